@@ -1,0 +1,52 @@
+"""Multi-task learning and multi-target sampling with Multiple Wasserstein Gradient Descent.
+
+Tensor shapes use the same letters everywhere: m particles, K objectives or tasks, d coordinates of a
+particle, B examples in a batch, F features, C classes.
+
+Names load on first use, so that sampling and `mwgrad --help` do not pay for importing Lightning.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "flow.estimators": ["Estimator", "Interaction", "SVGD", "Blob", "Independent"],
+    "flow.critic": ["Critic"],
+    "flow.weightings": [
+        "Weighting",
+        "ProjectedGradient",
+        "MinNorm",
+        "PerParticleMinNorm",
+        "Uniform",
+        "Fixed",
+    ],
+    "flow.torchjd": ["TorchJD"],
+    "sampling.objectives": ["Energy", "Samples"],
+    "sampling.sampler": ["sample", "SampleResult"],
+    "models.trunks": ["LeNet", "ConvNet", "MLP"],
+    "models.tasks": ["Task", "Prediction"],
+    "models.classification": ["Classification", "Binary"],
+    "models.regression": ["Regression"],
+    "data.image_encoder": ["ImageEncoder"],
+    "data.table_encoder": ["TableEncoder"],
+    "data.benchmarks": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],
+    "data.published": ["PublishedOverlays"],
+    "data.table": ["TableDataModule"],
+    "training.module": ["MWGraDModule"],
+    "training.optimization": ["WarmupLinearDecay"],
+    "training.loading": ["load"],
+}
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The `mwgrad` command: one file per subcommand, and what they share."""

@@ -1,0 +1,1 @@
+"""Reading files, building overlays, and the DataModules."""

@@ -1,0 +1,121 @@
+"""Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from mtl_mwgrad.checks import require_count
+
+Batch = tuple[Tensor, dict[str, Tensor]]
+
+#: An epoch's last batch is dropped if it is smaller: its batch statistics would be noise.
+SMALLEST_BATCH = 8
+
+
+def run_seed() -> int:
+    """What `seed_everything` was given; like Lightning's own samplers, 0 without it."""
+    return int(os.environ.get("PL_GLOBAL_SEED", 0))
+
+
+def seeded(*position: int) -> torch.Generator:
+    """A generator that is independent of those at all other positions."""
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(position).generate_state(1)[0]))
+
+
+class BatchedDataset(Dataset):
+    """A data set that is read a batch at a time. Example i of epoch e has the index e * len(self) + i."""
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def batch(self, rows: Tensor, epoch: int) -> Batch:
+        raise NotImplementedError
+
+    def __getitems__(self, indices: list[int]) -> Batch:
+        return self.batch(torch.tensor(indices) % len(self), indices[0] // len(self))
+
+    def __getitem__(self, index: int) -> Batch:
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        inputs, targets = self.__getitems__([index])
+        return inputs[0], {name: labels[0] for name, labels in targets.items()}
+
+
+class TensorRows(BatchedDataset):
+    """Inputs and targets that are in memory already."""
+
+    def __init__(self, inputs: Tensor, targets: dict[str, Tensor]) -> None:
+        self.inputs, self.targets = inputs, targets
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def batch(self, rows: Tensor, epoch: int) -> Batch:
+        return self.inputs[rows], {name: labels[rows] for name, labels in self.targets.items()}
+
+
+class EpochSampler(DistributedSampler):
+    """Shuffles by seed and epoch. Together the ranks' batches are exactly the batch of a single process."""
+
+    def __init__(self, dataset: BatchedDataset, batch_size: int, ranks: int, rank: int, seed: int) -> None:
+        super().__init__(dataset, ranks, rank, seed=seed)
+        self.size = self.used = len(dataset)
+        remainder = self.size % (batch_size * ranks)
+        if remainder < max(SMALLEST_BATCH, 2 * ranks) and remainder < self.size:
+            self.used -= remainder
+        if self.used < ranks:
+            raise ValueError(f"{self.size} training examples are too few for {ranks} devices. Use fewer devices.")
+
+    def __len__(self) -> int:
+        return len(range(self.rank, self.used, self.num_replicas))
+
+    def __iter__(self) -> Iterator[int]:
+        order = torch.randperm(self.size, generator=seeded(self.seed, self.epoch))
+        yield from (order[self.rank : self.used : self.num_replicas] + self.epoch * self.size).tolist()
+
+
+class BatchedDataModule(LightningDataModule):
+    """The base of the shipped DataModules. Each has `tasks`, an `encoder`, and a `dataset` per split."""
+
+    def __init__(self, batch_size: int, num_workers: int) -> None:
+        super().__init__()
+        require_count(batch_size=batch_size)
+        require_count(0, num_workers=num_workers)
+        self.batch_size, self.num_workers = batch_size, num_workers
+
+    def dataset(self, split: str) -> BatchedDataset:
+        """`split` is train, val or test."""
+        raise NotImplementedError
+
+    def train_dataloader(self) -> DataLoader:
+        dataset = self.dataset("train")
+        ranks, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        return self.loader(dataset, EpochSampler(dataset, self.batch_size, ranks, rank, run_seed()))
+
+    def val_dataloader(self) -> Any:
+        dataset = self.dataset("val")
+        return self.loader(dataset) if len(dataset) else []
+
+    def test_dataloader(self) -> DataLoader:
+        return self.loader(self.dataset("test"))
+
+    def loader(self, dataset: BatchedDataset, sampler: EpochSampler | None = None) -> DataLoader:
+        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        return DataLoader(
+            dataset,
+            self.batch_size,
+            sampler=sampler,
+            num_workers=self.num_workers,
+            collate_fn=_already_collated,
+            pin_memory=on_gpu,
+        )
+
+
+def _already_collated(batch: Any) -> Any:
+    return batch

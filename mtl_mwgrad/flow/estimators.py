@@ -1,0 +1,73 @@
+"""Estimators of the Wasserstein gradient of an energy: v[k, i] = Σ_j M_ij s[k, j] + τ r_i."""
+
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import require_positive
+from mtl_mwgrad.flow.kernel import Reduce, rbf
+
+
+class Interaction(NamedTuple):
+    """How the particles act on each other. All objectives share it."""
+
+    mixing: Tensor | None = None  # M (m, m); None is the identity
+    entropy: Tensor | None = None  # r (m, n), in the space of the points it was computed from; None is zero
+
+
+class Estimator(nn.Module):
+    """Maps the particles, or what their networks output, to an `Interaction`.
+
+    Keep state in buffers: they follow the device and go into checkpoints.
+    """
+
+    #: Whether the points may be network outputs instead of the particles themselves.
+    accepts_outputs: ClassVar[bool] = True
+    #: A stable plain step for targets of about unit scale.
+    default_step_size: ClassVar[float] = 0.05
+
+    def setup(self, dim: int, seed: int) -> None:
+        """Create fresh state for particles of `dim` coordinates."""
+
+    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        """`points` is (m, n). If other processes hold further columns, `reduce` sums over them."""
+        raise NotImplementedError
+
+
+class Independent(Estimator):
+    """No interaction: each particle follows its own gradient."""
+
+    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        return Interaction()
+
+
+class KernelEstimator(Estimator):
+    """An estimator built on the RBF kernel exp(-γ |a - b|²).
+
+    Args:
+        gamma: The kernel's γ. By default ln(m + 1) over the median squared distance, at every step.
+    """
+
+    def __init__(self, gamma: float | None = None) -> None:
+        super().__init__()
+        require_positive(gamma=gamma)
+        self.gamma = gamma
+
+
+class SVGD(KernelEstimator):
+    """Stein variational gradient descent (Liu and Wang, 2016): M = K / m, r_i = (1/m) Σ_j ∂K_ij/∂x_i."""
+
+    default_step_size = 0.5  # M shrinks the scores about tenfold
+
+    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        kernel = rbf(points, self.gamma, reduce)
+        return Interaction(kernel.matrix / len(points), kernel.gradient(1 / len(points)))
+
+
+class Blob(KernelEstimator):
+    """The blob method (Carrillo et al., 2019): r_i = Σ_j ∂K_ij/∂x_i (1/S_i + 1/S_j), S_i = Σ_l K_il."""
+
+    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        kernel = rbf(points, self.gamma, reduce)
+        inverse_density = 1 / kernel.matrix.sum(1)
+        return Interaction(entropy=kernel.gradient(inverse_density[:, None] + inverse_density))

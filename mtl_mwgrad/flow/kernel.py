@@ -1,0 +1,58 @@
+"""The RBF kernel between particles, in O(m² + mn) memory."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+#: Sums a tensor over the processes that each hold some columns of the points.
+Reduce = Callable[[Tensor], Tensor]
+
+
+class Kernel(NamedTuple):
+    """K_ij = exp(-γ |e_i - e_j|²) at the points e."""
+
+    matrix: Tensor  # (m, m)
+    gamma: Tensor  # ()
+    points: Tensor  # (m, n), centred
+
+    def gradient(self, coefficients: Tensor | float) -> Tensor:
+        """Σ_j c_ij ∂K_ij/∂e_i, of shape (m, n)."""
+        pairs = (self.matrix * coefficients).fill_diagonal_(0)
+        return 2 * self.gamma * (pairs @ self.points - pairs.sum(1, keepdim=True) * self.points)
+
+
+def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None) -> Kernel:
+    """The kernel at `points` (m, n); without `gamma`, the median heuristic sets it."""
+    # Centring keeps |a|² + |b|² - 2ab accurate. The first subtraction makes identical points exactly zero.
+    points = points - points[0]
+    points = points - points.mean(0)
+    products = points @ points.T
+    if reduce is not None:
+        products = reduce(products)
+    norms = products.diagonal().clone()
+    distances = products.mul_(-2).add_(norms[:, None]).add_(norms).clamp_(min=0)
+    used = _median_gamma(distances, norms.mean()) if gamma is None else points.new_full((), gamma)
+    # Beyond the floor exp() yields subnormal numbers, which slow a CPU's arithmetic many times over.
+    floor = math.log(torch.finfo(points.dtype).tiny) / 2
+    return Kernel(distances.mul_(-used).clamp_(min=floor).exp_(), used, points)
+
+
+def _median_gamma(distances: Tensor, spread: Tensor) -> Tensor:
+    """ln(m + 1) over the true median of the squared distances between distinct particles."""
+    m = len(distances)
+    if m == 1:
+        return distances.new_ones(())
+    rows, columns = torch.triu_indices(m, m, offset=1, device=distances.device)
+    pairs = distances[rows, columns]
+    # torch's median of an even count is the lower middle value.
+    lower = pairs.median()
+    next_up = torch.where(pairs > lower, pairs, math.inf).min()
+    upper = torch.where((pairs <= lower).sum() > len(pairs) // 2, lower, next_up)
+    median = (lower + upper) / 2
+    # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
+    limits = torch.finfo(distances.dtype)
+    median = torch.where(median > 16 * limits.eps * spread, median, spread)
+    return math.log(m + 1) / torch.where(median > math.sqrt(limits.tiny), median, 1)

@@ -1,0 +1,1 @@
+"""Trunks, tasks and the particle ensemble."""

@@ -1,0 +1,111 @@
+"""The shipped trunks. Each has a `feature_dim` and maps a batch to features (B, F)."""
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import require_count
+
+
+class _ImageTrunk(nn.Module):
+    """Convolutions in channels-last layout, the fast one on CPUs and tensor cores, then dense layers."""
+
+    def __init__(self, convolutions: list[nn.Module], dense: list[nn.Module], shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.input_shape = shape
+        self.convolutions = nn.Sequential(*convolutions).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.dense = nn.Sequential(*dense)
+
+    def forward(self, images: Tensor) -> Tensor:
+        if images.shape[1:] != self.input_shape:
+            raise ValueError(
+                f"{type(self).__name__} was built for images of shape {self.input_shape}, and got "
+                f"{tuple(images.shape[1:])}. Set its in_channels and image_size, or choose another trunk."
+            )
+        maps = self.convolutions(images.to(memory_format=torch.channels_last))
+        return self.dense(maps.permute(0, 2, 3, 1).flatten(1))  # in memory order, so without a copy
+
+
+class LeNet(_ImageTrunk):
+    """The paper's trunk: two convolutions and a linear layer to 50 features.
+
+    Args:
+        in_channels: Channels of the images.
+        image_size: Side of the square images, at least 20.
+    """
+
+    feature_dim = 50
+
+    def __init__(self, in_channels: int = 1, image_size: int = 36) -> None:
+        require_count(in_channels=in_channels)
+        require_count(20, image_size=image_size)
+        side = ((image_size - 8) // 2 - 4) // 2
+        # Pooling before the ReLU is the same function on a quarter of the values.
+        first: list[nn.Module] = [nn.Conv2d(in_channels, 10, 9), nn.MaxPool2d(2), nn.ReLU(inplace=True)]
+        second: list[nn.Module] = [nn.Conv2d(10, 20, 5), nn.MaxPool2d(2), nn.ReLU(inplace=True)]
+        dense: list[nn.Module] = [nn.Linear(20 * side**2, self.feature_dim), nn.ReLU(inplace=True)]
+        super().__init__(first + second, dense, (in_channels, image_size, image_size))
+
+
+class ConvNet(_ImageTrunk):
+    """The default image trunk: strided convolutions with BatchNorm, which learn more per second than LeNet.
+
+    Args:
+        width: Channels of the first convolution. The two stages after it have twice and four times as many.
+        depth: Convolutions per stage.
+        feature_dim: Size of the features.
+        in_channels: Channels of the images.
+        image_size: Side of the square images.
+    """
+
+    def __init__(
+        self,
+        width: int = 16,
+        depth: int = 2,
+        feature_dim: int = 128,
+        in_channels: int = 1,
+        image_size: int = 36,
+    ) -> None:
+        require_count(width=width, depth=depth, feature_dim=feature_dim, in_channels=in_channels)
+        require_count(2, image_size=image_size)
+        layers = _convolution(in_channels, width, size=4, stride=2)
+        side = image_size // 2
+        for channels in (2 * width, 4 * width):
+            layers += _convolution(channels // 2, channels, size=3, stride=2)
+            for _ in range(depth - 1):
+                layers += _convolution(channels, channels, size=3, stride=1)
+            side = (side + 1) // 2
+        linear = nn.Linear(4 * width * side**2, feature_dim, bias=False)
+        dense = [linear, nn.BatchNorm1d(feature_dim), nn.ReLU(inplace=True)]
+        super().__init__(layers, dense, (in_channels, image_size, image_size))
+        self.feature_dim = feature_dim
+
+
+def _convolution(inputs: int, outputs: int, size: int, stride: int) -> list[nn.Module]:
+    convolution = nn.Conv2d(inputs, outputs, size, stride, padding=1, bias=False)
+    return [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
+
+
+class MLP(nn.Module):
+    """The trunk for tables and other flat inputs.
+
+    Args:
+        in_features: Size of an input. On the command line a table supplies it.
+        feature_dim: Units in each layer.
+        depth: Number of layers.
+        dropout: Dropout probability after each layer.
+    """
+
+    def __init__(
+        self, in_features: int | None = None, feature_dim: int = 128, depth: int = 3, dropout: float = 0.0
+    ) -> None:
+        super().__init__()
+        if in_features is None:
+            raise ValueError("MLP needs in_features, the size of one input: pass partial(MLP, in_features=…).")
+        require_count(in_features=in_features, feature_dim=feature_dim, depth=depth)
+        self.feature_dim = feature_dim
+        self.layers = nn.Sequential(nn.Flatten())
+        for size in [in_features] + [feature_dim] * (depth - 1):
+            self.layers.extend([nn.Linear(size, feature_dim), nn.SiLU(), nn.Dropout(dropout)])
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.layers(inputs)

@@ -1,0 +1,1 @@
+"""Moving particles toward several distributions at once, without Lightning."""

@@ -1,0 +1,55 @@
+"""The checkpoint format: Lightning's dictionary, plus `format_version` and a `recipe` of plain data."""
+
+import os
+import pickle
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mtl_mwgrad.data.loaders import run_seed
+from mtl_mwgrad.training.specs import describe
+
+FORMAT_VERSION = 1
+
+
+def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any) -> None:
+    """Record all that is needed to rebuild the model and its data."""
+    checkpoint["format_version"] = FORMAT_VERSION
+    checkpoint["recipe"] = {
+        "model": model,
+        "encoder": describe(encoder),
+        "data": describe(datamodule),
+        "seed": run_seed(),
+    }
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a checkpoint as data: no object is unpickled, and nothing that it names is imported."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise ValueError(
+                f"{path} is not an mtl-mwgrad checkpoint: it holds something other than tensors and plain "
+                "data, so it was not opened. Use a file from a run's checkpoints/ folder."
+            ) from None
+        except Exception:  # a damaged archive raises nearly anything
+            raise ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.") from None
+    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade mtl-mwgrad.")
+    if version != FORMAT_VERSION or not _is_complete(checkpoint):
+        raise ValueError(f"{path} is not an mtl-mwgrad checkpoint. Use a file from a run's checkpoints/ folder.")
+    return checkpoint
+
+
+def _is_complete(checkpoint: dict[str, Any]) -> bool:
+    recipe, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
+    has_recipe = isinstance(recipe, dict) and {"model", "encoder", "data", "seed"} <= set(recipe)
+    return has_recipe and isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)

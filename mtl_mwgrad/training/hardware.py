@@ -1,0 +1,29 @@
+"""Settings that depend on the machine."""
+
+import ctypes
+import platform
+
+import torch
+
+
+def fastest_precision(accelerator: object) -> str:
+    """bfloat16 where the hardware computes it natively; emulated, it is slower than float32."""
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = runs_on_cpu(accelerator) and torch.cpu._is_avx512_bf16_supported()
+    return "bf16-mixed" if native else "32-true"
+
+
+def runs_on_cpu(accelerator: object) -> bool:
+    has_gpu = torch.cuda.is_available() or torch.backends.mps.is_available()
+    return accelerator == "cpu" or (accelerator == "auto" and not has_gpu)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing big activations back to the kernel at each step, only to fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_threshold, 2**30)
+        libc.mallopt(trim_threshold, 2**30)
