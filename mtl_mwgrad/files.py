@@ -1,10 +1,12 @@
 """Where shipped files are, and reading and writing files without surprises."""
 
 import codecs
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = Path(__file__).parent
 #: A wheel carries `configs/` and `datasets/` inside the package; a clone has them beside it.
@@ -59,8 +61,20 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def require_writable(path: Path) -> None:
-    """Fail now, not after the work, if the file `path` cannot be written."""
+def write_json(path: Path, data: Any) -> None:
+    write_text(path, as_json(data))
+
+
+def as_json(data: Any) -> str:
+    """Strict JSON: NaN and infinity become null."""
+    finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=2, ensure_ascii=False) + "\n"
+
+
+def require_writable(path: Path, *inputs: str | Path) -> None:
+    """Fail now, not after the work, if the file `path` cannot be written or is one of the `inputs`."""
+    if path.is_file() and any(Path(read).exists() and path.samefile(read) for read in inputs):
+        raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
     if path.exists() and not path.is_file():

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.data.image_encoder import ImageEncoder
-from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
+from mtl_mwgrad.data.loaders import BatchedDataModule, absolute, run_seed
 from mtl_mwgrad.data.overlays import CANVAS, TASK_NAMES, Overlays
 from mtl_mwgrad.data.sources import FASHION, FASHION_SAMPLE, MNIST, Images, Source, default_root, load_source
 from mtl_mwgrad.models.classification import Classification
@@ -47,7 +47,7 @@ class OverlayDataModule(BatchedDataModule):
         require_count(2, train_size=train_size)
         require_count(0, val_size=val_size)
         require_count(test_size=test_size)
-        self.root, self.fresh_overlays = root, fresh_overlays
+        self.root, self.fresh_overlays = root and absolute(root), fresh_overlays
         self.train_size, self.val_size, self.test_size = train_size, val_size, test_size
         self.encoder = ImageEncoder(channels=1, size=CANVAS)
         self.tasks: dict[str, Task] = {

@@ -54,6 +54,9 @@ class ImageEncoder(nn.Module):
     def example(self, count: int) -> Tensor:
         return torch.zeros(count, self.channels, self.size, self.size)
 
+    def input_description(self) -> dict[str, Any]:
+        return {"shape": [self.channels, self.size, self.size], "range": [0, 1]}
+
     def forward(self, images: Tensor) -> Tensor:
         """`images` (B, channels, size, size) is uint8, or float in 0..1."""
         if images.dtype == torch.uint8:
@@ -65,7 +68,7 @@ class ImageEncoder(nn.Module):
         if isinstance(raw, Tensor | np.ndarray):
             return self._from_array(torch.as_tensor(raw.copy() if isinstance(raw, np.ndarray) else raw))
         if hasattr(raw, "columns") and self.column is not None:
-            from mtl_mwgrad.data.table_cells import Table
+            from mtl_mwgrad.data.tables.cells import Table
 
             raw = Table.from_frame(raw).paths(self.column)
         return self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw) / 255

@@ -23,6 +23,11 @@ def run_seed() -> int:
     return int(os.environ.get("PL_GLOBAL_SEED", 0))
 
 
+def absolute(path: str | os.PathLike[str]) -> str:
+    """Checkpoints record a DataModule's paths, and are used from any working directory."""
+    return os.path.abspath(os.path.expanduser(path))
+
+
 def seeded(*position: int) -> torch.Generator:
     """A generator that is independent of those at all other positions."""
     return torch.Generator().manual_seed(int(np.random.SeedSequence(position).generate_state(1)[0]))
@@ -102,8 +107,9 @@ class BatchedDataModule(LightningDataModule):
         dataset = self.dataset("val")
         return self.loader(dataset) if len(dataset) else []
 
-    def test_dataloader(self) -> DataLoader:
-        return self.loader(self.dataset("test"))
+    def test_dataloader(self) -> Any:
+        dataset = self.dataset("test")
+        return self.loader(dataset) if len(dataset) else []
 
     def loader(self, dataset: BatchedDataset, sampler: EpochSampler | None = None) -> DataLoader:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"

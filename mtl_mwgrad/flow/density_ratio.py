@@ -72,11 +72,17 @@ class DensityRatio(nn.Module):
         at = particles.detach().requires_grad_()
         return torch.autograd.grad(first_variation(self._evaluate(self.theta, at)).sum(), at)[0]
 
+    @torch.enable_grad()
+    def slope(self, particles: Tensor, divergence: str) -> Tensor:
+        """The velocity over ∇a (m,): 1 for KL; for JS it vanishes away from the reference."""
+        values = self._evaluate(self.theta, particles).detach().requires_grad_()
+        return torch.autograd.grad(DIVERGENCES[divergence][1](values).sum(), values)[0].abs()
+
     def _evaluate(self, theta: Tensor, x: Tensor) -> Tensor:
         layers = theta.split([rows * cols for rows, cols in self.shapes])
         for depth, (layer, shape) in enumerate(zip(layers, self.shapes, strict=True)):
             matrix = layer.view(shape)
-            x = torch.addmm(matrix[-1], torch.tanh(x) if depth else x, matrix[:-1])
+            x = torch.addmm(matrix[-1], F.silu(x) if depth else x, matrix[:-1])
         return x.squeeze(1)
 
     def _ascend(self, gradient: Tensor) -> None:

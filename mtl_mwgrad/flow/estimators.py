@@ -23,7 +23,7 @@ class Estimator(nn.Module):
 
     #: Whether the points may be network outputs instead of the particles themselves.
     accepts_outputs: ClassVar[bool] = True
-    #: A stable plain step for targets of about unit scale.
+    #: A stable plain step for targets of about unit scale, if the rows of M summed to one.
     default_step_size: ClassVar[float] = 0.05
 
     def setup(self, dim: int, seed: int) -> None:
@@ -57,7 +57,7 @@ class KernelEstimator(Estimator):
 class SVGD(KernelEstimator):
     """Stein variational gradient descent (Liu and Wang, 2016): M = K / m, r_i = (1/m) Σ_j ∂K_ij/∂x_i."""
 
-    default_step_size = 0.5  # M shrinks the scores about tenfold
+    default_step_size = 0.2
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         kernel = rbf(points, self.gamma, reduce)

@@ -180,7 +180,9 @@ class MWGraDModule(LightningModule):
     def on_fit_start(self) -> None:
         self.flow.prepare()
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        # The public hook belongs to either the module or the DataModule, and users need it for theirs.
+        batch = super()._on_before_batch_transfer(batch, dataloader_idx)
         if not self.trainer.predicting:
             check_batch(batch, self.tasks)
         return batch

@@ -1,6 +1,7 @@
-"""Callbacks for the eye: the progress bar, and a grid of inputs in TensorBoard."""
+"""Callbacks for the eye: the progress bar, a grid of inputs in TensorBoard, and the time taken."""
 
 import sys
+import time
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -41,3 +42,30 @@ class SampleImages(Callback):
             if isinstance(logger, TensorBoardLogger) and images.ndim == 4 and images.shape[1] in (1, 3):
                 grid = make_grid(images[:32].float(), normalize=True, pad_value=0.5)
                 logger.experiment.add_image("inputs/train", grid, global_step=0)
+
+
+class Stopwatch(Callback):
+    """Times the training batches with their loading, across resumptions. Validation is left out."""
+
+    def __init__(self) -> None:
+        self.seconds = self.epochs = self._since = 0.0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._since = time.monotonic()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._since = time.monotonic()
+
+    def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
+        since, self._since = self._since, time.monotonic()
+        self.seconds += self._since - since
+        self.epochs += 1 / trainer.num_training_batches
+
+    def figures(self) -> dict[str, float]:
+        return {"train_seconds": self.seconds, "seconds_per_epoch": self.seconds / self.epochs} if self.epochs else {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seconds": self.seconds, "epochs": self.epochs}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seconds, self.epochs = state_dict["seconds"], state_dict["epochs"]

@@ -38,16 +38,20 @@ def build(spec: Any) -> Any:
         return spec
     if "class_path" not in spec:
         return {key: build(value) for key, value in spec.items()}
-    try:
-        target = resolve_name(spec["class_path"])
-    except (ImportError, AttributeError, ValueError) as error:
-        raise ImportError(f"Cannot import {spec['class_path']} ({error}). Put its module on PYTHONPATH.") from error
+    target = resolve(spec["class_path"])
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     if spec.get("factory"):
         return Factory(target, **arguments)
     made = target(**build(arguments))
     made._built_from = arguments
     return made
+
+
+def resolve(path: str) -> Any:
+    try:
+        return resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ImportError(f"Cannot import {path} ({error}). Correct it, or put its module on PYTHONPATH.") from error
 
 
 def describe(value: Any) -> Any:

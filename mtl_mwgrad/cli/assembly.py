@@ -1,0 +1,102 @@
+"""From checked settings to the DataModule, the model and the Trainer."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
+from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from mtl_mwgrad.cli import trunk_spec
+from mtl_mwgrad.cli.settings import trainer_arguments
+from mtl_mwgrad.training.hardware import runs_on_cpu
+from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.progress import ProgressBar
+from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
+from mtl_mwgrad.training.specs import build
+
+#: Lightning's advice that does not apply here.
+_NEEDLESS_WARNINGS = (
+    ".*does not have many workers",
+    ".*smaller than the logging interval",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*Total length of `list` across ranks is zero",
+    ".*Total length of `DataLoader` across ranks is zero",
+    ".*is not supported by the model summary",
+    ".*it is recommended to use `Trainer\\(devices=1",
+    ".*isinstance\\(treespec, LeafSpec\\)",
+)
+
+
+def quiet_lightning() -> None:
+    """Show this package's notes, and only those of Lightning's messages that need attention."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in _NEEDLESS_WARNINGS:
+        warnings.filterwarnings("ignore", message)
+    log = logging.getLogger("mtl_mwgrad")
+    log.handlers = [logging.StreamHandler(sys.stdout)]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWGraDModule:
+    """The DataModule supplies the tasks and the input sizes that `settings` leave open."""
+    specs = dict(settings)
+    from_data = getattr(getattr(datamodule, "encoder", None), "trunk_arguments", {})
+    specs["trunk"] = trunk_spec.completed(specs["trunk"], from_data)
+    for key in ("optimizer", "lr_scheduler"):
+        if specs[key] is not None:
+            specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
+    arguments = build(specs)
+    arguments["tasks"] = arguments["tasks"] or getattr(datamodule, "tasks", None)
+    if arguments["tasks"] is None:
+        raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
+    try:
+        model = MWGraDModule(**arguments)
+        arguments["optimizer"]([torch.zeros(1, 1, requires_grad=True)])  # a bad learning rate fails now
+    except TypeError as error:
+        raise ValueError(f"The model cannot be built: {error}") from error
+    model.flow.weighting.prepare()
+    return model
+
+
+def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
+    if isinstance(settings.get("strategy"), str):
+        require_whole_parameters(settings["strategy"])
+    arguments = trainer_arguments(settings)
+    if not isinstance(arguments["strategy"], str):
+        require_whole_parameters(arguments["strategy"])
+    arguments["callbacks"] = _as_list(arguments["callbacks"]) + callbacks
+    has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
+    if arguments["enable_progress_bar"] is not False and not has_bar:
+        arguments["callbacks"].append(ProgressBar())
+    if str(arguments["precision"]) in ("16", "16-mixed") and runs_on_cpu(arguments["accelerator"]):
+        # Lightning would switch to bfloat16.
+        float16 = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+        arguments |= {"precision": None, "plugins": [*_as_list(arguments["plugins"]), float16]}
+    trainer = Trainer(**arguments)
+    require_supported(trainer)
+    return trainer
+
+
+def make_single_device_trainer(like: Trainer) -> Trainer:
+    """For testing on the first of `like`'s devices."""
+    return Trainer(
+        accelerator=like.accelerator,
+        devices=1 if like.strategy.root_device.type == "cpu" else like.device_ids[:1],
+        plugins=[LightningEnvironment()],
+        precision="64-true" if like.precision == "64-true" else "32-true",
+        logger=like.loggers or False,
+        limit_test_batches=like.limit_test_batches,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+
+
+def _as_list(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]

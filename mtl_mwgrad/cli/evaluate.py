@@ -1,0 +1,78 @@
+"""Score a checkpoint on the test split of the data that it was trained on."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+
+from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.cli import assembly
+from mtl_mwgrad.cli.flags import Parser, flag_value, take_flags
+from mtl_mwgrad.files import require_writable, write_json
+from mtl_mwgrad.reports.metrics_table import metrics_table
+from mtl_mwgrad.training import checkpoint_format
+from mtl_mwgrad.training.loading import rebuild_data, rebuild_model
+
+#: Flags whose values are text even if they look like numbers or YAML.
+_PATHS = ("root", "path", "default_root_dir")
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("evaluate", __doc__)
+    parser.epilog = (
+        "--data.KEY VALUE replaces an argument of the stored DataModule, as in --data.root DIR. "
+        "--trainer.KEY VALUE sets one of Lightning's Trainer."
+    )
+    parser.add_checkpoint()
+    parser.add_argument("--output", type=Path, metavar="FILE", help="write the figures here, as JSON")
+    parser.add_argument("--plots", type=Path, metavar="DIR", help="draw calibration, confusion and coverage here")
+    parser.add_argument(
+        "--split", choices=["test", "val", "all"], default="test", help="all takes every row of a table's --data.path"
+    )
+    data_flags, arguments = take_flags(arguments, "--data")
+    trainer_flags, arguments = take_flags(arguments, "--trainer")
+    options = parser.parse_args(arguments)
+    assembly.quiet_lightning()
+    if options.output:
+        require_writable(options.output, options.ckpt_path)
+    if options.plots:
+        require_extra("plots", "matplotlib")
+        require_writable(options.plots / "plot.png")
+
+    checkpoint = checkpoint_format.read(options.ckpt_path)
+    model = rebuild_model(checkpoint, trust=options.trust)
+    datamodule = rebuild_data(checkpoint, _settings(data_flags), options.trust)
+    precision = "64-true" if model.weights.element_size() == 8 else "32-true"
+    defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
+    trainer = assembly.make_trainer(defaults | _settings(trainer_flags), [])
+    loader = _loader(datamodule, options.split)
+    trainer.test(model, loader, verbose=False)
+    if not model.report:
+        raise ValueError(f"The {options.split} split is empty. Choose another --split.")
+    if not trainer.is_global_zero:
+        return
+    report = model.report | {"split": options.split}
+    print(f"\n{metrics_table(report)}\n")
+    if options.output:
+        write_json(options.output, report)
+        print(f"Wrote {options.output}")
+    if options.plots:
+        from mtl_mwgrad.reports.evaluation_plots import draw_all
+
+        for path in draw_all(model, loader, options.plots):
+            print(f"Wrote {path}")
+
+
+def _settings(flags: list[tuple[str, str]]) -> dict[str, Any]:
+    keys = [flag.partition(".")[2].removeprefix("init_args.") for flag, _ in flags]
+    return {
+        key: text if key in _PATHS else flag_value(flag, text) for key, (flag, text) in zip(keys, flags, strict=True)
+    }
+
+
+def _loader(datamodule: LightningDataModule, split: str) -> Any:
+    datamodule.prepare_data()
+    datamodule.setup("validate" if split == "val" else "test")
+    if not hasattr(datamodule, f"{split}_dataloader"):
+        raise ValueError(f"--split {split} is for tables. Choose test or val.")
+    return getattr(datamodule, f"{split}_dataloader")()

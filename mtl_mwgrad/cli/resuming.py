@@ -1,0 +1,89 @@
+"""What `--ckpt_path` means for a run: its settings, its folder and its first state."""
+
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mtl_mwgrad.cli import run_folders
+from mtl_mwgrad.cli.config_files import find_config, read_config, shipped_configs
+from mtl_mwgrad.cli.flags import take_flags
+from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
+from mtl_mwgrad.training import checkpoint_format
+from mtl_mwgrad.training.loading import load_state
+from mtl_mwgrad.training.module import MWGraDModule
+
+log = logging.getLogger(__name__)
+
+
+class Start(NamedTuple):
+    folder: Path | None = None  # the run to continue; None opens a new one
+    path: Path | None = None
+    checkpoint: dict[str, Any] | None = None
+
+
+def read_settings(arguments: list[str]) -> tuple[str, Settings]:
+    """The run's name and settings. `--ckpt_path last` alone takes those of the newest run."""
+    named, flags = take_flags(arguments, "--config", "-c")
+    configs = [find_config(name) for _, name in named]
+    given = dict(take_flags(flags, "--ckpt_path", "--trainer.default_root_dir")[0])
+    if not configs and given.get("--ckpt_path") == "last":
+        root = given.get("--trainer.default_root_dir", DEFAULT_ROOT)
+        configs = [run_folders.runs_under(Path(root).expanduser())[0] / "config.yaml"]
+        flags = ["--trainer.default_root_dir", root, *flags]
+    settings = parse(configs, flags)
+    if settings.get("data") is None:
+        starters = [name for name in shipped_configs() if "data" in read_config(find_config(name))]
+        complete = [name for name in starters if "class_path" in read_config(find_config(name))["data"]]
+        raise ValueError(f"No data is chosen. Begin with --config and your own file, or one of: {', '.join(complete)}.")
+    return "+".join(path.stem for path in configs) or "run", settings
+
+
+def find_start(settings: Settings, ckpt_path: str | None) -> Start:
+    if ckpt_path is None:
+        return Start()
+    if ckpt_path != "last":
+        path = Path(ckpt_path).expanduser()
+        # From any other file the run branches off, and must not overwrite what came after it.
+        continues = path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings)
+        return _resumed(path.resolve().parent.parent if continues else None, path, settings)
+    folder = run_folders.last_run(_root(settings), settings)
+    path = folder / "checkpoints" / "last.ckpt"
+    if path.exists():
+        return _resumed(folder, path, settings)
+    if (folder / "metrics.json").exists():
+        raise FileNotFoundError(f"{folder} has finished and has no last.ckpt. Leave out --ckpt_path to start anew.")
+    log.info("%s stopped before its first checkpoint, so it starts from step 0.", folder)
+    return Start(folder)
+
+
+def require_same_model(start: Start, model: MWGraDModule) -> None:
+    if start.checkpoint is None:
+        return
+    for change in run_folders.differences(start.checkpoint["recipe"]["model"], model.spec, "model"):
+        raise ValueError(f"{start.path} is of another model: {change}. Resume with its run's config.yaml.")
+    load_state(model, start.checkpoint)
+
+
+def _resumed(folder: Path | None, path: Path, settings: Settings) -> Start:
+    checkpoint = checkpoint_format.read(path)
+    if "optimizer_states" not in checkpoint:
+        raise ValueError(f"{path} holds weights only, so training cannot resume from it. Use a run's last.ckpt.")
+    log.info("Resuming from step %d of %s", checkpoint["global_step"], path)
+    if folder is not None:
+        saved = read_config(folder / "config.yaml")["trainer"]
+        if settings["trainer"]["precision"] is None:
+            settings["trainer"]["precision"] = saved["precision"]
+        for change in run_folders.differences(saved, settings["trainer"], "trainer"):
+            log.info("Changed: %s", change)
+    return Start(folder, path, checkpoint)
+
+
+def _is_run_of(folder: Path, settings: Settings) -> bool:
+    """Whether `folder` is a run under this root, on the same data."""
+    if folder.parent.parent != _root(settings).resolve() or not (folder / "config.yaml").is_file():
+        return False
+    return not any(run_folders.differences(read_config(folder / "config.yaml").get("data"), settings["data"], "data"))
+
+
+def _root(settings: Settings) -> Path:
+    return Path(settings["trainer"]["default_root_dir"] or ".").expanduser()

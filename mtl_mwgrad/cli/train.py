@@ -1,0 +1,133 @@
+"""`mwgrad train`."""
+
+import logging
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+from lightning.pytorch import LightningDataModule, Trainer, seed_everything
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from mtl_mwgrad.checks import require_count, require_positive
+from mtl_mwgrad.cli import assembly, run_folders
+from mtl_mwgrad.cli.resuming import Start, find_start, read_settings, require_same_model
+from mtl_mwgrad.cli.settings import Settings
+from mtl_mwgrad.files import write_json
+from mtl_mwgrad.reports.metrics_table import metrics_table
+from mtl_mwgrad.training import checkpoint_format
+from mtl_mwgrad.training.checkpointing import Interrupted, RunCheckpoints
+from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
+from mtl_mwgrad.training.loading import load_state
+from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.progress import SampleImages, Stopwatch
+from mtl_mwgrad.training.replay import Replay
+from mtl_mwgrad.training.specs import build
+
+log = logging.getLogger(__name__)
+
+DEFAULT_EPOCHS = 20
+
+
+def run(arguments: list[str]) -> None:
+    assembly.quiet_lightning()
+    name, settings = read_settings(arguments)
+    if settings.pop("print_config"):
+        print(run_folders.as_yaml(settings), end="")
+        return
+    start = find_start(settings, settings.pop("ckpt_path"))
+    _settle(settings, start)
+    keep_freed_memory()
+
+    checkpoints, stopwatch = RunCheckpoints(), Stopwatch()
+    saves = settings["trainer"]["enable_checkpointing"] is not False and not settings["trainer"]["fast_dev_run"]
+    callbacks = [Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
+    trainer = assembly.make_trainer(settings["trainer"], callbacks)
+    if not trainer.is_global_zero:
+        logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
+    datamodule = build(settings["data"])
+    if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
+        datamodule.load_state_dict(state)
+    model = assembly.make_model(settings["model"], datamodule)
+    require_same_model(start, model)
+    if trainer.local_rank == 0:
+        datamodule.prepare_data()  # bad data should not leave an empty run behind
+
+    folder = _open_folder(trainer, settings, name, start)
+    checkpoints.folder = folder and folder / "checkpoints"
+    try:
+        trainer.fit(model, datamodule, ckpt_path=start.path, weights_only=True)
+    except Interrupted:
+        log.info("\nStopped at step %d. Add `--ckpt_path last` to the command to resume.", trainer.global_step)
+        raise
+    finally:
+        if dist.is_available() and dist.is_initialized():
+            dist.destroy_process_group()
+    if trainer.is_global_zero:
+        _test(trainer, model, datamodule, folder, stopwatch.figures())
+
+
+def _settle(settings: Settings, start: Start) -> None:
+    """Replace what is left to chance or to the hardware by its value, so that `config.yaml` repeats the run."""
+    seed = settings["seed_everything"] if start.checkpoint is None else start.checkpoint["recipe"]["seed"]
+    if not 0 <= seed < 2**32:
+        raise ValueError(f"seed_everything must be between 0 and {2**32 - 1}, not {seed}.")
+    settings["seed_everything"] = seed_everything(_drawn_seed() if isinstance(seed, bool) else seed, True, False)
+    trainer = settings["trainer"]
+    require_count(accumulate_grad_batches=trainer["accumulate_grad_batches"])
+    require_count(check_val_every_n_epoch=trainer["check_val_every_n_epoch"])
+    require_count(0, log_every_n_steps=trainer["log_every_n_steps"])
+    require_positive(gradient_clip_val=trainer["gradient_clip_val"], or_zero=True)
+    if trainer["precision"] is None and not trainer["plugins"]:
+        trainer["precision"] = fastest_precision(trainer["accelerator"])
+    if trainer["max_epochs"] is None and trainer["max_steps"] == -1 and trainer["max_time"] is None:
+        trainer["max_epochs"] = DEFAULT_EPOCHS
+
+
+def _drawn_seed() -> int:
+    """Ranks that Lightning starts inherit the first one's."""
+    return int(os.environ.get("PL_GLOBAL_SEED", secrets.randbits(32)))
+
+
+def _open_folder(trainer: Trainer, settings: Settings, name: str, start: Start) -> Path | None:
+    """Only the first rank has a folder, and a fast_dev_run has none."""
+    folder = None
+    if trainer.is_global_zero and not settings["trainer"]["fast_dev_run"]:
+        folder = start.folder or run_folders.new_folder(Path(trainer.default_root_dir), name)
+        run_folders.save_settings(folder, settings)
+        log.info("Run folder: %s (%s on %s)", folder, trainer.precision, _devices(trainer))
+    if settings["trainer"]["logger"] in (None, True) and not settings["trainer"]["fast_dev_run"]:
+        # Events beyond the checkpoint belong to steps that are about to be repeated.
+        resumed = {} if start.checkpoint is None else {"purge_step": start.checkpoint["global_step"]}
+        where = folder or trainer.default_root_dir
+        trainer.logger = TensorBoardLogger(where, name="", version="", default_hp_metric=False, **resumed)
+    return folder
+
+
+def _devices(trainer: Trainer) -> str:
+    return f"{trainer.world_size} × {trainer.strategy.root_device.type}"
+
+
+def _test(
+    trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None, extra: dict[str, Any]
+) -> None:
+    """Test the checkpoint that validation chose, else the final state."""
+    extra["steps"] = trainer.global_step
+    for name in ("best.ckpt", "last.ckpt"):
+        if folder is not None and (folder / "checkpoints" / name).exists():
+            load_state(model, checkpoint_format.read(folder / "checkpoints" / name))
+            extra["checkpoint"] = f"checkpoints/{name}"
+            break
+    if trainer.world_size > 1:  # the other ranks may not see the file
+        trainer = assembly.make_single_device_trainer(trainer)
+    model.report = {}
+    if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:
+        trainer.test(model, datamodule, verbose=False)
+    if model.report:
+        print(f"\n{metrics_table(model.report)}\n")
+        if folder is not None:
+            write_json(folder / "metrics.json", model.report | extra)
+    if folder is not None:
+        print(f"Run folder: {folder}")

@@ -1,0 +1,23 @@
+"""What all plots share. Needs the `plots` extra."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from mtl_mwgrad.files import replacing
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Without pyplot, so that no display or global state is involved."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read a user's dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def save(figure: Figure, path: Path, dpi: int = 110) -> Path:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=dpi)
+    return path

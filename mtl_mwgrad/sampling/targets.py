@@ -1,0 +1,101 @@
+"""The velocity field of a list of objectives."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.flow.critic import Critic
+from mtl_mwgrad.flow.density_ratio import DensityRatio
+from mtl_mwgrad.flow.estimators import Estimator
+from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.sampling.objectives import Energy, Samples
+
+Objective = Energy | Samples
+
+
+def check_objectives(objectives: Sequence[Objective], dim: int, estimator: Estimator | None) -> None:
+    if not isinstance(objectives, Sequence) or not objectives:
+        raise ValueError("objectives must be a list with at least one Energy(g) or Samples(y).")
+    for index, objective in enumerate(objectives):
+        if not isinstance(objective, Objective):
+            raise TypeError(f"Objective {index} is a {type(objective).__name__}. Wrap it in Energy or Samples.")
+        if objective.dim not in (None, dim):
+            raise ValueError(f"Objective {index} has dimension {objective.dim}, but x0 has dimension {dim}.")
+        if isinstance(objective, Samples) and not isinstance(estimator, Critic | None):
+            raise ValueError(
+                f"Objective {index} is given by Samples, and {type(estimator).__name__} needs an energy's "
+                "gradient. Use estimator=Critic()."
+            )
+
+
+class _SampleCritic:
+    """The critic of one `Samples` objective. It sees the points from the samples' centre."""
+
+    def __init__(self, objective: Samples, network: DensityRatio, like: Tensor) -> None:
+        self.network, self.divergence = network.to(like), objective.divergence
+        self.centre = objective.y.to(like).mean(0)
+        self.samples = objective.y.to(like) - self.centre
+
+    def velocity(self, particles: Tensor) -> Tensor:
+        return self.network(particles - self.centre, self.samples, self.divergence)
+
+    def slope(self, particles: Tensor) -> Tensor:
+        return self.network.slope(particles - self.centre, self.divergence)
+
+
+class Targets:
+    """The objectives, with a critic for each one that is given by samples.
+
+    Args:
+        like: Has the dtype and device to compute in.
+        dtype: What the energies are called with.
+    """
+
+    def __init__(
+        self, objectives: Sequence[Objective], flow: Flow, like: Tensor, dtype: torch.dtype, seed: int
+    ) -> None:
+        self.objectives, self.flow, self.dtype = objectives, flow, dtype
+        self.critics = {
+            index: _SampleCritic(objective, flow.estimator.make_network(like.shape[1], seed + 1 + index), like)
+            for index, objective in enumerate(objectives)
+            if isinstance(objective, Samples) and isinstance(flow.estimator, Critic)
+        }
+
+    def field(self, particles: Tensor, step: int) -> Field:
+        scores = torch.stack([self._score(index, particles, step) for index in range(len(self.objectives))])
+        if len(self.critics) == len(self.objectives):
+            return Field(scores)
+        mixing, entropy = self.flow.interaction(particles)
+        if not self.critics:
+            return Field(scores, mixing, entropy)
+        # A critic of samples estimates the whole velocity: only the energies lack their entropy term.
+        scores[[index for index in range(len(scores)) if index not in self.critics]] += entropy
+        return Field(scores)
+
+    def default_step_size(self, particles: Tensor, field: Field) -> Tensor | float:
+        """The estimator's step, with what shrinks the velocities divided out. That moves no resting point."""
+        size = self.flow.estimator.default_step_size
+        if field.mixing is not None:
+            return size / field.mixing.sum(1).max()
+        if len(self.critics) < len(self.objectives):
+            return size
+        slopes = torch.stack([critic.slope(particles) for critic in self.critics.values()]).amax(0)
+        return size / slopes.clamp(min=1e-30)[:, None]
+
+    def _score(self, index: int, particles: Tensor, step: int) -> Tensor:
+        objective, where = self.objectives[index], f"Objective {index} failed at step {step}"
+        try:
+            if isinstance(objective, Energy):
+                score = objective.score(particles.to(self.dtype)).to(particles.dtype)
+            else:
+                score = self.critics[index].velocity(particles)
+            if not score.isfinite().all():
+                raise FloatingPointError("its gradient is not finite")
+        except FloatingPointError as error:
+            cure = "Lower step_size." if step else "Start where the target has mass."
+            raise FloatingPointError(f"{where}: {error}. {cure}") from None
+        except (ValueError, RuntimeError, IndexError) as error:
+            raise ValueError(f"{where}, on particles of shape {tuple(particles.shape)}: {error}") from error
+        return score
