@@ -5,7 +5,7 @@ model:
   trunk: mtl_mwgrad.ConvNet
   optimizer:
     class_path: torch.optim.AdamW
-    init_args: {lr: 0.005, weight_decay: 0.05}
+    init_args: {lr: 0.01, weight_decay: 0.05}
   lr_scheduler: mtl_mwgrad.WarmupLinearDecay
 trainer:
   max_epochs: 12

@@ -1,9 +1,12 @@
 """Where shipped files are, and reading and writing files without surprises."""
 
 import codecs
+import csv
+import io
 import json
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -69,6 +72,20 @@ def as_json(data: Any) -> str:
     """Strict JSON: NaN and infinity become null."""
     finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
     return json.dumps(finite, indent=2, ensure_ascii=False) + "\n"
+
+
+def csv_text(rows: Sequence[Sequence[Any]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in rows)
+    text = buffer.getvalue()
+    return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles UTF-8
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula. The apostrophe tells it not to."""
+    if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
+        return f"'{cell}"
+    return cell
 
 
 def require_writable(path: Path, *inputs: str | Path) -> None:

@@ -20,7 +20,7 @@ def shipped_configs() -> list[str]:
 def find_config(name: str, beside: Path = Path()) -> Path:
     """The file `name`, else the shipped config of that name."""
     shipped = name.removeprefix("configs/").removesuffix(".yaml") + ".yaml"
-    for path in (beside / Path(name).expanduser(), CONFIGS / shipped):
+    for path in (beside / Path(name).expanduser(), CONFIGS / shipped, CONFIGS / "methods" / shipped):
         if path.exists() and not path.is_dir():
             return path
     names = shipped_configs()

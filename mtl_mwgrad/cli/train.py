@@ -6,6 +6,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -114,7 +115,9 @@ def _test(
     trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None, extra: dict[str, Any]
 ) -> None:
     """Test the checkpoint that validation chose, else the final state."""
-    extra["steps"] = trainer.global_step
+    extra |= {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
+    if folder is not None and model.report:
+        write_json(folder / "validation.json", model.report | extra)
     for name in ("best.ckpt", "last.ckpt"):
         if folder is not None and (folder / "checkpoints" / name).exists():
             load_state(model, checkpoint_format.read(folder / "checkpoints" / name))

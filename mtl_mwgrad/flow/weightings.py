@@ -39,7 +39,7 @@ class ProjectedGradient(Weighting):
 
     Args:
         beta: The step size β. With `normalize`, any β up to 1 is stable at every scale.
-        normalize: False takes the paper's literal step, with G summed over the particles and no trace.
+        normalize: False takes the paper's step, which does not divide by the trace.
     """
 
     incremental = True
@@ -48,9 +48,6 @@ class ProjectedGradient(Weighting):
         super().__init__()
         require_positive(beta=beta)
         self.beta, self.normalize = beta, normalize
-
-    def gram(self, field: Field) -> Tensor:
-        return field.gram if self.normalize else field.gram * field.scores.shape[1]
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:
         if self.normalize:

@@ -1,12 +1,9 @@
 """Predictions as CSV or JSON."""
 
-import csv
-import io
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mtl_mwgrad.files import as_json
+from mtl_mwgrad.files import as_json, csv_text
 from mtl_mwgrad.models.tasks import Prediction, Task
 
 #: Per task: prediction, confidence, data_uncertainty, model_uncertainty.
@@ -36,20 +33,6 @@ def to_csv(names: Sequence[Mapping[str, Any]], records: Sequence[Record]) -> str
         for name, record in zip(names, records, strict=True)
     )
     return csv_text([header, *rows])
-
-
-def csv_text(rows: Sequence[Sequence[Any]]) -> str:
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in rows)
-    text = buffer.getvalue()
-    return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles UTF-8
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula. The apostrophe tells it not to."""
-    if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
-        return f"'{cell}"
-    return cell
 
 
 WRITERS = {".csv": to_csv, ".json": to_json}

@@ -72,10 +72,12 @@ def solve(problem: Problem, method: Method, steps: int, literal: bool = False, *
     estimator, weighting = method.estimator(), method.weighting()
     if literal:
         estimator = Critic(steps=20, standardize=False) if method.estimator is Critic else method.estimator(gamma=0.01)  # type: ignore[call-arg]
+        # The paper sums over the particles where this package averages: in SVGD's velocity, and in the Gram.
+        m = len(problem.start)
+        velocity_factor = m if method.estimator is SVGD else 1
+        options["step_size"] = 1e-4 * velocity_factor
         if method.weighting is ProjectedGradient:
-            weighting = ProjectedGradient(beta=1e-3, normalize=False)
-        # The paper's SVGD sums over the particles where ours averages.
-        options["step_size"] = 1e-4 * (len(problem.start) if method.estimator is SVGD else 1)
+            weighting = ProjectedGradient(beta=1e-3 * m * velocity_factor**2, normalize=False)
     return sample(objectives, problem.start, estimator, weighting, steps, seed=problem.seed, **options)
 
 

@@ -23,7 +23,7 @@ from mtl_mwgrad.training.optimization import OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.ranks import Ranks, require_supported, unpadded_size
 from mtl_mwgrad.training.scoreboard import Scoreboard, mean_loss
 from mtl_mwgrad.training.specs import describe
-from mtl_mwgrad.training.trunks import FieldAverage, TrunkPass, interaction_of_outputs
+from mtl_mwgrad.training.trunks import FieldAverage, TrunkPass, interaction_of_outputs, interaction_of_parameters
 
 Batch = tuple[Any, Mapping[str, Tensor]]
 
@@ -124,7 +124,7 @@ class MWGraDModule(LightningModule):
         if on_outputs:
             self._interaction: Interaction = interaction_of_outputs(flow, features, self._ranks)
         elif starts_step:  # the parameters stand still while gradients accumulate
-            self._interaction = flow.interaction(trunks.positions())
+            self._interaction = interaction_of_parameters(flow, trunks)
         trunk_pass = TrunkPass(trunks, features, heads.cotangents, self._interaction, on_outputs, self._loss_scale())
 
         updates_weights = flow.weighting.adaptive or flow.normalize

@@ -50,7 +50,19 @@ def interaction_of_outputs(flow: Flow, features: Tensor, ranks: Ranks) -> Intera
     """The interaction of the features (m, B, F) of the combined batch."""
     mixing, entropy = flow.interaction(features.detach().flatten(1), ranks.sum)
     # The ranks' shares of this term add up, whereas DDP will average them.
-    return Interaction(mixing, None if entropy is None else entropy * ranks.size)
+    return Interaction(_parting(mixing), None if entropy is None else entropy * ranks.size)
+
+
+def interaction_of_parameters(flow: Flow, trunks: Particles) -> Interaction:
+    mixing, entropy = flow.interaction(trunks.positions())
+    return Interaction(_parting(mixing), entropy)
+
+
+def _parting(mixing: Tensor | None) -> Tensor | None:
+    """Copies of a pretrained trunk would share one direction for ever, so while they coincide each takes its own."""
+    if mixing is None:
+        return None
+    return torch.where((mixing == mixing[0, 0]).all(), torch.diag(mixing.sum(1)), mixing)
 
 
 class FieldAverage:

@@ -1,0 +1,101 @@
+"""Train a grid of data sets, methods and seeds, and tabulate it. Run it again to go on where it stopped."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.cli.config_files import find_config
+from mtl_mwgrad.cli.flags import Parser
+from mtl_mwgrad.cli.grid import Cell, read_grid
+from mtl_mwgrad.cli.run_folders import as_yaml
+from mtl_mwgrad.files import require_writable, write_json, write_text
+from mtl_mwgrad.reports import comparison
+
+Result = dict[str, Any]
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("compare", __doc__)
+    parser.add_argument("--config", required=True, metavar="FILE", help="the grid")
+    parser.add_argument("--output", type=Path, metavar="DIR", help="for the small results; default: runs/GRID")
+    parser.add_argument("--runs", type=Path, metavar="DIR", help="for checkpoints and logs; default: runs/GRID/runs")
+    parser.add_argument("--data.root", dest="root", metavar="DIR", help="passed on to every run")
+    parser.add_argument("--report_only", action="store_true", help="tabulate the finished runs, and train none")
+    options = parser.parse_args(arguments)
+    grid = find_config(options.config)
+    cells = read_grid(grid)
+    output = options.output or Path("runs") / grid.stem
+    runs = options.runs or Path("runs") / grid.stem / "runs"
+    require_extra("plots", "matplotlib")
+    require_writable(output / "table.md")
+
+    failed = []
+    for number, cell in enumerate(cells, 1):
+        if options.report_only or _finished(cell, output):
+            continue
+        print(f"[{number}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}", flush=True)
+        try:
+            result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root)
+        except ChildProcessError as error:
+            failed.append(cell.name)
+            print(f"  failed: {error}", file=sys.stderr, flush=True)
+        else:
+            write_json(output / "results" / f"{cell.name}.json", result)
+    _report([result for cell in cells if (result := _finished(cell, output))], len(cells), output)
+    if failed:
+        raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
+
+
+def _finished(cell: Cell, output: Path) -> Result | None:
+    path = output / "results" / f"{cell.name}.json"
+    if not path.is_file():
+        return None
+    try:
+        result = json.loads(path.read_bytes())
+        return result if result["digest"] == cell.digest else None
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"{path} is damaged. Restore it, or remove it to repeat that run.") from None
+
+
+def _train(cell: Cell, root: Path, data_root: str | None) -> Result:
+    """In a process of its own, so that no failure takes the grid down."""
+    command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
+    command += ["--trainer.default_root_dir", str(root)]
+    for index, config in enumerate(cell.configs):
+        write_text(root / f"{index}.yaml", as_yaml(config))
+        command += ["--config", str(root / f"{index}.yaml")]
+    command += ["--data.root", data_root] if data_root else []
+    command += ["--trainer.limit_test_batches", "0"] if cell.split == "val" else []
+    command += ["--ckpt_path", "last"] if any(root.glob("*/version_*/checkpoints/last.ckpt")) else []
+    log = root / "log.txt"
+    with log.open("ab") as file:
+        process = subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT)
+        try:
+            process.wait()
+        finally:  # after Ctrl-C the run is still writing its checkpoint
+            process.wait()
+    if process.returncode:
+        last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
+        raise ChildProcessError(f"{last_line} (exit code {process.returncode}; see {log})")
+    name = "validation.json" if cell.split == "val" else "metrics.json"
+    if not (written := list(root.glob(f"*/version_*/{name}"))):
+        raise ChildProcessError(f"it has no {cell.split} figures: give its data a {cell.split} split")
+    metrics = json.loads(max(written, key=lambda path: path.stat().st_mtime).read_bytes())
+    return {"dataset": cell.dataset, "method": cell.method, "seed": cell.seed, "digest": cell.digest} | metrics
+
+
+def _report(results: list[Result], planned: int, output: Path) -> None:
+    from mtl_mwgrad.reports.comparison_plot import draw_comparison
+
+    if not results:
+        print("No run has finished.")
+        return
+    rows = comparison.summarise(results)
+    text = comparison.to_markdown(rows, f"{len(results)} of {planned} runs, on the {results[0]['split']} split")
+    write_text(output / "table.md", text)
+    write_text(output / "table.csv", comparison.to_csv(rows))
+    draw_comparison(rows, output / "plot.png")
+    print(f"\n{text}\nWrote table.md, table.csv and plot.png to {output}")

@@ -1,0 +1,36 @@
+"""A comparison as a picture: a row of panels per data set, a panel per figure."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mtl_mwgrad.reports.comparison import Row, by_dataset, title
+from mtl_mwgrad.reports.figures import literal, new_figure, save
+
+
+def draw_comparison(rows: Sequence[Row], path: Path) -> Path:
+    groups = by_dataset(rows)
+    heights = [1.3 + 0.3 * len(own) for own in groups.values()]
+    figure = new_figure(11, sum(heights))
+    bands = figure.subfigures(len(groups), squeeze=False, height_ratios=heights)[:, 0]
+    for band, (dataset, own) in zip(bands, groups.items(), strict=True):
+        tasks = list(own[0].tasks)
+        keys = list(dict.fromkeys(key for figures in own[0].tasks.values() for key in figures))
+        panels = band.subplots(1, len(keys), sharey=True, squeeze=False)[0]
+        handles = {}
+        for axes, key in zip(panels, keys, strict=True):
+            factor = 100 if key == "accuracy" else 1
+            for index, task in enumerate(tasks):
+                for place, row in enumerate(own):
+                    if spread := row.tasks.get(task, {}).get(key):
+                        height = place + 0.4 * ((index + 0.5) / len(tasks) - 0.5)
+                        error = spread.std and factor * spread.std
+                        handles[literal(task)] = axes.errorbar(
+                            factor * spread.mean, height, xerr=error, fmt="o", markersize=4, color=f"C{index}"
+                        )
+            axes.set_xlabel(title(key))
+            axes.grid(alpha=0.3)
+        panels[0].set_yticks(range(len(own)), [literal(row.method) for row in own])
+        panels[0].set_ylim(len(own) - 0.5, -0.5)
+        panels[-1].legend(handles.values(), handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        band.suptitle(literal(dataset))
+    return save(figure, path, dpi=90)

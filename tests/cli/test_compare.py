@@ -1,0 +1,63 @@
+import csv
+import json
+import statistics
+from pathlib import Path
+
+import pytest
+
+from mtl_mwgrad.cli.grid import read_grid
+from tests.helpers import ROOT, mwgrad
+
+GRID = """
+datasets: [quickstart]
+methods:
+  broken: {model: {num_particles: 0}}
+  control: methods/ensemble.yaml
+seeds: [0, 1]
+settings:
+  model: {trunk: LeNet, num_particles: 2}
+  data: {init_args: {train_size: 32, val_size: 16, test_size: 64}}
+  trainer: {max_epochs: 1}
+"""
+
+
+def test_a_grid_survives_failures_and_skips_what_is_finished(capsys):
+    Path("grid.yaml").write_text(GRID)
+    with pytest.raises(SystemExit):
+        mwgrad("compare", "--config", "grid.yaml", "--output", "out")
+    assert "2 of 4 runs failed" in capsys.readouterr().err
+    nlls = [json.loads(path.read_text())["tasks"]["top_left"]["nll"] for path in Path("out/results").iterdir()]
+    row = next(csv.DictReader(Path("out/table.csv").read_text().splitlines()))
+    expected = statistics.mean(nlls), statistics.stdev(nlls)
+    assert (float(row["nll_mean"]), float(row["nll_std"])) == pytest.approx(expected, rel=1e-5)
+    assert "{:.3f} ± {:.3f}".format(*expected) in Path("out/table.md").read_text(encoding="utf-8")
+    assert Path("out/plot.png").exists()
+
+    Path("grid.yaml").write_text(GRID.replace("  broken: {model: {num_particles: 0}}\n", ""))
+    mwgrad("compare", "--config", "grid.yaml", "--output", "out")
+    assert capsys.readouterr().out.lstrip().startswith("2 of 2 runs")
+
+    Path("grid.yaml").write_text(GRID.replace("max_epochs: 1", "max_epochs: 2"))
+    mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--report_only")
+    assert "No run has finished" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("grid", sorted((ROOT / "results").glob("*/grid.yaml")), ids=lambda path: path.parent.name)
+def test_the_published_results_belong_to_todays_configs(grid):
+    digests = {cell.name: cell.digest for cell in read_grid(grid)}
+    for path in grid.parent.glob("results/*.json"):
+        assert json.loads(path.read_text())["digest"] == digests[path.stem]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("seeds", "seed", "Did you mean seeds"),
+        ("[0, 1]", "[0, 0]", "twice"),
+        ("quickstart", "quick", "no config quick"),
+    ],
+)
+def test_a_bad_grid_is_refused_before_any_run(old, new, message):
+    Path("grid.yaml").write_text(GRID.replace(old, new))
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        read_grid(Path("grid.yaml"))

@@ -1,0 +1,106 @@
+import errno
+import json
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, python, train
+
+#: Dropout, a critic, weights, a schedule and fresh overlays: every kind of state.
+FLAGS = [
+    *("--config", "methods/mwgrad_nn.yaml", "--trainer.callbacks", "tests.cli.faults.Fault"),
+    *("--model.trunk", "MLP", "--model.trunk.dropout", "0.2", "--model.trunk.feature_dim", "8"),
+]
+
+
+def assert_same_run(first, second):
+    for name in ("last", "best"):
+        assert_same_state(checkpoint(first, name), checkpoint(second, name))
+    assert len({str(json.loads((run / "metrics.json").read_text())["tasks"]) for run in (first, second)}) == 1
+
+
+@pytest.mark.parametrize(
+    ("fault", "flags"),
+    [
+        ("SIGINT@2", ""),
+        ("SIGTERM@5", ""),
+        ("SIGTERM@8", "--trainer.val_check_interval 2"),
+        ("SIGINT@6", "--trainer.accumulate_grad_batches 4"),
+        ("SIGINT@3", "--trainer.precision 16-mixed --data.num_workers 1"),
+        ("SIGINT@7", "--trainer.max_steps 10"),
+    ],
+)
+def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, monkeypatch, capsys):
+    flags = [*FLAGS, *flags.split()]
+    whole = train(*flags, root="whole")
+    monkeypatch.setenv("FAULT", fault)
+    with pytest.raises(SystemExit) as stop:
+        train(*flags)
+    assert stop.value.code == 128 + getattr(signal, fault.partition("@")[0])
+    assert "--ckpt_path last" in capsys.readouterr().out
+    stopped = newest_run()
+    assert 0 < checkpoint(stopped)["global_step"] < checkpoint(whole)["global_step"]
+    monkeypatch.delenv("FAULT")
+    assert train(*flags, "--ckpt_path", "last") == stopped
+    assert_same_run(stopped, whole)
+
+
+def test_a_killed_run_resumes_without_its_command():
+    assert python(ROOT / "train.py", *TINY, *FLAGS, env={"FAULT": "SIGKILL@8"}, check=False).returncode == -9
+    mwgrad("train", "--ckpt_path", "last")
+    assert_same_run(newest_run(), train(*FLAGS, root="whole"))
+
+
+def test_two_ranks_stop_and_resume_together():
+    command = [ROOT / "train.py", *TINY, *FLAGS, "--trainer.devices", 2, "--data.batch_size", 8]
+    python(*command, "--trainer.default_root_dir", "whole")
+    assert python(*command, env={"FAULT": "SIGTERM@7"}, check=False).returncode == 143
+    python(*command, "--ckpt_path", "last")
+    assert_same_run(newest_run(), newest_run("whole"))
+
+
+def test_last_finds_the_run_with_these_settings_and_a_finished_one_stays():
+    first = train()
+    before = checkpoint(first)
+    train("--seed_everything", 1)
+    assert train("--ckpt_path", "last") == first
+    assert_same_state(checkpoint(first), before)
+
+
+def test_more_epochs_continue_a_finished_run():
+    before = checkpoint(train())["state_dict"]
+    after = checkpoint(train("--ckpt_path", "last", "--trainer.max_epochs", 3))
+    assert after["global_step"] == 18
+    assert not after["state_dict"]["ensemble.heads.0.0.bias"].equal(before["ensemble.heads.0.0.bias"])
+
+
+def test_last_is_the_latest_state_though_validation_did_not_improve():
+    folder = train("--model.optimizer.lr", 0, "--model.trunk", "LeNet")
+    assert (checkpoint(folder, "best")["global_step"], checkpoint(folder)["global_step"]) == (6, 12)
+
+
+def test_a_full_disk_leaves_the_previous_checkpoint(monkeypatch, capsys):
+    folder = train()
+    before = {path: path.read_bytes() for path in (folder / "checkpoints").iterdir()}
+    write = Path.write_bytes
+
+    def fill_up(path, data):
+        write(path, data[:100])
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    with pytest.raises(SystemExit):
+        train("--ckpt_path", "last", "--trainer.max_epochs", 3)
+    assert "No space left" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in (folder / "checkpoints").iterdir()} == before
+
+
+def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(monkeypatch, capsys):
+    monkeypatch.setenv("FAULT", "nan@7")
+    with pytest.raises(SystemExit):
+        train(*FLAGS)
+    assert "'bottom_right' is not finite at step 8" in capsys.readouterr().err
+    last = checkpoint(newest_run())
+    assert last["global_step"] == 6
+    assert all(tensor.isfinite().all() for tensor in last["state_dict"].values())

@@ -1,0 +1,91 @@
+"""`load`, `predict`, `export` and `evaluate --plots`, on the stored checkpoints."""
+
+import csv
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from tests.helpers import FIXTURES, mwgrad, newest_run, python
+
+IMAGES, TABLE = (FIXTURES / "format_1" / run / "checkpoints" / "last.ckpt" for run in ("images", "table"))
+PLANTS = FIXTURES / "format_1" / "table" / "plants.csv"
+
+
+def read_csv(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_predict_reads_a_folder_of_images():
+    overlays = mw.MultiFashionSample().dataset("test").batch(torch.arange(3), 0)[0]
+    Path("mes images").mkdir()
+    for name, overlay, mode in zip("abc", overlays, ("L", "RGB", "RGBA"), strict=True):
+        Image.fromarray((overlay[0] * 255).round().byte().numpy()).convert(mode).save(f"mes images/{name}.png")
+    mwgrad("predict", "--ckpt_path", IMAGES, "mes images", "--output", "out.csv", "--batch_size", 2)
+    rows, model = read_csv("out.csv"), mw.load(IMAGES)
+    expected = model.predict(overlays)["top_left"]
+    assert [Path(row["file"]).name for row in rows] == ["a.png", "b.png", "c.png"]
+    assert [row["top_left_prediction"] for row in rows] == [model.tasks["top_left"].classes[i] for i in expected.value]
+    for key in ("confidence", "data_uncertainty", "model_uncertainty"):
+        assert_close(torch.tensor([float(row[f"top_left_{key}"]) for row in rows]), getattr(expected, key))
+
+
+def test_predict_takes_columns_in_any_order_and_unseen_categories():
+    frame = pd.read_csv(PLANTS)[["soil", "light", "water"]].head(3).assign(id=["=1+1", "-2+3", "é"])
+    frame.loc[2, "soil"] = "moon dust"
+    frame.rename(columns=str.upper).to_csv("new.csv", index=False, sep=";", decimal=",")
+    for output in ("out.csv", "out.json"):
+        mwgrad("predict", "--ckpt_path", TABLE, "new.csv", "--keep", "id", "--output", output)
+    records = json.loads(Path("out.json").read_text(encoding="utf-8"))
+    heights = [record["tasks"]["height"]["prediction"] for record in records]
+    assert heights == pytest.approx(mw.load(TABLE)(frame)["height"].tolist())
+    assert records[0]["input"] == {"row": 2, "id": "=1+1"}
+    assert [row["id"] for row in read_csv("out.csv")] == ["'=1+1", "'-2+3", "é"]
+
+
+def test_a_table_of_image_paths_trains_and_predicts():
+    Path("set/pictures").mkdir(parents=True)
+    for row in range(40):
+        Image.new("RGB", (10 + row, 12), ("red", "blue")[row % 2]).save(f"set/pictures/{row}.jpg")
+    rows = "".join(f"pictures/{row}.jpg,{('=red', 'blue')[row % 2]}\n" for row in range(40))
+    Path("set/labels.csv").write_text("photo,colour\n" + rows)
+    data = ["--data", "TableDataModule", "--data.path", "set/labels.csv", "--data.targets", "{colour: binary}"]
+    data += ["--data.image_column", "photo", "--data.image_size", 8, "--data.batch_size", 8]
+    mwgrad("train", *data, "--model.num_particles", 2, "--trainer.max_epochs", 4, "--trainer.precision", 32)
+    mwgrad(
+        "predict", "--ckpt_path", newest_run() / "checkpoints" / "best.ckpt", "set/labels.csv", "--output", "out.csv"
+    )
+    assert [row["colour_prediction"] for row in read_csv("out.csv")] == ["'=red", "blue"] * 20
+
+
+def test_exported_programs_run_without_this_package():
+    cases = {"images": (IMAGES, torch.rand(5, 1, 36, 36)), "table": (TABLE, pd.read_csv(PLANTS).head(30))}
+    expected = {}
+    for name, (path, raw) in cases.items():
+        mwgrad("export", "--ckpt_path", path, "--output", f"{name}.pt2")
+        model = mw.load(path)
+        inputs = model.ensemble.encoder.encode(raw)
+        batches = [inputs[:1], inputs]
+        torch.save(batches, f"{name}.in")
+        expected[name] = [{task: own._asdict() for task, own in model.predict(x).items()} for x in batches]
+    script = """
+import sys, torch
+sys.modules["mtl_mwgrad"] = None
+programs = {name: torch.export.load(f"{name}.pt2").module() for name in ("images", "table")}
+torch.save({name: [program(x) for x in torch.load(f"{name}.in")] for name, program in programs.items()}, "out")
+"""
+    python("-c", script)
+    assert_close(torch.load("out"), expected, equal_nan=True)
+
+
+def test_evaluate_draws_three_plots_for_each_task():
+    mwgrad("evaluate", "--ckpt_path", TABLE, "--data.path", PLANTS, "--split", "all", "--plots", "plots")
+    drawn = {path.stem for path in Path("plots").iterdir() if len(Image.open(path).getcolors(10**6)) > 50}
+    expected = {f"{task}_{kind}" for task in ("habit", "flowers") for kind in ("reliability", "confusion", "coverage")}
+    assert drawn == expected | {"height_reliability", "height_scatter", "height_coverage"}

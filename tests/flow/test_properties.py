@@ -1,0 +1,124 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.simplex import min_norm_weights, project_to_simplex
+from tests.helpers import METHODS
+
+every_method = pytest.mark.parametrize("method", METHODS)
+symmetric_methods = pytest.mark.parametrize("method", [name for name in METHODS if name != "mwgrad_nn"])
+
+
+@st.composite
+def problems(draw):
+    """Particles (m, d) and scores (K, m, d). K often exceeds d, which makes the Grams singular."""
+    tasks, particles, dim = draw(st.integers(1, 6)), draw(st.integers(1, 6)), draw(st.integers(1, 5))
+    generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
+    scores = torch.randn(tasks, particles, dim, dtype=torch.float64, generator=generator)
+    return torch.randn(particles, dim, dtype=torch.float64, generator=generator), scores * 10 ** draw(
+        st.integers(-3, 3)
+    )
+
+
+def step(method, x, scores, **options):
+    estimator, weighting = METHODS[method]
+    flow = Flow(estimator(), weighting(), scores.shape, **options).to(x)
+    flow.prepare()
+    return flow.step(Field(scores, *flow.interaction(x))), flow.weights
+
+
+@every_method
+@given(problems(), st.booleans())
+def test_weights_stay_on_the_simplex(method, problem, normalize):
+    _, weights = step(method, *problem, normalize=normalize)
+    assert (weights >= 0).all()
+    assert_close(weights.sum(-1), torch.ones_like(weights.sum(-1)))
+
+
+@symmetric_methods
+@given(problems())
+def test_permuting_the_particles_permutes_the_direction(method, problem):
+    x, scores = problem
+    order = torch.arange(len(x)).roll(1)
+    assert_close(step(method, x[order], scores[:, order])[0], step(method, x, scores)[0][order], rtol=1e-6, atol=1e-6)
+
+
+@every_method
+@given(problems())
+def test_permuting_the_tasks_permutes_the_weights(method, problem):
+    x, scores = problem
+    order = torch.arange(len(scores)).roll(1)
+    (direction, weights), (permuted_direction, permuted_weights) = (
+        step(method, x, scores),
+        step(method, x, scores[order]),
+    )
+    assert_close(permuted_direction, direction, rtol=1e-6, atol=1e-6)
+    if len(scores) <= x.shape[1] or METHODS[method][1].incremental:  # otherwise many weights give that direction
+        assert_close(permuted_weights, weights[..., order], rtol=1e-6, atol=1e-6)
+
+
+@every_method
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("case", ["one particle", "identical", "mostly identical", "zero scores"])
+def test_degenerate_input_gives_finite_values(method, dtype, case):
+    x = torch.randn(1 if case == "one particle" else 6, 3, dtype=dtype)
+    if "identical" in case:
+        x[1 if "mostly" in case else 0 :] = 0.1
+    scores = torch.randn(2, *x.shape, dtype=dtype) * (case != "zero scores")
+    for result in step(method, x, scores, normalize=True):
+        assert result.abs().max() < 1e3
+
+
+@given(problems(), st.booleans())
+def test_the_minimum_norm_direction_conflicts_with_no_task(problem, repeat_a_task):
+    vectors = problem[1].flatten(1)
+    vectors = torch.cat([vectors, vectors[:1]]) if repeat_a_task else vectors
+    gram = vectors @ vectors.T
+    direction = min_norm_weights(gram) @ vectors
+    # This inequality also proves that the weights are optimal.
+    assert (vectors @ direction >= direction @ direction - 1e-10 * gram.max()).all()
+
+
+@given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=8))
+def test_the_projection_is_the_nearest_point_of_the_simplex(values):
+    point = torch.tensor(values, dtype=torch.float64)
+    nearest = project_to_simplex(point)
+    assert (nearest >= 0).all()
+    assert nearest.sum() == pytest.approx(1)
+    assert ((torch.eye(len(point)) - nearest) @ (point - nearest) <= 1e-6).all()
+
+
+@given(problems())
+def test_normalizing_removes_the_tasks_relative_scale(problem):
+    x, scores = problem
+    scores = torch.cat([scores, scores[:1] + 1])
+    factors = torch.ones(len(scores), 1, 1, dtype=torch.float64)
+    factors[0], factors[-1] = 100, 0.01
+    assert_close(
+        step("mwgrad_blob", x, scores * factors, normalize=True), step("mwgrad_blob", x, scores, normalize=True)
+    )
+
+
+def test_the_critic_learns_what_a_gaussian_would_miss():
+    """Between two modes the true score points outward; that of the Gaussian fitted to them points inward."""
+    x = torch.randn(400, 1) * 0.5 + torch.tensor([-2.0, 2.0]).repeat(200)[:, None]
+    critic = mw.Critic()
+    critic.setup(1, seed=0)
+    for _ in range(60):
+        score = critic(x).entropy
+    inner = x.abs() < 1.6
+    assert (score * x.sign())[inner].mean() > 0.5
+
+
+def test_the_projected_critic_pushes_large_particles_apart():
+    x = torch.randn(5, 3000)
+    critic = mw.Critic()
+    critic.setup(3000, seed=0)
+    moved = x - critic(x).entropy
+    assert critic.network.shapes[0][0] == 33
+    assert moved.var(0).sum() > x.var(0).sum()

@@ -1,0 +1,50 @@
+import pytest
+import torch
+from torch.testing import assert_close
+from torchjd import aggregation
+
+import mtl_mwgrad as mw
+from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.flow.flow import Flow
+
+
+def direction(weighting, scores, active=None):
+    flow = Flow(mw.Independent(), weighting, scores.shape).to(scores)
+    flow.prepare()
+    return flow.step(Field(scores), active), flow.weights
+
+
+@pytest.mark.parametrize(("name", "options"), [("UPGrad", {}), ("CAGrad", {"c": 0.5}), ("PCGrad", {}), ("IMTLG", {})])
+def test_the_adapter_gives_torchjds_own_direction(name, options):
+    jacobian = torch.tensor([[-4.0, 1, 1], [6, 1, 1]], dtype=torch.float64)
+    ours, _ = direction(mw.TorchJD(name, options), jacobian[:, None])
+    assert_close(ours[0], getattr(aggregation, name)(**options)(jacobian), rtol=1e-4, atol=1e-4)
+
+
+def test_fixed_weights_are_scaled_to_sum_to_one():
+    scores = torch.randn(2, 3, 4)
+    assert_close(direction(mw.Fixed([3, 1]), scores)[0], 0.75 * scores[0] + 0.25 * scores[1])
+
+
+@pytest.mark.parametrize("rule", [mw.ProjectedGradient, mw.MinNorm, mw.PerParticleMinNorm, mw.TorchJD])
+def test_an_inactive_task_gains_no_weight(rule):
+    scores = torch.randn(3, 2, 4)
+    scores[1] = 0
+    moved, weights = direction(rule(), scores, active=[0, 2])
+    assert_close(weights[..., 1], torch.full_like(weights[..., 1], 1 / 3))
+    assert moved.norm() > 0.1
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: mw.Fixed([1, 2, 3]), "3 weights for 2 tasks"),
+        (lambda: mw.Fixed([1, -1]), "non-negative"),
+        (lambda: mw.TorchJD("UPGard"), "must be one of .*UPGrad"),
+        (lambda: mw.TorchJD("CAGrad"), "Wrong options"),
+        (lambda: mw.ProjectedGradient(beta=0), "beta must be"),
+    ],
+)
+def test_bad_rules_are_named(make, message):
+    with pytest.raises(ValueError, match=message):
+        direction(make(), torch.randn(2, 3, 4))

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from mtl_mwgrad.sampling.synthetic import METHODS, draw_problem, share_near_origin, solve
+from tests.helpers import mwgrad
+
+
+@pytest.mark.parametrize(
+    ("method", "least", "most"),
+    [("mwgrad_svgd", 0.8, 1), ("mwgrad_blob", 0.8, 1), ("kl", 0.8, 1), ("mwgrad_nn", 0.7, 1), ("moo_svgd", 0, 0.65)],
+)
+def test_from_a_wide_start_mwgrad_finds_the_shared_mode(method, least, most):
+    problem = draw_problem("wide")
+    assert share_near_origin(problem.start) < 0.3
+    steps = 300 if method == "kl" else 600
+    assert least <= share_near_origin(solve(problem, METHODS[method], steps, progress=False).particles) <= most
+
+
+def test_the_command_saves_particles_and_both_pictures(capsys):
+    mwgrad("sample", "--steps", 5, "--start", "paper", "--literal", "--methods", "mwgrad_svgd", "js", "--output", "out")
+    saved = np.load("out/paper_literal_particles.npz")
+    assert 0 < np.abs(saved["mwgrad_svgd"] - saved["start"]).max() < 0.1
+    assert [Image.open(path).format for path in Path("out").glob("*.png")] == ["PNG"] * 2
+    assert "MWGraD-SVGD" in capsys.readouterr().out
