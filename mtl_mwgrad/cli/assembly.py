@@ -15,6 +15,7 @@ from mtl_mwgrad.cli import trunk_spec
 from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.optimization import try_out
 from mtl_mwgrad.training.progress import ProgressBar
 from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
 from mtl_mwgrad.training.specs import build
@@ -58,7 +59,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
     try:
         model = MWGraDModule(**arguments)
-        arguments["optimizer"]([torch.zeros(1, 1, requires_grad=True)])  # a bad learning rate fails now
+        try_out(arguments["optimizer"], arguments["lr_scheduler"])
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
     model.flow.weighting.prepare()

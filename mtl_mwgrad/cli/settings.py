@@ -80,6 +80,7 @@ def _parser() -> LightningArgumentParser:
         formatter_class=_ShortHelp,
         exit_on_error=False,
         print_config=None,
+        allow_abbrev=False,
     )
     configs = f"A YAML file; repeat it to stack several. Shipped: {', '.join(shipped_configs())}."
     parser.add_argument("-c", "--config", action=ActionConfigFile, help=configs)

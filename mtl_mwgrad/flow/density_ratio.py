@@ -13,6 +13,8 @@ from mtl_mwgrad.flow.seeded import SeedSequence
 #: Few particles are repeated up to this count, each copy under its own noise.
 MIN_BATCH = 128
 WEIGHT_DECAY = 0.1
+#: Large, because KL ignores the output bias, and Adam would blow its rounding noise up to whole steps.
+EPSILON = 1e-4
 
 
 def _kl_bound(on_particles: Tensor, on_reference: Tensor) -> Tensor:
@@ -90,7 +92,7 @@ class DensityRatio(nn.Module):
         step = self.updates()
         mean = self.moments[0].lerp_(gradient, 0.1) / (1 - 0.9**step)
         square = self.moments[1].lerp_(gradient.square(), 0.001) / (1 - 0.999**step)
-        self.theta.mul_(1 - self.lr * WEIGHT_DECAY).addcdiv_(mean, square.sqrt() + 1e-8, value=self.lr)
+        self.theta.mul_(1 - self.lr * WEIGHT_DECAY).addcdiv_(mean, square.sqrt() + EPSILON, value=self.lr)
 
 
 def _repeated(points: Tensor) -> Tensor:

@@ -44,7 +44,8 @@ class Field:
         return mixed if self.entropy is None else mixed + weights.sum(-1, keepdim=True) * self.entropy
 
     def _mix(self, scores: Tensor) -> Tensor:
-        return scores if self.mixing is None else self.mixing @ scores
+        # Unlike `@`, this does not repeat M for each objective.
+        return scores if self.mixing is None else torch.tensordot(self.mixing, scores, ([1], [-2])).movedim(0, -2)
 
 
 def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:

@@ -46,6 +46,11 @@ class Flow(nn.Module):
         self.register_buffer("weights", self._initial_weights().float())
         self.register_buffer("scales", torch.ones(self.num_objectives))
 
+    @property
+    def needs_scores(self) -> bool:
+        """Whether `step` looks at more than the velocities, which is all that a rule's default `gram` does."""
+        return self.normalize or type(self.weighting).gram is not Weighting.gram
+
     def prepare(self) -> None:
         """Call once the dtype is final."""
         self.weighting.prepare()

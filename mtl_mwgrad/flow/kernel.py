@@ -45,14 +45,18 @@ def _median_gamma(distances: Tensor, spread: Tensor) -> Tensor:
     m = len(distances)
     if m == 1:
         return distances.new_ones(())
-    rows, columns = torch.triu_indices(m, m, offset=1, device=distances.device)
-    pairs = distances[rows, columns]
-    # torch's median of an even count is the lower middle value.
-    lower = pairs.median()
-    next_up = torch.where(pairs > lower, pairs, math.inf).min()
-    upper = torch.where((pairs <= lower).sum() > len(pairs) // 2, lower, next_up)
-    median = (lower + upper) / 2
+    # In sorted order the m zeros of the diagonal come first, then each pair twice.
+    median = _mean_around(distances.detach().flatten(), m + m * (m - 1) // 2)
     # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
     limits = torch.finfo(distances.dtype)
     median = torch.where(median > 16 * limits.eps * spread, median, spread)
     return math.log(m + 1) / torch.where(median > math.sqrt(limits.tiny), median, 1)
+
+
+def _mean_around(values: Tensor, count: int) -> Tensor:
+    """The mean of the `count`-th smallest value and the next."""
+    if values.device.type != "cpu":
+        return values.sort().values[count - 1 : count + 1].mean()
+    ordered = values.clone()
+    ordered.numpy().partition(count)  # NumPy's selection is vectorised, and several times as fast as torch's
+    return (ordered[:count].max() + ordered[count]) / 2

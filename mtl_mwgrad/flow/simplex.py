@@ -43,7 +43,10 @@ def min_norm_weights(gram: Tensor) -> Tensor:
         if not (grows | ~settled).any():
             break
         support = (weights > 0) | (one_hot(best.squeeze(1), size).bool() & grows)
-        weights, settled = _walk_toward(weights, _affine_minimiser(grams, support, weights))
+        goal = _affine_minimiser(grams, support, weights)
+        # If rounding has made a singular Gram indefinite, the goal is a maximum: walk away from it to the edge.
+        away = weights - 2 * (goal - weights) / (goal - weights).amax(1, keepdim=True)
+        weights, settled = _walk_toward(weights, torch.where(grows & (goal.gather(1, best) < 0), away, goal))
     # Identical objectives share their weight, so that the answer does not depend on their order.
     same = (grams[:, :, None] == grams[:, None]).all(3).to(grams.dtype)
     weights = (same @ weights[..., None]).squeeze(2) / same.sum(2).clamp(min=1)

@@ -133,18 +133,25 @@ class MWGraDModule(LightningModule):
 
         if starts_step:
             self._fields = FieldAverage()
-        self._fields.add(trunk_pass.field(), heads.counts)
+        reported = self._logs_within(self.update_weights_every)
+        self._fields.add(trunk_pass.field(reported or flow.needs_scores), heads.counts)
         if not self._ends_step(batch_idx):  # the last batch brings the whole step's direction
             return [(trunks, features.new_zeros(trunks.count, trunks.dim))]
         fields, self._fields = self._fields, FieldAverage()
         field, labelled_tasks = fields.result(self._ranks)
-        self._pareto_figures = diagnostics.pareto_figures(field, labelled_tasks)
+        if reported:
+            self._pareto_figures = diagnostics.pareto_figures(field, labelled_tasks)
         return [(trunks, flow.step(field, labelled_tasks) * fields.batches)]
 
     def _ends_step(self, batch_idx: int) -> bool:
         trainer, done = self.trainer, batch_idx + 1
         ends_epoch = trainer.is_last_batch or done == trainer.num_training_batches
         return ends_epoch or done % trainer.accumulate_grad_batches == 0
+
+    def _logs_within(self, steps: int) -> bool:
+        """Whether one of the next `steps` steps, counting this one, is logged."""
+        step, every = self.global_step, self.trainer.log_every_n_steps
+        return every > 0 and (step == 0 or (-step - 1) % every < steps)
 
     def _loss_scale(self) -> Tensor | None:
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
@@ -157,8 +164,7 @@ class MWGraDModule(LightningModule):
 
     def _log_step(self, heads: HeadStep, targets: Mapping[str, Tensor], batch_idx: int) -> None:
         self.log("train/loss", heads.losses.mean(), batch_size=1)
-        step, every = self.global_step, self.trainer.log_every_n_steps
-        if not (every and self._ends_step(batch_idx) and (step == 0 or (step + 1) % every == 0)):
+        if not (self._ends_step(batch_idx) and self._logs_within(1)):
             return
         headlines = diagnostics.headline_figures(self.tasks, heads, targets)
         figures = diagnostics.method_figures(self.tasks, heads, self.flow) | self._pareto_figures
@@ -166,7 +172,7 @@ class MWGraDModule(LightningModule):
         self.log_dict(headlines, prog_bar=True, logger=False, batch_size=1)
         self.log_dict(figures, logger=False, batch_size=1)
         for logger in self.loggers:  # directly, so that the first step is logged too
-            logger.log_metrics(headlines | figures, step)
+            logger.log_metrics(headlines | figures, self.global_step)
 
     def configure_optimizers(self) -> Any:
         return optimization.configure(trainable(self.ensemble), self._optimizer, self._lr_scheduler, self.trainer)

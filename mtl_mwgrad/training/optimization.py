@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
@@ -56,11 +57,21 @@ def configure(
     made = optimizer(parameters, **({"fused": True} if fuse else {}))
     if scheduler is None:
         return made
-    needs_length = _left_open(scheduler, "total_steps") and not _given(scheduler, "steps_per_epoch")
-    schedule = scheduler(made, **({"total_steps": _run_length(trainer)} if needs_length else {}))
+    schedule = scheduler(made, **({"total_steps": _run_length(trainer)} if _needs_length(scheduler) else {}))
     if isinstance(schedule, ReduceLROnPlateau):
         return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "val/loss"}}
     return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def try_out(optimizer: OptimizerFactory, scheduler: SchedulerFactory | None) -> None:
+    """Make both on a dummy, so that a bad argument fails before any long work."""
+    made = optimizer([nn.Parameter(torch.zeros(1, 1))])
+    if scheduler is not None:
+        scheduler(made, **({"total_steps": 1000} if _needs_length(scheduler) else {}))
+
+
+def _needs_length(scheduler: SchedulerFactory) -> bool:
+    return _left_open(scheduler, "total_steps") and not _given(scheduler, "steps_per_epoch")
 
 
 def _left_open(factory: Callable[..., Any], name: str) -> bool:

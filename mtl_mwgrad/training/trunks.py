@@ -34,10 +34,13 @@ class TrunkPass(NamedTuple):
         score = self._pull_back(cotangent)
         return Field(score[None], mixing, self._at_parameters(entropy)).velocities[0]
 
-    def field(self) -> Field:
-        """Every task's scores, at a backward pass each."""
+    def field(self, needs_scores: bool) -> Field:
+        """Every task's velocities, at a backward pass each. Keeping the scores apart may take one more."""
+        mixing, entropy = self.interaction
+        if not needs_scores and self.on_outputs and mixing is None and entropy is not None:
+            return Field(torch.stack([self._pull_back(cotangent + entropy) for cotangent in self.cotangents]))
         scores = torch.stack([self._pull_back(cotangent) for cotangent in self.cotangents])
-        return Field(scores, self.interaction.mixing, self._at_parameters(self.interaction.entropy))
+        return Field(scores, mixing, self._at_parameters(entropy))
 
     def _at_parameters(self, entropy: Tensor | None) -> Tensor | None:
         return self._pull_back(entropy) if entropy is not None and self.on_outputs else entropy

@@ -47,7 +47,7 @@ def refused(capsys):
         ("--trainer.accumulate_grad_batches 0", "accumulate_grad_batches must be"),
         ("--trainer.strategy fsdp", "fsdp cannot work"),
         ("--trainer.strategy deepspeed_stage_3", "deepspeed_stage_3 cannot work"),
-        ("--trainer.strategy ModelParallelStrategy", "ModelParallelStrategy cannot work"),
+        ('--trainer.strategy {"class_path":"ModelParallelStrategy"}', "ModelParallelStrategy cannot work"),
         ("--trainer.precision bf16-true", "bf16-true cannot work"),
         ("--seed_everything -1", "seed_everything must be"),
         ("--ckpt_path last", "no run to resume"),

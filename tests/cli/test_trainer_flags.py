@@ -16,7 +16,7 @@ from tests.helpers import TINY, assert_same_state, checkpoint, mwgrad, train
         ("--trainer.max_steps 7", 7),
         ("--trainer.accumulate_grad_batches 4 --trainer.gradient_clip_val 0.5", 4),
         ("--trainer.limit_train_batches 2", 4),
-        ("--trainer.max_time 00:00:00:00", 1),
+        ('--trainer.max_time {"microseconds":1}', 1),
         ("--trainer.precision bf16-mixed --trainer.gradient_clip_val 1", 12),
         ("--trainer.limit_val_batches 0", 12),
         ("--data.val_size 0", 12),

@@ -122,3 +122,14 @@ def test_the_projected_critic_pushes_large_particles_apart():
     moved = x - critic(x).entropy
     assert critic.network.shapes[0][0] == 33
     assert moved.var(0).sum() > x.var(0).sum()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_grams_that_rounding_made_indefinite_are_solved(dtype):
+    vectors = torch.randn(3000, 6, 1, dtype=dtype) * torch.randn(3000, 1, 2, dtype=dtype)
+    vectors += torch.randn(3000, 1, 2, dtype=dtype) + 1e-4 * torch.randn_like(vectors)  # nearly on one line
+    grams = vectors @ vectors.mT
+    weights = min_norm_weights(grams)
+    slopes = (grams @ weights[..., None]).squeeze(2)
+    gaps = (weights * slopes).sum(1) - slopes.amin(1)
+    assert (gaps / grams.amax((1, 2))).max() < 100 * torch.finfo(dtype).eps
