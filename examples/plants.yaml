@@ -8,6 +8,3 @@ data:
       height: regression
       habit: classification
       flowers: binary
-    batch_size: 32
-trainer:
-  max_epochs: 20

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -34,11 +34,23 @@ _NEEDLESS_WARNINGS = (
 
 
 def quiet_lightning() -> None:
-    """Show this package's notes, and only those of Lightning's messages that need attention."""
+    """Leave only those of Lightning's messages that need attention."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)
+
+
+class _QuietWorkers(Callback):
+    """A process that ddp_spawn starts inherits no logging settings."""
+
+    def setup(self, *args: Any, **keywords: Any) -> None:
+        quiet_lightning()
+
+
+def show_notes() -> None:
+    """Print what this package logs, such as where it found the data."""
+    quiet_lightning()
     log = logging.getLogger("mtl_mwgrad")
     log.handlers = [logging.StreamHandler(sys.stdout)]
     log.setLevel(logging.INFO)
@@ -72,7 +84,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     arguments = trainer_arguments(settings)
     if not isinstance(arguments["strategy"], str):
         require_whole_parameters(arguments["strategy"])
-    arguments["callbacks"] = _as_list(arguments["callbacks"]) + callbacks
+    arguments["callbacks"] = [_QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
     if arguments["enable_progress_bar"] is not False and not has_bar:
         arguments["callbacks"].append(ProgressBar())

@@ -44,7 +44,7 @@ def run(arguments: list[str]) -> None:
             print(f"  failed: {error}", file=sys.stderr, flush=True)
         else:
             write_json(output / "results" / f"{cell.name}.json", result)
-    _report([result for cell in cells if (result := _finished(cell, output))], len(cells), output)
+    _report([done for cell in cells if (done := _finished(cell, output))], len(cells), output)
     if failed:
         raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
 

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> None:
     data_flags, arguments = take_flags(arguments, "--data")
     trainer_flags, arguments = take_flags(arguments, "--trainer")
     options = parser.parse_args(arguments)
-    assembly.quiet_lightning()
+    assembly.show_notes()
     if options.output:
         require_writable(options.output, options.ckpt_path)
     if options.plots:

@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _message(error: Exception) -> str | None:
     # By name, because importing these classes would import torch.
-    if isinstance(error, _EXPECTED) or type(error).__name__ == "MisconfigurationException":
+    if isinstance(error, _EXPECTED) or type(error).__name__ in ("MisconfigurationException", "ProcessExitedException"):
         return str(error)
     if type(error).__name__ == "ProcessRaisedException" and (found := _EXPECTED_IN_A_WORKER.search(str(error))):
         return found[1]

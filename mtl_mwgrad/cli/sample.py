@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,8 +42,9 @@ def run(arguments: list[str]) -> None:
     }
 
     print(_summary(results, problem), end="\n\n")
+    final: dict[str, Any] = {key: result.particles.numpy() for key, result in results.items()}
     with replacing(particles_file) as partial:
-        np.savez(partial, start=problem.start.numpy(), **{key: own.particles.numpy() for key, own in results.items()})
+        np.savez(partial, start=problem.start.numpy(), **final)
     print(f"Wrote {particles_file}")
     for experiment, samples in (("energies", None), ("samples", problem.samples)):
         keys = [key for key in results if (METHODS[key].divergence is None) == (samples is None)]

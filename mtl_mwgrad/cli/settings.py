@@ -98,7 +98,8 @@ def _parser() -> LightningArgumentParser:
         {
             "model.estimator": {"class_path": "mtl_mwgrad.Blob"},
             "model.weighting": {"class_path": "mtl_mwgrad.ProjectedGradient"},
-            "model.optimizer": {"class_path": "torch.optim.AdamW"},
+            "model.optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": 0.005}},
+            "model.lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay"},
         }
     )
     return parser

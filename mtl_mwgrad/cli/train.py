@@ -19,7 +19,7 @@ from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.training import checkpoint_format
-from mtl_mwgrad.training.checkpointing import Interrupted, RunCheckpoints
+from mtl_mwgrad.training.checkpointing import RunCheckpoints
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 from mtl_mwgrad.training.loading import load_state
 from mtl_mwgrad.training.module import MWGraDModule
@@ -33,7 +33,7 @@ DEFAULT_EPOCHS = 20
 
 
 def run(arguments: list[str]) -> None:
-    assembly.quiet_lightning()
+    assembly.show_notes()
     name, settings = read_settings(arguments)
     if settings.pop("print_config"):
         print(run_folders.as_yaml(settings), end="")
@@ -60,8 +60,9 @@ def run(arguments: list[str]) -> None:
     checkpoints.folder = folder and folder / "checkpoints"
     try:
         trainer.fit(model, datamodule, ckpt_path=start.path, weights_only=True)
-    except Interrupted:
-        log.info("\nStopped at step %d. Add `--ckpt_path last` to the command to resume.", trainer.global_step)
+    except SystemExit:  # a signal
+        if saves:
+            log.info("\nStopped. Add `--ckpt_path last` to the command to resume.")
         raise
     finally:
         if dist.is_available() and dist.is_initialized():
@@ -83,7 +84,7 @@ def _settle(settings: Settings, start: Start) -> None:
     require_positive(gradient_clip_val=trainer["gradient_clip_val"], or_zero=True)
     if trainer["precision"] is None and not trainer["plugins"]:
         trainer["precision"] = fastest_precision(trainer["accelerator"])
-    if trainer["max_epochs"] is None and trainer["max_steps"] == -1 and trainer["max_time"] is None:
+    if trainer["max_epochs"] is None and trainer["max_steps"] == -1:
         trainer["max_epochs"] = DEFAULT_EPOCHS
 
 

@@ -59,7 +59,7 @@ def _as_bytes(text: str, encoding: str = "latin1") -> bytes:
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        stand_in = {
+        stand_in: Any = {
             "numpy.core.multiarray._reconstruct": _Array,
             "numpy.core.numeric._frombuffer": _from_buffer,
             "numpy.ndarray": _Array,

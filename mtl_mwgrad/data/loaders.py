@@ -88,7 +88,7 @@ class EpochSampler(DistributedSampler):
 class BatchedDataModule(LightningDataModule):
     """The base of the shipped DataModules. Each has `tasks`, an `encoder`, and a `dataset` per split."""
 
-    def __init__(self, batch_size: int, num_workers: int) -> None:
+    def __init__(self, batch_size: int | None, num_workers: int) -> None:
         super().__init__()
         require_count(batch_size=batch_size)
         require_count(0, num_workers=num_workers)
@@ -101,7 +101,7 @@ class BatchedDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         dataset = self.dataset("train")
         ranks, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
-        return self.loader(dataset, EpochSampler(dataset, self.batch_size, ranks, rank, run_seed()))
+        return self.loader(dataset, EpochSampler(dataset, self._batch_size(dataset), ranks, rank, run_seed()))
 
     def val_dataloader(self) -> Any:
         dataset = self.dataset("val")
@@ -115,12 +115,16 @@ class BatchedDataModule(LightningDataModule):
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(
             dataset,
-            self.batch_size,
+            self._batch_size(dataset),
             sampler=sampler,
             num_workers=self.num_workers,
             collate_fn=_already_collated,
             pin_memory=on_gpu,
         )
+
+    def _batch_size(self, dataset: BatchedDataset) -> int:
+        """Left open, it gives even a small table some 16 steps per epoch."""
+        return self.batch_size or min(max(len(dataset) // 16, SMALLEST_BATCH), 256)
 
 
 def _already_collated(batch: Any) -> Any:

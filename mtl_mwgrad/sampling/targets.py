@@ -68,7 +68,7 @@ class Targets:
         if len(self.critics) == len(self.objectives):
             return Field(scores)
         mixing, entropy = self.flow.interaction(particles)
-        if not self.critics:
+        if not self.critics or entropy is None:
             return Field(scores, mixing, entropy)
         # A critic of samples estimates the whole velocity: only the energies lack their entropy term.
         scores[[index for index in range(len(scores)) if index not in self.critics]] += entropy

@@ -15,10 +15,6 @@ from lightning.pytorch.callbacks import Checkpoint
 from mtl_mwgrad.files import replacing
 
 
-class Interrupted(SystemExit):
-    """The run stopped on a signal, with its state saved."""
-
-
 class RunCheckpoints(Checkpoint):
     """Saves `last.ckpt` between optimiser steps: each epoch, after validation, on a signal, and on a timer.
 
@@ -59,7 +55,7 @@ class RunCheckpoints(Checkpoint):
             self._save(trainer, "last.ckpt")
         if received:
             # Lightning kills the first rank if a process that it launched fails.
-            raise Interrupted(128 + received if trainer.is_global_zero else 0)
+            raise SystemExit(128 + received if trainer.is_global_zero else 0)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
@@ -89,7 +85,7 @@ class RunCheckpoints(Checkpoint):
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
             )
         # Lightning's own writer may copy a file into place across file systems, which is not atomic.
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint()
+        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
         if trainer.is_global_zero and self.folder is not None:
             buffer = io.BytesIO()
             torch.save(checkpoint, buffer)

@@ -59,10 +59,11 @@ def with_gradient(value: Tensor, directions: Sequence[tuple[Particles, Tensor]])
 class _GivenGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, pieces: list[Tensor], *parameters: nn.Parameter) -> Tensor:
-        ctx.pieces = pieces
+        ctx.pairs = list(zip(pieces, parameters, strict=True))
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        pieces, ctx.pieces = ctx.pieces, None
-        return None, None, *(piece * factor for piece in pieces)
+        pairs, ctx.pairs = ctx.pairs, None
+        # In each parameter's own memory layout, which DDP and fused optimisers expect.
+        return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for piece, like in pairs)

@@ -150,7 +150,7 @@ class MWGraDModule(LightningModule):
 
     def _logs_within(self, steps: int) -> bool:
         """Whether one of the next `steps` steps, counting this one, is logged."""
-        step, every = self.global_step, self.trainer.log_every_n_steps
+        step, every = self.global_step, self.trainer.log_every_n_steps  # type: ignore[attr-defined]
         return every > 0 and (step == 0 or (-step - 1) % every < steps)
 
     def _loss_scale(self) -> Tensor | None:

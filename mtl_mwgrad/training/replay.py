@@ -78,7 +78,7 @@ class Replay(Callback):
 
 
 def _batches_done(trainer: Trainer) -> int:
-    return trainer.fit_loop.epoch_loop.batch_progress.current.processed
+    return trainer.fit_loop.epoch_loop.batch_progress.current.processed  # type: ignore[attr-defined]
 
 
 def _counters(begun: int, finished: int) -> dict[str, int]:

@@ -26,6 +26,8 @@ _TORCH_NAMESPACES = {
 class Factory(partial):
     """A `partial` that builds the specs among its arguments anew at each call, so particles share nothing."""
 
+    class_path: str  # as the user wrote it: a library's public name outlives the module behind it
+
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
         return self.func(*args, **(build(self.keywords) | keywords))
 
@@ -41,7 +43,9 @@ def build(spec: Any) -> Any:
     target = resolve(spec["class_path"])
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     if spec.get("factory"):
-        return Factory(target, **arguments)
+        factory = Factory(target, **arguments)
+        factory.class_path = spec["class_path"]
+        return factory
     made = target(**build(arguments))
     made._built_from = arguments
     return made
@@ -69,6 +73,8 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, Mapping):
         return {describe(key): describe(item) for key, item in value.items()}
+    if isinstance(value, Factory) and not value.class_path.startswith(("mtl_mwgrad.", "torch.")):
+        return {"class_path": value.class_path, "init_args": describe(value.keywords), "factory": True}
     if isinstance(value, partial):
         positional = inspect.signature(value.func).bind_partial(*value.args).arguments
         return _spec(value.func, {**positional, **value.keywords}, factory=True)
@@ -110,7 +116,7 @@ def _is_trusted(path: object) -> bool:
 
 
 @cache
-def _torch_paths() -> dict[type, str]:
+def _torch_paths() -> dict[Any, str]:
     return {
         value: f"{home}.{name}"
         for home, (module, base) in _TORCH_NAMESPACES.items()
@@ -127,7 +133,7 @@ def _spec(target: Callable[..., Any], arguments: Mapping[str, Any] | None, **fla
     if name in mtl_mwgrad.__all__ and target.__module__.startswith("mtl_mwgrad."):
         path = f"mtl_mwgrad.{name}"
     else:
-        path = _torch_paths().get(target, f"{target.__module__}.{name}")  # type: ignore[arg-type]
+        path = _torch_paths().get(target, f"{target.__module__}.{name}")
     return {"class_path": path, "init_args": describe(arguments), **flags}
 
 

@@ -97,7 +97,7 @@ def test_short_names_and_nested_flags():
 
 
 def test_a_trunk_may_be_any_function(tmp_path, monkeypatch):
-    source = "from torch import nn\ndef make(size): return nn.Sequential(nn.Flatten(), nn.Linear(1296, size))\n"
+    source = "from torch import nn\nmake = lambda size: nn.Sequential(nn.Flatten(), nn.Linear(1296, size))\n"
     (tmp_path / "own_trunk.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     folder = train("--model.trunk", "{class_path: own_trunk.make, init_args: {size: 7}}", "--model.feature_dim", 7)
@@ -135,4 +135,5 @@ def test_two_devices_equal_one_and_write_one_run(strategy):
     assert_same_state(checkpoint(shared), checkpoint(alone), tolerance=1e-5)
     assert_close(metrics(shared)["tasks"], metrics(alone)["tasks"], rtol=0, atol=1e-4)
     assert done.stdout.count("test examples") == 1
+    assert "Warning" not in done.stderr
     assert torch.load(shared / "checkpoints" / "best.ckpt")["global_step"] == 6

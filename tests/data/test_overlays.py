@@ -24,7 +24,7 @@ def test_the_splits_share_no_source_image():
 
     train, val, test = used("train"), used("val"), used("test")
     assert (len(train), len(val), len(test)) == (3850, 350, 1000)
-    assert not (train & val or train & test or val & test)
+    assert len(train | val | test) == 5200
 
 
 def test_an_overlay_is_the_maximum_of_two_placed_images():

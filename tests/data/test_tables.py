@@ -91,11 +91,13 @@ def test_parquet():
         (CLEAN.replace("Orléans", "Москва").replace("ö", "o").encode("cp1251"), "row 2, column 2.*encoding"),
         ("kind;mass;x;part\noak;1.250;1;train\nelm;2.500;2;train\n", "row 2, column 'mass'.*Set `decimal`"),
         ("kind,mass,x,part\noak,1,$5,train\nelm,2,$7,train\n", "row 2, column 'x'.*unit"),
+        (CLEAN.replace("Orléans", "센선뤄").replace("ö", "o").encode("cp949"), "row 2, column 2.*encoding"),
+        (CLEAN + "Total,,1009,1217,122,\n", "row 7, column 'kind'.*totals"),
         (HEADER, "no rows"),
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_what_is_in_doubt_is_named(content, message):
     with pytest.raises(ValueError, match=message):

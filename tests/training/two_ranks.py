@@ -3,9 +3,17 @@
 import sys
 
 import torch
+from torch import nn
 
 import mtl_mwgrad as mw
 from tests.helpers import METHODS, loader, quiet_trainer, tiny_data, tiny_model
+
+
+def awkward_trunk():
+    trunk = nn.Sequential(nn.Linear(3, 4).requires_grad_(False), nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4))
+    trunk[3].weight, trunk.unused = trunk[1].weight, nn.Parameter(torch.ones(2))
+    return trunk
+
 
 CASES = {
     **{
@@ -14,6 +22,9 @@ CASES = {
         for space in ("outputs", "parameters")
     },
     "clipped and accumulated": ("mwgrad_blob", {}, {"gradient_clip_val": 0.2, "accumulate_grad_batches": 3}),
+    "tied, frozen and unused": ("mwgrad_svgd", {"trunk": awkward_trunk}, {}),
+    "unlabelled on one rank": ("mwgrad_blob", {"tasks": {"odd": mw.Binary(), "c": mw.Regression()}}, {}),
+    "pcgrad": ("mwgrad_blob", {"weighting": mw.TorchJD("PCGrad")}, {}),
     "normalized": ("mwgrad_svgd", {"normalize_gradients": True}, {}),
     "regression": ("mt_sgd", {"tasks": {"a": mw.Classification(3), "c": mw.Regression()}}, {}),
 }
@@ -22,6 +33,7 @@ CASES = {
 def data(size):
     x, targets = tiny_data(size)
     targets["c"] = 1000 + 50 * x[:, 0]
+    targets["odd"] = targets["b"].masked_fill(torch.arange(size) % 2 == 0, -100)
     # In the first batch one rank has no label for "a"; in the third no rank has one.
     targets["a"][0:8:2] = targets["a"][16:24] = -100
     targets["c"][1:6] = torch.nan

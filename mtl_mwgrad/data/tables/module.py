@@ -45,7 +45,7 @@ class TableDataModule(BatchedDataModule):
         encoding: The file's encoding, such as cp1250, if it is none of UTF-8, UTF-16 and Windows-1252.
         decimal: The decimal mark, if the file does not show it.
         missing_values: The spellings of a missing value, in place of the usual ones.
-        batch_size: Examples per device and step.
+        batch_size: Examples per device and step. By default a 16th of the rows, from 8 to 256.
         num_workers: Loader processes.
     """
 
@@ -65,7 +65,7 @@ class TableDataModule(BatchedDataModule):
         encoding: str | None = None,
         decimal: Literal[".", ","] | None = None,
         missing_values: list[str | int] | None = None,
-        batch_size: int = 128,
+        batch_size: int | None = None,
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size, num_workers)

@@ -18,7 +18,8 @@ DELIMITERS = ",;\t|"
 #: The header is looked for among this many rows.
 HEADER_ROWS = 50
 # What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
-_NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[a-zA-Z][¡-¿×÷ˆ˜ƒ†‡‰][a-zA-Z]|[£¥¯][a-zà-ÿ]|[\ufffd]")
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-zA-Z][¡-¿×÷ˆ˜ƒ†‡‰][a-zA-Z]|[£¥¯][a-zà-ÿ]|[\ufffd]")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 class Records(NamedTuple):
@@ -58,7 +59,18 @@ def read_records(path: Path, wanted: Collection[str], encoding: str | None, max_
                 raise ValueError(f"{path} has more than the limit of {max_cells:,} cells. Drop rows or columns.")
     except csv.Error as error:
         raise ValueError(f"{path}, row {number + 1}: a quote is out of place ({error}). Correct it.") from None
+    _refuse_total(path, header, rows, numbers)
     return Records(header, rows, numbers, delimiter)
+
+
+def _refuse_total(path: Path, header: list[str], rows: list[list[str]], numbers: list[int]) -> None:
+    """A spreadsheet's closing row of sums would pass for an example."""
+    for column, cell in enumerate(rows[-1] if len(rows) > 1 else []):
+        if _TOTAL.fullmatch(cell.strip()) and sum(row[column] == cell for row in rows) == 1:
+            raise ValueError(
+                f"{path}, row {numbers[-1]}, column {header[column].strip()!r}: {cell!r} looks like a row of totals. "
+                "Remove the row or, if it is an example, move it up."
+            )
 
 
 def _reader(text: str, delimiter: str, lenient_rows: int) -> Iterator[list[str]]:
