@@ -13,6 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mtl_mwgrad.cli import trunk_spec
 from mtl_mwgrad.cli.settings import trainer_arguments
+from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.optimization import try_out
@@ -60,7 +61,7 @@ def show_notes() -> None:
 def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWGraDModule:
     """The DataModule supplies the tasks and the input sizes that `settings` leave open."""
     specs = dict(settings)
-    from_data = getattr(getattr(datamodule, "encoder", None), "trunk_arguments", {})
+    from_data = datamodule.encoder.trunk_arguments if isinstance(datamodule, BatchedDataModule) else {}
     specs["trunk"] = trunk_spec.completed(specs["trunk"], from_data)
     for key in ("optimizer", "lr_scheduler"):
         if specs[key] is not None:

@@ -83,8 +83,11 @@ def _train(cell: Cell, root: Path, data_root: str | None) -> Result:
     name = "validation.json" if cell.split == "val" else "metrics.json"
     if not (written := list(root.glob(f"*/version_*/{name}"))):
         raise ChildProcessError(f"it has no {cell.split} figures: give its data a {cell.split} split")
-    metrics = json.loads(max(written, key=lambda path: path.stat().st_mtime).read_bytes())
-    return {"dataset": cell.dataset, "method": cell.method, "seed": cell.seed, "digest": cell.digest} | metrics
+    folder = max(written, key=lambda path: path.stat().st_mtime).parent
+    result = {"dataset": cell.dataset, "method": cell.method, "seed": cell.seed, "digest": cell.digest}
+    for path in filter(Path.exists, [folder / name, folder / "training.json"]):
+        result |= json.loads(path.read_bytes())
+    return result
 
 
 def _report(results: list[Result], planned: int, output: Path) -> None:

@@ -25,6 +25,8 @@ _EXPECTED_IN_A_WORKER = re.compile(r"^(?:ValueError|OSError|FloatingPointError|F
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     command = _parser().parse_args(arguments[:1]).command
+    if command == "train" or "--trust" in arguments:
+        sys.path.append(os.getcwd())  # a class_path may name a module there
     try:
         import_module(f"mtl_mwgrad.cli.{command}").run(arguments[1:])
     except KeyboardInterrupt:

@@ -4,7 +4,6 @@ import logging
 import os
 import secrets
 from pathlib import Path
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -67,8 +66,10 @@ def run(arguments: list[str]) -> None:
     finally:
         if dist.is_available() and dist.is_initialized():
             dist.destroy_process_group()
+    if folder is not None:
+        _record(trainer, model, stopwatch, folder)
     if trainer.is_global_zero:
-        _test(trainer, model, datamodule, folder, stopwatch.figures())
+        _test(trainer, model, datamodule, folder)
 
 
 def _settle(settings: Settings, start: Start) -> None:
@@ -112,18 +113,19 @@ def _devices(trainer: Trainer) -> str:
     return f"{trainer.world_size} × {trainer.strategy.root_device.type}"
 
 
-def _test(
-    trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None, extra: dict[str, Any]
-) -> None:
+def _record(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder: Path) -> None:
+    """The timings have a file of their own, so that a repeated run has the same `metrics.json`."""
+    if trainer.global_step:  # ddp_spawn's workers keep all this to themselves
+        about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
+        write_json(folder / "training.json", about | stopwatch.figures())
+    if model.report:
+        write_json(folder / "validation.json", model.report)
+
+
+def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None) -> None:
     """Test the checkpoint that validation chose, else the final state."""
-    extra |= {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
-    if folder is not None and model.report:
-        write_json(folder / "validation.json", model.report | extra)
-    for name in ("best.ckpt", "last.ckpt"):
-        if folder is not None and (folder / "checkpoints" / name).exists():
-            load_state(model, checkpoint_format.read(folder / "checkpoints" / name))
-            extra["checkpoint"] = f"checkpoints/{name}"
-            break
+    if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
+        load_state(model, checkpoint_format.read(best))
     if trainer.world_size > 1:  # the other ranks may not see the file
         trainer = assembly.make_single_device_trainer(trainer)
     model.report = {}
@@ -132,6 +134,6 @@ def _test(
     if model.report:
         print(f"\n{metrics_table(model.report)}\n")
         if folder is not None:
-            write_json(folder / "metrics.json", model.report | extra)
+            write_json(folder / "metrics.json", model.report)
     if folder is not None:
         print(f"Run folder: {folder}")

@@ -88,6 +88,8 @@ class EpochSampler(DistributedSampler):
 class BatchedDataModule(LightningDataModule):
     """The base of the shipped DataModules. Each has `tasks`, an `encoder`, and a `dataset` per split."""
 
+    encoder: Any
+
     def __init__(self, batch_size: int | None, num_workers: int) -> None:
         super().__init__()
         require_count(batch_size=batch_size)

@@ -51,5 +51,16 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _is_complete(checkpoint: dict[str, Any]) -> bool:
     recipe, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
-    has_recipe = isinstance(recipe, dict) and {"model", "encoder", "data", "seed"} <= set(recipe)
-    return has_recipe and isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
+    if not (isinstance(recipe, dict) and _is_plain(recipe) and {"model", "encoder", "data", "seed"} <= set(recipe)):
+        return False
+    has_weights = isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
+    return has_weights and isinstance(recipe["model"], dict) and isinstance(recipe["data"], dict | None)
+
+
+def _is_plain(value: Any, depth: int = 0) -> bool:
+    """By exact type: a file can override an OrderedDict's methods, and so hide a `class_path` from vetting."""
+    if type(value) is dict:
+        value = [*value, *value.values()]
+    if type(value) is list:
+        return depth < 50 and all(_is_plain(item, depth + 1) for item in value)
+    return value is None or type(value) in (bool, int, float, str)

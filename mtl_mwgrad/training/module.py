@@ -9,6 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_choice, require_count
+from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent, Interaction
 from mtl_mwgrad.flow.flow import Flow
@@ -180,8 +181,9 @@ class MWGraDModule(LightningModule):
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
         self._ranks = Ranks(self.trainer.world_size)
-        if self.ensemble.encoder is None:
-            self.ensemble.encoder = getattr(self.trainer.datamodule, "encoder", None)  # type: ignore[attr-defined]
+        datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
+        if self.ensemble.encoder is None and isinstance(datamodule, BatchedDataModule):
+            self.ensemble.encoder = datamodule.encoder
 
     def on_fit_start(self) -> None:
         self.flow.prepare()

@@ -6,9 +6,12 @@ A spec with `"factory": True` stands for the class or function itself, with some
 import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
+from enum import Enum, EnumMeta
 from functools import cache, partial
+from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
@@ -29,7 +32,7 @@ class Factory(partial):
     class_path: str  # as the user wrote it: a library's public name outlives the module behind it
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        return self.func(*args, **(build(self.keywords) | keywords))
+        return self.func(*args, **_typed(self.func, build(self.keywords) | keywords))
 
 
 def build(spec: Any) -> Any:
@@ -46,7 +49,7 @@ def build(spec: Any) -> Any:
         factory = Factory(target, **arguments)
         factory.class_path = spec["class_path"]
         return factory
-    made = target(**build(arguments))
+    made = target(**_typed(target, build(arguments)))
     made._built_from = arguments
     return made
 
@@ -65,6 +68,8 @@ def describe(value: Any) -> Any:
     """
     if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, Enum):
+        return value.name
     if isinstance(value, np.generic):
         return describe(value.item())
     if isinstance(value, os.PathLike):
@@ -96,6 +101,26 @@ def require_trusted(spec: Any, trust: bool) -> None:
                 f"it names {part['class_path']}, and importing that runs its code. If you trust the file, pass "
                 "--trust (in Python: trust=True)"
             )
+
+
+def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Plain data has no paths, enums or tuples: restore them where the annotations ask for them."""
+    try:
+        hints = get_type_hints(target.__init__ if inspect.isclass(target) else target)
+    except (NameError, TypeError):
+        return arguments
+    for name in arguments.keys() & hints.keys():
+        value, hint = arguments[name], hints[name]
+        members = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
+        kinds = [get_origin(member) or member for member in members]
+        if type(value) in kinds:
+            continue
+        for kind in kinds:
+            if (kind is Path and isinstance(value, str)) or (kind is tuple and isinstance(value, list)):
+                arguments[name] = kind(value)
+            elif isinstance(kind, EnumMeta) and isinstance(value, str):
+                arguments[name] = kind.__members__.get(value, value)
+    return arguments
 
 
 def _mappings(spec: Any) -> Iterator[Mapping[str, Any]]:

@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import pytest
@@ -47,7 +48,7 @@ def test_tensorboard_has_every_figure(run):
 def test_evaluate_needs_only_the_checkpoint(run):
     mwgrad("evaluate", "--ckpt_path", run[0] / "checkpoints" / "best.ckpt", "--output", "metrics.json")
     again, first = metrics(Path()), metrics(run[0])
-    assert again == {key: first[key] for key in ("split", "examples", "tasks", "weights")}
+    assert again == first
     assert again["examples"] == 51
 
 
@@ -137,3 +138,33 @@ def test_two_devices_equal_one_and_write_one_run(strategy):
     assert done.stdout.count("test examples") == 1
     assert "Warning" not in done.stderr
     assert torch.load(shared / "checkpoints" / "best.ckpt")["global_step"] == 6
+
+
+OWN_DATA = """
+from pathlib import Path
+from lightning.pytorch import LightningDataModule
+from tests.helpers import loader, tiny_data
+
+class Data(LightningDataModule):
+    def __init__(self, folder: Path, sizes: tuple[int, int] = (32, 11)):
+        super().__init__()
+        assert (folder.name, sizes) == ("here", (32, 11))
+        self.encoder = "not this package's kind"
+
+    def train_dataloader(self):
+        return loader(*tiny_data(32))
+
+    def test_dataloader(self):
+        return loader(*tiny_data(11))
+"""
+
+
+def test_an_own_datamodule_in_the_working_directory(monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_data.py").write_text(OWN_DATA)
+    tasks = "{a: {class_path: Classification, init_args: {num_classes: 3}}, b: {class_path: Binary}}"
+    flags = ["--data", "own_data.Data", "--data.folder", "here", "--model.trunk.in_features", 3, "--model.tasks", tasks]
+    mwgrad("train", *flags, "--trainer.max_epochs", 1)
+    mwgrad("evaluate", "--ckpt_path", newest_run() / "checkpoints/last.ckpt", "--trust", "--output", "metrics.json")
+    assert metrics(Path())["tasks"] == metrics(newest_run())["tasks"]
+    assert metrics(Path())["examples"] == 11

@@ -25,7 +25,7 @@ from tests.helpers import TINY, assert_same_state, checkpoint, mwgrad, train
 )
 def test_global_step_counts_optimiser_steps(flags, steps):
     folder = train(*flags.split())
-    assert checkpoint(folder)["global_step"] == json.loads((folder / "metrics.json").read_text())["steps"] == steps
+    assert checkpoint(folder)["global_step"] == json.loads((folder / "training.json").read_text())["steps"] == steps
 
 
 def test_precision_64_trains_and_evaluates_in_float64():
@@ -67,7 +67,12 @@ def test_another_logger():
 def test_no_logger_no_checkpoints_and_no_bar(capsys):
     off = ("logger", "enable_checkpointing", "enable_progress_bar")
     folder = train(*(f"--trainer.{name}=false" for name in off))
-    assert {path.name for path in folder.iterdir()} == {"config.yaml", "metrics.json", "validation.json"}
+    assert {path.name for path in folder.iterdir()} == {
+        "config.yaml",
+        "metrics.json",
+        "training.json",
+        "validation.json",
+    }
     assert "Epoch" not in capsys.readouterr().out
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections import OrderedDict
 from pathlib import Path
 
 import pytest
@@ -111,3 +112,12 @@ def test_a_lambda_trunk_is_passed_again():
         mw.load("own.ckpt")
     x, _ = tiny_data()
     assert_close(mw.load("own.ckpt", trunk=tiny_trunk)(x), model(x))
+
+
+def test_a_mapping_cannot_hide_its_values(stranger):
+    """torch's safe unpickler lets a file set attributes of an OrderedDict, which then shadow its methods."""
+    arguments = OrderedDict(width={"class_path": "stranger.Thing"})
+    arguments.values = set
+    with pytest.raises(ValueError, match="not an mtl-mwgrad checkpoint"):
+        mw.load(edited("recipe", "model", "trunk", "init_args", value=arguments))
+    assert not stranger.exists()
