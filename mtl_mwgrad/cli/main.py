@@ -56,6 +56,8 @@ def _message(error: Exception) -> str | None:
     # By name, because importing these classes would import torch.
     if isinstance(error, _EXPECTED) or type(error).__name__ in ("MisconfigurationException", "ProcessExitedException"):
         return str(error)
+    if str(error).startswith("Early stopping conditioned on metric"):  # Lightning raises a bare RuntimeError
+        return str(error)
     if type(error).__name__ == "ProcessRaisedException" and (found := _EXPECTED_IN_A_WORKER.search(str(error))):
         return found[1]
     return None

@@ -1,9 +1,6 @@
 """From configs and flags to a run's checked settings, through LightningCLI's parser."""
 
 import re
-from argparse import ArgumentError
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +10,10 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 import mtl_mwgrad
-from mtl_mwgrad.checks import suggestion
 from mtl_mwgrad.cli import trunk_spec
 from mtl_mwgrad.cli.config_files import parse_value, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import flag_value, take_flags
+from mtl_mwgrad.cli.parser_errors import one_line_errors
 from mtl_mwgrad.models.tasks import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
@@ -38,7 +35,11 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
     arguments: list[str] = []
     for path in configs:
         config = read_config(path)
-        if isinstance(config.get("model"), dict) and "trunk" in config["model"]:
+        for section in ("model", "trainer"):
+            if not isinstance(config.get(section, {}), dict | None):
+                raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
+        config = {key: value for key, value in config.items() if value is not None}  # a section left empty
+        if "trunk" in config.get("model", {}):
             trunk = trunk_spec.updated(trunk, [], config["model"].pop("trunk"))
         elif "model.trunk" in config:
             trunk = trunk_spec.updated(trunk, [], config.pop("model.trunk"))
@@ -49,6 +50,8 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
     with one_line_errors(parser):
         parsed = parser.parse_args([*arguments, *flags])
         settings = parse_value(parser.dump(parsed, skip_none=False))
+    if settings["model"]["trunk"] is not None:  # from `--model FILE`
+        trunk = trunk_spec.updated(trunk, [], settings["model"]["trunk"])
     settings["model"]["trunk"] = trunk or None
     return settings
 
@@ -59,15 +62,6 @@ def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
     parser.add_lightning_class_args(Trainer, "trainer")
     with one_line_errors(parser):
         return dict(vars(parser.instantiate(parser.parse_object({"trainer": trainer})).trainer))
-
-
-@contextmanager
-def one_line_errors(parser: LightningArgumentParser) -> Iterator[None]:
-    try:
-        yield
-    except ArgumentError as error:
-        known = [option for action in parser._actions for option in action.option_strings]
-        raise ValueError(_condensed(str(error), known)) from None
 
 
 def _parser() -> LightningArgumentParser:
@@ -92,6 +86,7 @@ def _parser() -> LightningArgumentParser:
     model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
     model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
     parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False, help=_DATA_HELP)
+    parser.groups["data"].title = "The data"  # type: ignore[index]
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
     parser.set_defaults(
@@ -110,21 +105,3 @@ class _ShortHelp(DefaultHelpFormatter):
 
     def _expand_help(self, action: Any) -> str:
         return re.sub(r", known subclasses: [^)]*", "", super()._expand_help(action))
-
-
-def _condensed(message: str, known_flags: list[str]) -> str:
-    """jsonargparse reports on every member of a union type: keep the key, and the line that says most."""
-    if unknown := re.search(r"[Uu]nrecognized arguments: (\S+)", message):
-        flag = unknown[1].partition("=")[0]
-        return f"There is no flag {flag}.{suggestion(flag, known_flags)} See --help."
-    if unknown := re.search(r"(?:Group '(\S+)' does not accept option|Option) '(\S+)'", message.splitlines()[0]):
-        key = ".".join(filter(None, unknown.groups()))
-        return f"There is no setting {key}.{suggestion(key, [flag[2:] for flag in known_flags])} See --help."
-    lines = [line.strip(" -") for line in message.splitlines() if line.strip(" -")]
-    keys = [key for key in re.findall(r'Parser key "([^"]+)"', message) if key != "config"]
-    noise = re.compile(r"Parser key \S+$|Does not validate|Subtypes|Errors:|Given value|Problem with|NoneType")
-    details = [re.sub(r'^(Parser key "[^"]+": )+', "", line) for line in lines if not noise.search(line)]
-    detail = re.sub(r"<class '(\w+)'>", r"\1", details[0] if details else lines[-1]).rstrip(".")
-    value = re.search(r"Given value: (.*)", message)
-    got = f", not {value[1]}" if value and detail.startswith("Expected") and "Got value" not in detail else ""
-    return f"{'.'.join(dict.fromkeys(keys)) or 'The settings'}: {detail[:300]}{got}. See --help."

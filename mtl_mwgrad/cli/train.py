@@ -83,6 +83,9 @@ def _settle(settings: Settings, start: Start) -> None:
     require_count(check_val_every_n_epoch=trainer["check_val_every_n_epoch"])
     require_count(0, log_every_n_steps=trainer["log_every_n_steps"])
     require_positive(gradient_clip_val=trainer["gradient_clip_val"], or_zero=True)
+    if trainer["barebones"]:
+        trainer |= dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+        trainer["log_every_n_steps"] = 0
     if trainer["precision"] is None and not trainer["plugins"]:
         trainer["precision"] = fastest_precision(trainer["accelerator"])
     if trainer["max_epochs"] is None and trainer["max_steps"] == -1:

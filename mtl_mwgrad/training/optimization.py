@@ -66,6 +66,8 @@ def configure(
 def try_out(optimizer: OptimizerFactory, scheduler: SchedulerFactory | None) -> None:
     """Make both on a dummy, so that a bad argument fails before any long work."""
     made = optimizer([nn.Parameter(torch.zeros(1, 1))])
+    if isinstance(made, torch.optim.LBFGS):
+        raise ValueError("LBFGS cannot work: the method's direction is not the gradient of one loss. Use AdamW or SGD.")
     if scheduler is not None:
         scheduler(made, **({"total_steps": 1000} if _needs_length(scheduler) else {}))
 

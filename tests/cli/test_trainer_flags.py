@@ -76,6 +76,19 @@ def test_no_logger_no_checkpoints_and_no_bar(capsys):
     assert "Epoch" not in capsys.readouterr().out
 
 
+def test_barebones():
+    assert (train("--trainer.barebones", "true") / "metrics.json").exists()
+
+
+def test_a_schedule_may_follow_the_validation_loss():
+    plateau = {
+        "class_path": "torch.optim.lr_scheduler.ReduceLROnPlateau",
+        "init_args": {"patience": 0, "threshold": 0.9},
+    }
+    last = checkpoint(train("--model.lr_scheduler", json.dumps(plateau)))
+    assert last["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(0.001)
+
+
 def test_early_stopping_and_other_callbacks():
     Path("stop.yaml").write_text(
         "trainer:\n  callbacks:\n  - class_path: LearningRateMonitor\n  - class_path: ModelCheckpoint\n"
