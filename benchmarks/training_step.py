@@ -1,7 +1,7 @@
 """The time of a training step, against a plain ensemble and TorchJD. Needs the `benchmarks` extra.
 
-Ours runs inside Lightning's loop; the others are bare loops. All use the same channels-last networks, a fused
-AdamW and batches that are already in memory. A round is 16 steps, so it holds one update of the weights.
+Ours runs inside Lightning's loop; the others are bare loops. All use a fused AdamW, batches that are already in
+memory and, unless marked "textbook", our networks. A round is 16 steps, so it holds one update of the weights.
 """
 
 import argparse
@@ -26,6 +26,16 @@ from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 STEPS = 16
 BATCH = 256
 Trunk = Callable[[], nn.Module]
+PLAIN = [("default", "plain ensemble"), ("default, float32", "plain ensemble, float32")]
+OURS = ("default", "default, float32", "weights at every step, float32")
+#: The ratios that each suite reports.
+SUITES = {
+    "plain": PLAIN,
+    "peers": PLAIN + [("TorchJD MGDA, float32", name) for name in OURS],
+    "textbook": [("TorchJD MGDA, textbook LeNet", name) for name in OURS[:2]],
+    "scaling": [(name, "default") for name in ("20 tasks", "2 particles", "10 particles", "20 particles")],
+    "compile": [("compiled", "default")],
+}
 
 
 def batch(tasks: int) -> tuple[Tensor, dict[str, Tensor]]:
@@ -50,6 +60,22 @@ def ours(trunk: Trunk, precision: str, tasks: int = 2, particles: int = 5, every
     )
     trainer.fit(model, DataLoader([data] * (STEPS + 1), batch_size=None))
     return (ends[-1] - ends[0]) / STEPS
+
+
+def textbook_lenet() -> nn.Module:
+    """The same function as our LeNet, as it is usually written: channels first, and the ReLU before the pooling."""
+    first = [nn.Conv2d(1, 10, 9), nn.ReLU(), nn.MaxPool2d(2)]
+    second = [nn.Conv2d(10, 20, 5), nn.ReLU(), nn.MaxPool2d(2)]
+    module = nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(500, 50), nn.ReLU())
+    module.feature_dim = 50
+    return module
+
+
+def compiled(trunk: Trunk) -> nn.Module:
+    torch._functorch.config.donated_buffer = False  # a step goes backward through one graph more than once
+    module = trunk()
+    module.compile()
+    return module
 
 
 def peer(trunk: Trunk, precision: str, mgda: bool = False) -> float:
@@ -81,7 +107,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trunk", choices=["LeNet", "ConvNet"], default="LeNet")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--suite", choices=["plain", "peers", "scaling"], default="peers")
+    parser.add_argument("--suite", choices=list(SUITES), default="peers")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
@@ -94,15 +120,14 @@ def main() -> None:
         "plain ensemble, float32": partial(peer, trunk, "32-true"),
         "weights at every step, float32": partial(ours, trunk, "32-true", every=1),
         "TorchJD MGDA, float32": partial(peer, trunk, "32-true", mgda=True),
+        "TorchJD MGDA, textbook LeNet": partial(peer, textbook_lenet, "32-true", mgda=True),
+        "compiled": partial(ours, partial(compiled, trunk), fast),
         "20 tasks": partial(ours, trunk, fast, tasks=20),
         **{f"{count} particles": partial(ours, trunk, fast, particles=count) for count in (2, 10, 20)},
     }
-    pairs = [("default", "plain ensemble"), ("default, float32", "plain ensemble, float32")]
-    if options.suite == "peers":
-        own = ("default", "default, float32", "weights at every step, float32")
-        pairs += [("TorchJD MGDA, float32", name) for name in own]
-    if options.suite == "scaling":
-        pairs = [(name, "default") for name in ("20 tasks", "2 particles", "10 particles", "20 particles")]
+    pairs = SUITES[options.suite]
+    if fast == "32-true":  # then it is the default itself
+        pairs = [pair for pair in pairs if "default, float32" not in pair]
     times = interleaved({name: candidates[name] for pair in pairs for name in pair}, options.rounds)
 
     print(f"{options.trunk}, batch {BATCH}, default precision {fast}; {machine()}")
