@@ -1,12 +1,16 @@
 """Train a grid of data sets, methods and seeds, and tabulate it. Run it again to go on where it stopped."""
 
 import json
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from mtl_mwgrad.checks import require_extra
+import torch
+
+from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.config_files import find_config
 from mtl_mwgrad.cli.flags import Parser
 from mtl_mwgrad.cli.grid import Cell, read_grid
@@ -23,8 +27,10 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--output", type=Path, metavar="DIR", help="for the small results; default: runs/GRID")
     parser.add_argument("--runs", type=Path, metavar="DIR", help="for checkpoints and logs; default: runs/GRID/runs")
     parser.add_argument("--data.root", dest="root", metavar="DIR", help="passed on to every run")
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at a time; they share the cores")
     parser.add_argument("--report_only", action="store_true", help="tabulate the finished runs, and train none")
     options = parser.parse_args(arguments)
+    require_count(jobs=options.jobs)
     grid = find_config(options.config)
     cells = read_grid(grid)
     output = options.output or Path("runs") / grid.stem
@@ -32,18 +38,19 @@ def run(arguments: list[str]) -> None:
     require_extra("plots", "matplotlib")
     require_writable(output / "table.md")
 
-    failed = []
-    for number, cell in enumerate(cells, 1):
-        if options.report_only or _finished(cell, output):
-            continue
-        print(f"[{number}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}", flush=True)
+    def attempt(cell: Cell) -> bool:
+        print(f"[{cells.index(cell) + 1}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}", flush=True)
         try:
-            result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root)
+            result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root, options.jobs)
         except ChildProcessError as error:
-            failed.append(cell.name)
-            print(f"  failed: {error}", file=sys.stderr, flush=True)
-        else:
-            write_json(output / "results" / f"{cell.name}.json", result)
+            print(f"  {cell.name} failed: {error}", file=sys.stderr, flush=True)
+            return False
+        write_json(output / "results" / f"{cell.name}.json", result)
+        return True
+
+    waiting = [] if options.report_only else [cell for cell in cells if not _finished(cell, output)]
+    with ThreadPoolExecutor(options.jobs) as pool:  # on Ctrl-C it waits while the runs write their checkpoints
+        failed = [cell.name for cell, worked in zip(waiting, pool.map(attempt, waiting), strict=True) if not worked]
     _report([done for cell in cells if (done := _finished(cell, output))], len(cells), output)
     if failed:
         raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
@@ -60,7 +67,7 @@ def _finished(cell: Cell, output: Path) -> Result | None:
         raise ValueError(f"{path} is damaged. Restore it, or remove it to repeat that run.") from None
 
 
-def _train(cell: Cell, root: Path, data_root: str | None) -> Result:
+def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
     """In a process of its own, so that no failure takes the grid down."""
     command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
     command += ["--trainer.default_root_dir", str(root)]
@@ -71,12 +78,9 @@ def _train(cell: Cell, root: Path, data_root: str | None) -> Result:
     command += ["--trainer.limit_test_batches", "0"] if cell.split == "val" else []
     command += ["--ckpt_path", "last"] if any(root.glob("*/version_*/checkpoints/last.ckpt")) else []
     log = root / "log.txt"
+    threads = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // jobs, 1))} if jobs > 1 else {}
     with log.open("ab") as file:
-        process = subprocess.Popen(command, stdout=file, stderr=subprocess.STDOUT)
-        try:
-            process.wait()
-        finally:  # after Ctrl-C the run is still writing its checkpoint
-            process.wait()
+        process = subprocess.run(command, stdout=file, stderr=subprocess.STDOUT, env=os.environ | threads)
     if process.returncode:
         last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
         raise ChildProcessError(f"{last_line} (exit code {process.returncode}; see {log})")

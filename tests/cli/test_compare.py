@@ -24,7 +24,7 @@ settings:
 def test_a_grid_survives_failures_and_skips_what_is_finished(capsys):
     Path("grid.yaml").write_text(GRID)
     with pytest.raises(SystemExit):
-        mwgrad("compare", "--config", "grid.yaml", "--output", "out")
+        mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--jobs", 2)
     assert "2 of 4 runs failed" in capsys.readouterr().err
     nlls = [json.loads(path.read_text())["tasks"]["top_left"]["nll"] for path in Path("out/results").iterdir()]
     row = next(csv.DictReader(Path("out/table.csv").read_text().splitlines()))
