@@ -1,7 +1,8 @@
-# The paper's Table 1 at one short budget: 300 steps of the default recipe, with no method tuned.
-datasets: [multi_fashion_mnist, multi_mnist, multi_fashion]
+# The paper's Table 1 at one short budget, with no method tuned.
+datasets:
+  multi_fashion_mnist: {data: {class_path: mtl_mwgrad.MultiFashionMNIST}}
+  multi_mnist: {data: {class_path: mtl_mwgrad.MultiMNIST}}
+  multi_fashion: {data: {class_path: mtl_mwgrad.MultiFashion}}
 methods: [ensemble, mwgrad_blob, mwgrad_svgd, mwgrad_nn, mt_sgd, moo_svgd, mgda]
 seeds: [0, 1, 2]
-settings:
-  data: {init_args: {train_size: 76800}}
-  trainer: {max_epochs: 1}
+settings: ../short.yaml
