@@ -116,7 +116,7 @@ def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, A
         if type(value) in kinds:
             continue
         for kind in kinds:
-            if (kind is Path and isinstance(value, str)) or (kind is tuple and isinstance(value, list)):
+            if (kind, type(value)) in ((Path, str), (tuple, list)):
                 arguments[name] = kind(value)
             elif isinstance(kind, EnumMeta) and isinstance(value, str):
                 arguments[name] = kind.__members__.get(value, value)
