@@ -44,6 +44,7 @@ def run(arguments: list[str]) -> None:
     else:
         raise ValueError("This checkpoint does not know its inputs. Give one example's shape: --input_shape 3 64 64.")
 
+    model.to(memory_format=torch.contiguous_format)  # the archive's writer warns about channels-last weights
     try:
         free_batch = ({0: torch.export.Dim.DYNAMIC},)
         program = torch.export.export(_PlainOutputs(model.ensemble).eval(), (example,), dynamic_shapes=free_batch)

@@ -49,7 +49,7 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
         trunk = trunk_spec.updated(trunk, flag.split(".")[2:], flag_value(flag, text))
     with one_line_errors(parser):
         parsed = parser.parse_args([*arguments, *flags])
-        settings = parse_value(parser.dump(parsed, skip_none=False))
+        settings = parse_value(parser.dump(parsed, skip_unset=False))
     if settings["model"]["trunk"] is not None:  # from `--model FILE`
         trunk = trunk_spec.updated(trunk, [], settings["model"]["trunk"])
     settings["model"]["trunk"] = trunk or None

@@ -54,7 +54,8 @@ def _reliability(axes: Axes, prediction: Prediction, labels: Tensor, classes: li
     confidence = bins.bincount(prediction.confidence) / counts
     accuracy = bins.bincount((prediction.value == labels).float()) / counts
     centres = (torch.arange(len(counts)) + 0.5) / CALIBRATION_BINS
-    axes.bar(centres, counts / counts.sum(), 0.9 / CALIBRATION_BINS, color="0.85", label="share of the examples")
+    shares = (counts / counts.sum()).tolist()
+    axes.bar(centres.tolist(), shares, 0.9 / CALIBRATION_BINS, color="0.85", label="share of the examples")
     _against_diagonal(axes, confidence[counts > 0], accuracy[counts > 0])
     axes.set(xlabel="confidence", ylabel="accuracy")
 
@@ -76,7 +77,7 @@ def _confusion(axes: Axes, prediction: Prediction, labels: Tensor, classes: list
     size = len(classes)
     counts = (labels.long() * size + prediction.value).bincount(minlength=size**2).view(size, size)
     shares = counts / counts.sum(1, keepdim=True).clamp(min=1)
-    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    axes.imshow(shares.numpy(), cmap="Blues", vmin=0, vmax=1)
     axes.set(xlabel="predicted", ylabel="true")
     if size > MAX_LABELLED_CLASSES:
         return

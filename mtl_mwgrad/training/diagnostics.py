@@ -1,7 +1,6 @@
 """What a training step shows in the progress bar and in TensorBoard."""
 
 from collections.abc import Mapping
-from itertools import islice
 
 from torch import Tensor
 from torch.nn.functional import normalize
@@ -21,7 +20,7 @@ def headline_figures(tasks: Mapping[str, Task], step: HeadStep, targets: Mapping
     for (name, task), outputs in zip(tasks.items(), step.outputs, strict=True):
         labelled = task.labelled(targets[name])
         labels = targets[name][labelled]
-        metrics = dict(islice(make_metrics(task, outputs.device, Ranks()).items(), 1 if len(labels) else 0))
+        metrics = make_metrics(task, outputs.device, Ranks(), count=1 if len(labels) else 0)
         for key, metric in metrics.items():
             metric.update(*task.metric_inputs(key, outputs[:, labelled], labels))
         for key, value in task.report(compute_metrics(metrics, len(labels))).items():

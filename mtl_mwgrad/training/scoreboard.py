@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -53,8 +54,9 @@ class Scoreboard:
         return examples, figures
 
 
-def make_metrics(task: Task, device: torch.device, ranks: Ranks) -> dict[str, Metric]:
-    return {key: _placed(metric, device, ranks) for key, metric in task.make_metrics().items()}
+def make_metrics(task: Task, device: torch.device, ranks: Ranks, count: int | None = None) -> dict[str, Metric]:
+    """The task's metrics, or the first `count` of them."""
+    return {key: _placed(metric, device, ranks) for key, metric in islice(task.make_metrics().items(), count)}
 
 
 def compute_metrics(metrics: Mapping[str, Metric], labels: int) -> dict[str, float]:

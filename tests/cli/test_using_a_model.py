@@ -64,6 +64,7 @@ def test_a_table_of_image_paths_trains_and_predicts():
     assert [row["colour_prediction"] for row in read_csv("out.csv")] == ["'=red", "blue"] * 20
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_exported_programs_run_without_this_package():
     cases = {"images": (IMAGES, torch.rand(5, 1, 36, 36)), "table": (TABLE, pd.read_csv(PLANTS).head(30))}
     expected = {}
