@@ -28,6 +28,7 @@ def draw_comparison(rows: Sequence[Row], path: Path) -> Path:
                             factor * spread.mean, height, xerr=error, fmt="o", markersize=4, color=f"C{index}"
                         )
             axes.set_xlabel(title(key))
+            axes.locator_params(axis="x", nbins=5)
             axes.grid(alpha=0.3)
         panels[0].set_yticks(range(len(own)), [literal(row.method) for row in own])
         panels[0].set_ylim(len(own) - 0.5, -0.5)
