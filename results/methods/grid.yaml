@@ -1,4 +1,4 @@
-# The paper's Table 1 at one short budget, with no method tuned.
+# The paper's Table 1 at one short budget. Only the temperature was chosen, in ../temperature.
 datasets:
   multi_fashion_mnist: {data: {class_path: mtl_mwgrad.MultiFashionMNIST}}
   multi_mnist: {data: {class_path: mtl_mwgrad.MultiMNIST}}

@@ -4,6 +4,6 @@ datasets:
 methods:
   blob_uniform: {model: {estimator: mtl_mwgrad.Blob, weighting: mtl_mwgrad.Uniform}}
   svgd_uniform: {model: {estimator: mtl_mwgrad.SVGD, weighting: mtl_mwgrad.Uniform}}
-  nn_uniform: {model: {estimator: mtl_mwgrad.Critic, weighting: mtl_mwgrad.Uniform}}
+  nn_uniform: {model: {estimator: mtl_mwgrad.Critic, weighting: mtl_mwgrad.Uniform, temperature: 0.001}}
 seeds: [0, 1, 2]
 settings: ../short.yaml
