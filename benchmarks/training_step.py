@@ -27,12 +27,12 @@ STEPS = 16
 BATCH = 256
 Trunk = Callable[[], nn.Module]
 PLAIN = [("default", "plain ensemble"), ("default, float32", "plain ensemble, float32")]
-OURS = ("default", "default, float32", "weights at every step, float32")
+DEFAULTS = ("default", "default, float32")
 #: The ratios that each suite reports.
 SUITES = {
     "plain": PLAIN,
-    "peers": PLAIN + [("TorchJD MGDA, float32", name) for name in OURS],
-    "textbook": [("TorchJD MGDA, textbook LeNet", name) for name in OURS[:2]],
+    "peers": PLAIN + [("TorchJD MGDA, float32", name) for name in (*DEFAULTS, "weights at every step, float32")],
+    "textbook": [("TorchJD MGDA, textbook LeNet", name) for name in DEFAULTS],
     "scaling": [(name, "default") for name in ("20 tasks", "2 particles", "10 particles", "20 particles")],
     "compile": [("compiled", "default")],
 }

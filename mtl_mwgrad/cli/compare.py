@@ -4,7 +4,8 @@ import json
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -38,22 +39,37 @@ def run(arguments: list[str]) -> None:
     require_extra("plots", "matplotlib")
     require_writable(output / "table.md")
 
-    def attempt(cell: Cell) -> bool:
-        print(f"[{cells.index(cell) + 1}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}", flush=True)
-        try:
-            result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root, options.jobs)
-        except ChildProcessError as error:
-            print(f"  {cell.name} failed: {error}", file=sys.stderr, flush=True)
-            return False
+    def complete(cell: Cell) -> None:
+        # One write, so that the lines of two jobs cannot run together.
+        sys.stdout.write(f"[{cells.index(cell) + 1}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
+        sys.stdout.flush()
+        result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root, options.jobs)
         write_json(output / "results" / f"{cell.name}.json", result)
-        return True
 
     waiting = [] if options.report_only else [cell for cell in cells if not _finished(cell, output)]
-    with ThreadPoolExecutor(options.jobs) as pool:  # on Ctrl-C it waits while the runs write their checkpoints
-        failed = [cell.name for cell, worked in zip(waiting, pool.map(attempt, waiting), strict=True) if not worked]
+    failed = _complete_all(waiting, complete, options.jobs)
     _report([done for cell in cells if (done := _finished(cell, output))], len(cells), output)
     if failed:
         raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
+
+
+def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int) -> list[str]:
+    """The names of the runs that failed."""
+    failed, pool = [], ThreadPoolExecutor(jobs)
+    try:
+        names = {pool.submit(complete, cell): cell.name for cell in cells}
+        for future in as_completed(names):
+            try:
+                future.result()
+            except ChildProcessError as error:
+                sys.stderr.write(f"  {names[future]} failed: {error}\n")
+                failed.append(names[future])
+    except KeyboardInterrupt:
+        sys.stderr.write("\nStopping. Repeat the command to go on.\n")
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)  # it waits while the running ones write their checkpoints
+    return failed
 
 
 def _finished(cell: Cell, output: Path) -> Result | None:

@@ -1,6 +1,9 @@
 import csv
 import json
+import signal
 import statistics
+import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -40,6 +43,28 @@ def test_a_grid_survives_failures_and_skips_what_is_finished(capsys):
     Path("grid.yaml").write_text(GRID.replace("max_epochs: 1", "max_epochs: 2"))
     mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--report_only")
     assert "No run has finished" in capsys.readouterr().out
+
+
+def test_ctrl_c_is_no_failure_and_starts_no_further_run(monkeypatch, capsys):
+    started = []
+
+    def interrupted_run(cell, *_):
+        started.append(cell)
+        time.sleep(0.1)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.5)  # a real run writes its checkpoint first
+        raise ChildProcessError("exit code 130")
+
+    monkeypatch.setattr("mtl_mwgrad.cli.compare._train", interrupted_run)
+    Path("grid.yaml").write_text(GRID)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(SystemExit, match="130"):
+            mwgrad("compare", "--config", "grid.yaml")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert capsys.readouterr().err.strip() == "Stopping. Repeat the command to go on."
+    assert len(started) == 1
 
 
 @pytest.mark.parametrize("grid", sorted((ROOT / "results").glob("*/grid.yaml")), ids=lambda path: path.parent.name)
