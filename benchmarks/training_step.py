@@ -105,7 +105,7 @@ def peer(trunk: Trunk, precision: str, mgda: bool = False) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trunk", choices=["LeNet", "ConvNet"], default="LeNet")
+    parser.add_argument("--trunk", choices=["LeNet", "ConvNet", "CompactNet"], default="LeNet")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--suite", choices=list(SUITES), default="peers")
     options = parser.parse_args()

@@ -2,10 +2,10 @@
 data:
   class_path: mtl_mwgrad.MultiMNIST
 model:
-  trunk: mtl_mwgrad.ConvNet
+  trunk: mtl_mwgrad.CompactNet
   optimizer:
-    class_path: torch.optim.AdamW
-    init_args: {lr: 0.01, weight_decay: 0.05}
+    class_path: mtl_mwgrad.Muon
+    init_args: {lr: 0.02, weight_decay: 0.05}
   lr_scheduler: mtl_mwgrad.WarmupLinearDecay
 trainer:
-  max_epochs: 12
+  max_epochs: 7

@@ -25,7 +25,7 @@ _EXPORTS = {
     "flow.torchjd": ["TorchJD"],
     "sampling.objectives": ["Energy", "Samples"],
     "sampling.sampler": ["sample", "SampleResult"],
-    "models.trunks": ["LeNet", "ConvNet", "MLP"],
+    "models.trunks": ["LeNet", "ConvNet", "CompactNet", "MLP"],
     "models.tasks": ["Task", "Prediction"],
     "models.classification": ["Classification", "Binary"],
     "models.regression": ["Regression"],
@@ -35,6 +35,7 @@ _EXPORTS = {
     "data.published": ["PublishedOverlays"],
     "data.tables.module": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
+    "training.muon": ["Muon"],
     "training.optimization": ["WarmupLinearDecay"],
     "training.loading": ["load"],
 }

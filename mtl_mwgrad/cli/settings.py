@@ -24,8 +24,8 @@ _TRAINER_DEFAULTS = {"default_root_dir": DEFAULT_ROOT, "log_every_n_steps": 10, 
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
 an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
-_TRUNK_HELP = """ConvNet (the default for images), LeNet, MLP (the default for tables), or the import path of any \
-factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
+_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, MLP (the default for tables), or the import \
+path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
 
 
 def parse(configs: list[Path], flags: list[str]) -> Settings:

@@ -7,7 +7,7 @@ from typing import Any
 from mtl_mwgrad.checks import suggestion
 from mtl_mwgrad.training.specs import resolve
 
-SHIPPED_TRUNKS = ("ConvNet", "LeNet", "MLP")
+SHIPPED_TRUNKS = ("ConvNet", "CompactNet", "LeNet", "MLP")
 Spec = dict[str, Any]
 
 

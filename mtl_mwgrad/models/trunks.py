@@ -80,9 +80,38 @@ class ConvNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
-def _convolution(inputs: int, outputs: int, size: int, stride: int) -> list[nn.Module]:
-    convolution = nn.Conv2d(inputs, outputs, size, stride, padding=1, bias=False)
-    return [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
+class CompactNet(_ImageTrunk):
+    """The benchmarks' trunk. It shrinks the image early and pads little, so it suits small, centred objects.
+
+    Args:
+        width: Channels of the first two convolutions. The others have twice as many.
+        depth: Convolutions at the last resolution.
+        feature_dim: Size of the features.
+        in_channels: Channels of the images.
+        image_size: Side of the square images, at least 18.
+    """
+
+    def __init__(
+        self, width: int = 32, depth: int = 2, feature_dim: int = 128, in_channels: int = 1, image_size: int = 36
+    ) -> None:
+        require_count(width=width, depth=depth, feature_dim=feature_dim, in_channels=in_channels)
+        require_count(18, image_size=image_size)
+        layers = _convolution(in_channels, width, size=6, stride=3, padding=0, silu=True)
+        layers += _convolution(width, width, size=3, stride=1, padding=0, silu=True)
+        layers += _convolution(width, 2 * width, size=3, stride=2, padding=0, silu=True)
+        for _ in range(depth - 1):
+            layers += _convolution(2 * width, 2 * width, size=3, stride=1, silu=True)
+        side = (image_size // 3 - 4) // 2
+        dense = [nn.Linear(2 * width * side**2, feature_dim, bias=False), nn.BatchNorm1d(feature_dim), nn.SiLU()]
+        super().__init__(layers, dense, (in_channels, image_size, image_size))
+        self.feature_dim = feature_dim
+
+
+def _convolution(
+    inputs: int, outputs: int, size: int, stride: int, padding: int = 1, silu: bool = False
+) -> list[nn.Module]:
+    convolution = nn.Conv2d(inputs, outputs, size, stride, padding, bias=False)
+    return [convolution, nn.BatchNorm2d(outputs), nn.SiLU() if silu else nn.ReLU(inplace=True)]
 
 
 class MLP(nn.Module):

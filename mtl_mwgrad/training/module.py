@@ -35,7 +35,7 @@ class MWGraDModule(LightningModule):
     A batch is `(inputs, {task name: targets})`.
 
     Args:
-        trunk: Makes a fresh trunk for each particle: LeNet, ConvNet, MLP, or any factory of an nn.Module.
+        trunk: Makes a fresh trunk for each particle: LeNet, ConvNet, CompactNet, MLP, or any factory of an nn.Module.
         tasks: The tasks by name. On the command line a shipped DataModule supplies them.
         feature_dim: Size of the trunk's features. The shipped trunks know theirs.
         num_particles: The number of networks, m.

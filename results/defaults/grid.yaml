@@ -1,4 +1,4 @@
 # The default configs, as shipped.
-datasets: [multi_fashion, multi_mnist, multi_fashion_mnist]
+datasets: [multi_mnist, multi_fashion_mnist, multi_fashion]
 methods: [mwgrad_blob]
 seeds: [0, 1]

@@ -81,6 +81,15 @@ def test_the_papers_set_up_stacks_on_each_data_set(data, capsys):
     assert (config["model"]["update_weights_every"], config["trainer"]["max_epochs"]) == (1, 100)
 
 
+def test_a_benchmarks_recipe_takes_adamws_flags_and_loads_without_trust():
+    flags = ["--data", "MultiFashionSample", "--model.optimizer.betas", "[0.8, 0.9]", "--model.optimizer.eps", 1e-6]
+    folder = train("--config", "multi_fashion.yaml", *flags, "--trainer.max_steps", 2)
+    model = mw.load(folder / "checkpoints" / "last.ckpt")
+    assert isinstance(model.ensemble.trunks[0], mw.CompactNet)
+    optimizer = model._optimizer(model.parameters())
+    assert (type(optimizer), tuple(optimizer.defaults["betas"])) == (mw.Muon, (0.8, 0.9))
+
+
 def test_short_names_and_nested_flags():
     flags = ["--model.trunk", "LeNet", "--model.estimator", "SVGD", "--model.estimator.gamma", "1e-2"]
     flags += [
