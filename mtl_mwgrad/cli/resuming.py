@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.cli import run_folders
-from mtl_mwgrad.cli.config_files import find_config, read_config, shipped_configs
+from mtl_mwgrad.cli.config_files import CONFIGS, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import take_flags
 from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
 from mtl_mwgrad.training import checkpoint_format
@@ -32,8 +32,7 @@ def read_settings(arguments: list[str]) -> tuple[str, Settings]:
         flags = ["--trainer.default_root_dir", root, *flags]
     settings = parse(configs, flags)
     if settings.get("data") is None:
-        starters = [name for name in shipped_configs() if "data" in read_config(find_config(name))]
-        complete = [name for name in starters if "class_path" in read_config(find_config(name))["data"]]
+        complete = [name for name in shipped_configs() if "class_path" in read_config(CONFIGS / name).get("data", {})]
         raise ValueError(f"No data is chosen. Begin with --config and your own file, or one of: {', '.join(complete)}.")
     return "+".join(path.stem for path in configs) or "run", settings
 

@@ -7,14 +7,12 @@ from typing import ClassVar
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, absolute, run_seed
-from mtl_mwgrad.data.overlays import CANVAS, TASK_NAMES, Overlays
+from mtl_mwgrad.data.overlays import CANVAS, TASK_NAMES, VALIDATION_SHARE, Overlays
 from mtl_mwgrad.data.sources import FASHION, FASHION_SAMPLE, MNIST, Images, Source, default_root, load_source
 from mtl_mwgrad.models.classification import Classification
 from mtl_mwgrad.models.tasks import Task
 
 SPLITS = ("train", "val", "test")
-#: One in twelve of a source's training images, 5,000 of 60,000, is kept for validation.
-VALIDATION_SHARE = 12
 
 
 class OverlayDataModule(BatchedDataModule):

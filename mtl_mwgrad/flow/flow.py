@@ -47,6 +47,11 @@ class Flow(nn.Module):
         self.register_buffer("scales", torch.ones(self.num_objectives))
 
     @property
+    def mean_weights(self) -> Tensor:
+        """A copy of the weights (K,), averaged over the particles under a per-particle rule."""
+        return self.weights.reshape(-1, self.num_objectives).mean(0)
+
+    @property
     def needs_scores(self) -> bool:
         """Whether `step` looks at more than the velocities, which is all that a rule's default `gram` does."""
         return self.normalize or type(self.weighting).gram is not Weighting.gram

@@ -43,11 +43,14 @@ def by_dataset(rows: Sequence[Row]) -> dict[str, list[Row]]:
     return {row.dataset: [other for other in rows if other.dataset == row.dataset] for row in rows}
 
 
+def figure_keys(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for figures in row.tasks.values() for key in figures))
+
+
 def to_markdown(rows: Sequence[Row], about: str) -> str:
     lines = [f"{about}. Mean ± standard deviation over the seeds."]
     for dataset, own in by_dataset(rows).items():
-        tasks = list(own[0].tasks)
-        keys = list(dict.fromkeys(key for row in own for figures in row.tasks.values() for key in figures))
+        tasks, keys = list(own[0].tasks), figure_keys(own)
         table = [["method", "seeds", *(title(key) for key in keys), "s/epoch"], ["---"] * (len(keys) + 3)]
         for row in own:
             cells = [" / ".join(_written(key, row.tasks.get(task, {}).get(key)) for task in tasks) for key in keys]
@@ -58,7 +61,7 @@ def to_markdown(rows: Sequence[Row], about: str) -> str:
 
 
 def to_csv(rows: Sequence[Row]) -> str:
-    keys = list(dict.fromkeys(key for row in rows for figures in row.tasks.values() for key in figures))
+    keys = figure_keys(rows)
     columns = [f"{key}_{part}" for key in keys for part in Spread._fields]
     lines: list[list[Any]] = [["dataset", "method", "task", "seeds", *columns, "seconds_per_epoch"]]
     for row in rows:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from mtl_mwgrad.reports.comparison import Row, by_dataset, title
+from mtl_mwgrad.reports.comparison import Row, by_dataset, figure_keys, title
 from mtl_mwgrad.reports.figures import literal, new_figure, save
 
 
@@ -13,8 +13,7 @@ def draw_comparison(rows: Sequence[Row], path: Path) -> Path:
     figure = new_figure(11, sum(heights))
     bands = figure.subfigures(len(groups), squeeze=False, height_ratios=heights)[:, 0]
     for band, (dataset, own) in zip(bands, groups.items(), strict=True):
-        tasks = list(own[0].tasks)
-        keys = list(dict.fromkeys(key for figures in own[0].tasks.values() for key in figures))
+        tasks, keys = list(own[0].tasks), figure_keys(own)
         panels = band.subplots(1, len(keys), sharey=True, squeeze=False)[0]
         handles = {}
         for axes, key in zip(panels, keys, strict=True):

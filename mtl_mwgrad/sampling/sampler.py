@@ -99,7 +99,7 @@ def sample(
             particles.grad = direction
             mover.step()
         grams.append(field.gram)
-        history.append(flow.weights.reshape(-1, len(objectives)).mean(0))
+        history.append(flow.mean_weights)
         may_stop = step >= CRITIC_WARM_UP or not isinstance(estimator, Critic)
         if converged := bool(tolerance and may_stop and stationarity(field.gram) < tolerance):
             break

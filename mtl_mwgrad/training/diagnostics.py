@@ -30,8 +30,7 @@ def headline_figures(tasks: Mapping[str, Task], step: HeadStep, targets: Mapping
 
 def method_figures(tasks: Mapping[str, Task], step: HeadStep, flow: Flow) -> dict[str, float]:
     """Each task's loss and weight, and how much the particles disagree on it."""
-    figures = {}
-    weights = flow.weights.reshape(-1, len(tasks)).mean(0)
+    figures, weights = {}, flow.mean_weights
     for index, (name, task) in enumerate(tasks.items()):
         if step.counts[index]:
             figures[f"train/{name}/loss"] = step.losses[index]

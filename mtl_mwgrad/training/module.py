@@ -223,7 +223,7 @@ class MWGraDModule(LightningModule):
     def _finish_scoring(self, split: str) -> None:
         examples, figures = self._scoreboard.compute()
         del self._scoreboard
-        weights = self.weights.reshape(-1, len(figures)).mean(0).tolist()
+        weights = self.flow.mean_weights.tolist()
         self.report = {"split": split, "examples": examples, "tasks": figures, "weights": weights}
         logged = {f"{split}/loss": mean_loss(figures)}
         for name, own in figures.items():

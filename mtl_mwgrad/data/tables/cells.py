@@ -10,7 +10,7 @@ import pandas as pd
 
 from mtl_mwgrad.checks import suggestion
 from mtl_mwgrad.data.tables.numbers import marks_shown, readings
-from mtl_mwgrad.data.tables.text import column_key
+from mtl_mwgrad.data.tables.text import column_key, column_name
 
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
@@ -33,7 +33,7 @@ class Table:
     ) -> None:
         self.frame, self.path, self.decimal, self.semicolons = frame, path, decimal, semicolons
         self.missing_values = missing_values
-        self.names = [" ".join(str(name).replace("\ufeff", "").split()) for name in frame.columns]
+        self.names = [column_name(header) for header in frame.columns]
         self._keys = [column_key(name) for name in self.names]
         self._readings: dict[str, pd.DataFrame] = {}
         self._texts: dict[str, pd.Series] = {}

@@ -141,14 +141,13 @@ class TableDataModule(BatchedDataModule):
         if self.image_column is not None:
             images = inputs.read_images(table, self.image_column, self.image_channels, self.image_size)
         fitted = self._fitted or self._fit(table, images, np.asarray(splits == "train"))
-        if images is None:
-            images = TableEncoder(**fitted["inputs"]).encode(table)
+        encoded = TableEncoder(**fitted["inputs"]).encode(table) if images is None else images
         targets = {
             name: labels.read_target(table, name, kind, fitted["targets"][name]) for name, kind in self.targets.items()
         }
-        fingerprint = _fingerprint([images, *targets.values()])
+        fingerprint = _fingerprint([encoded, *targets.values()])
         self._fitted = {"fingerprint": fingerprint} | fitted
-        return _Contents(images, targets, splits, fingerprint)
+        return _Contents(encoded, targets, splits, fingerprint)
 
     def _fit(self, table: Any, images: Tensor | None, train: np.ndarray) -> dict[str, Any]:
         from mtl_mwgrad.data.tables import inputs, labels

@@ -29,9 +29,13 @@ class Records(NamedTuple):
     delimiter: str
 
 
-def column_key(name: object) -> str:
+def column_name(header: object) -> str:
+    return " ".join(str(header).replace("\ufeff", "").split())
+
+
+def column_key(header: object) -> str:
     """Headers match whatever their letter case and spacing."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split()).casefold()
+    return unicodedata.normalize("NFC", column_name(header)).casefold()
 
 
 def read_records(path: Path, wanted: Collection[str], encoding: str | None, max_cells: int) -> Records:
