@@ -2,10 +2,10 @@
 data:
   class_path: mtl_mwgrad.MultiFashionMNIST
 model:
-  trunk: mtl_mwgrad.CompactNet
+  trunk: mtl_mwgrad.ConvNet
   optimizer:
     class_path: mtl_mwgrad.Muon
     init_args: {lr: 0.02, weight_decay: 0.05}
   lr_scheduler: mtl_mwgrad.WarmupLinearDecay
 trainer:
-  max_epochs: 7
+  max_epochs: 8

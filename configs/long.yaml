@@ -1,0 +1,8 @@
+# Wider networks, trained for longer. Stack it on multi_fashion, multi_mnist or multi_fashion_mnist.
+model:
+  trunk:
+    class_path: mtl_mwgrad.ConvNet
+    init_args: {width: 24}
+  num_particles: 3  # these networks are far from converged, so time is better spent on each than on more of them
+trainer:
+  max_epochs: 12
