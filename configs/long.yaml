@@ -3,6 +3,6 @@ model:
   trunk:
     class_path: mtl_mwgrad.ConvNet
     init_args: {width: 24}
-  num_particles: 3  # these networks are far from converged, so time is better spent on each than on more of them
+  num_particles: 3  # fewer than the default, which leaves more time for each
 trainer:
   max_epochs: 12

@@ -81,7 +81,7 @@ class ConvNet(_ImageTrunk):
 
 
 class CompactNet(_ImageTrunk):
-    """The benchmarks' trunk. It shrinks the image early and pads little, so it suits small, centred objects.
+    """A cheaper trunk than ConvNet. It shrinks the image early, which suits digits better than garments.
 
     Args:
         width: Channels of the first two convolutions. The others have twice as many.

@@ -81,9 +81,16 @@ def test_the_papers_set_up_stacks_on_each_data_set(data, capsys):
     assert (config["model"]["update_weights_every"], config["trainer"]["max_epochs"]) == (1, 100)
 
 
+@pytest.mark.parametrize("data", ["multi_fashion", "multi_mnist"])  # one with each trunk
+def test_the_long_config_widens_the_trunk_and_keeps_the_optimiser(data, capsys):
+    model = printed_config(capsys, "--config", f"{data}.yaml", "--config", "long.yaml")["model"]
+    assert (model["trunk"]["class_path"], model["trunk"]["init_args"]["width"]) == ("mtl_mwgrad.ConvNet", 24)
+    assert model["optimizer"]["class_path"] == "mtl_mwgrad.Muon"
+
+
 def test_a_benchmarks_recipe_takes_adamws_flags_and_loads_without_trust():
     flags = ["--data", "MultiFashionSample", "--model.optimizer.betas", "[0.8, 0.9]", "--model.optimizer.eps", 1e-6]
-    folder = train("--config", "multi_fashion.yaml", *flags, "--trainer.max_steps", 2)
+    folder = train("--config", "multi_mnist.yaml", *flags, "--trainer.max_steps", 2)
     model = mw.load(folder / "checkpoints" / "last.ckpt")
     assert isinstance(model.ensemble.trunks[0], mw.CompactNet)
     optimizer = model._optimizer(model.parameters())
