@@ -6,7 +6,8 @@ from pathlib import Path
 from tests.helpers import ROOT, TINY, python
 
 #: A package may import from those on lower levels.
-LEVELS = {"flow": 0, "models": 1, "data": 2, "sampling": 3, "training": 3, "reports": 4, "cli": 5}
+ORDER = ["flow", "tasks", "models", "step checkpoints data", "training sampling", "reports", "cli"]
+LEVELS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
 
 
 def test_imports_point_one_way():

@@ -11,6 +11,7 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.cli import trunk_spec
 from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
@@ -19,7 +20,6 @@ from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.optimization import try_out
 from mtl_mwgrad.training.progress import ProgressBar
 from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
-from mtl_mwgrad.training.specs import build
 
 #: Lightning's advice that does not apply here.
 _NEEDLESS_WARNINGS = (

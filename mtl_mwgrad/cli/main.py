@@ -28,7 +28,7 @@ def main(arguments: list[str] | None = None) -> None:
     if command == "train" or "--trust" in arguments:
         sys.path.append(os.getcwd())  # a class_path may name a module there
     try:
-        import_module(f"mtl_mwgrad.cli.{command}").run(arguments[1:])
+        import_module(f"mtl_mwgrad.cli.commands.{command}").run(arguments[1:])
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:

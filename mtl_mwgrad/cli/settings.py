@@ -14,7 +14,7 @@ from mtl_mwgrad.cli import trunk_spec
 from mtl_mwgrad.cli.config_files import parse_value, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import flag_value, take_flags
 from mtl_mwgrad.cli.parser_errors import one_line_errors
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
 Settings = dict[str, Any]

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
-from mtl_mwgrad.training.specs import resolve
 
 SHIPPED_TRUNKS = ("ConvNet", "CompactNet", "LeNet", "MLP")
 Spec = dict[str, Any]

@@ -9,8 +9,8 @@ from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, absolute, run_seed
 from mtl_mwgrad.data.overlays import CANVAS, TASK_NAMES, VALIDATION_SHARE, Overlays
 from mtl_mwgrad.data.sources import FASHION, FASHION_SAMPLE, MNIST, Images, Source, default_root, load_source
-from mtl_mwgrad.models.classification import Classification
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.task import Task
 
 SPLITS = ("train", "val", "test")
 

@@ -11,8 +11,8 @@ from mtl_mwgrad.data.array_pickle import read_arrays
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, seeded
 from mtl_mwgrad.data.overlays import CANVAS, TASK_NAMES, VALIDATION_SHARE
-from mtl_mwgrad.models.classification import Classification
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.task import Task
 
 
 class PublishedOverlays(BatchedDataModule):

@@ -1,1 +1,1 @@
-"""Trunks, tasks and the particle ensemble."""
+"""Backbones, trunks, and the ensemble of particles."""

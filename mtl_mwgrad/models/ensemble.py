@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.models.tasks import Prediction, Task
+from mtl_mwgrad.tasks.task import Prediction, Task
 
 
 class Ensemble(nn.Module):

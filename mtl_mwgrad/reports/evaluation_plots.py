@@ -9,10 +9,10 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from mtl_mwgrad.models.classification import CALIBRATION_BINS
-from mtl_mwgrad.models.regression import Regression
-from mtl_mwgrad.models.tasks import Prediction
 from mtl_mwgrad.reports.figures import literal, new_figure, save
+from mtl_mwgrad.tasks.classification import CALIBRATION_BINS
+from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.task import Prediction
 
 #: With more classes, their names and counts would not be legible.
 MAX_LABELLED_CLASSES = 25

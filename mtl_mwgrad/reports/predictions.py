@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mtl_mwgrad.files import as_json, csv_text
-from mtl_mwgrad.models.tasks import Prediction, Task
+from mtl_mwgrad.tasks.task import Prediction, Task
 
 #: Per task: prediction, confidence, data_uncertainty, model_uncertainty.
 Record = dict[str, dict[str, Any]]

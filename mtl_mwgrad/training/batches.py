@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.task import Task
 
 
 def check_batch(batch: Any, tasks: Mapping[str, Task]) -> None:

@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 from mtl_mwgrad.flow.field import Field
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.simplex import stationarity
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.heads import HeadStep
 from mtl_mwgrad.training.ranks import Ranks
 from mtl_mwgrad.training.scoreboard import compute_metrics, make_metrics

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtl_mwgrad.flow.estimators import Estimator
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.tasks import particle_losses
+from mtl_mwgrad.tasks.task import particle_losses
 from mtl_mwgrad.training.gradients import Particles, gradients
 from mtl_mwgrad.training.ranks import Ranks
 

@@ -8,10 +8,10 @@ from typing import Any, NoReturn
 import torch
 from lightning.pytorch import LightningDataModule
 
+from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.specs import build, require_trusted
 from mtl_mwgrad.checks import suggestion
-from mtl_mwgrad.training import checkpoint_format
 from mtl_mwgrad.training.module import MWGraDModule
-from mtl_mwgrad.training.specs import build, require_trusted
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False, **arguments: Any) -> MWGraDModule:

@@ -8,22 +8,23 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checks import require_choice, require_count
-from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent, Interaction
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
-from mtl_mwgrad.models.tasks import Prediction, Task
-from mtl_mwgrad.training import checkpoint_format, diagnostics, optimization
+from mtl_mwgrad.tasks.task import Prediction, Task
+from mtl_mwgrad.training import diagnostics, optimization
 from mtl_mwgrad.training.batches import check_batch, require_finite
 from mtl_mwgrad.training.gradients import Particles, with_gradient
 from mtl_mwgrad.training.heads import HeadStep, step_heads
 from mtl_mwgrad.training.optimization import OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.ranks import Ranks, require_supported, unpadded_size
 from mtl_mwgrad.training.scoreboard import Scoreboard, mean_loss
-from mtl_mwgrad.training.specs import describe
 from mtl_mwgrad.training.trunks import FieldAverage, TrunkPass, interaction_of_outputs, interaction_of_parameters
 
 Batch = tuple[Any, Mapping[str, Tensor]]
@@ -264,7 +265,7 @@ class MWGraDModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
-        checkpoint_format.add_recipe(checkpoint, self.spec, self.ensemble.encoder, datamodule)
+        checkpoint_format.add_recipe(checkpoint, self.spec, self.ensemble.encoder, datamodule, run_seed())
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]

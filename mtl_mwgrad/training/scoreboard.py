@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric, R2Score
 
-from mtl_mwgrad.models.tasks import Task, mean_metric, particle_losses
+from mtl_mwgrad.tasks.task import Task, mean_metric, particle_losses
 from mtl_mwgrad.training.ranks import Ranks
 
 

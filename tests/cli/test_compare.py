@@ -55,7 +55,7 @@ def test_ctrl_c_is_no_failure_and_starts_no_further_run(monkeypatch, capsys):
         time.sleep(0.5)  # a real run writes its checkpoint first
         raise ChildProcessError("exit code 130")
 
-    monkeypatch.setattr("mtl_mwgrad.cli.compare._train", interrupted_run)
+    monkeypatch.setattr("mtl_mwgrad.cli.commands.compare._train", interrupted_run)
     Path("grid.yaml").write_text(GRID)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -11,9 +11,9 @@ from mtl_mwgrad.data.loaders import seeded
 from mtl_mwgrad.data.tables.cells import Table
 from mtl_mwgrad.data.tables.encoder import category_codes
 from mtl_mwgrad.data.tables.inputs import vocabulary
-from mtl_mwgrad.models.classification import Binary, Classification
-from mtl_mwgrad.models.regression import Regression
-from mtl_mwgrad.models.tasks import MISSING, Task
+from mtl_mwgrad.tasks.classification import Binary, Classification
+from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.task import MISSING, Task
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute
 from mtl_mwgrad.data.tables.encoder import TableEncoder
 from mtl_mwgrad.data.tables.text import column_key
-from mtl_mwgrad.models.tasks import Task
+from mtl_mwgrad.tasks.task import Task
 
 KINDS = ("classification", "binary", "regression")
 

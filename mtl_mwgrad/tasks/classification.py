@@ -7,7 +7,7 @@ from torchmetrics import Metric
 from torchmetrics.classification import MulticlassAccuracy, MulticlassCalibrationError
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.models.tasks import MISSING, Prediction, Task, mean_metric, require_one_label_per_row
+from mtl_mwgrad.tasks.task import MISSING, Prediction, Task, mean_metric, require_one_label_per_row
 
 CALIBRATION_BINS = 15
 

@@ -10,7 +10,7 @@ from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, R2Score
 from mtl_mwgrad.checks import require_positive
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
-from mtl_mwgrad.models.tasks import Prediction, Task, mean_metric, require_one_label_per_row
+from mtl_mwgrad.tasks.task import Prediction, Task, mean_metric, require_one_label_per_row
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
 MIN_VARIANCE = 1e-4

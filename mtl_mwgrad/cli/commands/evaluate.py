@@ -5,12 +5,12 @@ from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
+from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.cli import assembly
 from mtl_mwgrad.cli.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
-from mtl_mwgrad.training import checkpoint_format
 from mtl_mwgrad.training.loading import rebuild_data, rebuild_model
 
 #: Flags whose values are text even if they look like numbers or YAML.

@@ -8,20 +8,19 @@ from typing import Any
 
 import torch
 
-from mtl_mwgrad.data.loaders import run_seed
-from mtl_mwgrad.training.specs import describe
+from mtl_mwgrad.checkpoints.specs import describe
 
 FORMAT_VERSION = 1
 
 
-def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any) -> None:
+def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
     """Record all that is needed to rebuild the model and its data."""
     checkpoint["format_version"] = FORMAT_VERSION
     checkpoint["recipe"] = {
         "model": model,
         "encoder": describe(encoder),
         "data": describe(datamodule),
-        "seed": run_seed(),
+        "seed": seed,
     }
 
 

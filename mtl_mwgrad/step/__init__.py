@@ -1,0 +1,1 @@
+"""One step of the method on networks: a batch in, directions and figures out. It does not need Lightning."""

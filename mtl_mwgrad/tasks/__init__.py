@@ -1,0 +1,1 @@
+"""One file per kind of task: its head, loss, metrics and prediction."""
