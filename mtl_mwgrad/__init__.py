@@ -1,7 +1,7 @@
 """Multi-task learning and multi-target sampling with Multiple Wasserstein Gradient Descent.
 
 Tensor shapes use the same letters everywhere: m particles, K objectives or tasks, d coordinates of a
-particle, B examples in a batch, F features, C classes.
+particle, B examples in a batch, F features, C classes, k like tasks that run as one.
 
 Names load on first use, so that sampling and `mwgrad --help` do not pay for importing Lightning.
 """
@@ -25,9 +25,12 @@ _EXPORTS = {
     "flow.torchjd": ["TorchJD"],
     "sampling.objectives": ["Energy", "Samples"],
     "sampling.sampler": ["sample", "SampleResult"],
-    "models.trunks": ["LeNet", "ConvNet", "CompactNet", "MLP"],
+    "models.convolutional": ["LeNet", "ConvNet", "CompactNet", "ResidualBackbone"],
+    "models.mlp": ["MLP"],
     "tasks.task": ["Task", "Prediction"],
-    "tasks.classification": ["Classification", "Binary"],
+    "tasks.classification": ["Classification"],
+    "tasks.binary": ["Binary", "MultiLabel"],
+    "tasks.dense": ["Segmentation", "DenseRegression"],
     "tasks.regression": ["Regression"],
     "data.image_encoder": ["ImageEncoder"],
     "data.tables.encoder": ["TableEncoder"],
@@ -36,7 +39,7 @@ _EXPORTS = {
     "data.tables.module": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
     "training.muon": ["Muon"],
-    "training.optimization": ["WarmupLinearDecay"],
+    "training.schedule": ["WarmupLinearDecay"],
     "training.loading": ["load"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}

@@ -1,7 +1,7 @@
 """Argument checks whose messages name the argument and what it accepts."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from importlib.util import find_spec
 from numbers import Integral
@@ -40,3 +40,9 @@ def suggestion(word: str, choices: Collection[str]) -> str:
     """A sentence to append to an error about a misspelt name; empty if nothing is close."""
     close = get_close_matches(word, choices, n=1)
     return f" Did you mean {close[0]}?" if close else ""
+
+
+def shortened(names: Sequence[object], most: int = 8) -> str:
+    """A list of names for a message."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return (", ".join(map(repr, names[:most])) or "nothing") + rest

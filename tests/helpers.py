@@ -39,6 +39,10 @@ def tiny_trunk():
     return nn.Sequential(nn.Linear(3, 4), nn.Tanh())
 
 
+def tiny_backbone():
+    return nn.Sequential(nn.Linear(3, 3), nn.Tanh())
+
+
 def tiny_model(method="mwgrad_blob", **arguments):
     torch.manual_seed(1)
     estimator, weighting = METHODS[method]

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 
+from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION, migrate
 from mtl_mwgrad.checkpoints.specs import describe
-
-FORMAT_VERSION = 1
 
 
 def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
@@ -25,7 +24,7 @@ def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, 
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a checkpoint as data: no object is unpickled, and nothing that it names is imported."""
+    """Read a checkpoint as data, and migrate it. No object is unpickled, and nothing that it names is imported."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.")
@@ -43,8 +42,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade mtl-mwgrad.")
-    if version != FORMAT_VERSION or not _is_complete(checkpoint):
+    if version not in range(1, FORMAT_VERSION + 1) or not _is_complete(checkpoint):
         raise ValueError(f"{path} is not an mtl-mwgrad checkpoint. Use a file from a run's checkpoints/ folder.")
+    migrate(checkpoint)
     return checkpoint
 
 

@@ -5,9 +5,9 @@ A spec with `"factory": True` stands for the class or function itself, with some
 
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from enum import Enum, EnumMeta
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from types import UnionType
@@ -18,12 +18,12 @@ import torch
 from torch import nn
 
 import mtl_mwgrad
+from mtl_mwgrad.checkpoints.trust import torch_paths
+from mtl_mwgrad.checks import shortened
 
-_TORCH_NAMESPACES = {
-    "torch.nn": (nn, nn.Module),
-    "torch.optim": (torch.optim, torch.optim.Optimizer),
-    "torch.optim.lr_scheduler": (torch.optim.lr_scheduler, torch.optim.lr_scheduler.LRScheduler),
-}
+#: A larger tensor among a constructor's arguments is data, and stays out of the recipe.
+MOST_NUMBERS = 100_000
+_DTYPES = {str(own): own for own in vars(torch).values() if isinstance(own, torch.dtype) and not own.is_complex}
 
 
 class Factory(partial):
@@ -41,6 +41,10 @@ def build(spec: Any) -> Any:
         return [build(item) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
+    if spec.keys() == {"tensor", "dtype"}:
+        return torch.tensor(spec["tensor"], dtype=_DTYPES[spec["dtype"]])
+    if spec.keys() == {"array", "dtype"}:
+        return np.array(spec["array"], dtype=spec["dtype"])
     if "class_path" not in spec:
         return {key: build(value) for key, value in spec.items()}
     target = resolve(spec["class_path"])
@@ -72,6 +76,10 @@ def describe(value: Any) -> Any:
         return value.name
     if isinstance(value, np.generic):
         return describe(value.item())
+    if isinstance(value, torch.Tensor) and value.dtype in _DTYPES.values() and value.numel() <= MOST_NUMBERS:
+        return {"tensor": value.tolist(), "dtype": str(value.dtype)}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU" and value.size <= MOST_NUMBERS:
+        return {"array": value.tolist(), "dtype": value.dtype.str}
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list | tuple):
@@ -86,21 +94,6 @@ def describe(value: Any) -> Any:
     if inspect.isclass(value) or inspect.isroutine(value):
         return _spec(value, {}, factory=True)
     return _spec(type(value), _constructor_arguments(value))
-
-
-def require_trusted(spec: Any, trust: bool) -> None:
-    """Refuse a spec that cannot be built or, without `trust`, one that names foreign code. Imports nothing."""
-    for part in _mappings(spec):
-        if set(part) == {"unsaved"}:
-            raise ValueError(
-                f"it was made with {part['unsaved']}, which a checkpoint cannot describe. Pass it again in "
-                "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
-            )
-        if "class_path" in part and not trust and not _is_trusted(part["class_path"]):
-            raise ValueError(
-                f"it names {part['class_path']}, and importing that runs its code. If you trust the file, pass "
-                "--trust (in Python: trust=True)"
-            )
 
 
 def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
@@ -123,33 +116,6 @@ def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, A
     return arguments
 
 
-def _mappings(spec: Any) -> Iterator[Mapping[str, Any]]:
-    if isinstance(spec, Mapping):
-        yield spec
-        spec = list(spec.values())
-    if isinstance(spec, list | tuple):
-        for item in spec:
-            yield from _mappings(item)
-
-
-def _is_trusted(path: object) -> bool:
-    """This package's public classes, and torch's layers, optimisers and schedulers."""
-    home, _, name = str(path).rpartition(".")
-    if home == "mtl_mwgrad":
-        return name in mtl_mwgrad.__all__ and inspect.isclass(getattr(mtl_mwgrad, name))
-    return path in _torch_paths().values()
-
-
-@cache
-def _torch_paths() -> dict[Any, str]:
-    return {
-        value: f"{home}.{name}"
-        for home, (module, base) in _TORCH_NAMESPACES.items()
-        for name, value in vars(module).items()
-        if inspect.isclass(value) and issubclass(value, base)
-    }
-
-
 def _spec(target: Callable[..., Any], arguments: Mapping[str, Any] | None, **flags: bool) -> dict[str, Any]:
     name = getattr(target, "__qualname__", f"<{type(target).__name__}>")
     if arguments is None or "<" in name or inspect.ismethod(target):
@@ -158,7 +124,7 @@ def _spec(target: Callable[..., Any], arguments: Mapping[str, Any] | None, **fla
     if name in mtl_mwgrad.__all__ and target.__module__.startswith("mtl_mwgrad."):
         path = f"mtl_mwgrad.{name}"
     else:
-        path = _torch_paths().get(target, f"{target.__module__}.{name}")
+        path = torch_paths().get(target, f"{target.__module__}.{name}")
     return {"class_path": path, "init_args": describe(arguments), **flags}
 
 
@@ -171,4 +137,19 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
     if not inspect.isfunction(constructor):
         return None
     names = list(inspect.signature(constructor).parameters)[1:]
-    return {name: getattr(value, name) for name in names} if all(hasattr(value, n) for n in names) else None
+    known = getattr(value, "constructor_keywords", {}) | {n: getattr(value, n) for n in names if hasattr(value, n)}
+    return {name: known[name] for name in names} if known.keys() >= set(names) else None
+
+
+def hyperparameters(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's arguments as loggers take them: flat, and under short names."""
+    flat: dict[str, Any] = {}
+    for name, value in spec.items():
+        if name == "tasks":
+            flat[name] = shortened(list(value))
+        elif isinstance(value, Mapping) and "class_path" in value:
+            flat[name] = value["class_path"].rpartition(".")[2]
+            flat |= {f"{name}.{key}": own for key, own in hyperparameters(value["init_args"]).items()}
+        else:
+            flat[name] = value.get("unsaved", str(value)) if isinstance(value, Mapping) else value
+    return flat

@@ -12,12 +12,11 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mtl_mwgrad.checkpoints.specs import build
-from mtl_mwgrad.cli import trunk_spec
+from mtl_mwgrad.cli import network_spec
 from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
-from mtl_mwgrad.training.optimization import try_out
 from mtl_mwgrad.training.progress import ProgressBar
 from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
 
@@ -62,7 +61,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
     """The DataModule supplies the tasks and the input sizes that `settings` leave open."""
     specs = dict(settings)
     from_data = datamodule.encoder.trunk_arguments if isinstance(datamodule, BatchedDataModule) else {}
-    specs["trunk"] = trunk_spec.completed(specs["trunk"], from_data)
+    specs |= network_spec.factories(specs, from_data)
     for key in ("optimizer", "lr_scheduler"):
         if specs[key] is not None:
             specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
@@ -72,7 +71,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
     try:
         model = MWGraDModule(**arguments)
-        try_out(arguments["optimizer"], arguments["lr_scheduler"])
+        model.optimization.try_out()
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
     model.flow.weighting.prepare()

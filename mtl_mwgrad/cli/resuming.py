@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.cli import run_folders
 from mtl_mwgrad.cli.config_files import CONFIGS, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import take_flags
 from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
-from mtl_mwgrad.training.loading import load_state
 from mtl_mwgrad.training.module import MWGraDModule
 
 log = logging.getLogger(__name__)

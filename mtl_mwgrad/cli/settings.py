@@ -10,7 +10,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
 import mtl_mwgrad
-from mtl_mwgrad.cli import trunk_spec
+from mtl_mwgrad.cli import network_spec
 from mtl_mwgrad.cli.config_files import parse_value, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import flag_value, take_flags
 from mtl_mwgrad.cli.parser_errors import one_line_errors
@@ -26,12 +26,14 @@ an import path. Its arguments are flags too: --data.root DIR, --data.batch_size 
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
 _TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, MLP (the default for tables), or the import \
 path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
+_BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, or the import path of any factory. The \
+trunk is then Identity by default, so that the particles are the heads alone."""
 
 
 def parse(configs: list[Path], flags: list[str]) -> Settings:
     """Later configs override earlier ones, and flags override all. The result is plain data."""
     parser = _parser()
-    trunk: trunk_spec.Spec = {}
+    networks: dict[str, network_spec.Spec] = {role: {} for role in network_spec.ROLES}
     arguments: list[str] = []
     for path in configs:
         config = read_config(path)
@@ -39,20 +41,22 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
             if not isinstance(config.get(section, {}), dict | None):
                 raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
         config = {key: value for key, value in config.items() if value is not None}  # a section left empty
-        if "trunk" in config.get("model", {}):
-            trunk = trunk_spec.updated(trunk, [], config["model"].pop("trunk"))
-        elif "model.trunk" in config:
-            trunk = trunk_spec.updated(trunk, [], config.pop("model.trunk"))
+        for role in networks:
+            for section, key in ((config.get("model", {}), role), (config, f"model.{role}")):
+                if key in section:
+                    networks[role] = network_spec.updated(role, networks[role], [], section.pop(key))
         arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
-    trunk_flags, flags = take_flags(flags, "--model.trunk")
-    for flag, text in trunk_flags:
-        trunk = trunk_spec.updated(trunk, flag.split(".")[2:], flag_value(flag, text))
+    network_flags, flags = take_flags(flags, *(f"--model.{role}" for role in networks))
+    for flag, text in network_flags:
+        _, role, *keys = flag.split(".")
+        networks[role] = network_spec.updated(role, networks[role], keys, flag_value(flag, text))
     with one_line_errors(parser):
         parsed = parser.parse_args([*arguments, *flags])
         settings = parse_value(parser.dump(parsed, skip_unset=False))
-    if settings["model"]["trunk"] is not None:  # from `--model FILE`
-        trunk = trunk_spec.updated(trunk, [], settings["model"]["trunk"])
-    settings["model"]["trunk"] = trunk or None
+    for role, spec in networks.items():
+        if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
+            spec = network_spec.updated(role, spec, [], from_file)
+        settings["model"][role] = spec or None
     return settings
 
 
@@ -81,9 +85,10 @@ def _parser() -> LightningArgumentParser:
     parser.add_argument("--print_config", action="store_true", help="Print the settings and stop.")
     parser.add_argument("--ckpt_path", type=str | None, help="Resume from this file, or from the `last` run.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
-    parser.add_class_arguments(MWGraDModule, "model", skip={"trunk", "tasks"}, sub_configs=True)
+    parser.add_class_arguments(MWGraDModule, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True)
     model = parser.groups["model"]  # type: ignore[index]
     model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
+    model.add_argument("--model.backbone", type=str | None, help=_BACKBONE_HELP)
     model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
     parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False, help=_DATA_HELP)
     parser.groups["data"].title = "The data"  # type: ignore[index]

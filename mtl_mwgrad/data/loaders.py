@@ -1,7 +1,7 @@
 """Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,9 @@ class BatchedDataModule(LightningDataModule):
         """`split` is train, val or test."""
         raise NotImplementedError
 
+    def adopt(self, encoder: Any, tasks: Mapping[str, Any]) -> None:
+        """Encode the data as a model's `encoder` and `tasks` do, where that was fitted on other data."""
+
     def train_dataloader(self) -> DataLoader:
         dataset = self.dataset("train")
         ranks, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
@@ -112,6 +115,9 @@ class BatchedDataModule(LightningDataModule):
     def test_dataloader(self) -> Any:
         dataset = self.dataset("test")
         return self.loader(dataset) if len(dataset) else []
+
+    def predict_dataloader(self) -> Any:
+        return self.test_dataloader()
 
     def loader(self, dataset: BatchedDataset, sampler: EpochSampler | None = None) -> DataLoader:
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"

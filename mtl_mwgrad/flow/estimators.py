@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_positive
@@ -61,7 +62,8 @@ class SVGD(KernelEstimator):
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         kernel = rbf(points, self.gamma, reduce)
-        return Interaction(kernel.matrix / len(points), kernel.gradient(1 / len(points)))
+        m = points.shape[-2]
+        return Interaction(kernel.matrix / m, kernel.gradient(1 / m))
 
 
 class Blob(KernelEstimator):
@@ -69,5 +71,13 @@ class Blob(KernelEstimator):
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         kernel = rbf(points, self.gamma, reduce)
-        inverse_density = 1 / kernel.matrix.sum(1)
-        return Interaction(entropy=kernel.gradient(inverse_density[:, None] + inverse_density))
+        inverse_density = 1 / kernel.matrix.sum(-1, keepdim=True)
+        return Interaction(entropy=kernel.gradient(inverse_density + inverse_density.mT))
+
+
+def interactions(estimator: Estimator, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+    """The interactions within each of k sets of particles, at `points` (k, m, n)."""
+    if type(estimator) in (SVGD, Blob, Independent):  # any other is written for one set
+        return estimator(points, reduce)
+    parts = zip(*(estimator(own, reduce) for own in points), strict=True)
+    return Interaction(*(None if part[0] is None else torch.stack(part) for part in parts))

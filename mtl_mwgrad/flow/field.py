@@ -1,6 +1,6 @@
 """The velocities of all objectives at all particles, and their inner products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -14,6 +14,7 @@ class Field:
     scores: Tensor  # s (K, m, d)
     mixing: Tensor | None = None  # M (m, m); None is the identity
     entropy: Tensor | None = None  # τ r (m, d); None is zero
+    common: "Field | None" = None  # the coordinates that all particles share, as a field of one particle
 
     @cached_property
     def velocities(self) -> Tensor:
@@ -24,7 +25,7 @@ class Field:
     @cached_property
     def gram(self) -> Tensor:
         """G_kl = (1/m) Σ_i v[k, i]·v[l, i], of shape (K, K)."""
-        return _mean_products(self.velocities, self.velocities)
+        return self._with_common(_mean_products(self.velocities, self.velocities))
 
     def rkhs_gram(self) -> Tensor:
         """The Gram of SVGD's velocities in the kernel's own space, less a constant (MT-SGD's U)."""
@@ -32,7 +33,12 @@ class Field:
         if self.entropy is not None:
             cross = _mean_products(self.scores, self.entropy[None])
             gram = gram + cross + cross.T
-        return (gram + gram.T) / 2
+        return self._with_common((gram + gram.T) / 2)
+
+    def score_gram(self) -> Tensor:
+        """The Gram (K, K) of the scores alone."""
+        gram = _mean_products(self.scores, self.scores)
+        return gram if self.common is None else gram + self.common.score_gram()
 
     def particle_grams(self) -> Tensor:
         """Each particle's Gram of its own scores, of shape (m, K, K)."""
@@ -43,9 +49,42 @@ class Field:
         mixed = self._mix(weighted_sum(weights, self.scores))
         return mixed if self.entropy is None else mixed + weights.sum(-1, keepdim=True) * self.entropy
 
+    def scaled(self, scales: Tensor) -> "Field":
+        common = self.common and self.common.scaled(scales)
+        return replace(self, scores=self.scores * scales[:, None, None], common=common)
+
+    def among(self, objectives: Tensor) -> "Field":
+        return replace(self, scores=self.scores[objectives], common=self.common and self.common.among(objectives))
+
+    def _with_common(self, gram: Tensor) -> Tensor:
+        return gram if self.common is None else gram + self.common.gram
+
     def _mix(self, scores: Tensor) -> Tensor:
         # Unlike `@`, this does not repeat M for each objective.
         return scores if self.mixing is None else torch.tensordot(self.mixing, scores, ([1], [-2])).movedim(0, -2)
+
+
+@dataclass(frozen=True)
+class GramField:
+    """A field without mixing or entropy, known only by its inner products: enough to weigh it, not to move."""
+
+    grams: Tensor  # (m, K, K) per particle, or their mean (1, K, K)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return self.grams.mean(0)
+
+    def score_gram(self) -> Tensor:
+        return self.gram
+
+    def particle_grams(self) -> Tensor:
+        return self.grams
+
+    def scaled(self, scales: Tensor) -> "GramField":
+        return GramField(self.grams * scales[:, None] * scales)
+
+    def among(self, objectives: Tensor) -> "GramField":
+        return GramField(self.grams.index_select(1, objectives).index_select(2, objectives))
 
 
 def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:

@@ -12,29 +12,32 @@ Reduce = Callable[[Tensor], Tensor]
 
 
 class Kernel(NamedTuple):
-    """K_ij = exp(-γ |e_i - e_j|²) at the points e."""
+    """K_ij = exp(-γ |e_i - e_j|²) at the points e. Leading axes hold separate sets of particles."""
 
-    matrix: Tensor  # (m, m)
-    gamma: Tensor  # ()
-    points: Tensor  # (m, n), centred
+    matrix: Tensor  # (..., m, m)
+    gamma: Tensor  # (..., 1, 1)
+    points: Tensor  # (..., m, n), centred
 
     def gradient(self, coefficients: Tensor | float) -> Tensor:
-        """Σ_j c_ij ∂K_ij/∂e_i, of shape (m, n)."""
-        pairs = (self.matrix * coefficients).fill_diagonal_(0)
-        return 2 * self.gamma * (pairs @ self.points - pairs.sum(1, keepdim=True) * self.points)
+        """Σ_j c_ij ∂K_ij/∂e_i, of shape (..., m, n)."""
+        pairs = self.matrix * (coefficients * (2 * self.gamma))
+        diagonal = pairs.diagonal(dim1=-2, dim2=-1).zero_()
+        diagonal.sub_(pairs.sum(-1))
+        return pairs @ self.points
 
 
 def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None) -> Kernel:
-    """The kernel at `points` (m, n); without `gamma`, the median heuristic sets it."""
+    """The kernel at `points` (..., m, n); without `gamma`, the median heuristic sets it."""
     # Centring keeps |a|² + |b|² - 2ab accurate. The first subtraction makes identical points exactly zero.
-    points = points - points[0]
-    points = points - points.mean(0)
-    products = points @ points.T
+    points = points - points[..., :1, :]
+    points = points.sub_(points.mean(-2, keepdim=True))
+    products = points @ points.mT
     if reduce is not None:
         products = reduce(products)
-    norms = products.diagonal().clone()
-    distances = products.mul_(-2).add_(norms[:, None]).add_(norms).clamp_(min=0)
-    used = _median_gamma(distances, norms.mean()) if gamma is None else points.new_full((), gamma)
+    norms = products.diagonal(dim1=-2, dim2=-1).clone()
+    distances = products.mul_(-2).add_(norms[..., None]).add_(norms[..., None, :]).clamp_(min=0)
+    used = _median_gamma(distances, norms.mean(-1)) if gamma is None else points.new_full((), gamma)
+    used = used[..., None, None]
     # Beyond the floor exp() yields subnormal numbers, which slow a CPU's arithmetic many times over.
     floor = math.log(torch.finfo(points.dtype).tiny) / 2
     return Kernel(distances.mul_(-used).clamp_(min=floor).exp_(), used, points)
@@ -42,21 +45,21 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
 
 def _median_gamma(distances: Tensor, spread: Tensor) -> Tensor:
     """ln(m + 1) over the true median of the squared distances between distinct particles."""
-    m = len(distances)
+    m = distances.shape[-1]
     if m == 1:
-        return distances.new_ones(())
+        return torch.ones_like(spread)
     # In sorted order the m zeros of the diagonal come first, then each pair twice.
-    median = _mean_around(distances.detach().flatten(), m + m * (m - 1) // 2)
+    median = _mean_around(distances.detach().flatten(-2), m + m * (m - 1) // 2)
     # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
     limits = torch.finfo(distances.dtype)
     median = torch.where(median > 16 * limits.eps * spread, median, spread)
-    return math.log(m + 1) / torch.where(median > math.sqrt(limits.tiny), median, 1)
+    return math.log(m + 1) / median.masked_fill(median <= math.sqrt(limits.tiny), 1)
 
 
 def _mean_around(values: Tensor, count: int) -> Tensor:
-    """The mean of the `count`-th smallest value and the next."""
+    """The mean of the `count`-th smallest value and the next, along the last axis."""
     if values.device.type != "cpu":
-        return values.sort().values[count - 1 : count + 1].mean()
+        return values.sort().values[..., count - 1 : count + 1].mean(-1)
     ordered = values.clone()
     ordered.numpy().partition(count)  # NumPy's selection is vectorised, and several times as fast as torch's
-    return (ordered[:count].max() + ordered[count]) / 2
+    return (ordered[..., :count].amax(-1) + ordered[..., count]) / 2

@@ -20,17 +20,18 @@ def project_to_simplex(point: Tensor) -> Tensor:
 def stationarity(gram: Tensor) -> Tensor:
     """The minimum of wᵀGw over the simplex, for Grams (..., K, K). Zero at a Pareto-stationary point."""
     weights = min_norm_weights(gram)
-    return torch.einsum("...k,...kl,...l->...", weights, gram, weights).clamp(min=0)
+    return (weights[..., None] * gram * weights[..., None, :]).sum((-2, -1)).clamp(min=0)
 
 
 def min_norm_weights(gram: Tensor) -> Tensor:
     """The minimiser (..., K) of wᵀGw over the simplex, for Grams (..., K, K), singular ones included.
 
     This is Wolfe's active-set algorithm (1976), run on all Grams at once. It ends in finitely many steps,
-    and a constant added to a Gram does not change its answer.
+    and a constant added to a Gram does not change its answer. It runs on the host, which has float64 and
+    need not wait for a device at each iteration.
     """
     size = gram.shape[-1]
-    grams = gram.reshape(-1, size, size).to(widest_float(gram.device))
+    grams = gram.reshape(-1, size, size).cpu().double()
     tolerance = 64 * torch.finfo(grams.dtype).eps
     weights = one_hot(grams.diagonal(dim1=1, dim2=2).argmin(1), size).to(grams.dtype)
     settled = torch.ones_like(weights[:, :1], dtype=torch.bool)  # optimal on their own support
@@ -50,7 +51,7 @@ def min_norm_weights(gram: Tensor) -> Tensor:
     # Identical objectives share their weight, so that the answer does not depend on their order.
     same = (grams[:, :, None] == grams[:, None]).all(3).to(grams.dtype)
     weights = (same @ weights[..., None]).squeeze(2) / same.sum(2).clamp(min=1)
-    return (weights / weights.sum(1, keepdim=True)).reshape(gram.shape[:-1]).to(gram.dtype)
+    return (weights / weights.sum(1, keepdim=True)).reshape(gram.shape[:-1]).to(gram.dtype).to(gram.device)
 
 
 def _affine_minimiser(grams: Tensor, support: Tensor, current: Tensor) -> Tensor:

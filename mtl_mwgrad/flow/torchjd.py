@@ -36,7 +36,7 @@ class TorchJD(Weighting):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seeds())
             try:
-                return self._rules[len(gram)](gram.cpu().double()).to(gram)
+                return self._rules[len(gram)](gram.cpu().double()).to(gram.dtype).to(gram.device)
             except (TypeError, ValueError) as error:
                 raise ValueError(
                     f"TorchJD's {self.name} cannot weigh the {len(gram)} tasks that have labels in this "

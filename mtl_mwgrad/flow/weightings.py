@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_positive
-from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.flow.field import Field, GramField
 from mtl_mwgrad.flow.simplex import min_norm_weights, project_to_simplex
 
 
@@ -26,7 +26,7 @@ class Weighting(nn.Module):
     def prepare(self) -> None:
         """Called before the first step: the place to import optional packages, and to fail early."""
 
-    def gram(self, field: Field) -> Tensor:
+    def gram(self, field: Field | GramField) -> Tensor:
         """The Gram that this rule reads."""
         return field.gram
 
@@ -67,8 +67,8 @@ class MinNorm(Weighting):
         super().__init__()
         self.rkhs = rkhs
 
-    def gram(self, field: Field) -> Tensor:
-        return field.rkhs_gram() if self.rkhs and field.mixing is not None else field.gram
+    def gram(self, field: Field | GramField) -> Tensor:
+        return field.rkhs_gram() if self.rkhs and isinstance(field, Field) and field.mixing is not None else field.gram
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:
         return min_norm_weights(gram)
@@ -80,7 +80,7 @@ class PerParticleMinNorm(Weighting):
     def initial(self, num_objectives: int, num_particles: int) -> Tensor:
         return super().initial(num_objectives, num_particles).repeat(num_particles, 1)
 
-    def gram(self, field: Field) -> Tensor:
+    def gram(self, field: Field | GramField) -> Tensor:
         return field.particle_grams()
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:

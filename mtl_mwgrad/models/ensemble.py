@@ -1,42 +1,60 @@
-"""m networks, each a trunk with one head per task."""
+"""m networks, each a trunk with one head per task, behind an optional backbone that they share."""
 
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.models.stacked import Stacked, can_stack
+from mtl_mwgrad.tasks.features import pooled
+from mtl_mwgrad.tasks.group import TaskGroup, grouped
+from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
+
+Factory = Callable[[], nn.Module]
 
 
 class Ensemble(nn.Module):
-    """The particles. A plain loop runs them: on a CPU it beats `vmap`, and it takes any module."""
+    """The particles. Dense trunks and linear heads are `Stacked`.
+
+    Any other module runs in a plain loop, which on a CPU beats `vmap`.
+    """
 
     def __init__(
         self,
-        trunk: Callable[[], nn.Module],
+        trunk: Factory,
         tasks: Mapping[str, Task],
         num_particles: int,
-        feature_dim: int | None,
+        feature_dim: int | None = None,
+        backbone: Factory | None = None,
     ) -> None:
         super().__init__()
         require_count(num_particles=num_particles, feature_dim=feature_dim)
         if not tasks or not all(isinstance(name, str) and isinstance(t, Task) for name, t in tasks.items()):
             raise ValueError("tasks must map at least one name to a Task, as in {'kind': Classification(3)}.")
-        if isinstance(trunk, nn.Module):
-            raise TypeError("trunk must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
-        self.trunks = _particles("trunk", (trunk() for _ in range(num_particles)))
-        self.feature_dim = feature_dim or _declared_feature_dim(self.trunks[0])
+        for role, factory in {"trunk": trunk, "backbone": backbone}.items():
+            if isinstance(factory, nn.Module):
+                raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
+        self.backbone = None if backbone is None else _checked("backbone", [backbone()])[0]
+        trunk = _fed_by(self.backbone, trunk)
+        trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
+        self.trunks: Any = Stacked(trunks) if can_stack(trunks) else nn.ModuleList(trunks)
+        passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
+        self.feature_dim = feature_dim or _declared_feature_dim(self.backbone if passes_on else trunks[0])
         # Lists, because a ModuleDict refuses names such as "type" or "size.cm".
         self.names = list(tasks)
         self.task_list = nn.ModuleList(deepcopy(task) for task in tasks.values())
-        self.heads = nn.ModuleList(
-            _particles(f"head of {name!r}", (task.make_head(self.feature_dim) for _ in range(num_particles)))
-            for name, task in tasks.items()
-        )
-        #: Turns stored inputs into the trunks' inputs. It comes from the DataModule.
+        self.groups = grouped(self.tasks)
+        #: Per group of tasks, its heads.
+        self.heads: Any = self._make_heads(num_particles)
+        #: Turns stored inputs into the networks' inputs. It comes from the DataModule.
         self.encoder: nn.Module | None = None
 
     @property
@@ -44,39 +62,137 @@ class Ensemble(nn.Module):
         return dict(zip(self.names, self.task_list, strict=True))  # type: ignore[arg-type]
 
     def features(self, inputs: Any) -> Tensor:
-        """(m, B, F)."""
+        """(m, B, F), (m, B, T, F) or (m, B, F, h, w)."""
         if self.encoder is not None:
             inputs = self.encoder(inputs)
-        features = [trunk(inputs) for trunk in self.trunks]
-        first = features[0]
-        if not isinstance(first, Tensor) or first.ndim < 2 or first.shape[1] != self.feature_dim:
-            found = f"shape {tuple(first.shape)}" if isinstance(first, Tensor) else f"a {type(first).__name__}"
-            raise ValueError(
-                f"The trunk must return features of shape (batch, {self.feature_dim}), and returned {found}. "
-                "Correct feature_dim or the trunk's last layer."
-            )
-        return torch.stack(features)
+        if self.backbone is not None:
+            with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
+                inputs = self.backbone(inputs)
+        if isinstance(self.trunks, Stacked):
+            features = self.trunks(inputs)
+            self._check_features(features[0])
+            return features
+        each = [trunk(inputs) for trunk in self.trunks]
+        self._check_features(each[0])
+        return torch.stack(each)
 
-    def head_outputs(self, task_index: int, features: Tensor) -> Tensor:
-        """One task's outputs (m, B, ...) from `features` (m, B, F)."""
-        heads: Any = self.heads[task_index]
-        return torch.stack([head(own) for head, own in zip(heads, features.unbind(), strict=True)])
+    def head_inputs(self, group: TaskGroup, features: Tensor) -> Tensor:
+        """A linear head takes the mean of the tokens or pixels."""
+        if not group.has_linear_head:
+            return features
+        with group.named_errors():
+            return pooled(features, self.feature_dim, 2)
+
+    def head_outputs(self, index: int, features: Tensor, inputs: Any, targets: Tensor | None = None) -> Tensor:
+        """The outputs (m, B, ...) of one group of tasks. Dense ones take the size of the `targets`."""
+        group, heads = self.groups[index], self.heads[index]
+        if isinstance(heads, Stacked):
+            outputs = heads(self.head_inputs(group, features))
+            return outputs.squeeze(2) if len(group) == 1 else outputs
+        if not isinstance(group.task, ShippedTask):
+            return _each(heads, features)
+        with group.named_errors():
+            return group.task.arranged(_each(heads, features), inputs, targets)
+
+    def grouped_outputs(self, inputs: Any) -> list[Tensor]:
+        features = self.features(inputs)
+        return [self.head_outputs(index, features, inputs) for index in range(len(self.groups))]
 
     def outputs(self, inputs: Any) -> dict[str, Tensor]:
-        features = self.features(inputs)
-        return {name: self.head_outputs(index, features) for index, name in enumerate(self.names)}
+        pairs = zip(self.groups, self.grouped_outputs(inputs), strict=True)
+        return self.by_name(group.split(outputs, 2) for group, outputs in pairs)
 
     def forward(self, inputs: Any) -> dict[str, Prediction]:
-        tasks = self.tasks
-        return {name: tasks[name].predict(outputs) for name, outputs in self.outputs(inputs).items()}
+        def predictions(group: TaskGroup, outputs: Tensor) -> Iterable[Prediction]:
+            whole = group.task.predict(outputs)
+            return [whole] if len(group) == 1 else map(Prediction, *(field.unbind(1) for field in whole))
+
+        return self.by_name(map(predictions, self.groups, self.grouped_outputs(inputs)))
+
+    def by_name(self, per_group: Iterable[Iterable[Any]]) -> dict[str, Any]:
+        """Each group's values for its members, in the order of the tasks."""
+        pairs = zip(self.groups, per_group, strict=True)
+        found = {name: value for group, values in pairs for name, value in zip(group.names, values, strict=True)}
+        return {name: found[name] for name in self.names}
+
+    def common_parameters(self) -> list[nn.Parameter]:
+        """The trainable parameters in front of the heads that all particles share."""
+        found = [] if self.backbone is None else trainable(self.backbone)
+        stacked = self.trunks.common_parameters() if isinstance(self.trunks, Stacked) else []
+        return found + [parameter for parameter in stacked if parameter.requires_grad]
+
+    def networks(self) -> list[nn.Module]:
+        """What the optimiser fits, without the encoder's and the tasks' statistics."""
+        return [part for part in (self.backbone, self.trunks, self.heads) if part is not None]
+
+    def get_extra_state(self) -> Tensor:
+        """Which head is whose, so that a state dict loads by name. As bytes, since tools expect only tensors."""
+        return torch.frombuffer(bytearray(json.dumps(self.layout()).encode()), dtype=torch.uint8).clone()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.refresh()
+
+    def layout(self) -> dict[str, Any]:
+        classes = {name: task.classes and [str(own) for own in task.classes] for name, task in self.tasks.items()}
+        return {"classes": classes, "groups": [group.names for group in self.groups]}
+
+    def refresh(self) -> None:
+        """Call it when the tasks' state has changed."""
+        for group in self.groups:
+            group.refresh()
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> Any:
+        self.refresh()
+        return super()._apply(*arguments, **keywords)
+
+    def _make_heads(self, count: int) -> nn.ModuleList:
+        made = {name: [task.make_head(self.feature_dim) for _ in range(count)] for name, task in self.tasks.items()}
+        return nn.ModuleList(
+            Stacked([[made[name][particle] for name in group.names] for particle in range(count)])
+            if group.has_linear_head
+            else nn.ModuleList(_checked(f"head of {group.names[0]!r}", made[group.names[0]]))
+            for group in self.groups
+        )
+
+    def _check_features(self, own: Any) -> None:
+        if not isinstance(own, Tensor) or own.ndim < 2 or self.feature_dim not in (own.shape[1], own.shape[-1]):
+            found = f"shape {tuple(own.shape)}" if isinstance(own, Tensor) else f"a {type(own).__name__}"
+            size = self.feature_dim
+            raise ValueError(
+                f"The trunk must return features of shape (batch, {size}), (batch, tokens, {size}) or (batch, {size}, "
+                f"height, width), and returned {found}. Correct feature_dim or the trunk's last layer."
+            )
 
 
-def trainable(particles: Any) -> list[nn.Parameter]:
-    """The parameters that move, particle after particle. Tied ones count once."""
-    return [parameter for parameter in particles.parameters() if parameter.requires_grad]
+def trainable(module: nn.Module) -> list[nn.Parameter]:
+    """The parameters that move. Tied ones count once."""
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
-def _particles(what: str, modules: Iterable[nn.Module]) -> nn.ModuleList:
+@contextmanager
+def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
+    training = [part for part in module.modules() if part.training] if enabled else []
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
+def _each(heads: nn.ModuleList, features: Tensor) -> Tensor:
+    return torch.stack([head(own) for head, own in zip(heads, features.unbind(), strict=True)])
+
+
+def _fed_by(backbone: nn.Module | None, trunk: Factory) -> Factory:
+    """A trunk's `in_features`, if it is left open, is the backbone's `feature_dim`."""
+    size = getattr(backbone, "feature_dim", None)
+    wanted = None if size is None else inspect.signature(trunk).parameters.get("in_features")
+    return partial(trunk, in_features=size) if wanted and wanted.default in (None, wanted.empty) else trunk  # type: ignore[call-arg]
+
+
+def _checked(what: str, modules: Iterable[nn.Module]) -> list[nn.Module]:
     made = list(modules)
     if not all(isinstance(module, nn.Module) for module in made):
         raise TypeError(f"The {what} must be an nn.Module, and its factory returned {type(made[0]).__name__}.")
@@ -89,16 +205,19 @@ def _particles(what: str, modules: Iterable[nn.Module]) -> nn.ModuleList:
     if len(trainable(particles)) != len(made) * len(shapes[0]):
         raise ValueError(
             f"The particles share trainable parameters of the {what}. Its factory must build them anew, or "
-            "return copy.deepcopy(module)."
+            "return copy.deepcopy(module). What they should share belongs in `backbone`."
         )
-    return particles
+    for layer in particles.modules():
+        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+            layer.sparse = False  # the method's direction is dense, and DDP would expect a sparse one
+    return made
 
 
-def _declared_feature_dim(trunk: nn.Module) -> int:
-    declared = getattr(trunk, "feature_dim", None)
+def _declared_feature_dim(module: Any) -> int:
+    declared = getattr(module, "feature_dim", None)
     if not isinstance(declared, int):
         raise ValueError(
-            f"Set feature_dim, the size of the features that {type(trunk).__name__} returns "
+            f"Set feature_dim, the size of the features that {type(module).__name__} returns "
             "(--model.feature_dim on the command line)."
         )
     return declared

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from mtl_mwgrad.reports.figures import literal, new_figure, save
-from mtl_mwgrad.tasks.classification import CALIBRATION_BINS
+from mtl_mwgrad.tasks.metrics import CALIBRATION_BINS
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Prediction
 

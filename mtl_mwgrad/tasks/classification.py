@@ -1,98 +1,221 @@
-"""Tasks with classes."""
+"""The task that picks one of several classes."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from torchmetrics import Metric
-from torchmetrics.classification import MulticlassAccuracy, MulticlassCalibrationError
+from torchmetrics.functional.classification import multilabel_auroc, multilabel_average_precision, multilabel_f1_score
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.tasks.task import MISSING, Prediction, Task, mean_metric, require_one_label_per_row
+from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.tasks.metrics import Accuracy, CalibrationError, Mean, OneAgainstRest
+from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
+from mtl_mwgrad.tasks.task import MISSING, Prediction, over
 
-CALIBRATION_BINS = 15
+ClassWeights = Literal["balanced"] | list[float] | None
+
+#: AUROC, average precision and F1 keep a score per example and class, so with more classes they are left out.
+MOST_RANKED_CLASSES = 100
 
 
-class Classification(Task):
-    """One of several classes, learnt with cross-entropy. Labels are indices; -100 or NaN is missing.
+class Classification(ShippedTask):
+    """One of several classes, learnt with cross-entropy. Labels are indices or probabilities; -100 or NaN is missing.
 
     Args:
         num_classes: The number of classes, C.
         classes: Their names, for predictions and plots. By default their indices.
+        class_weights: A factor on each class's loss. "balanced" makes it inverse to the class's share of the labels.
+        head: Makes a head with C outputs from the size of the features. By default it is linear.
     """
 
     classes: list[str]
+    loss_factors: Tensor | None  # (C,) or (columns, C), if they are given
+    class_tally: Tensor | None  # (columns, C), if the classes are balanced
 
-    def __init__(self, num_classes: int, classes: list[str] | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        num_classes: int,
+        classes: list[str] | None = None,
+        class_weights: ClassWeights = None,
+        head: HeadFactory | None = None,
+    ) -> None:
         require_count(2, num_classes=num_classes)
+        super().__init__(head)
         self.num_classes = int(num_classes)
-        self.classes = [str(name) for name in (range(num_classes) if classes is None else classes)]
-        if len(self.classes) != num_classes:
-            raise ValueError(f"classes must name all {num_classes} classes, and names {len(self.classes)}.")
+        self.classes = named(classes, num_classes)
+        self.weigh_classes(class_weights, num_classes)
 
-    def make_head(self, feature_dim: int) -> nn.Module:
-        return nn.Linear(feature_dim, self.num_classes)
+    def weigh_classes(self, class_weights: Any, count: int) -> None:
+        balanced = isinstance(class_weights, str) and class_weights == "balanced"
+        given = None if class_weights is None or balanced else _checked_weights(class_weights, count)
+        self.constructor_keywords["class_weights"] = class_weights if given is None else given
+        self.register_buffer("loss_factors", None if given is None else torch.tensor(given), persistent=False)
+        self.register_buffer("class_tally", torch.zeros(self.num_columns, self.num_classes) if balanced else None)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.num_classes
+
+    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
+        return nn.Linear(feature_dim, self.num_outputs) if own is None else own
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        return reshaped_outputs(outputs, self.num_outputs, 2) if self.constructor_keywords["head"] else outputs
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
         return outputs.log_softmax(-1)
 
+    def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
+        """The log probabilities (..., *E, C)."""
+        return self.log_probabilities(outputs)
+
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return -self.log_probabilities(outputs).gather(1, targets.long().view(-1, 1)).squeeze(1)
+        logs, factors = self.entry_logs(outputs, 1), self.class_factors()
+        return -self._expected(logs if factors is None else logs * factors, targets)
 
     def predict(self, outputs: Tensor) -> Prediction:
-        probabilities = self.log_probabilities(outputs).exp()
+        probabilities = self.entry_logs(outputs, 2).exp()
         mean = probabilities.mean(0).clamp(max=1)
-        confidence, index = mean.max(1)
-        own_entropy = torch.special.entr(probabilities).sum(2).mean(0)
-        mutual_information = (torch.special.entr(mean).sum(1) - own_entropy).clamp(min=0)
-        return Prediction(mean, index, confidence, own_entropy, mutual_information)
+        confidence, index = mean.max(-1)
+        own_entropy = _entropy(probabilities).mean(0)
+        return Prediction(mean, index, confidence, own_entropy, (_entropy(mean) - own_entropy).clamp(min=0))
 
     def make_metrics(self) -> dict[str, Metric]:
-        return {
-            "accuracy": MulticlassAccuracy(self.num_classes, average="micro", validate_args=False),
-            "particle_accuracy": MulticlassAccuracy(self.num_classes, average="micro", validate_args=False),
-            "nll": mean_metric(),
-            "ece": MulticlassCalibrationError(self.num_classes, CALIBRATION_BINS, validate_args=False),
-            "brier": mean_metric(),
-        }
+        columns = self.num_columns
+        metrics: dict[str, Metric] = {"accuracy": Accuracy(columns), "particle_accuracy": Accuracy(columns)}
+        metrics |= {"nll": Mean(columns), "ece": CalibrationError(columns), "brier": Mean(columns)}
+        if self.num_classes <= MOST_RANKED_CLASSES:
+            ranked = {"auroc": multilabel_auroc, "average_precision": multilabel_average_precision}
+            for name, figure in (ranked | {"f1": multilabel_f1_score}).items():
+                metrics[name] = OneAgainstRest(columns, self.num_classes, figure)  # type: ignore[arg-type]
+        return {"auroc": metrics["auroc"]} | metrics if self.num_classes == 2 else metrics
 
     def metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-        labels = targets.long().flatten()
-        log_probabilities = self.log_probabilities(outputs)
+        logs = self.entry_logs(outputs, 2)
+        labels = self.hard_labels(targets).reshape(logs.shape[1:-1])
         if name == "particle_accuracy":
-            return log_probabilities.flatten(0, 1), labels.repeat(len(outputs))
-        log_mean = log_probabilities.logsumexp(0).log_softmax(1)
+            return logs.flatten(0, 1), labels.expand(len(logs), *labels.shape).flatten(0, 1)
         if name == "nll":
-            return (F.nll_loss(log_mean, labels, reduction="none"),)
+            return (-self._expected(logs.logsumexp(0) - math.log(len(logs)), targets),)
+        mean = logs.exp().mean(0).clamp(max=1)
         if name == "brier":
-            return ((log_mean.exp() - F.one_hot(labels, self.num_classes)).square().sum(1),)
-        return log_mean.exp(), labels
+            return ((mean - self.distributions(targets).reshape(mean.shape)).square().sum(-1),)
+        return mean, labels
+
+    def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        mean = self.entry_logs(outputs, 2).exp().mean(0)
+        return -mean.gather(-1, self.hard_labels(targets).reshape(*mean.shape[:-1], 1)).squeeze(-1).float()
+
+    def region(self, outputs: Tensor, limits: Tensor) -> Tensor:
+        return -self.entry_logs(outputs, 2).exp().mean(0).float() <= limits[:, None]
+
+    # The labels
+
+    def is_soft(self, targets: Tensor) -> bool:
+        """Whether `targets` holds a probability per class."""
+        return targets.shape[1:] == (*self.entry_shape, self.num_classes)
+
+    def hard_labels(self, targets: Tensor) -> Tensor:
+        return self.distributions(targets).argmax(-1) if self.is_soft(targets) else targets.long()
+
+    def distributions(self, targets: Tensor) -> Tensor:
+        """Each label as probabilities (..., C)."""
+        if self.is_soft(targets):
+            return targets
+        return (targets[..., None] == torch.arange(self.num_classes, device=targets.device)).float()
+
+    def is_missing(self, targets: Tensor) -> Tensor:
+        return (
+            super().is_missing(targets) | (targets == MISSING)
+            if targets.is_floating_point()
+            else targets.long() == MISSING
+        )
 
     def check_labels(self, labels: Tensor) -> None:
-        require_one_label_per_row(labels)
-        wrong = labels[labels.long().clamp(0, self.num_classes - 1) != labels]
-        if len(wrong):
+        self.require_shape(labels, (*self.entry_shape, self.num_classes))
+        self.check_values(labels)
+
+    def check_values(self, labels: Tensor) -> None:
+        if self.is_soft(labels):
+            shares = self.distributions(labels)[self.labelled_entries(labels)].float()
+            if len(wrong := shares[(shares < 0).any(1) | ((shares.sum(1) - 1).abs() > 0.01)]):
+                raise ValueError(f"a label's probabilities must sum to 1, and one has {wrong[0].tolist()}")
+            return
+        labels = labels.masked_fill(self.is_missing(labels), 0)
+        if len(wrong := labels[labels.long().clamp(0, self.num_classes - 1) != labels]):
             raise ValueError(
                 f"its labels are the whole numbers 0 to {self.num_classes - 1}, or {MISSING} or NaN where "
                 f"missing, and one is {wrong[0].item()}"
             )
 
-    def labelled(self, targets: Tensor) -> Tensor:
-        return super().labelled(targets) & super().labelled(targets.long())
+    def aligned(self, targets: list[Tensor]) -> list[Tensor]:
+        if not any(map(self.is_soft, targets)):
+            return super().aligned(targets)
+        shares = [self.distributions(own).reshape(len(own), self.num_classes).float() for own in targets]
+        return [
+            own.masked_fill(~self.labelled(raw)[:, None], torch.nan) for own, raw in zip(shares, targets, strict=True)
+        ]
+
+    def _expected(self, values: Tensor, targets: Tensor) -> Tensor:
+        """The value (..., *E) at each label, of `values` (..., *E, C)."""
+        if self.is_soft(targets):
+            return (values * self.distributions(targets).reshape(values.shape).to(values.dtype)).sum(-1)
+        return values.gather(-1, targets.long().reshape(*values.shape[:-1], 1)).squeeze(-1)
+
+    # Class weights
+
+    @property
+    def measures_targets(self) -> bool:
+        return self.class_tally is not None
+
+    def class_factors(self) -> Tensor | None:
+        if self.class_tally is None:
+            return self.loss_factors
+        counts = self.class_tally
+        return counts.sum(1, keepdim=True).clamp(min=1) / (self.num_classes * counts.clamp(min=1))
+
+    def observe(self, targets: Tensor, reduce: Reduce) -> None:
+        if self.class_tally is None:
+            return
+        counts = torch.zeros_like(self.class_tally)
+        if len(targets):
+            labelled = self.labelled_entries(targets)
+            shares = self.distributions(targets).reshape(*labelled.shape, self.num_classes).to(counts.dtype)
+            counts += shares.masked_fill(~over(labelled, shares), 0).reshape(-1, *counts.shape).sum(0)
+        self.class_tally = self.class_tally + reduce(counts)
+
+    def forget_targets(self) -> None:
+        if self.class_tally is not None:
+            self.class_tally = torch.zeros_like(self.class_tally)
+
+    def likeness(self) -> Hashable:
+        return self.num_classes, str(self.constructor_keywords["class_weights"])
+
+    def column_state(self) -> Tensor:
+        return torch.empty(1, 0) if self.class_tally is None else self.class_tally
+
+    def set_column_state(self, state: Tensor) -> None:
+        if self.class_tally is not None:
+            self.class_tally = state
 
 
-class Binary(Classification):
-    """Yes or no, learnt with one logit. Labels are 0 or 1; -100 or NaN is missing.
+def named(classes: Sequence[Any] | None, count: int) -> list[str]:
+    names = [str(name) for name in (range(count) if classes is None else classes)]
+    if len(names) != count:
+        raise ValueError(f"classes must name all {count} classes, and names {len(names)}.")
+    return names
 
-    Args:
-        classes: The names of class 0 and class 1.
-    """
 
-    def __init__(self, classes: list[str] | None = None) -> None:
-        super().__init__(2, classes)
+def _checked_weights(weights: Any, count: int) -> list[float]:
+    given = [] if isinstance(weights, str | int | float) else [float(weight) for weight in weights]
+    if len(given) != count or not all(0 <= weight < math.inf for weight in given):
+        raise ValueError(f'class_weights must be "balanced" or {count} numbers of at least 0, not {weights!r}.')
+    return given
 
-    def make_head(self, feature_dim: int) -> nn.Module:
-        return nn.Linear(feature_dim, 1)
 
-    def log_probabilities(self, outputs: Tensor) -> Tensor:
-        return F.logsigmoid(torch.cat([-outputs, outputs], -1))
+def _entropy(probabilities: Tensor) -> Tensor:
+    # Not `special.entr`, which Apple's GPUs and ONNX lack.
+    return -(probabilities * probabilities.clamp(min=1e-30).log()).sum(-1)

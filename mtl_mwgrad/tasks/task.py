@@ -1,10 +1,14 @@
-"""What a task is: a head, a loss and metrics."""
+"""What a task is: a head, a loss and metrics.
+
+An entry is the smallest part of the targets that can be missing by itself: an example's class, one of its labels,
+one of its pixels. E stands for the shape of an example's entries.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torchmetrics import MeanMetric, Metric
+from torchmetrics import Metric
 
 from mtl_mwgrad.flow.kernel import Reduce
 
@@ -13,7 +17,7 @@ MISSING = -100
 
 
 class Prediction(NamedTuple):
-    """The ensemble's answer for one task. Each field has one row per example.
+    """The ensemble's answer for one task. Each field has one row per example, and in it a figure per entry.
 
     The two uncertainties add up to the total: entropy in nats for classes, variance for numbers.
     """
@@ -30,13 +34,15 @@ class Task(nn.Module):
 
     #: The class names, where the task has classes.
     classes: list[str] | None = None
+    #: Whether a loss per row passes over a row's missing entries by itself. By default it is tried out.
+    takes_gaps: bool | None = None
 
     def make_head(self, feature_dim: int) -> nn.Module:
-        """A fresh head for one particle: features (B, F) to outputs (B, ...)."""
+        """A fresh head for one particle: features (B, F), (B, T, F) or (B, F, h, w) to outputs (B, ...)."""
         raise NotImplementedError(f"{type(self).__name__} must define make_head(feature_dim).")
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One loss per row (N,), from a head's outputs (N, ...) and the targets (N, ...)."""
+        """One loss per row (N,) or per entry (N, *E), from a head's outputs (N, ...) and the targets (N, ...)."""
         raise NotImplementedError(f"{type(self).__name__} must define loss(outputs, targets).")
 
     def make_metrics(self) -> dict[str, Metric]:
@@ -54,44 +60,38 @@ class Task(nn.Module):
         unknown = torch.full_like(variance, torch.nan)
         return Prediction(mean, mean, unknown, unknown, variance)
 
+    def is_missing(self, targets: Tensor) -> Tensor:
+        """Which elements of the targets mark a gap."""
+        return targets.isnan() if targets.is_floating_point() else targets.long() == MISSING
+
     def labelled(self, targets: Tensor) -> Tensor:
-        """Which rows (B,) have a label."""
-        missing = targets.isnan() if targets.is_floating_point() else targets.long() == MISSING
-        return ~missing.reshape(len(targets), -1).any(1)
+        """Which rows (B,) have all their labels."""
+        return ~any_beyond(self.is_missing(targets), 1)
+
+    def labelled_entries(self, targets: Tensor) -> Tensor:
+        """Which entries (B, *E) have a label."""
+        if type(self).labelled is not Task.labelled or targets.shape[1:].numel() == 1:
+            return self.labelled(targets)
+        return ~self.is_missing(targets)
 
     def check_labels(self, labels: Tensor) -> None:
         """Raise a ValueError if the labelled rows are not what this task takes."""
 
     def observe(self, targets: Tensor, reduce: Reduce) -> None:
-        """See each batch's targets during the first epoch. `reduce` sums a tensor over the ranks."""
+        """See each batch's targets during the first epoch that has labels. `reduce` sums a tensor over the ranks."""
 
     def report(self, figures: dict[str, float]) -> dict[str, float]:
         """The computed metrics as the user should read them."""
         return figures
 
 
-def particle_losses(task: Task, outputs: Tensor, targets: Tensor, labelled: Tensor) -> Tensor:
-    """The losses (m, B) of the outputs (m, B, ...); zero, with zero gradient, where the label is missing.
-
-    Masking instead of indexing keeps the shapes fixed, so a GPU need not wait for the host.
-    """
-    m, size = outputs.shape[:2]
-    outputs = torch.where(labelled.view(size, *[1] * (outputs.ndim - 2)), outputs, outputs.detach())
-    targets = targets.masked_fill(~labelled.view(size, *[1] * (targets.ndim - 1)), 0)
-    losses = task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
-    if losses.shape not in ((m * size,), (m * size, 1)):
-        raise ValueError(
-            f"{type(task).__name__}.loss must return one value per row, and returned shape "
-            f"{tuple(losses.shape)} for {m * size} rows. Use reduction='none', and average all but the first axis."
-        )
-    return torch.where(labelled, losses.view(m, size), 0)
+def any_beyond(mask: Tensor, axes: int) -> Tensor:
+    """`mask` with only its first `axes` axes: true where any of the rest is."""
+    return mask.flatten(axes).any(axes) if mask.ndim > axes else mask
 
 
-def mean_metric() -> Metric:
-    """A mean that lets NaN through: torchmetrics would drop it with a warning."""
-    return MeanMetric(nan_strategy="disable")
-
-
-def require_one_label_per_row(labels: Tensor) -> None:
-    if labels.shape[1:] not in ((), (1,)):
-        raise ValueError(f"it takes one label per example, and got shape {tuple(labels.shape[1:])} for each")
+def over(mask: Tensor, values: Tensor) -> Tensor:
+    """`mask` in a shape that broadcasts over `values`, which may have further axes."""
+    if mask.numel() == values.numel():
+        return mask.reshape(values.shape)
+    return mask.reshape(*mask.shape, *[1] * (values.ndim - mask.ndim))

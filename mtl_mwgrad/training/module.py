@@ -1,42 +1,45 @@
-"""The LightningModule."""
+"""The LightningModule, which connects the step to the Trainer."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import chain
 from typing import Any, Literal
 
 import torch
+import torch._functorch.config
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.checkpoints.specs import describe
+from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring
+from mtl_mwgrad.checkpoints.migrations import migrate
+from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
 from mtl_mwgrad.flow.critic import Critic
-from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent, Interaction
+from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
-from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.ensemble import Ensemble, evaluating
+from mtl_mwgrad.step import conformal
+from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
+from mtl_mwgrad.step.gradients import Particles, with_gradient
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.scoreboard import mean_loss
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training import diagnostics, optimization
-from mtl_mwgrad.training.batches import check_batch, require_finite
-from mtl_mwgrad.training.gradients import Particles, with_gradient
-from mtl_mwgrad.training.heads import HeadStep, step_heads
-from mtl_mwgrad.training.optimization import OptimizerFactory, SchedulerFactory
-from mtl_mwgrad.training.ranks import Ranks, require_supported, unpadded_size
-from mtl_mwgrad.training.scoreboard import Scoreboard, mean_loss
-from mtl_mwgrad.training.trunks import FieldAverage, TrunkPass, interaction_of_outputs, interaction_of_parameters
-
-Batch = tuple[Any, Mapping[str, Tensor]]
+from mtl_mwgrad.training.callback_checks import require_supported_callbacks
+from mtl_mwgrad.training.fit import Fit
+from mtl_mwgrad.training.numerics import full_precision
+from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
+from mtl_mwgrad.training.ranks import require_supported
+from mtl_mwgrad.training.scoring import ScoringPass
 
 
 class MWGraDModule(LightningModule):
     """Trains m networks at once: the trunks move by MWGraD, the heads by SVGD.
 
-    A batch is `(inputs, {task name: targets})`.
+    A batch is `(inputs, {task name: targets})`. It may leave out tasks, so each can have a loader of its own.
 
     Args:
-        trunk: Makes a fresh trunk for each particle: LeNet, ConvNet, CompactNet, MLP, or any factory of an nn.Module.
+        trunk: Makes a fresh trunk for each particle: a shipped one such as ConvNet, or any factory of an nn.Module.
         tasks: The tasks by name. On the command line a shipped DataModule supplies them.
         feature_dim: Size of the trunk's features. The shipped trunks know theirs.
         num_particles: The number of networks, m.
@@ -45,13 +48,16 @@ class MWGraDModule(LightningModule):
             Uniform, Fixed or TorchJD.
         temperature: τ, the strength of the entropy term that keeps the particles apart.
         kernel_space: Whether kernels compare the particles' outputs on the batch, or their parameters.
-        update_weights_every: Optimiser steps between updates of the weights, which take a backward pass per
-            task. 1 is the paper's algorithm.
+        update_weights_every: Optimiser steps between updates of the weights. 1 is the paper's algorithm.
         normalize_gradients: Rescale the tasks' gradients to a common norm before weighing them.
         head_estimator: How each task's heads interact. By default SVGD, or Independent if the trunks are.
         optimizer: Makes the optimiser from the parameters. It is fused where it can be.
-        lr_scheduler: Makes the schedule from the optimiser. It advances with every optimiser step, and a
-            `total_steps` left open becomes the run's length.
+        lr_scheduler: Makes the schedule from the optimiser. A `total_steps` left open becomes the run's length.
+        backbone: Makes one network that runs in front of all trunks.
+        freeze_backbone: Leave the backbone's parameters and statistics as they are.
+        gram_space: Where the tasks' gradients are compared to update the weights: at the parameters, as in the
+            paper, with a backward pass per task, or at the features, with none.
+        lr_scheduler_interval: Whether the schedule advances with each optimiser step (the default) or each epoch.
     """
 
     def __init__(
@@ -69,208 +75,225 @@ class MWGraDModule(LightningModule):
         head_estimator: Estimator | None = None,
         optimizer: OptimizerFactory = torch.optim.AdamW,
         lr_scheduler: SchedulerFactory | None = None,
+        backbone: Callable[[], nn.Module] | None = None,
+        freeze_backbone: bool = False,
+        gram_space: Literal["parameters", "features"] = "parameters",
+        lr_scheduler_interval: Literal["step", "epoch"] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
         require_count(update_weights_every=update_weights_every)
         require_choice("kernel_space", kernel_space, ("outputs", "parameters"))
+        require_choice("gram_space", gram_space, ("parameters", "features"))
         if head_estimator is None:
             head_estimator = Independent() if isinstance(estimator, Independent) else SVGD()
         if isinstance(head_estimator, Critic) or not isinstance(head_estimator, Estimator):
             raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
-        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim)
+        if freeze_backbone and backbone is None:
+            raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
+        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone)
+        if freeze_backbone:
+            self.backbone.requires_grad_(False)
         shape = (len(tasks), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
         self.flow = Flow(estimator or Blob(), weighting or ProjectedGradient(), shape, temperature, normalize_gradients)
-        self.head_estimator, self.kernel_space = head_estimator, kernel_space
+        self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
         self.update_weights_every = update_weights_every
-        self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
+        self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval)
         #: The arguments as plain data, from which a checkpoint rebuilds the model.
         self.spec: dict[str, Any] = describe(arguments)
         #: The figures of the latest validation or test pass, as `metrics.json` holds them.
         self.report: dict[str, Any] = {}
-        self._ranks = Ranks()
-        self._pareto_figures: dict[str, float] = {}
+        #: What the latest validation pass measured for `intervals`.
+        self.calibration: conformal.Calibration | None = None
+        #: Set by `load`, which ends in evaluation mode: the modules that a fit puts back into training mode.
+        self.paused: list[str] = []
+        self._first_epochs: dict[str, int] = {}
+        self._fit: Any = None
+        self._scoring: Any = None
+        self.save_hyperparameters(hyperparameters(self.spec))
 
     @property
     def tasks(self) -> dict[str, Task]:
         return self.ensemble.tasks
 
     @property
+    def backbone(self) -> Any:
+        return self._modules.get("backbone", self.ensemble.backbone)  # a subclass may have one of its own
+
+    @property
     def weights(self) -> Tensor:
         """The tasks' weights (K,), or (m, K) under a per-particle rule."""
         return self.flow.weights
 
-    # Training
+    @property
+    def lr(self) -> float:
+        """The optimiser's learning rate. `Tuner.lr_find` sets it."""
+        return self.optimization.learning_rate()
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        """Return the mean loss, with the method's direction as its gradient."""
-        inputs, targets = batch
-        features = self.ensemble.features(inputs).to(self.weights.dtype)
-        with self._full_precision():
-            self._observe(targets)
-            on_outputs, temperature = self.kernel_space == "outputs", self.flow.temperature
-            heads = step_heads(
-                self.ensemble, features, targets, self.head_estimator, temperature, on_outputs, self._ranks
-            )
-            require_finite(heads.losses, self.ensemble.names, self.global_step)
-            directions = heads.directions + self._step_trunks(features, heads, batch_idx)
-            self._log_step(heads, targets, batch_idx)
-            return with_gradient(heads.losses.mean(), directions)
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.optimization.set_learning_rate(float(rate), self._trainer)
+        self.hparams["lr"] = float(rate)
 
-    def _step_trunks(self, features: Tensor, heads: HeadStep, batch_idx: int) -> list[tuple[Particles, Tensor]]:
-        trunks, flow = Particles(self.ensemble.trunks), self.flow
-        if not trunks.dim:
-            return []
-        starts_step = batch_idx % self.trainer.accumulate_grad_batches == 0
-        on_outputs = self.kernel_space == "outputs" and flow.estimator.accepts_outputs
-        if on_outputs:
-            self._interaction: Interaction = interaction_of_outputs(flow, features, self._ranks)
-        elif starts_step:  # the parameters stand still while gradients accumulate
-            self._interaction = interaction_of_parameters(flow, trunks)
-        trunk_pass = TrunkPass(trunks, features, heads.cotangents, self._interaction, on_outputs, self._loss_scale())
-
-        updates_weights = flow.weighting.adaptive or flow.normalize
-        if not updates_weights or self.global_step % self.update_weights_every:
-            return [(trunks, trunk_pass.direction(flow.weights, flow.scales))]
-
-        if starts_step:
-            self._fields = FieldAverage()
-        reported = self._logs_within(self.update_weights_every)
-        self._fields.add(trunk_pass.field(reported or flow.needs_scores), heads.counts)
-        if not self._ends_step(batch_idx):  # the last batch brings the whole step's direction
-            return [(trunks, features.new_zeros(trunks.count, trunks.dim))]
-        fields, self._fields = self._fields, FieldAverage()
-        field, labelled_tasks = fields.result(self._ranks)
-        if reported:
-            self._pareto_figures = diagnostics.pareto_figures(field, labelled_tasks)
-        return [(trunks, flow.step(field, labelled_tasks) * fields.batches)]
-
-    def _ends_step(self, batch_idx: int) -> bool:
-        trainer, done = self.trainer, batch_idx + 1
-        ends_epoch = trainer.is_last_batch or done == trainer.num_training_batches
-        return ends_epoch or done % trainer.accumulate_grad_batches == 0
-
-    def _logs_within(self, steps: int) -> bool:
-        """Whether one of the next `steps` steps, counting this one, is logged."""
-        step, every = self.global_step, self.trainer.log_every_n_steps  # type: ignore[attr-defined]
-        return every > 0 and (step == 0 or (-step - 1) % every < steps)
-
-    def _loss_scale(self) -> Tensor | None:
-        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
-        return None if scaler is None else scaler.scale(torch.ones((), device=self.device))
-
-    def _observe(self, targets: Mapping[str, Tensor]) -> None:
-        if self.current_epoch == 0:
-            for name, task in self.tasks.items():
-                task.observe(targets[name], self._ranks.sum)
-
-    def _log_step(self, heads: HeadStep, targets: Mapping[str, Tensor], batch_idx: int) -> None:
-        self.log("train/loss", heads.losses.mean(), batch_size=1)
-        if not (self._ends_step(batch_idx) and self._logs_within(1)):
-            return
-        headlines = diagnostics.headline_figures(self.tasks, heads, targets)
-        figures = diagnostics.method_figures(self.tasks, heads, self.flow) | self._pareto_figures
-        figures["learning_rate"] = float(self.trainer.optimizers[0].param_groups[0]["lr"])
-        self.log_dict(headlines, prog_bar=True, logger=False, batch_size=1)
-        self.log_dict(figures, logger=False, batch_size=1)
-        for logger in self.loggers:  # directly, so that the first step is logged too
-            logger.log_metrics(headlines | figures, self.global_step)
-
-    def configure_optimizers(self) -> Any:
-        return optimization.configure(trainable(self.ensemble), self._optimizer, self._lr_scheduler, self.trainer)
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        """The networks' alone. Weight averaging averages these, which would ruin a critic or a table's codes."""
+        return chain.from_iterable(part.buffers() for part in self.ensemble.networks() if recurse)
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
-        self._ranks = Ranks(self.trainer.world_size)
+        require_supported_callbacks(self.trainer, stage)
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
-        if self.ensemble.encoder is None and isinstance(datamodule, BatchedDataModule):
-            self.ensemble.encoder = datamodule.encoder
-
-    def on_fit_start(self) -> None:
-        self.flow.prepare()
+        if isinstance(datamodule, BatchedDataModule):
+            self.ensemble.encoder = self.ensemble.encoder or datamodule.encoder
+            datamodule.adopt(self.ensemble.encoder, self.tasks)
+        if stage == "fit" and not self.training:
+            for name, module in self.named_modules():
+                module.training |= name in self.paused
 
     def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
         # The public hook belongs to either the module or the DataModule, and users need it for theirs.
+        is_example = batch is self.example_input_array
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
-        if not self.trainer.predicting:
-            check_batch(batch, self.tasks)
+        if not (is_example or self.trainer.predicting):
+            check_batch(batch if self._scoring is None else self._scoring.named(batch, dataloader_idx), self.ensemble)
         return batch
+
+    # Training
+
+    def configure_optimizers(self) -> Any:
+        return self.optimization.configure(self.ensemble, self.trainer)
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not self.optimization.waits_for_validation(scheduler):
+            super().lr_scheduler_step(scheduler, metric)
+
+    def on_train_start(self) -> None:
+        torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
+        self._fit, self._scoring = Fit(self, self._first_epochs if self.global_step else None), None
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """Return the mean loss, with the method's direction as its gradient."""
+        parts = as_parts(batch)
+        return self._moved(parts, self._fit.step.features(parts), batch_idx)
+
+    @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
+    def _moved(self, parts: list[Part], features: list[Tensor], batch_idx: int) -> Tensor:
+        loss, directions = self._fit.advance(self, parts, features, batch_idx)
+        self.log("train/loss", loss, batch_size=1)
+        return with_gradient(loss, directions)
+
+    def on_train_epoch_end(self) -> None:
+        self._first_epochs = self._fit.close_epoch(self.trainer)
+
+    def on_train_end(self) -> None:
+        self._fit = None
 
     # Validation and test
 
     def on_validation_epoch_start(self) -> None:
-        self._start_scoring(self.trainer.val_dataloaders)
+        self._start_scoring("val")
 
     def on_test_epoch_start(self) -> None:
-        self._start_scoring(self.trainer.test_dataloaders)
+        self._start_scoring("test")
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        with self._full_precision():  # so that a checkpoint gives the same figures on any hardware
-            self._scoreboard.update(self.ensemble.outputs(batch[0]), batch[1])
+    @torch.compiler.disable
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        with full_precision(self.device):
+            self._scoring.update(batch, dataloader_idx)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation_step(batch, batch_idx, *([dataloader_idx] if dataloader_idx else []))
 
     def on_validation_epoch_end(self) -> None:
-        self._finish_scoring("val")
+        calibrator, trainer = self._scoring.calibrator, self.trainer
+        self._finish_scoring()
+        if not trainer.sanity_checking:
+            self.calibration = calibrator.compute()
+            if trainer.state.fn == "fit":
+                self.optimization.validated(trainer, mean_loss(self.report["tasks"]))
 
     def on_test_epoch_end(self) -> None:
-        self._finish_scoring("test")
+        self._finish_scoring()
 
-    def _start_scoring(self, loader: Any) -> None:
-        loader = loader[0] if isinstance(loader, list | tuple) else loader
-        self._scoreboard = Scoreboard(self.tasks, self.device, self._ranks, unpadded_size(loader))
+    def _start_scoring(self, split: str) -> None:
+        loaders = self.trainer._active_loop._combined_loader  # type: ignore[union-attr]
+        self._scoring = ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size))  # type: ignore[arg-type]
 
-    def _finish_scoring(self, split: str) -> None:
-        examples, figures = self._scoreboard.compute()
-        del self._scoreboard
-        weights = self.flow.mean_weights.tolist()
-        self.report = {"split": split, "examples": examples, "tasks": figures, "weights": weights}
-        logged = {f"{split}/loss": mean_loss(figures)}
-        for name, own in figures.items():
-            logged |= {f"{split}/{name}/{key}": value for key, value in own.items() if key != "labels"}
-        # The figures are the same on all ranks already; rank_zero_only would hide them from callbacks.
-        self.log_dict(logged, sync_dist=True, reduce_fx="max")
+    def _finish_scoring(self) -> None:
+        self.report, self._scoring = self._scoring.finish(self), None
 
     # Prediction
 
     def forward(self, inputs: Any) -> dict[str, Tensor]:
-        """Per task, the particles' mean probabilities (B, C) or mean value (B,)."""
-        return {name: prediction.mean for name, prediction in self.ensemble(self._encoded(inputs)).items()}
+        """Per task, the particles' mean probabilities or mean value."""
+        means = {name: prediction.mean for name, prediction in self.ensemble(self._encoded(inputs)).items()}
+        return tuple(means.values()) if self._jit_is_scripting else means  # type: ignore[return-value]  # for a logger's graph
 
     @torch.no_grad()
     def predict(self, inputs: Any) -> dict[str, Prediction]:
         """Per task, the prediction with its confidence and uncertainties, in evaluation mode."""
-        modes = [(module, module.training) for module in self.modules()]
-        try:
-            with self._full_precision():
-                return self.ensemble.eval()(self._encoded(inputs))
-        finally:
-            for module, training in modes:
-                module.training = training
+        with evaluating(self.ensemble), full_precision(self.device):
+            return self.ensemble(self._encoded(inputs))
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Prediction]:
-        has_targets = isinstance(batch, tuple | list) and len(batch) == 2 and isinstance(batch[1], Mapping)
-        return self.predict(batch[0] if has_targets else batch)
+    @torch.no_grad()
+    def intervals(self, inputs: Any, coverage: float = 0.9, tasks: Collection[str] | None = None) -> dict[str, Any]:
+        """Per task, `(lower, upper)` for numbers, or a boolean set (B, C) of classes, calibrated on validation.
+
+        Args:
+            coverage: The least probability with which it holds the label of a row like the validation rows.
+            tasks: The names of the tasks to answer for. By default all that are of a shipped kind.
+        """
+        with evaluating(self.ensemble), full_precision(self.device):
+            return conformal.regions(self.ensemble, self.calibration, self._encoded(inputs), coverage, tasks)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Prediction]:
+        if not has_targets(batch):
+            try:
+                return self.predict(batch)
+            except (TypeError, AttributeError, ValueError):
+                if not isinstance(batch, tuple | list):
+                    raise
+        return self.predict(batch[0])  # the networks take no sequence, so the rest of it is labels
 
     def _encoded(self, inputs: Any) -> Any:
         encoder: Any = self.ensemble.encoder
         return inputs if encoder is None else encoder.encode(inputs).to(self.device)
-
-    def _full_precision(self) -> AbstractContextManager[Any]:
-        available = torch.amp.is_autocast_available(self.device.type)
-        return torch.autocast(self.device.type, enabled=False) if available else nullcontext()
 
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         checkpoint_format.add_recipe(checkpoint, self.spec, self.ensemble.encoder, datamodule, run_seed())
+        restoring.unaverage(checkpoint, self)
+        self.optimization.save(checkpoint, self, self.trainer.optimizers)
+        checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
+        checkpoint["calibration"] = self.calibration
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate(checkpoint)
+        self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self.optimization.restore(checkpoint, self, self.ensemble)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
+        if not strict:
+            state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:  # type: ignore[override]
+        stored = {key.removeprefix(prefix): state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
+        state_dict |= {
+            prefix + key: own for key, own in matching.matched(stored, self.state_dict(), self.ensemble).items()
+        }
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
         """`mtl_mwgrad.load` under Lightning's name. Lightning's own loader would import what the file names."""
-        from mtl_mwgrad.training.loading import rebuild_model
-
         arguments.pop("weights_only", None)  # always on
-        return rebuild_model(checkpoint_format.read(checkpoint_path), cls, **arguments).to(map_location or "cpu")
+        model = restoring.rebuild_model(checkpoint_format.read(checkpoint_path), cls, **arguments)
+        return model.to(map_location or "cpu")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fit": None, "_scoring": None}

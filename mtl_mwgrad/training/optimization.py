@@ -1,4 +1,4 @@
-"""The optimiser and its schedule."""
+"""The optimiser and its schedule, and the parameters that join them during a fit."""
 
 import inspect
 import math
@@ -8,68 +8,150 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
-from torch.optim import Optimizer
+from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from mtl_mwgrad.checkpoints.matching import stored_layout
+from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
+from mtl_mwgrad.checks import require_choice
+from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.step.gradients import Directions
+from mtl_mwgrad.step.ranks import Ranks
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
-
-class WarmupLinearDecay(LRScheduler):
-    """Rises linearly to the optimiser's learning rate, then falls linearly to zero.
-
-    Args:
-        warmup: The share of the steps spent rising.
-        total_steps: The schedule's length. By default the length of the run.
-    """
-
-    def __init__(self, optimizer: Optimizer, warmup: float = 0.1, total_steps: int | None = None) -> None:
-        if not 0 <= warmup < 1:
-            raise ValueError(f"warmup must be at least 0 and below 1, not {warmup}.")
-        if total_steps is None or total_steps < 1:
-            raise ValueError(f"WarmupLinearDecay needs total_steps of at least 1, not {total_steps}.")
-        self.warmup, self.total_steps = warmup, total_steps
-        super().__init__(optimizer)
-
-    def get_lr(self) -> list[Any]:
-        rising = (self.last_epoch + 1) / max(self.warmup * self.total_steps, 1)
-        falling = (self.total_steps - self.last_epoch) / ((1 - self.warmup) * self.total_steps)
-        return [rate * max(0, min(rising, falling, 1)) for rate in self.base_lrs]
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Keep this run's length: resumed with more epochs, the schedule stretches instead of staying at zero."""
-        super().load_state_dict(state_dict | {"total_steps": self.total_steps})
-        for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
-            group["lr"] = rate
+#: torch documents these in epochs.
+_EPOCH_SCHEDULES = tuple(
+    getattr(lr_scheduler, name)
+    for name in [
+        "StepLR",
+        "MultiStepLR",
+        "ExponentialLR",
+        "CosineAnnealingLR",
+        "CosineAnnealingWarmRestarts",
+        "PolynomialLR",
+    ]
+)
+_UNFIT = {
+    torch.optim.LBFGS: "the method's direction is not the gradient of one loss",
+    torch.optim.SparseAdam: "the method's direction is dense",
+}
 
 
-def configure(
-    parameters: list[nn.Parameter],
-    optimizer: OptimizerFactory,
-    scheduler: SchedulerFactory | None,
-    trainer: Trainer,
-) -> Any:
-    """What `configure_optimizers` returns. It fills in `fused` and `total_steps` where they are left open."""
-    if not parameters:
-        raise ValueError("There is nothing to train: every parameter of the trunk and the heads is frozen.")
-    fuse = _left_open(optimizer, "fused") and not _given(optimizer, "foreach") and _can_fuse(parameters, trainer)
-    made = optimizer(parameters, **({"fused": True} if fuse else {}))
-    if scheduler is None:
+class Optimization:
+    """Makes the optimiser and its schedule. It fills in `fused` and `total_steps` where they are left open."""
+
+    def __init__(self, optimizer: OptimizerFactory, scheduler: SchedulerFactory | None, interval: str | None) -> None:
+        require_choice("lr_scheduler_interval", "step" if interval is None else interval, ("step", "epoch"))
+        self.optimizer, self.scheduler, self.interval = optimizer, scheduler, interval
+        #: Replaces the optimiser's own learning rate.
+        self.rate: float | None = None
+        #: The parameters that were frozen when the fit began, and have moved since.
+        self.thawed: list[str] = []
+        self._first: set[int] = set()
+
+    def configure(self, ensemble: Ensemble, trainer: Trainer) -> Any:
+        """What `configure_optimizers` returns."""
+        if not (parameters := trainable(ensemble)):
+            raise ValueError("There is nothing to train: every parameter of the trunk and the heads is frozen.")
+        for stacked in (module for module in ensemble.modules() if isinstance(module, Stacked)):
+            stacked.mark()
+        fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
+        made = self._optimizer_for(parameters, fuse and _can_fuse(parameters, trainer))
+        if self.scheduler is None:
+            return made
+        length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
+        schedule = self.scheduler(made, **length)
+        if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, whenever that is
+            return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
+        if self.interval is None and isinstance(schedule, _EPOCH_SCHEDULES):
+            rank_zero_warn(
+                f"{type(schedule).__name__} advances with every optimiser step here. If its arguments count epochs, "
+                "set lr_scheduler_interval to epoch; if they count steps, set it to step."
+            )
+        return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self.interval or "step"}}
+
+    def try_out(self) -> Optimizer:
+        """Make both on a dummy, so that a bad argument fails before any long work."""
+        made = self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False)
+        if self.scheduler is not None:
+            self.scheduler(made, **({"total_steps": 1000} if _needs_length(self.scheduler) else {}))
         return made
-    schedule = scheduler(made, **({"total_steps": _run_length(trainer)} if _needs_length(scheduler) else {}))
-    if isinstance(schedule, ReduceLROnPlateau):
-        return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "val/loss"}}
-    return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def learning_rate(self) -> float:
+        return self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False).param_groups[0]["lr"]
+
+    def set_learning_rate(self, rate: float, trainer: Trainer | None) -> None:
+        self.rate = rate
+        for config in trainer.lr_scheduler_configs if trainer else ():  # a fit under way would go back to the old one
+            if hasattr(config.scheduler, "base_lrs"):
+                config.scheduler.base_lrs = [rate] * len(config.scheduler.base_lrs)
+
+    def begin(self, ensemble: Ensemble, trainer: Trainer) -> None:
+        self._first = set(map(id, trainable(ensemble)))
+        self.thawed = self.thawed if trainer.global_step else []
+        if self._plateaus(trainer) and not (trainer.enable_validation and sum(trainer.num_val_batches or [1])):
+            raise ValueError("ReduceLROnPlateau follows val/loss, and this fit has no validation. Add some.")
+
+    def with_thawed(self, directions: Directions, model: nn.Module, optimizer: Optimizer, ranks: Ranks) -> Directions:
+        """Give the optimiser what was unfrozen since the fit began. DDP does not know those, so average them here."""
+        late = {id(parameter) for parameter, _ in directions} - self._first
+        if not late:
+            return directions
+        held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
+        for name, parameter in (pair for pair in model.named_parameters() if id(pair[1]) in late):
+            self.thawed += [] if name in self.thawed else [name]
+            optimizer.param_groups[0]["params"] += [] if id(parameter) in held else [parameter]
+        return [(own, ranks.mean(direction) if id(own) in late else direction) for own, direction in directions]
+
+    def waits_for_validation(self, schedule: Any) -> bool:
+        """Whether `validated` advances this schedule, and Lightning must not."""
+        return isinstance(schedule, ReduceLROnPlateau) and self.scheduler is not None
+
+    def validated(self, trainer: Trainer, loss: float) -> None:
+        if self.interval != "epoch" or trainer.is_last_batch or _is_epochs_last_validation(trainer):
+            for schedule in self._plateaus(trainer):
+                schedule.step(loss)
+
+    def save(self, checkpoint: dict[str, Any], model: nn.Module, optimizers: list[Optimizer]) -> None:
+        names = {id(parameter): name for name, parameter in model.named_parameters()}
+        held = [own for optimizer in optimizers[:1] for group in optimizer.param_groups for own in group["params"]]
+        checkpoint |= {"optimized": [names.get(id(own), "") for own in held], "thawed": list(self.thawed)}
+
+    def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
+        """Call it before the optimiser is made: it rewrites the checkpoint's state for the one that will be."""
+        self.thawed, parameters = list(checkpoint.get("thawed", [])), dict(model.named_parameters())
+        for name in parameters.keys() & self.thawed:
+            parameters[name].requires_grad_()
+        names, layout = checkpoint.get("optimized"), stored_layout(checkpoint["state_dict"], ensemble)
+        for stored in checkpoint.get("optimizer_states", [])[:1]:
+            is_moved = (
+                names is None or layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
+            )
+            # A callback that adds groups of its own also restores them, in their order.
+            if is_moved or (self.thawed and len(stored["param_groups"]) == 1):
+                checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)
+
+    def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool) -> Optimizer:
+        made = self.optimizer(parameters, **({"fused": True} if fused else {}))
+        for kind, reason in _UNFIT.items():
+            if isinstance(made, kind):
+                raise ValueError(f"{kind.__name__} cannot work: {reason}. Use AdamW or SGD.")
+        for group in made.param_groups if self.rate is not None else ():
+            group["lr"] = self.rate
+        return made
+
+    def _plateaus(self, trainer: Trainer) -> list[Any]:
+        return [own.scheduler for own in trainer.lr_scheduler_configs if self.waits_for_validation(own.scheduler)]
 
 
-def try_out(optimizer: OptimizerFactory, scheduler: SchedulerFactory | None) -> None:
-    """Make both on a dummy, so that a bad argument fails before any long work."""
-    made = optimizer([nn.Parameter(torch.zeros(1, 1))])
-    if isinstance(made, torch.optim.LBFGS):
-        raise ValueError("LBFGS cannot work: the method's direction is not the gradient of one loss. Use AdamW or SGD.")
-    if scheduler is not None:
-        scheduler(made, **({"total_steps": 1000} if _needs_length(scheduler) else {}))
+def _is_epochs_last_validation(trainer: Trainer) -> bool:
+    done = trainer.fit_loop.epoch_loop.batch_idx + 1
+    return done + (trainer.val_check_batch or 0) > trainer.num_training_batches
 
 
 def _needs_length(scheduler: SchedulerFactory) -> bool:
@@ -93,8 +175,8 @@ def _can_fuse(parameters: list[nn.Parameter], trainer: Trainer) -> bool:
     return all(p.is_floating_point() and p.device.type in ("cpu", "cuda") for p in parameters)
 
 
-def _run_length(trainer: Trainer) -> int:
-    steps = trainer.estimated_stepping_batches
+def _run_length(trainer: Trainer, interval: str | None) -> int:
+    steps = (trainer.max_epochs or -1) if interval == "epoch" else trainer.estimated_stepping_batches
     if math.isinf(steps) or steps < 0:
         raise ValueError(
             "The learning-rate schedule needs the run's length. Set the trainer's max_steps, or max_epochs "

@@ -1,30 +1,11 @@
-"""Collective operations that do nothing in a single process."""
+"""Which of Lightning's strategies work, and how they share out the data."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.strategies.deepspeed import DeepSpeedStrategy
-from torch import Tensor
 from torch.utils.data import DistributedSampler
-
-
-@dataclass(frozen=True)
-class Ranks:
-    """The processes that share each batch."""
-
-    size: int = 1
-
-    def sum(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.contiguous().clone()
-            dist.all_reduce(tensor)
-        return tensor
-
-    def mean(self, tensor: Tensor) -> Tensor:
-        return self.sum(tensor).div_(self.size) if self.size > 1 else tensor
 
 
 def require_whole_parameters(strategy: object) -> None:

@@ -93,7 +93,7 @@ def test_a_benchmarks_recipe_takes_adamws_flags_and_loads_without_trust():
     folder = train("--config", "multi_mnist.yaml", *flags, "--trainer.max_steps", 2)
     model = mw.load(folder / "checkpoints" / "last.ckpt")
     assert isinstance(model.ensemble.trunks[0], mw.CompactNet)
-    optimizer = model._optimizer(model.parameters())
+    optimizer = model.optimization.optimizer(model.parameters())
     assert (type(optimizer), tuple(optimizer.defaults["betas"])) == (mw.Muon, (0.8, 0.9))
 
 

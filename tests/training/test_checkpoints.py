@@ -22,7 +22,8 @@ def test_a_checkpoint_of_format_1_gives_its_figures(run):
     mwgrad("evaluate", "--ckpt_path", FORMAT_1 / run / "checkpoints" / "last.ckpt", "--output", "now.json", *data)
     now, then = (json.loads(path.read_text()) for path in (Path("now.json"), FORMAT_1 / run / "metrics.json"))
     assert checkpoint(FORMAT_1 / run)["format_version"] == 1
-    assert_close(now["tasks"], then["tasks"], rtol=1e-4, atol=1e-4)
+    stored = {name: {key: now["tasks"][name][key] for key in own} for name, own in then["tasks"].items()}
+    assert_close(stored, then["tasks"], rtol=1e-4, atol=1e-4)
 
 
 def test_a_run_of_format_1_resumes():
@@ -100,8 +101,8 @@ def test_no_object_is_unpickled():
 
 
 def test_a_newer_format_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
-        mw.load(edited("format_version", value=2))
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+        mw.load(edited("format_version", value=3))
 
 
 def test_a_lambda_trunk_is_passed_again():

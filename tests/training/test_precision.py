@@ -66,7 +66,7 @@ def test_accumulating_an_output_kernel_averages_the_batches():
 def test_a_non_finite_loss_names_the_task_and_the_step():
     def poison(trainer, model, *_):
         if trainer.global_step == 2:
-            model.ensemble.heads[1][0].bias.data.fill_(torch.nan)
+            model.ensemble.heads[1].module.bias.data.fill_(torch.nan)
 
     with pytest.raises(FloatingPointError, match="task 'b' is not finite at step 2"):
         fitted(callbacks=[LambdaCallback(on_train_batch_start=poison)])

@@ -5,32 +5,25 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.training.gradients import Particles
-from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_data, tiny_model, tiny_trunk
-from tests.training import reference
+from mtl_mwgrad.step.gradients import Particles
+from mtl_mwgrad.step.step import Position, Step
+from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model, tiny_trunk
 
 
-@pytest.mark.parametrize("every", [1, 3])
-@pytest.mark.parametrize("space", ["outputs", "parameters"])
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "mwgrad_nn"])
-def test_the_update_equals_plain_loops(method, space, every):
-    model = tiny_model(method, kernel_space=space, update_weights_every=every, num_particles=4).double()
-    expected = deepcopy(model.ensemble)
+@pytest.mark.parametrize("gram", ["parameters", "features"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_trainer_descends_along_the_steps_directions(method, gram):
+    model = tiny_model(method, gram_space=gram, backbone=tiny_backbone, update_weights_every=3).double()
+    bare = deepcopy(model)
     x, targets = tiny_data()
     batches = loader(x.double(), targets)
     quiet_trainer(precision=64).fit(model, batches)
 
-    weights = [[0.5, 0.5]] * 4
-    estimator, rule = (part.__name__ for part in METHODS[method])
-    for step, (inputs, labels) in enumerate(batches):
-        weights = reference.step(
-            *(expected.trunks, expected.heads, weights, inputs, list(labels.values())),
-            **{"estimator": estimator, "rule": rule, "space": space, "updates": step % every == 0},
-            **{"tau": 0.3, "alpha": 0.1, "beta": 0.05},
-        )
-    assert_close(flat(model.ensemble.trunks), flat(expected.trunks), rtol=0, atol=1e-10)
-    assert_close(flat(model.ensemble.heads), flat(expected.heads), rtol=0, atol=1e-10)
-    assert_close(model.weights.expand(4, 2), torch.tensor(weights, dtype=torch.float64), rtol=0, atol=1e-10)
+    step = Step(bare.ensemble, bare.flow, bare.head_estimator, "outputs", gram, 3)
+    for index, batch in enumerate(batches):
+        for parameter, direction in step(batch, Position(index)).directions:
+            parameter.data -= 0.1 * direction
+    assert_close(model.state_dict(), bare.state_dict(), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("every", [1, 2])
@@ -46,7 +39,7 @@ def test_the_critics_term_is_added_to_the_weighted_scores(every):
         trunks = Particles(plain.ensemble.trunks)
         entropy = critic(trunks.positions()).entropy
         quiet_trainer(precision=64).fit(plain, loader(*batch))
-        for parameter, piece in zip(trunks.parameters, trunks.unflatten(entropy), strict=True):
+        for parameter, piece in trunks.directions(entropy):
             parameter.data -= 0.1 * 0.3 * piece
     assert_close(flat(model), flat(plain), rtol=0, atol=1e-9)
 

@@ -12,6 +12,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.cli import assembly, run_folders
@@ -21,7 +22,6 @@ from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.training.checkpointing import RunCheckpoints
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
-from mtl_mwgrad.training.loading import load_state
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.replay import Replay

@@ -11,7 +11,8 @@ from mtl_mwgrad.data.loaders import seeded
 from mtl_mwgrad.data.tables.cells import Table
 from mtl_mwgrad.data.tables.encoder import category_codes
 from mtl_mwgrad.data.tables.inputs import vocabulary
-from mtl_mwgrad.tasks.classification import Binary, Classification
+from mtl_mwgrad.tasks.binary import Binary
+from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import MISSING, Task
 

@@ -1,4 +1,4 @@
-"""The shipped trunks. Each has a `feature_dim` and maps a batch to features (B, F)."""
+"""The shipped networks for images. Each has a `feature_dim` and maps a batch to features (B, F)."""
 
 import torch
 from torch import Tensor, nn
@@ -107,34 +107,35 @@ class CompactNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
+class ResidualBackbone(_ImageTrunk):
+    """Convolutions for all particles to share. It returns its last maps, flattened, and has no dense layer.
+
+    Args:
+        width: Channels of the first convolution. The two stages after it have twice and four times as many.
+        in_channels: Channels of the images.
+        image_size: Side of the square images, at least 18.
+    """
+
+    def __init__(self, width: int = 32, in_channels: int = 1, image_size: int = 36) -> None:
+        require_count(width=width, in_channels=in_channels)
+        require_count(18, image_size=image_size)
+        layers, side = _convolution(in_channels, width, size=4, stride=2), image_size // 2
+        for channels in (2 * width, 4 * width):
+            layers += _convolution(channels // 2, channels, size=3, stride=2)
+            layers.append(_Residual(*_convolution(channels, channels, size=3, stride=1)))
+            side = (side + 1) // 2
+        layers += _convolution(4 * width, 4 * width, size=3, stride=1, padding=0)
+        super().__init__(layers, [], (in_channels, image_size, image_size))
+        self.feature_dim = 4 * width * (side - 2) ** 2
+
+
+class _Residual(nn.Sequential):
+    def forward(self, maps: Tensor) -> Tensor:
+        return maps + super().forward(maps)
+
+
 def _convolution(
     inputs: int, outputs: int, size: int, stride: int, padding: int = 1, silu: bool = False
 ) -> list[nn.Module]:
     convolution = nn.Conv2d(inputs, outputs, size, stride, padding, bias=False)
     return [convolution, nn.BatchNorm2d(outputs), nn.SiLU() if silu else nn.ReLU(inplace=True)]
-
-
-class MLP(nn.Module):
-    """The trunk for tables and other flat inputs.
-
-    Args:
-        in_features: Size of an input. On the command line a table supplies it.
-        feature_dim: Units in each layer.
-        depth: Number of layers.
-        dropout: Dropout probability after each layer.
-    """
-
-    def __init__(
-        self, in_features: int | None = None, feature_dim: int = 128, depth: int = 3, dropout: float = 0.0
-    ) -> None:
-        super().__init__()
-        if in_features is None:
-            raise ValueError("MLP needs in_features, the size of one input: pass partial(MLP, in_features=…).")
-        require_count(in_features=in_features, feature_dim=feature_dim, depth=depth)
-        self.feature_dim = feature_dim
-        self.layers = nn.Sequential(nn.Flatten())
-        for size in [in_features] + [feature_dim] * (depth - 1):
-            self.layers.extend([nn.Linear(size, feature_dim), nn.SiLU(), nn.Dropout(dropout)])
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self.layers(inputs)

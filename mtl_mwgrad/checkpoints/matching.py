@@ -1,0 +1,173 @@
+"""Fitting stored tensors to a model by the tasks' names, whether either keeps its particles stacked or apart."""
+
+import json
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.tasks.regression import Regression
+
+State = dict[str, Any]
+Layout = dict[str, Any]  # see `Ensemble.layout`
+
+LAYOUT = "ensemble._extra_state"
+_TRUNKS, _HEADS, _TASKS, _STACK = "ensemble.trunks.", "ensemble.heads.", "ensemble.task_list.", "module."
+_BY_TASK = ("flow.weights", "flow.scales", "flow.squared_norms")
+
+
+def stored_layout(state: Mapping[str, Any], ensemble: Ensemble) -> Layout:
+    """A bare state dict of format 1 names no tasks, so its are taken to be the model's."""
+    if LAYOUT not in state:
+        return ensemble.layout() | {"groups": [[name] for name in ensemble.names]}
+    return json.loads(bytes(state[LAYOUT].tolist()))
+
+
+def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
+    """`stored` in the layout of the model, whose state is `own`. Their tasks and classes must be the same."""
+    layout = stored_layout(stored, ensemble)
+    require_same_tasks(layout, ensemble)
+    state = rearranged(stored, layout, ensemble)
+    places = {name: place for place, name in enumerate(layout["classes"])}
+    state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in _BY_TASK if key in state}
+    return {key: own[key] for key in ("flow.squared_norms", "flow._extra_state")} | state | {LAYOUT: own[LAYOUT]}
+
+
+def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
+    then, now = layout["classes"], ensemble.layout()["classes"]
+    if then.keys() != now.keys():
+        raise ValueError(
+            f"The checkpoint has the tasks {shortened(list(then))}, and the model {shortened(list(now))}. Give it the "
+            "same names or, to fine-tune, pass strict=False (--init_from on the command line)."
+        )
+    for name in (name for name in now if not _same_classes(then[name], now[name])):
+        raise ValueError(
+            f"The task {name!r} has the classes {shortened(now[name] or [])}, and in the checkpoint "
+            f"{shortened(then[name] or [])}. List those, in that order."
+        )
+
+
+def transferred(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> tuple[State, list[str]]:
+    """For fine-tuning: the stored backbone and trunks, the heads that fit and the rest of `own`; and those heads."""
+    layout, fresh = stored_layout(stored, ensemble), _heads(own, ensemble.layout())
+    heads, tasks, kept = _heads(stored, layout), ensemble.tasks, []
+    for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
+        for name in group.names:
+            if name in heads and _same_classes(layout["classes"][name], tasks[name].classes):
+                head = _like(heads[name], module)
+                if _shapes(head) == _shapes(fresh[name]):
+                    fresh[name] = head
+                    kept.append(name)
+    state = {key: value for key, value in own.items() if not key.startswith(("ensemble.backbone.", _TRUNKS))}
+    state |= {key: value for key, value in stored.items() if key.startswith("ensemble.backbone.")}
+    state |= _with_prefix(_TRUNKS, _like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
+    # A scale that was given for the new targets stands.
+    carried = [name for name in kept if not (isinstance(tasks[name], Regression) and tasks[name].mean is not None)]
+    state |= {key: value for key, value in _task_states(stored, layout, ensemble, carried).items() if key in own}
+    return state, [name for name in ensemble.names if name in kept]
+
+
+def rearranged(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble) -> State:
+    """`values` are keyed like a state dict in `layout`: the state itself, or one of an optimiser's moments."""
+    others = {key: value for key, value in values.items() if not key.startswith((_TRUNKS, _HEADS, _TASKS))}
+    trunks = _with_prefix(_TRUNKS, _like(_below(values, _TRUNKS), ensemble.trunks))
+    heads = _heads(values, layout)
+    for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
+        heads |= {name: _like(heads[name], module) for name in group.names}
+    return others | trunks | _joined(heads, ensemble) | _task_states(values, layout, ensemble, ensemble.names)
+
+
+def _heads(values: Mapping[str, Any], layout: Layout) -> dict[str, State]:
+    """Per task, its m heads."""
+    groups, heads = _by_index(values, _HEADS), {}
+    for index, names in enumerate(layout["groups"]):
+        own = groups.get(index, {})
+        for place, name in enumerate(names):
+            heads[name] = {
+                key: _part(value, 1, place) if key.startswith(_STACK) else value for key, value in own.items()
+            }
+    return heads
+
+
+def _joined(heads: Mapping[str, State], ensemble: Ensemble) -> State:
+    state = {}
+    for index, group in enumerate(ensemble.groups):
+        own = [heads[name] for name in group.names]
+        joined = {key: _stack([head[key] for head in own], 1) for key in own[0]} if group.has_linear_head else own[0]
+        state |= _with_prefix(f"{_HEADS}{index}.", joined)
+    return state
+
+
+def _task_states(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble, names: Collection[str]) -> State:
+    stored, wanted, state = _by_index(values, _TASKS), set(names), {}
+    places = {name: place for place, name in enumerate(layout["classes"])}
+    for place, name in enumerate(ensemble.names):
+        if name in wanted:
+            state |= _with_prefix(f"{_TASKS}{place}.", stored.get(places[name], {}))
+    return state
+
+
+def _like(particles: State, module: nn.Module) -> State:
+    """The values of m particles, stacked or apart as `module` keeps them."""
+    is_stacked = any(key.startswith(_STACK) for key in particles)
+    if is_stacked == isinstance(module, Stacked):
+        return particles
+    if is_stacked:
+        shapes = {key: value.shape for key, value in module.state_dict().items() if isinstance(value, Tensor)}
+        count = max(len(value) if getattr(value, "ndim", 0) else len(module) for value in particles.values())  # type: ignore[arg-type]
+        apart = {
+            f"{i}.{key.removeprefix(_STACK)}": _part(value, 0, i)
+            for i in range(count)
+            for key, value in particles.items()
+        }
+        return {
+            key: value[0] if len(shapes.get(key, ())) == 1 and value.ndim == 2 else value
+            for key, value in apart.items()
+        }
+    each = list(_by_index(particles, "").values())
+    return {_STACK + key: _stack([own[key] for own in each], 0) for key in (each[0] if each else ())}
+
+
+def _stack(values: list[Any], axis: int) -> Any:
+    """A count of steps is the same for all."""
+    if not getattr(values[0], "ndim", 0):
+        return values[0]
+    if len({value.shape for value in values}) > 1:
+        raise ValueError("The checkpoint does not fit the model: its heads have other sizes. Use its own tasks.")
+    return torch.stack([torch.atleast_2d(value) for value in values], axis)
+
+
+def _part(value: Any, axis: int, index: int) -> Any:
+    return value.select(axis, index) if getattr(value, "ndim", 0) else value
+
+
+def _same_classes(then: list[str] | None, now: list[str] | None) -> bool:
+    """Classes that have only their indices as names, or no names, can be matched only by position."""
+    if then is None or now is None:
+        return True
+    indices = [str(index) for index in range(len(now))]
+    return len(then) == len(now) and (then == now or (indices in (then, now) and set(then) != set(now)))
+
+
+def _shapes(state: State) -> dict[str, Any]:
+    return {key: getattr(value, "shape", None) for key, value in state.items()}
+
+
+def _below(values: Mapping[str, Any], prefix: str) -> State:
+    return {key.removeprefix(prefix): value for key, value in values.items() if key.startswith(prefix)}
+
+
+def _with_prefix(prefix: str, values: State) -> State:
+    return {prefix + key: value for key, value in values.items()}
+
+
+def _by_index(values: Mapping[str, Any], prefix: str) -> dict[int, State]:
+    found: dict[int, State] = {}
+    for key, value in _below(values, prefix).items():
+        index, _, rest = key.partition(".")
+        found.setdefault(int(index), {})[rest] = value
+    return dict(sorted(found.items()))

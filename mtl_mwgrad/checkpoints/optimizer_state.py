@@ -1,0 +1,62 @@
+"""An optimiser's stored state, which knows its parameters only by position, for a model that orders them otherwise."""
+
+from typing import Any
+
+from torch import nn
+
+from mtl_mwgrad.checkpoints.matching import Layout, rearranged, require_same_tasks
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.stacked import Stacked
+
+
+def rearranged_optimizer(
+    stored: dict[str, Any], names: list[str] | None, layout: Layout, ensemble: Ensemble
+) -> dict[str, Any]:
+    """`names` are the parameters that `stored` numbers. Format 1 did not record them."""
+    require_same_tasks(layout, ensemble)
+    names = _names_in_format_1(layout, ensemble) if names is None else names
+    groups = stored["param_groups"]
+    group_of = {index: place for place, group in enumerate(groups) for index in group["params"]}
+    if len(group_of) != len(names):
+        raise ValueError(
+            f"The checkpoint's optimiser has {len(group_of)} parameters, and the model trains {len(names)}. Freeze "
+            "what was frozen then, or start from its weights alone with load()."
+        )
+    homes = rearranged({name: group_of[index] for index, name in enumerate(names)}, layout, ensemble)
+    order = sorted((name for name in _trainable_names("ensemble", ensemble) if name in homes), key=homes.__getitem__)
+    indices = {name: index for index, name in enumerate(order)}
+    state: dict[int, dict[str, Any]] = {}
+    for key in {key for own in stored["state"].values() for key in own}:
+        values = {names[index]: own[key] for index, own in stored["state"].items() if key in own}
+        for name, value in rearranged(values, layout, ensemble).items():
+            if name in indices:  # each count of steps must be a tensor of its own
+                state.setdefault(indices[name], {})[key] = value.clone() if hasattr(value, "clone") else value
+    for own in state.values():
+        if getattr(own.get("variance"), "ndim", 0) > 1:  # Adafactor factors what was a vector and is now a row
+            own.update(col_var=own["variance"], row_var=own.pop("variance").mean(-1, keepdim=True))
+    members = [[indices[name] for name in order if homes[name] == place] for place in range(len(groups))]
+    return {
+        "state": state,
+        "param_groups": [group | {"params": own} for group, own in zip(groups, members, strict=True)],
+    }
+
+
+def _names_in_format_1(layout: Layout, ensemble: Ensemble) -> list[str]:
+    """The trunks, the tasks, then each task's heads, all particle after particle."""
+
+    def apart(prefix: str, particles: Any) -> list[str]:
+        if not isinstance(particles, Stacked):
+            return _trainable_names(prefix, particles)
+        return [name for i in range(len(particles)) for name in _trainable_names(f"{prefix}.{i}", particles.module)]
+
+    heads = ensemble.by_name(
+        [module] * len(group) for group, module in zip(ensemble.groups, ensemble.heads, strict=True)
+    )
+    tasks, places = ensemble.tasks, list(enumerate(layout["classes"]))
+    names = apart("ensemble.trunks", ensemble.trunks)
+    names += [own for place, name in places for own in _trainable_names(f"ensemble.task_list.{place}", tasks[name])]
+    return names + [own for place, name in places for own in apart(f"ensemble.heads.{place}", heads[name])]
+
+
+def _trainable_names(prefix: str, module: nn.Module) -> list[str]:
+    return [name for name, parameter in module.named_parameters(prefix) if parameter.requires_grad]

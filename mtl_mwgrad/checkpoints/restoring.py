@@ -1,0 +1,111 @@
+"""Rebuilding a model and its data from a checkpoint."""
+
+import inspect
+import logging
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from torch import nn
+
+from mtl_mwgrad.checkpoints.matching import transferred
+from mtl_mwgrad.checkpoints.migrations import ADDED_IN_2
+from mtl_mwgrad.checkpoints.specs import build
+from mtl_mwgrad.checkpoints.trust import require_trusted
+from mtl_mwgrad.checks import shortened, suggestion
+from mtl_mwgrad.models.ensemble import Ensemble
+
+log = logging.getLogger(__name__)
+
+
+def rebuild_model(
+    checkpoint: dict[str, Any], cls: Any, trust: bool = False, strict: bool | None = True, **arguments: Any
+) -> Any:
+    """`cls` is `MWGraDModule` or a subclass. `arguments` replace the stored ones."""
+    recipe, takes = checkpoint["recipe"], inspect.signature(cls).parameters
+    for name, spec in recipe["model"].items():
+        if name in arguments or (name not in takes and ADDED_IN_2.get(name, ...) == spec):
+            continue
+        try:
+            arguments[name] = built(name, spec, trust)
+        except ValueError as error:
+            if name not in ("optimizer", "lr_scheduler"):
+                raise
+            arguments[name] = partial(_refuse, str(error))  # only further training would miss it
+    with torch.random.fork_rng(devices=[]):  # the initial values are overwritten: leave the caller's seed alone
+        try:
+            model = cls(**arguments)
+        except TypeError as error:
+            raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
+    model.ensemble.encoder = built("encoder", recipe["encoder"], trust)
+    model.to(checkpoint["state_dict"]["flow.weights"].dtype)
+    load_state(model, checkpoint, strict is not False)
+    model.paused = [name for name, module in model.named_modules() if module.training]
+    return model.eval()
+
+
+def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> None:
+    """If not `strict`, the backbone and the trunks must still fit."""
+    try:
+        missing, unexpected = model.load_state_dict(checkpoint["state_dict"], strict)
+        detail = f"{shortened([*missing, *unexpected], 2)} are in only one" if missing or unexpected else None
+    except RuntimeError as error:
+        detail = str(error).splitlines()[1].strip()[:200]
+    if detail:
+        cure = "trunk and tasks" if strict else "backbone, trunk and num_particles"
+        raise ValueError(f"The checkpoint does not fit the model ({detail}). Use its own {cure}.")
+    model.calibration = checkpoint.get("calibration") if strict else None
+
+
+def for_fine_tuning(stored: Mapping[str, Any], own: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
+    state, kept = transferred(stored, own, ensemble)
+    networks = "trunks" if ensemble.backbone is None else "backbone and trunks"
+    new = [name for name in ensemble.names if name not in kept]
+    # A warning, because Python shows nothing less by default.
+    log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, shortened(kept), shortened(new))
+    return state
+
+
+def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:
+    """Weight averaging saves a copy of the model in which only the parameters and `buffers()` have kept up."""
+    if (current := checkpoint.get("current_model_state")) is not None:
+        followed = set(map(id, [*model.parameters(), *model.buffers()]))
+        names = [name for name, own in model.state_dict(keep_vars=True).items() if id(own) in followed]
+        checkpoint["state_dict"] = dict(current) | {name: checkpoint["state_dict"][name] for name in names}
+
+
+def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any], trust: bool) -> Any:
+    """The DataModule that the model was trained on, with some of its arguments replaced."""
+    spec = checkpoint["recipe"]["data"]
+    if spec is None:
+        raise ValueError(
+            "This model was trained on plain DataLoaders, which a checkpoint does not hold. "
+            "Evaluate it in Python: Trainer().test(load(path), loader)."
+        )
+    if "class_path" in spec:
+        kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
+        spec = spec | {"init_args": kept, "factory": True}
+    factory = built("data", spec, trust)
+    known = inspect.signature(factory.func).parameters
+    for name in overrides.keys() - known:
+        raise ValueError(f"{factory.func.__name__} has no --data.{name}.{suggestion(name, known)}")
+    datamodule = factory(**overrides)
+    if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:
+        datamodule.load_state_dict(state)
+    return datamodule
+
+
+def built(name: str, spec: Any, trust: bool) -> Any:
+    try:
+        require_trusted(spec, trust)
+    except ValueError as error:
+        raise ValueError(f"The checkpoint's {name} was not loaded: {error}.") from None
+    try:
+        return build(spec)
+    except TypeError as error:
+        raise ValueError(f"The checkpoint's {name} cannot be built: {error}") from error
+
+
+def _refuse(message: str, *args: Any) -> NoReturn:
+    raise ValueError(message)

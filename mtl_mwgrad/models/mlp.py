@@ -1,0 +1,43 @@
+"""The shipped trunks for flat inputs. Their particles run stacked."""
+
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import require_count
+
+
+class MLP(nn.Module):
+    """Dense layers with SiLU.
+
+    Args:
+        in_features: Size of an input. A backbone supplies it, and on the command line so does a table.
+        feature_dim: Units in each layer.
+        depth: Number of layers.
+        dropout: Dropout probability after each layer.
+        batch_norm: Put a BatchNorm before each SiLU. The particles then run in a loop.
+    """
+
+    def __init__(
+        self,
+        in_features: int | None = None,
+        feature_dim: int = 128,
+        depth: int = 3,
+        dropout: float = 0.0,
+        batch_norm: bool = False,
+    ) -> None:
+        super().__init__()
+        self.feature_dim = feature_dim
+        self.layers = nn.Sequential(nn.Flatten())
+        for size in _input_sizes(type(self), in_features, feature_dim, depth):
+            norm = [nn.BatchNorm1d(feature_dim)] if batch_norm else []
+            self.layers.extend([nn.Linear(size, feature_dim, not batch_norm), *norm, nn.SiLU(), nn.Dropout(dropout)])
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.layers(inputs)
+
+
+def _input_sizes(kind: type, in_features: int | None, feature_dim: int, depth: int) -> list[int]:
+    if in_features is None:
+        name = kind.__name__
+        raise ValueError(f"{name} needs in_features, the size of one input: pass partial({name}, in_features=…).")
+    require_count(in_features=in_features, feature_dim=feature_dim, depth=depth)
+    return [in_features] + [feature_dim] * (depth - 1)

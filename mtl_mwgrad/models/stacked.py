@@ -1,0 +1,85 @@
+"""m like modules as one, whose parameters have the particles as their first axis."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.models.mlp import MLP
+
+#: The layers that take an axis of particles in front of their inputs as they are, or once they are stacked.
+_STACKABLE = (MLP, nn.Sequential, nn.Flatten, nn.Linear, nn.SiLU, nn.Dropout)
+
+
+class Stacked(nn.Module):
+    """The parameters keep their names. A matrix becomes (m, out, in) and a vector (m, 1, n).
+
+    A layer's `common_parameters` are not stacked: all particles take the first one's.
+
+    Args:
+        rows: Per particle its module, or a list of k modules, which become a second axis: (m, k, out, in).
+    """
+
+    def __init__(self, rows: Sequence[Any]) -> None:
+        super().__init__()
+        self.axes = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
+        modules = [module for row in rows for module in (row if isinstance(row, list) else [row])]
+        self.module = deepcopy(modules[0])
+        #: The stacked parameters, by their names in `module`.
+        self.own_names: list[str] = []
+        parameters = [dict(module.named_parameters()) for module in modules]
+        for name, first in parameters[0].items():
+            path, _, attribute = name.rpartition(".")
+            layer = self.module.get_submodule(path)
+            if attribute not in getattr(layer, "common_parameters", ()):
+                values = torch.stack([torch.atleast_2d(own[name].detach()) for own in parameters])
+                setattr(layer, attribute, nn.Parameter(values.unflatten(0, self.axes), first.requires_grad))
+                self.own_names.append(name)
+            if type(layer) is nn.Linear:
+                layer.__class__ = StackedLinear
+        self.mark()
+
+    def __len__(self) -> int:
+        return self.axes[0]
+
+    def forward(self, inputs: Any) -> Tensor:
+        return self.module(inputs)
+
+    def own_parameters(self) -> list[nn.Parameter]:
+        return [parameter for name, parameter in self.module.named_parameters() if name in self.own_names]
+
+    def common_parameters(self) -> list[nn.Parameter]:
+        return [parameter for name, parameter in self.module.named_parameters() if name not in self.own_names]
+
+    def mark(self) -> None:
+        """Let Muon tell these from convolutions. A copy of a parameter, or a move to some devices, loses the mark."""
+        for parameter in self.own_parameters():
+            parameter.is_stacked = True  # type: ignore[attr-defined]
+
+
+class StackedLinear(nn.Linear):
+    """Inputs (B, in) or (m, B, in) to outputs (m, B, out), or (m, B, k, out)."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        m, *shape, _ = self.weight.shape
+        weight, inputs = self.weight.flatten(1, -2).mT, inputs.expand(m, -1, -1)
+        outputs = inputs @ weight if self.bias is None else torch.baddbmm(self.bias.view(m, 1, -1), inputs, weight)
+        return outputs if len(shape) == 1 else outputs.unflatten(2, shape)
+
+
+def can_stack(trunks: Sequence[nn.Module]) -> bool:
+    """Whether they are shipped dense trunks, all alike and as their constructor left them."""
+
+    def outline(trunk: nn.Module) -> Any:
+        return repr(trunk), [(name, own.requires_grad) for name, own in trunk.named_parameters(remove_duplicate=False)]
+
+    def is_plain(layer: nn.Module) -> bool:
+        is_altered = layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl
+        return type(layer) in _STACKABLE and not is_altered
+
+    first = trunks[0]
+    is_untied = len(outline(first)[1]) == len(list(first.parameters()))
+    alike = all(outline(trunk) == outline(first) and all(map(is_plain, trunk.modules())) for trunk in trunks)
+    return isinstance(first, MLP) and is_untied and alike

@@ -1,0 +1,103 @@
+"""Between the networks' parameters and the flat (m, d) tensors that `flow` works on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.models.ensemble import trainable
+from mtl_mwgrad.models.stacked import Stacked
+
+#: Parameters, each with the gradient that the optimiser is to see.
+Directions = list[tuple[nn.Parameter, Tensor]]
+
+
+class Particles:
+    """The trainable parameters that m like modules each have for themselves, as one matrix.
+
+    That is (m, d), or (m, k, d) for the stacked heads of k tasks.
+    """
+
+    def __init__(self, modules: Any) -> None:
+        self.is_stacked = isinstance(modules, Stacked)
+        if self.is_stacked:
+            self.axes = modules.axes
+            self.parameters = [parameter for parameter in modules.own_parameters() if parameter.requires_grad]
+        else:
+            self.axes, each = (len(modules),), [trainable(module) for module in modules]
+            if len({len(own) for own in each}) > 1:
+                raise ValueError("The particles differ in which parameters are frozen. Freeze the same in all.")
+            self.parameters = [parameter for own in each for parameter in own]
+        self.dim = sum(parameter.numel() for parameter in self.parameters) // torch.Size(self.axes).numel()
+
+    def positions(self) -> Tensor:
+        return self.flatten([parameter.detach() for parameter in self.parameters])
+
+    def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
+        """One tensor per parameter to the matrix."""
+        if self.is_stacked:
+            return torch.cat([tensor.reshape(*self.axes, -1) for tensor in tensors], -1)
+        return joined(tensors).view(*self.axes, self.dim)
+
+    def directions(self, matrix: Tensor) -> Directions:
+        if not self.is_stacked:
+            return cut_up(matrix, self.parameters)
+        pieces = matrix.split([parameter.shape[-2:].numel() for parameter in self.parameters], -1)
+        return [(like, piece.reshape(like.shape)) for like, piece in zip(self.parameters, pieces, strict=True)]
+
+
+def joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+
+
+def cut_up(vector: Tensor, parameters: Sequence[nn.Parameter]) -> Directions:
+    pieces = vector.reshape(-1).split([parameter.numel() for parameter in parameters])
+    return [(like, piece.view(like.shape)) for like, piece in zip(parameters, pieces, strict=True)]
+
+
+def gradients(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None]
+) -> Sequence[Tensor]:
+    """Like `torch.autograd.grad`, but the graph stays, and every input gets a dense gradient, if only of zeros."""
+    pairs = [(output, own) for output, own in zip(outputs, cotangents, strict=True) if output.requires_grad]
+    if not pairs or not inputs:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    used, given = zip(*pairs, strict=True)
+    found = torch.autograd.grad(used, inputs, given, retain_graph=True, materialize_grads=True)
+    return [gradient.to_dense() if gradient.is_sparse else gradient for gradient in found]
+
+
+def as_columns(tensors: Sequence[Tensor], axes: int = 1) -> Tensor:
+    """The tensors side by side, each flattened after its first `axes` axes."""
+    flat = [tensor.reshape(*tensor.shape[:axes], -1) for tensor in tensors]
+    return flat[0] if len(flat) == 1 else torch.cat(flat, axes)
+
+
+def from_columns(columns: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `as_columns`."""
+    if not like:
+        return []
+    pieces = columns.split([own.shape[columns.ndim - 1 :].numel() for own in like], -1)
+    return [piece.reshape(own.shape) for piece, own in zip(pieces, like, strict=True)]
+
+
+def with_gradient(value: Tensor, directions: Directions) -> Tensor:
+    """`value`, made to have the directions as its gradient.
+
+    Lightning's automatic optimisation then scales, accumulates, averages and clips it like any loss's.
+    """
+    return _GivenGradient.apply(value.detach(), directions, *(parameter for parameter, _ in directions))
+
+
+class _GivenGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, directions: Directions, *parameters: nn.Parameter) -> Tensor:
+        ctx.directions = directions
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        directions, ctx.directions = ctx.directions, None
+        # In each parameter's own memory layout, which DDP and fused optimisers expect.
+        return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)

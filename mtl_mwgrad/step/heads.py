@@ -1,0 +1,153 @@
+"""The heads' part of a step: each task's loss, and single-objective SVGD on its m heads."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.flow.estimators import Estimator, Independent, interactions
+from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.feature_scores import FeatureScores, LinearScores, WholeScore
+from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, from_columns, gradients
+from mtl_mwgrad.step.places import Places
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.tasks.group import Labels
+from mtl_mwgrad.tasks.regression import GaussianHead
+from mtl_mwgrad.tasks.task import any_beyond
+
+
+class Answer(NamedTuple):
+    """A group's outputs on one part of the batch."""
+
+    part: int
+    outputs: Tensor  # (m, B, ...)
+    labels: Labels
+
+
+class HeadStep(NamedTuple):
+    losses: Tensor  # (K,), averaged over the particles and over the labels on all ranks
+    counts: Tensor  # (2, K): on all ranks, the labels, and the rows that were left out for their gaps
+    scores: FeatureScores
+    answers: list[list[Answer]]  # per group
+    directions: Directions
+
+
+class Heads:
+    """Runs the heads on features whose graph is cut.
+
+    So their entropy terms stay out of the trunks, and the trunks are free to take one backward pass for all tasks.
+    Gradients are scaled so that their mean over the ranks is that of the combined batch.
+    """
+
+    def __init__(
+        self, ensemble: Ensemble, estimator: Estimator, on_outputs: bool, ranks: Ranks, device: torch.device
+    ) -> None:
+        self.ensemble, self.estimator, self.on_outputs, self.ranks = ensemble, estimator, on_outputs, ranks
+        self.places = Places([group.places for group in ensemble.groups], device)
+
+    def __call__(self, parts: list[Part], features: list[Tensor], temperature: float) -> HeadStep:
+        cuts = [own.detach().requires_grad_() for own in features]
+        indices = range(len(self.ensemble.groups))
+        answers = [self._answers(index, parts, cuts) for index in indices]
+        counts = self.ranks.sum(self.places.join([self._counts(index, answers[index], cuts[0]) for index in indices]))
+        factors = self.places.split(self.ranks.size / counts[0].clamp(min=1).to(cuts[0].dtype))
+        steps = [self._step(index, answers[index], factors[index], cuts, temperature) for index in indices]
+        losses, scores, directions = zip(*steps, strict=True)
+        return HeadStep(
+            self.ranks.mean(self.places.join(list(losses))) / len(cuts[0]),
+            counts,
+            FeatureScores(list(scores), self.places),
+            [[answer._replace(outputs=answer.outputs.detach()) for answer in own] for own in answers],
+            [pair for own in directions for pair in own],
+        )
+
+    def _answers(self, index: int, parts: list[Part], cuts: list[Tensor]) -> list[Answer]:
+        group, answers = self.ensemble.groups[index], []
+        for place, (part, cut) in enumerate(zip(parts, cuts, strict=True)):
+            if (targets := group.targets(part.targets)) is not None:
+                outputs = self.ensemble.head_outputs(index, cut, part.inputs, targets)
+                answers.append(Answer(place, outputs, group.labels(outputs, targets)))
+        return answers
+
+    def _counts(self, index: int, answers: list[Answer], like: Tensor) -> Tensor:
+        group = self.ensemble.groups[index]
+        counts = like.new_zeros(2, len(group), dtype=torch.long)
+        for _, _, labels in answers:
+            counts[0] += group.counts(labels.scored)
+            if labels.dropped is not None:
+                counts[1] += labels.dropped
+        return counts
+
+    def _step(
+        self, index: int, answers: list[Answer], factors: Tensor, cuts: list[Tensor], temperature: float
+    ) -> tuple[Tensor, WholeScore | LinearScores, Directions]:
+        """One group's losses (k,), its scores at the features, and its heads' directions."""
+        group, heads = self.ensemble.groups[index], Particles(self.ensemble.heads[index])
+        sums = (group.summed_losses(answer.outputs, answer.labels) for answer in answers)
+        losses = factors * sum(sums, torch.zeros_like(factors))
+        # A task's own parameters are common to the particles.
+        own, ends = trainable(group.task), [answer.outputs for answer in answers] if heads.is_stacked else cuts
+        found = gradients([losses], [*heads.parameters, *own, *ends], [torch.ones_like(losses)])
+        at_heads, at_own = found[: len(heads.parameters)], found[len(heads.parameters) : len(found) - len(ends)]
+        at_ends = found[len(found) - len(ends) :]
+        scores = self._linear_scores(index, answers, list(at_ends), cuts) if heads.is_stacked else None
+        directions = [(parameter, gradient / len(cuts[0])) for parameter, gradient in zip(own, at_own, strict=True)]
+        if heads.dim:
+            directions += self._directions(heads, len(group), answers, list(at_heads), temperature)
+        return losses.detach(), scores or WholeScore(as_columns(at_ends)), directions
+
+    def _linear_scores(
+        self, index: int, answers: list[Answer], deltas: list[Tensor], cuts: list[Tensor]
+    ) -> LinearScores:
+        group, head = self.ensemble.groups[index], self.ensemble.heads[index].module
+        if isinstance(head, GaussianHead):  # its variance does not reach the features
+            head, deltas = head.mean, [delta[..., 0] for delta in deltas]
+        matrices = head.weight.detach()
+        deltas = [delta.reshape(*delta.shape[:2], *matrices.shape[1:3]) for delta in deltas]
+        deltas = deltas or [matrices.new_zeros(len(matrices), 0, *matrices.shape[1:3])]
+        spread: Callable[[Tensor], Tensor] | None = None
+        if len(answers) < len(cuts) or any(cut.ndim > 3 for cut in cuts):
+            inputs = [self.ensemble.head_inputs(group, cuts[answer.part]) for answer in answers]
+
+            def spread(gradient: Tensor) -> Tensor:
+                return as_columns(gradients(inputs, cuts, from_columns(gradient.flatten(1), inputs)))
+
+        return LinearScores(deltas[0] if len(deltas) == 1 else torch.cat(deltas, 1), matrices, spread)
+
+    def _directions(
+        self, heads: Particles, count: int, answers: list[Answer], scores: list[Tensor], temperature: float
+    ) -> Directions:
+        """v = M s + τ r, for each of `count` tasks by itself."""
+        if type(self.estimator) is Independent:
+            return list(zip(heads.parameters, scores, strict=True))
+        m = heads.axes[0]
+
+        def by_task(matrix: Tensor) -> Tensor:
+            return matrix.view(m, count, -1).transpose(0, 1)
+
+        direction = by_task(heads.flatten(scores))
+        if self.on_outputs:
+            points = [_labelled_outputs(answer, count) for answer in answers]
+            together = as_columns(points, 2).detach() if points else direction.new_zeros(count, m, 1)
+            mixing, entropy = interactions(self.estimator, together, self.ranks.sum)
+            if entropy is not None:  # the ranks' shares of this term add up, whereas DDP will average them
+                entropy = (
+                    by_task(heads.flatten(gradients(points, heads.parameters, from_columns(entropy, points))))
+                    * self.ranks.size
+                )
+        else:
+            mixing, entropy = interactions(self.estimator, by_task(heads.positions()))
+        if mixing is not None:
+            direction = mixing @ direction
+        if entropy is not None:
+            direction = direction.add(entropy, alpha=temperature)
+        return heads.directions(direction.transpose(0, 1))
+
+
+def _labelled_outputs(answer: Answer, count: int) -> Tensor:
+    """(k, m, B, n), with zeros in the rows that have no label."""
+    (m, size), scored = answer.outputs.shape[:2], answer.labels.scored
+    rows = scored if count > 1 else any_beyond(scored, 1)[:, None]
+    return (answer.outputs.reshape(m, size, count, -1) * rows[..., None]).permute(2, 0, 1, 3)

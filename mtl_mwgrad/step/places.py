@@ -1,0 +1,22 @@
+"""Between the order of the tasks, and the order in which their groups list them."""
+
+import torch
+from torch import Tensor
+
+
+class Places:
+    """`groups` holds each group's positions among the tasks."""
+
+    def __init__(self, groups: list[list[int]], device: torch.device) -> None:
+        self.sizes, self.order = [len(own) for own in groups], [place for own in groups for place in own]
+        self.inverse = sorted(range(len(self.order)), key=self.order.__getitem__)
+        in_order = self.order == sorted(self.order)
+        self._indices = None if in_order else torch.tensor([self.order, self.inverse]).to(device)
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """Values (..., K) by task as values (..., k) for each group."""
+        return (values if self._indices is None else values.index_select(-1, self._indices[0])).split(self.sizes, -1)
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        values = torch.cat(parts, -1)
+        return values if self._indices is None else values.index_select(-1, self._indices[1])

@@ -1,0 +1,134 @@
+"""One step of the method on an ensemble of networks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.flow.estimators import Estimator, Interaction
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.step.batches import Part, as_parts
+from mtl_mwgrad.step.gradients import Directions, Particles, as_columns
+from mtl_mwgrad.step.heads import Heads, HeadStep
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.trunks import TrunkPass, parting
+from mtl_mwgrad.step.weight_update import WeightUpdate
+
+#: With the Gram at the features, the norms are smoothed over about this many steps.
+SMOOTHING_STEPS = 20
+
+
+class Position(NamedTuple):
+    """Where a batch stands in the run. An optimiser step may accumulate several."""
+
+    step: int = 0
+    starts_step: bool = True
+    ends_step: bool = True
+    is_reported: bool = False  # whether the figures of an update of the weights will be shown
+    loss_scale: Tensor | None = None
+
+
+class Outcome(NamedTuple):
+    directions: Directions  # to be averaged over the ranks and over a step's batches, like gradients
+    heads: HeadStep  # the losses, the label counts and the outputs
+    update: WeightUpdate | None  # if this batch completed one
+
+
+class Step:
+    """A batch in, directions out. Make it once the ensemble and the flow are on their device."""
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        flow: Flow,
+        head_estimator: Estimator,
+        kernel_space: str = "outputs",
+        gram_space: str = "parameters",
+        update_weights_every: int = 1,
+        ranks: Ranks = Ranks(),  # noqa: B008
+    ) -> None:
+        self.ensemble, self.flow, self.ranks = ensemble, flow, ranks
+        self.gram_space, self.update_weights_every = gram_space, update_weights_every
+        self._on_outputs = kernel_space == "outputs" and flow.estimator.accepts_outputs
+        self._heads = Heads(ensemble, head_estimator, kernel_space == "outputs", ranks, flow.weights.device)
+        self._of_parameters = Interaction()
+        self._update: WeightUpdate | None = None
+        flow.prepare()
+
+    def __call__(self, batch: Any, position: Position = Position()) -> Outcome:  # noqa: B008
+        parts = as_parts(batch)
+        return self.on_features(parts, self.features(parts), position)
+
+    def features(self, parts: list[Part]) -> list[Tensor]:
+        """The one forward pass of the backbone and the trunks, and all that runs in mixed precision."""
+        return [self.ensemble.features(part.inputs).to(self.flow.weights.dtype) for part in parts]
+
+    def on_features(self, parts: list[Part], features: list[Tensor], position: Position) -> Outcome:
+        flow, own, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
+        with without_autocast(flow.weights.device):
+            # scores: each task's gradient, as far back as the features. The heads move by their own.
+            heads = self._heads(parts, features, flow.temperature)
+            self._require_finite(heads.losses, position)
+            if not own.dim and not common:
+                return Outcome(heads.directions, heads, None)
+            # kernel: the mixing M and the entropy term τ r
+            interaction = self._interaction(own, features, position)
+            # velocity: v[k] = M s[k] + τ r
+            trunks = TrunkPass(own, common, features, heads.scores, interaction, self._on_outputs, position.loss_scale)
+            # move: Σ_k w_k v[k]
+            if not flow.adapts or position.step % self.update_weights_every:
+                return Outcome(heads.directions + trunks.directions(flow.weights, flow.scales), heads, None)
+            # Gram and weights: G_kl = v[k]·v[l] gives the next w
+            moves, update = self._move_and_update(trunks, heads.counts[0], position)
+            return Outcome(heads.directions + moves, heads, update)
+
+    def _interaction(self, own: Particles, features: list[Tensor], position: Position) -> Interaction:
+        if not own.dim:
+            return Interaction()
+        self.flow.resize(own.dim)
+        if not self._on_outputs:
+            if position.starts_step:  # the parameters stand still while gradients accumulate
+                self._of_parameters = parting(self.flow.interaction(own.positions()))
+            return self._of_parameters
+        mixing, entropy = parting(self.flow.interaction(as_columns(features).detach(), self.ranks.sum))
+        # The ranks' shares of this term add up, whereas DDP will average them.
+        return Interaction(mixing, entropy if entropy is None or self.ranks.size == 1 else entropy * self.ranks.size)
+
+    def _move_and_update(
+        self, trunks: TrunkPass, counts: Tensor, position: Position
+    ) -> tuple[Directions, WeightUpdate | None]:
+        if position.starts_step or self._update is None:
+            smooths = self.gram_space == "features"
+            memory = (1 - 1 / SMOOTHING_STEPS) ** min(self.update_weights_every, 1000) if smooths else 0.0
+            # A rule for each particle sees only what that particle has for itself.
+            at_features = smooths or (self.flow.per_particle and not trunks.own.dim)
+            needs_scores = position.is_reported or self.flow.needs_scores
+            self._update = WeightUpdate(self.flow, self.ranks, at_features, needs_scores, memory)
+        update = self._update
+        moves = update.add(trunks, counts)
+        if not position.ends_step:
+            return moves or trunks.at_rest(), None
+        self._update = None
+        return moves + update.finish(trunks), update
+
+    def _require_finite(self, losses: Tensor, position: Position) -> None:
+        """`losses` (K,) is the same on all ranks, so they stop together."""
+        if not losses.isfinite().all():
+            failed = [name for name, ok in zip(self.ensemble.names, losses.isfinite().tolist(), strict=True) if not ok]
+            raise FloatingPointError(
+                f"The loss of the task {shortened(failed)} is not finite at step {position.step}. Check the inputs "
+                "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."
+            )
+
+
+@contextmanager
+def without_autocast(device: torch.device) -> Iterator[None]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield

@@ -1,0 +1,98 @@
+"""Tasks that answer yes or no."""
+
+from collections.abc import Hashable
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.tasks.classification import Classification, ClassWeights, named
+from mtl_mwgrad.tasks.shipped import HeadFactory
+from mtl_mwgrad.tasks.task import MISSING, Prediction
+
+
+class Binary(Classification):
+    """Yes or no, learnt with one logit. Labels are 0, 1 or the probability of 1; -100 or NaN is missing.
+
+    Args:
+        classes: The names of class 0 and class 1.
+        class_weights: A factor on each class's loss. "balanced" makes it inverse to the class's share of the labels.
+        head: Makes a head with one output from the size of the features. By default it is linear.
+    """
+
+    def __init__(
+        self, classes: list[str] | None = None, class_weights: ClassWeights = None, head: HeadFactory | None = None
+    ) -> None:
+        super().__init__(2, classes, class_weights, head)
+
+    @property
+    def num_outputs(self) -> int:
+        return 1
+
+    def log_probabilities(self, outputs: Tensor) -> Tensor:
+        return F.logsigmoid(torch.cat([-outputs, outputs], -1))
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.class_factors() is not None or type(self).log_probabilities is not Binary.log_probabilities:
+            return super().loss(outputs, targets)
+        logits = outputs.reshape(len(outputs), *self.entry_shape)  # the same loss, several times as fast
+        return F.binary_cross_entropy_with_logits(logits, targets.reshape_as(logits).to(logits.dtype), reduction="none")
+
+    def is_soft(self, targets: Tensor) -> bool:
+        return targets.is_floating_point()
+
+    def distributions(self, targets: Tensor) -> Tensor:
+        yes = targets if targets.is_floating_point() else targets.float()
+        return torch.stack([1 - yes, yes], -1)
+
+    def check_labels(self, labels: Tensor) -> None:
+        self.require_shape(labels)
+        if (wrong := ((labels < 0) | (labels > 1)) & ~self.is_missing(labels)).any():
+            raise ValueError(
+                f"its labels are 0, 1 or a probability, or {MISSING} or NaN where missing, and one is "
+                f"{labels[wrong][0].item()}"
+            )
+
+    def aligned(self, targets: list[Tensor]) -> list[Tensor]:
+        return [own.reshape(len(own)) for own in targets]
+
+
+class MultiLabel(Binary):
+    """L yes-or-no labels per example, as one task. Targets (B, L) are 0, 1 or a probability; -100 or NaN is missing.
+
+    Args:
+        num_labels: The number of labels, L.
+        classes: Their names, for predictions and plots. By default their indices.
+        class_weights: Per label, a factor on the loss of a yes. "balanced" weighs each label's yes and no alike.
+        head: Makes a head with L outputs from the size of the features. By default it is linear.
+    """
+
+    def __init__(
+        self,
+        num_labels: int,
+        classes: list[str] | None = None,
+        class_weights: ClassWeights = None,
+        head: HeadFactory | None = None,
+    ) -> None:
+        require_count(num_labels=num_labels)
+        super().__init__(head=head)
+        self.num_labels, self.entry_shape = int(num_labels), (int(num_labels),)
+        self.classes = named(classes, num_labels)
+        self.weigh_classes(class_weights, num_labels)
+        if self.loss_factors is not None:
+            self.loss_factors = torch.stack([torch.ones(num_labels), self.loss_factors], 1)
+
+    @property
+    def num_outputs(self) -> int:
+        return self.num_labels
+
+    def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
+        return self.log_probabilities(outputs[..., None])
+
+    def predict(self, outputs: Tensor) -> Prediction:
+        prediction = super().predict(outputs)
+        return prediction._replace(mean=prediction.mean[..., 1])
+
+    def likeness(self) -> Hashable:
+        return None

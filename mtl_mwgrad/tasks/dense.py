@@ -1,0 +1,210 @@
+"""Tasks with a label for each pixel or token."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torchmetrics import Metric
+from torchmetrics.classification import MulticlassJaccardIndex
+
+from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.tasks.classification import Classification, ClassWeights
+from mtl_mwgrad.tasks.features import channels_last
+from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
+from mtl_mwgrad.tasks.task import MISSING, Prediction
+
+
+class Segmentation(Classification):
+    """A class for each pixel. Targets are indices (B, H, W) or probabilities (B, C, H, W); for tokens, (B, T).
+
+    Args:
+        num_classes: The number of classes, C.
+        classes: Their names, for predictions and plots. By default their indices.
+        ignore_index: A label that marks a pixel as missing, beside -100 and NaN.
+        class_weights: A factor on each class's loss. "balanced" makes it inverse to the class's share of the pixels.
+        head: Makes a head that returns (B, C, h, w) from the size of the features. By default a 1×1 convolution.
+    """
+
+    is_dense = True
+
+    def __init__(
+        self,
+        num_classes: int,
+        classes: list[str] | None = None,
+        ignore_index: int = MISSING,
+        class_weights: ClassWeights = None,
+        head: HeadFactory | None = None,
+    ) -> None:
+        super().__init__(num_classes, classes, class_weights, head)
+        self.ignore_index, self.resize = ignore_index, _Resize()
+
+    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
+        return _Pointwise(feature_dim, self.num_classes) if own is None else own
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        """(m, B, C, H, W), or (m, B, C, T)."""
+        outputs = _channels_first(outputs, self.num_classes, 2)
+        size = None if targets is None else _size(targets, outputs, ((), (1,), (self.num_classes,)))
+        return self.resize(outputs, inputs, size)
+
+    def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
+        return outputs.log_softmax(batch_axes).movedim(batch_axes, -1)
+
+    def predict(self, outputs: Tensor) -> Prediction:
+        prediction = super().predict(outputs)
+        return prediction._replace(mean=prediction.mean.movedim(-1, 1))
+
+    def region(self, outputs: Tensor, limits: Tensor) -> Tensor:
+        return super().region(outputs, limits).movedim(-1, 1)
+
+    def make_metrics(self) -> dict[str, Metric]:
+        """Only those whose memory does not grow with the pixels."""
+        metrics = super().make_metrics()
+        miou = MulticlassJaccardIndex(self.num_classes, validate_args=False)
+        return {"miou": miou} | {name: metrics[name] for name in ("accuracy", "nll", "ece")}
+
+    def is_soft(self, targets: Tensor) -> bool:
+        return targets.ndim == 4 and targets.shape[1] == self.num_classes
+
+    def distributions(self, targets: Tensor) -> Tensor:
+        return targets.movedim(1, -1) if self.is_soft(targets) else super().distributions(targets)
+
+    def is_missing(self, targets: Tensor) -> Tensor:
+        missing = super().is_missing(targets)
+        return missing if self.is_soft(targets) else missing | (targets.long() == self.ignore_index)
+
+    def labelled_entries(self, targets: Tensor) -> Tensor:
+        missing = self.is_missing(targets)
+        return ~(missing.any(1) if targets.ndim == 4 else missing)
+
+    def check_labels(self, labels: Tensor) -> None:
+        if labels.ndim not in (2, 3) and not (labels.ndim == 4 and labels.shape[1] in (1, self.num_classes)):
+            raise ValueError(f"it takes {batch_shape(['height', 'width'])}, and got {tuple(labels.shape)}")
+        self.check_values(labels)
+
+    def likeness(self) -> Hashable:
+        return None
+
+
+class DenseRegression(Regression):
+    """Numbers for each pixel. Targets are (B, H, W) or (B, channels, H, W); for tokens, (B, T). NaN is missing.
+
+    Args:
+        channels: Numbers per pixel. Each channel has its own scale.
+        mean: The targets' mean, or each channel's. By default it is measured during a fit's first epoch with labels.
+        std: Their standard deviation. Give both or neither.
+        head: Makes a head that returns (B, channels, h, w) from the size of the features. By default a 1×1
+            convolution.
+    """
+
+    is_dense = True
+
+    def __init__(
+        self,
+        channels: int = 1,
+        mean: float | list[float] | None = None,
+        std: float | list[float] | None = None,
+        head: HeadFactory | None = None,
+    ) -> None:
+        require_count(channels=channels)
+        super().__init__(mean, std, channels, head)
+        self.channels, self.entry_shape, self.resize = channels, (), _Resize()
+
+    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
+        return _DenseGaussianHead(feature_dim, self.channels, own)
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        """(m, B, channels, H, W, 2), without the axis of a single channel."""
+        before = ((), (1,)) if self.channels == 1 else ((self.channels,),)
+        outputs = self.resize(outputs, inputs, None if targets is None else _size(targets, outputs, before))
+        return outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2)
+
+    def labelled_entries(self, targets: Tensor) -> Tensor:
+        return ~targets.isnan().squeeze(1) if targets.ndim == 4 else ~targets.isnan()
+
+    def by_column(self, targets: Tensor) -> Tensor:
+        return (targets.movedim(1, -1) if targets.ndim > 1 else targets).reshape(-1, self.channels)
+
+    def likeness(self) -> Hashable:
+        return None
+
+
+class _Pointwise(nn.Linear):
+    """One linear layer at every pixel or token."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        outputs = super().forward(channels_last(features, self.in_features, 1))
+        return outputs.movedim(-1, 1) if features.ndim > 3 else outputs
+
+
+class _DenseGaussianHead(nn.Module):
+    """Outputs (B, 2 × channels, ...): the standardised means, then the variances before their softplus."""
+
+    def __init__(self, feature_dim: int, channels: int, own_mean: nn.Module | None) -> None:
+        super().__init__()
+        self.mean = _Pointwise(feature_dim, channels) if own_mean is None else own_mean
+        self.variance = _Pointwise(feature_dim, channels)
+
+    def forward(self, features: Tensor) -> Tensor:
+        channels = self.variance.out_features
+        mean, variance = _channels_first(self.mean(features), channels, 1), self.variance(features.detach())
+        if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
+            variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
+        else:
+            variance = _resized(_channels_first(variance, channels, 1), mean.shape[2:])
+        return torch.cat([mean, variance], 1)
+
+
+class _Resize(nn.Module):
+    """Resizes maps to their targets. Without targets, it keeps the ratio to the inputs that training last saw."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ratios = [1.0, 1.0]
+
+    def forward(self, outputs: Tensor, inputs: Any, size: Sequence[int] | None) -> Tensor:
+        if outputs.ndim == 4:  # tokens
+            return outputs
+        reference = (inputs if isinstance(inputs, Tensor) and inputs.ndim == 4 else outputs).shape[-2:]
+        if size is None:
+            size = [round(side * ratio) for side, ratio in zip(reference, self.ratios, strict=True)]
+        elif self.training:
+            self.ratios = [side / own for side, own in zip(size, reference, strict=True)]
+        return _resized(outputs.flatten(0, 1), size).unflatten(0, outputs.shape[:2])
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.ratios)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.ratios = state.tolist()
+
+
+def _resized(maps: Tensor, size: Sequence[int]) -> Tensor:
+    return maps if tuple(maps.shape[2:]) == tuple(size) else F.interpolate(maps, tuple(size), mode="bilinear")
+
+
+def _channels_first(outputs: Tensor, channels: int, batch_axes: int) -> Tensor:
+    """A head's maps as they are, or its tokens (..., T, C) as (..., C, T)."""
+    shape = outputs.shape[batch_axes:]
+    if len(shape) == 3 and shape[0] == channels:
+        return outputs
+    if len(shape) == 2 and shape[1] == channels:
+        return outputs.mT
+    raise ValueError(
+        f"its head must return {batch_shape([channels, 'height', 'width'])} or {batch_shape(['tokens', channels])}, "
+        f"and returned {tuple(outputs.shape[batch_axes - 1 :])}. The trunk must keep its maps or tokens"
+    )
+
+
+def _size(targets: Tensor, outputs: Tensor, before: Sequence[tuple[int, ...]]) -> Sequence[int]:
+    """The targets' height and width, or their length. `before` lists what may stand between those and the batch."""
+    sides = outputs.ndim - 3
+    size = targets.shape[-sides:]
+    fits = targets.ndim > sides and targets.shape[1:-sides] in (before if sides == 2 else before[:1])
+    if not fits or (sides == 1 and size != outputs.shape[-1:]):
+        wanted = [*before[0], *(("height", "width") if sides == 2 else outputs.shape[-1:])]
+        raise ValueError(f"it takes targets of {batch_shape(wanted)}, and got {tuple(targets.shape)}")
+    return size

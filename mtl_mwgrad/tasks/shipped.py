@@ -1,0 +1,115 @@
+"""What the shipped kinds of task have in common."""
+
+from collections.abc import Callable, Hashable, Sequence
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.tasks.task import Task, any_beyond
+
+HeadFactory = Callable[[int], nn.Module]
+
+
+class ShippedTask(Task):
+    """A task whose formulas hold entry by entry. So k like tasks are one task with k entries, and run as one."""
+
+    #: E, the shape of an example's labels. A dense task's is open.
+    entry_shape: tuple[int, ...] = ()
+    is_dense = False
+
+    def __init__(self, head: HeadFactory | None, **keywords: Any) -> None:
+        super().__init__()
+        if isinstance(head, nn.Module) or not (head is None or callable(head)):
+            raise TypeError("head must make a fresh module per call, as in `lambda width: nn.Linear(width, 3)`.")
+        # Not attributes of their own, which a subclass's would collide with.
+        self.constructor_keywords = {"head": head, **keywords}
+
+    @property
+    def num_columns(self) -> int:
+        """How many columns of labels the metrics keep apart."""
+        return self.entry_shape[0] if self.entry_shape else 1
+
+    @property
+    def has_linear_head(self) -> bool:
+        """Whether the head is the default one on flat features, which runs stacked."""
+        is_default = self.constructor_keywords["head"] is None and type(self).make_head is ShippedTask.make_head
+        return is_default and not self.is_dense
+
+    @property
+    def measures_targets(self) -> bool:
+        """Whether `observe` does anything."""
+        raise NotImplementedError
+
+    def make_head(self, feature_dim: int) -> nn.Module:
+        factory = self.constructor_keywords["head"]
+        return self.head_around(factory and factory(feature_dim), feature_dim)
+
+    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
+        """The whole head, given what the user's factory made, if there is one."""
+        raise NotImplementedError
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        """The heads' outputs (m, B, ...) in the shape that the loss takes. A ValueError says what does not fit."""
+        return outputs
+
+    def labelled_entries(self, targets: Tensor) -> Tensor:
+        if not self.entry_shape:
+            return self.labelled(targets)
+        return ~any_beyond(self.is_missing(targets), 1 + len(self.entry_shape))
+
+    def require_shape(self, labels: Tensor, *others: tuple[int, ...]) -> None:
+        wanted = (self.entry_shape, *others)
+        if labels.shape[1:] not in (*wanted, (*self.entry_shape, 1)):
+            raise ValueError(f"it takes {' or '.join(map(batch_shape, wanted))}, and got {tuple(labels.shape)}")
+
+    def forget_targets(self) -> None:
+        """Let the targets that `observe` sees next replace those that it has seen."""
+
+    # Running like tasks as one
+
+    def likeness(self) -> Hashable:
+        """Tasks of one class can merge if this is equal, and not None."""
+        return None
+
+    def column_state(self) -> Tensor:
+        """What `observe` has measured, with a row per column."""
+        raise NotImplementedError
+
+    def set_column_state(self, state: Tensor) -> None:
+        raise NotImplementedError
+
+    def merged(self, tasks: Sequence[Any]) -> "ShippedTask":
+        """One task whose columns are the like `tasks`."""
+        merged = deepcopy(self)
+        merged.entry_shape = (len(tasks),)
+        merged.set_column_state(torch.cat([task.column_state() for task in tasks]))
+        return merged
+
+    def aligned(self, targets: list[Tensor]) -> list[Tensor]:
+        """Like tasks' targets, which came in different shapes, in one."""
+        return [own.reshape(len(own)) for own in targets]
+
+    # Conformal prediction
+
+    def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """How badly each label (B, *E) fits the outputs (m, B, ...)."""
+        raise NotImplementedError
+
+    def region(self, outputs: Tensor, limits: Tensor) -> Any:
+        """The labels whose nonconformity is at most their column's limit: a set of classes, or an interval."""
+        raise NotImplementedError
+
+
+def batch_shape(shape: Sequence[Any]) -> str:
+    return f"shape ({', '.join(['batch', *map(str, shape)])}{'' if shape else ','})"
+
+
+def reshaped_outputs(outputs: Tensor, width: int, batch_axes: int) -> Tensor:
+    """The outputs of a user's head, which must be `width` numbers per example."""
+    shape = outputs.shape[batch_axes:]
+    if shape != (width,) and (shape or width != 1):
+        found = tuple(outputs.shape[batch_axes - 1 :])
+        raise ValueError(f"its head must return {batch_shape([width])}, and returned {found}")
+    return outputs if shape else outputs[..., None]

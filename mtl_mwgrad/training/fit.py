@@ -1,0 +1,57 @@
+"""What lives only as long as a fit: the step, and the records that are kept around it."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.gradients import Directions
+from mtl_mwgrad.step.label_ledger import LabelLedger
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.step import Position, Step, without_autocast
+from mtl_mwgrad.training.training_log import TrainingLog, logs_within
+
+
+class Fit:
+    """`model` is the `MWGraDModule`. `first_epochs` are its ledger's, if the fit goes on from an earlier one."""
+
+    def __init__(self, model: Any, first_epochs: dict[str, int] | None) -> None:
+        ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
+        settings = (model.kernel_space, model.gram_space, model.update_weights_every)
+        self.step = Step(ensemble, model.flow, model.head_estimator, *settings, self.ranks)
+        self.ledger = LabelLedger(ensemble, self.ranks, first_epochs)
+        self._log = TrainingLog(ensemble, model.flow)
+        self._saw_epochs_start = False
+        model.optimization.begin(ensemble, model.trainer)
+
+    def advance(
+        self, model: Any, parts: list[Part], features: list[Tensor], batch_idx: int
+    ) -> tuple[Tensor, Directions]:
+        """A batch's mean loss and its directions."""
+        trainer = model.trainer
+        position = self._position(trainer, batch_idx, features[0].device)
+        self._saw_epochs_start |= batch_idx == 0
+        self.ledger.observe(parts, trainer.current_epoch, features[0].device)
+        outcome = self.step.on_features(parts, features, position)
+        self.ledger.add(outcome.heads.counts, trainer.current_epoch)
+        with without_autocast(features[0].device):
+            self._log.add(trainer, outcome, position)
+        directions = model.optimization.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
+        return outcome.heads.losses.mean(), directions
+
+    def close_epoch(self, trainer: Trainer) -> dict[str, int]:
+        self.ledger.close_epoch(warns=self._saw_epochs_start and trainer.is_global_zero)
+        return self.ledger.first_epochs()
+
+    def _position(self, trainer: Trainer, batch_idx: int, device: torch.device) -> Position:
+        done, every = batch_idx + 1, trainer.accumulate_grad_batches
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        return Position(
+            step=trainer.global_step,
+            starts_step=batch_idx % every == 0,
+            ends_step=trainer.is_last_batch or done == trainer.num_training_batches or done % every == 0,
+            is_reported=logs_within(trainer, self.step.update_weights_every),
+            loss_scale=None if scaler is None else scaler.scale(torch.ones((), device=device)),
+        )

@@ -1,0 +1,45 @@
+"""Scoring and predicting in full precision, so that a checkpoint gives the same figures on any hardware."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from mtl_mwgrad.step.step import without_autocast
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Without autocast, and without TF32, which CUDA's convolutions use by default."""
+    try:
+        matmul, convolution = torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+    except RuntimeError:  # the user has set torch's newer switches, which must not be mixed with these
+        with _newer_switches_off(), without_autocast(device):
+            yield
+        return
+    _set(matmul != "highest" and "highest", False)
+    try:
+        with without_autocast(device):
+            yield
+    finally:
+        _set(matmul != "highest" and matmul, convolution)
+
+
+def _set(matmul: Any, convolution: bool) -> None:
+    if matmul:
+        torch.set_float32_matmul_precision(matmul)
+    torch.backends.cudnn.allow_tf32 = convolution
+
+
+@contextmanager
+def _newer_switches_off() -> Iterator[None]:
+    cudnn: Any = torch.backends.cudnn
+    before = [(owner, owner.fp32_precision) for owner in (torch.backends.cuda.matmul, cudnn.conv, cudnn.rnn)]
+    for owner, _ in before:
+        owner.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        for owner, precision in before:
+            owner.fp32_precision = precision

@@ -1,0 +1,79 @@
+"""A training step's figures, for the progress bar, the callbacks and the loggers."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.step.figures import BatchFigures, pareto_figures
+from mtl_mwgrad.step.step import Outcome, Position
+
+#: With more tasks than this, the progress bar shows their mean.
+FEW_TASKS = 4
+#: With more than this, writing every task's figures would take longer than the steps, so it is done less often.
+MANY_TASKS = 30
+
+_TAGS = {"weight": "weights/{}", "diversity": "diversity/{}"}
+
+
+class TrainingLog:
+    def __init__(self, ensemble: Ensemble, flow: Flow) -> None:
+        self._figures = BatchFigures(ensemble, flow)
+        self._pareto: dict[str, float] = {}
+
+    def add(self, trainer: Trainer, outcome: Outcome, position: Position) -> None:
+        if outcome.update is not None and position.is_reported:
+            self._pareto = pareto_figures(outcome.update)
+        if not (position.ends_step and logs_within(trainer, 1)):
+            return
+        tasks, headlines = self._figures(outcome.heads), self._figures.headlines
+        shown = {name: {key: tasks[name].get(key)} for name, key in headlines.items() if key is not None}
+        figures = {"learning_rate": float(trainer.optimizers[0].param_groups[0]["lr"]), **self._pareto}
+        if len(tasks) > FEW_TASKS:
+            figures |= (bar := {f"train/{key}": value for key, value in means(shown).items()})
+        else:
+            bar = _tagged(shown)
+        logs = (position.step + 1) // trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if position.step == 0 or logs % math.ceil(len(tasks) / MANY_TASKS) == 0:
+            figures |= _tagged(tasks)
+        trainer.progress_bar_metrics.update(bar)
+        publish(trainer, figures, position.step)
+
+
+def logs_within(trainer: Trainer, steps: int) -> bool:
+    """Whether one of the next `steps` steps, counting this one, is logged."""
+    step, every = trainer.global_step, trainer.log_every_n_steps  # type: ignore[attr-defined]
+    return every > 0 and (step == 0 or (-step - 1) % every < steps)
+
+
+def publish(trainer: Trainer, figures: dict[str, float], step: int) -> None:
+    """`LightningModule.log` would copy each figure to the device and back, and skip the first step."""
+    trainer.callback_metrics.update(zip(figures, torch.tensor(list(figures.values())).unbind(), strict=True))
+    for logger in trainer.loggers:
+        logger.log_metrics(figures, step)
+
+
+def means(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
+    """Each figure's mean over the tasks that define it."""
+    values: dict[str, list[float]] = {}
+    for own in tasks.values():
+        for key in (key for key, value in own.items() if _is_defined(value)):
+            values.setdefault(key, []).append(own[key])
+    return {key: sum(own) / len(own) for key, own in values.items()}
+
+
+def _tagged(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
+    return {
+        _TAGS[key].format(name) if key in _TAGS else f"train/{name}/{key}": value
+        for name, own in tasks.items()
+        for key, value in own.items()
+        if _is_defined(value)
+    }
+
+
+def _is_defined(value: float | None) -> bool:
+    return value is not None and not math.isnan(value)

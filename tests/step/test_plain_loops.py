@@ -1,0 +1,73 @@
+"""`Step`, called directly, against the method written again in plain loops."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.step.step import Position, Step
+from tests.helpers import METHODS, tiny_backbone, tiny_data, tiny_trunk
+from tests.step import reference
+
+PARTICLES = 3
+
+
+def own_head(width):
+    return nn.Sequential(nn.Linear(width, 2), nn.Tanh(), nn.Linear(2, 3))
+
+
+#: The backbone, the trunk and the tasks. Between them they have looped, stacked and merged heads.
+NETWORKS = {
+    "looped": (None, tiny_trunk, [mw.Classification(3, head=own_head), mw.Classification(2)]),
+    "stacked": (None, partial(mw.MLP, 3, 4, 2), [mw.Classification(3)] * 2),
+    "backbone": (tiny_backbone, tiny_trunk, [mw.Classification(3), mw.Binary()]),
+    "frozen backbone": (lambda: tiny_backbone().requires_grad_(False), partial(mw.MLP, 3, 4, 1), [mw.Binary()] * 2),
+    "heads alone": (tiny_trunk, nn.Identity, [mw.Binary()] * 2),
+}
+
+
+def apart(backbone, trunk, tasks):
+    """The networks that an `Ensemble` makes from the same seed, as plain modules."""
+    front = [] if backbone is None else [backbone()]
+    trunks = [trunk() for _ in range(PARTICLES)]
+    common = [parameter for module in front for parameter in module.parameters() if parameter.requires_grad]
+    networks = [nn.Sequential(*front, own).double() for own in trunks]
+    return networks, common, [[task.make_head(4).double() for _ in trunks] for task in tasks]
+
+
+@pytest.mark.parametrize(
+    ("space", "gram"), [("outputs", "parameters"), ("parameters", "parameters"), ("outputs", "features")]
+)
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "mwgrad_nn"])
+def test_the_step_equals_plain_loops(method, network, space, gram):
+    (backbone, trunk, tasks), (estimator, rule) = NETWORKS[network], METHODS[method]
+    torch.manual_seed(1)
+    ensemble = Ensemble(trunk, dict(zip("ab", tasks, strict=True)), PARTICLES, 4, backbone).double()
+    torch.manual_seed(1)
+    networks, common, heads = apart(backbone, trunk, tasks)
+    flow = Flow(estimator(), rule(), (2, PARTICLES, 1), temperature=0.3).double()
+    step = Step(ensemble, flow, mw.Independent() if estimator is mw.Independent else mw.SVGD(), space, gram, 2)
+
+    (x, targets), weights = tiny_data(24), [[0.5, 0.5]] * PARTICLES
+    x, targets["a"] = x.double(), targets["a"] % tasks[0].num_classes
+    for index, rows in enumerate(torch.arange(24).split(8)):
+        labels = {name: own[rows] for name, own in targets.items()}
+        for parameter, direction in step((x[rows], labels), Position(index, is_reported=index == 0)).directions:
+            parameter.data -= 0.1 * direction
+        weights = reference.step(
+            *(networks, common, heads, weights, x[rows], list(labels.values())),
+            **{"estimator": estimator.__name__, "rule": rule.__name__, "space": space, "gram": gram},
+            **{"updates": index % 2 == 0, "tau": 0.3, "alpha": 0.1, "beta": 0.05},
+        )
+
+    features = torch.stack([own(x) for own in networks])
+    outputs = [torch.stack([head(own) for head, own in zip(each, features, strict=True)]) for each in heads]
+    assert_close(ensemble.features(x), features, rtol=0, atol=1e-10)
+    assert_close(list(ensemble.outputs(x).values()), outputs, rtol=0, atol=1e-10)
+    assert_close(flow.weights.expand(PARTICLES, 2), torch.tensor(weights, dtype=torch.float64), rtol=0, atol=1e-10)
