@@ -68,10 +68,10 @@ def write_json(path: Path, data: Any) -> None:
     write_text(path, as_json(data))
 
 
-def as_json(data: Any) -> str:
+def as_json(data: Any, indent: int | None = 2) -> str:
     """Strict JSON: NaN and infinity become null."""
     finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
-    return json.dumps(finite, indent=2, ensure_ascii=False) + "\n"
+    return json.dumps(finite, indent=indent, ensure_ascii=False) + "\n"
 
 
 def csv_text(rows: Sequence[Sequence[Any]]) -> str:

@@ -17,7 +17,7 @@ from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
-from mtl_mwgrad.training.progress import ProgressBar
+from mtl_mwgrad.training.progress import make_progress_bar
 from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
 
 #: Lightning's advice that does not apply here.
@@ -87,7 +87,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     arguments["callbacks"] = [_QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
     if arguments["enable_progress_bar"] is not False and not has_bar:
-        arguments["callbacks"].append(ProgressBar())
+        arguments["callbacks"].append(make_progress_bar())
     if str(arguments["precision"]) in ("16", "16-mixed") and runs_on_cpu(arguments["accelerator"]):
         # Lightning would switch to bfloat16.
         float16 = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))

@@ -88,9 +88,9 @@ class Flow(nn.Module):
         mixing, entropy = self.estimator(points, reduce)
         return Interaction(mixing, None if entropy is None else self.temperature * entropy)
 
-    def step(self, field: Field) -> Tensor:
+    def step(self, field: Field, active: Tensor | None = None) -> Tensor:
         """Update the weights from `field`, and return the direction (m, d) to descend along."""
-        weights = self.update(field)
+        weights = self.update(field, active)
         return (field.scaled(self.scales) if self.normalize else field).direction(weights)
 
     def update(self, field: Field | GramField, active: Tensor | None = None, memory: float = 0.0) -> Tensor:

@@ -15,12 +15,12 @@ class Kernel(NamedTuple):
     """K_ij = exp(-γ |e_i - e_j|²) at the points e. Leading axes hold separate sets of particles."""
 
     matrix: Tensor  # (..., m, m)
-    gamma: Tensor  # (..., 1, 1)
+    gamma: Tensor  # (...)
     points: Tensor  # (..., m, n), centred
 
     def gradient(self, coefficients: Tensor | float) -> Tensor:
         """Σ_j c_ij ∂K_ij/∂e_i, of shape (..., m, n)."""
-        pairs = self.matrix * (coefficients * (2 * self.gamma))
+        pairs = self.matrix * (coefficients * (2 * self.gamma[..., None, None]))
         diagonal = pairs.diagonal(dim1=-2, dim2=-1).zero_()
         diagonal.sub_(pairs.sum(-1))
         return pairs @ self.points
@@ -37,10 +37,9 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
     norms = products.diagonal(dim1=-2, dim2=-1).clone()
     distances = products.mul_(-2).add_(norms[..., None]).add_(norms[..., None, :]).clamp_(min=0)
     used = _median_gamma(distances, norms.mean(-1)) if gamma is None else points.new_full((), gamma)
-    used = used[..., None, None]
     # Beyond the floor exp() yields subnormal numbers, which slow a CPU's arithmetic many times over.
     floor = math.log(torch.finfo(points.dtype).tiny) / 2
-    return Kernel(distances.mul_(-used).clamp_(min=floor).exp_(), used, points)
+    return Kernel(distances.mul_(-used[..., None, None]).clamp_(min=floor).exp_(), used, points)
 
 
 def _median_gamma(distances: Tensor, spread: Tensor) -> Tensor:

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.files import csv_text
-from mtl_mwgrad.reports.metrics_table import TITLES
+from mtl_mwgrad.reports.metrics_table import TITLES, skill_key
 
 #: The figures that a comparison shows, where a task has them.
-SHOWN = ("accuracy", "rmse", "r2", "nll", "ece")
+SHOWN = ("auroc", "miou", "accuracy", "rmse", "r2", "nll", "ece")
 
 
 class Spread(NamedTuple):
@@ -32,7 +32,7 @@ def summarise(results: Sequence[Mapping[str, Any]]) -> list[Row]:
     for (dataset, method), runs in groups.items():
         tasks = {}
         for task, own in runs[0]["tasks"].items():
-            keys = [key for key in SHOWN if key in own] or ["loss"]
+            keys = [key for key in SHOWN if key in own and (key != "auroc" or skill_key(own) == key)] or ["loss"]
             tasks[task] = {key: s for key in keys if (s := _spread(run["tasks"][task].get(key) for run in runs))}
         seconds = _spread(run.get("seconds_per_epoch") for run in runs)
         rows.append(Row(dataset, method, len(runs), tasks, seconds and seconds.mean))

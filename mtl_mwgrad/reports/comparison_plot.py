@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from mtl_mwgrad.reports.canvas import literal, new_figure, save
 from mtl_mwgrad.reports.comparison import Row, by_dataset, figure_keys, title
-from mtl_mwgrad.reports.figures import literal, new_figure, save
 
 
 def draw_comparison(rows: Sequence[Row], path: Path) -> Path:

@@ -1,7 +1,7 @@
 """Reliability diagrams, confusion matrices, and accuracy against coverage."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,43 +9,38 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from mtl_mwgrad.reports.figures import literal, new_figure, save
+from mtl_mwgrad.reports.canvas import literal, new_figure, save
+from mtl_mwgrad.reports.entries import labelled_predictions
+from mtl_mwgrad.reports.map_plots import draw_maps
+from mtl_mwgrad.reports.overview_plot import draw_overview
+from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.metrics import CALIBRATION_BINS
-from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Prediction
 
 #: With more classes, their names and counts would not be legible.
 MAX_LABELLED_CLASSES = 25
 
 
-def draw_all(model: Any, batches: Iterable[Any], folder: Path) -> Iterator[Path]:
-    """Three pictures for each task that has classes or is a `Regression`."""
+def draw_all(model: Any, loaders: Any, folder: Path) -> Iterator[Path]:
+    """An overview, three pictures for each task that has classes or numbers, and examples of each that has maps."""
+    yield draw_overview(model.report, folder / "overview.png")
     stems: list[str] = []
-    for name, (prediction, labels) in _labelled_predictions(model, batches).items():
+    for name, (prediction, labels, examples) in labelled_predictions(model, loaders).items():
         task = model.tasks[name]
         stem = re.sub(r"[^\w-]", "_", name)[:100]
         stems.append(stem if stem.casefold() not in map(str.casefold, stems) else f"{stem}_{len(stems)}")
-        plots: dict[str, Any] = {}
-        if task.classes is not None:
-            plots = {"reliability": _reliability, "confusion": _confusion, "coverage": _accuracy_coverage}
-        elif isinstance(task, Regression):
+        classes = ["no", "yes"] if isinstance(task, MultiLabel) else task.classes
+        plots: dict[str, Any] = {"reliability": _reliability, "confusion": _confusion, "coverage": _accuracy_coverage}
+        if classes is None:
             plots = {"reliability": _interval_reliability, "scatter": _scatter, "coverage": _error_coverage}
         for kind, draw in plots.items() if len(labels) else ():
             figure = new_figure(6, 5.4)
             axes = figure.subplots()
-            draw(axes, prediction, labels.flatten(), task.classes)
-            axes.set_title(f"{literal(name)}: {kind} ({len(labels):,} examples)")
+            draw(axes, prediction, labels, classes)
+            axes.set_title(f"{literal(name)}: {kind} ({len(labels):,} labels)")
             yield save(figure, folder / f"{stems[-1]}_{kind}.png")
-
-
-def _labelled_predictions(model: Any, batches: Iterable[Any]) -> dict[str, tuple[Prediction, Tensor]]:
-    parts: dict[str, list[list[Tensor]]] = {name: [] for name in model.tasks}
-    for inputs, targets in batches:
-        for name, prediction in model.predict(inputs).items():
-            labelled = model.tasks[name].labelled(targets[name])
-            parts[name].append([tensor.cpu()[labelled] for tensor in (*prediction, targets[name])])
-    joined = {name: [torch.cat(column) for column in zip(*own, strict=True)] for name, own in parts.items()}
-    return {name: (Prediction(*columns[:-1]), columns[-1]) for name, columns in joined.items()}
+        if examples is not None:
+            yield draw_maps(examples, {name: task}, folder / f"{stems[-1]}_maps.png")
 
 
 def _reliability(axes: Axes, prediction: Prediction, labels: Tensor, classes: list[str]) -> None:

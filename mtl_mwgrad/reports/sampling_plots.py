@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from torch import Tensor
 
-from mtl_mwgrad.reports.figures import new_figure, save
+from mtl_mwgrad.reports.canvas import new_figure, save
 from mtl_mwgrad.sampling.sampler import SampleResult
 from mtl_mwgrad.sampling.synthetic import MEANS, RADIUS, energy, share_near_origin
 

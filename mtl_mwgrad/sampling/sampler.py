@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from tqdm.auto import trange
 
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.critic import Critic
@@ -18,6 +17,7 @@ from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.sampling.objectives import Samples, require_points
 from mtl_mwgrad.sampling.targets import Objective, Targets, check_objectives
+from mtl_mwgrad.ticker import ticking
 
 #: An untrained critic sees no velocity, which is no reason to stop.
 CRITIC_WARM_UP = 20
@@ -68,7 +68,7 @@ def sample(
         tolerance: Stop once the stationarity is below this.
         snapshot_every: Keep the particles at the start, at the end, and every so many steps.
         seed: Seeds the critics, the only source of randomness.
-        progress: Show a progress bar once the run has lasted two seconds.
+        progress: Show the progress of a run that takes a while.
     """
     x0 = torch.as_tensor(x0).detach()
     _check_start(x0, estimator)
@@ -87,7 +87,7 @@ def sample(
     mover = None if optimizer is None else optimizer([particles])
 
     grams, history, snapshots, converged = [], [], {}, False
-    for step in trange(steps, desc="Sampling", delay=2, leave=False, disable=not progress):
+    for step in ticking(steps, "Sampling") if progress else range(steps):
         if snapshot_every and step % snapshot_every == 0:
             snapshots[step] = particles.to(x0.dtype, copy=True)
         field = targets.field(particles, step)

@@ -49,7 +49,7 @@ class Calibrator:
         for index, metric in self._scores.items():
             group = self.ensemble.groups[index]
             metric.update(torch.empty(0, device=metric.device))  # type: ignore[call-arg]
-            ordered = metric.compute().cpu().float().sort(0).values
+            ordered = metric.compute().reshape(-1, group.task.num_columns).cpu().float().sort(0).values
             scores |= dict(zip(group.names, ordered.tensor_split(len(group), 1), strict=True))
         return {"scores": scores, "fingerprint": self.fingerprint}
 

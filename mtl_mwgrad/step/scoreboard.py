@@ -92,7 +92,7 @@ def computed(key: str, metric: Metric, count: int) -> Tensor:
                 raise
             value = torch.tensor(torch.nan)
     if isinstance(metric, ColumnMetric):
-        return value if len(value) == count else value.nanmean(0, keepdim=True)
+        return value.reshape(count, -1).nanmean(1)
     if not isinstance(value, Tensor) or value.numel() != 1:
         raise ValueError(f"The metric {key!r} must compute one number: give it an `average`.")
     # Of labels with one class, torchmetrics warns and gives 0.

@@ -5,22 +5,26 @@ import time
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torchvision.utils import make_grid
 
+from mtl_mwgrad.step.batches import as_parts
+from mtl_mwgrad.ticker import SECONDS_BETWEEN_LINES
 
-class ProgressBar(TQDMProgressBar):
-    """Shows each task's first metric under a short name, and keeps log files short."""
 
-    def __init__(self) -> None:
-        super().__init__(refresh_rate=1 if sys.stdout.isatty() else 50)
+def make_progress_bar() -> ProgressBar:
+    return _TerminalBar() if sys.stdout.isatty() else _PlainLines()
 
+
+class _ShortNames(ProgressBar):
     def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
-        names = {key: key.removeprefix("train/").replace("/accuracy", "/acc") for key in trainer.progress_bar_metrics}
+        names = {key: key.removeprefix("train/").replace("accuracy", "acc") for key in trainer.progress_bar_metrics}
         return {names[key]: value for key, value in trainer.progress_bar_metrics.items()}
 
+
+class _TerminalBar(_ShortNames, TQDMProgressBar):
     def on_train_start(self, *args: Any) -> None:
         super().on_train_start(*args)
         super().on_train_epoch_start(self.trainer)  # a run resumed within an epoch skips this hook
@@ -31,12 +35,40 @@ class ProgressBar(TQDMProgressBar):
         return bar
 
 
+class _PlainLines(_ShortNames):
+    """For a file or a pipe, where a bar's redraws would pile up."""
+
+    _enabled = True
+    _due = 0.0
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
+        if time.monotonic() >= self._due:
+            self._write(trainer, pl_module, f"Epoch {trainer.current_epoch}, step {trainer.global_step}")
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._write(trainer, pl_module, f"Finished at step {trainer.global_step}")
+
+    def _write(self, trainer: Trainer, pl_module: LightningModule, where: str) -> None:
+        self._due = time.monotonic() + SECONDS_BETWEEN_LINES
+        if self._enabled:
+            losses = {
+                key: value for key, value in trainer.callback_metrics.items() if key in ("train/loss", "val/loss")
+            }
+            figures = self.get_metrics(trainer, pl_module) | losses
+            print(f"{where}: {', '.join(f'{key}={float(value):.4g}' for key, value in figures.items())}", flush=True)
+
+
 class SampleImages(Callback):
     """Logs the first training inputs, if they are images."""
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        images = batch[0]
-        if trainer.current_epoch or batch_idx or not isinstance(images, Tensor):
+        if trainer.current_epoch or batch_idx or not isinstance(images := as_parts(batch)[0].inputs, Tensor):
             return
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger) and images.ndim == 4 and images.shape[1] in (1, 3):

@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
+from mtl_mwgrad.figures import MANY_TASKS, means
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.batches import as_parts
@@ -13,7 +14,7 @@ from mtl_mwgrad.step.conformal import Calibrator
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import Scoreboard, mean_loss, mean_score, scored
 from mtl_mwgrad.training.ranks import unpadded_size
-from mtl_mwgrad.training.training_log import MANY_TASKS, means, publish
+from mtl_mwgrad.training.training_log import publish
 
 
 class ScoringPass:

@@ -7,15 +7,11 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
+from mtl_mwgrad.figures import FEW_TASKS, MANY_TASKS, is_defined, means
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.step.figures import BatchFigures, pareto_figures
+from mtl_mwgrad.step.diagnostics import BatchFigures, pareto_figures
 from mtl_mwgrad.step.step import Outcome, Position
-
-#: With more tasks than this, the progress bar shows their mean.
-FEW_TASKS = 4
-#: With more than this, writing every task's figures would take longer than the steps, so it is done less often.
-MANY_TASKS = 30
 
 _TAGS = {"weight": "weights/{}", "diversity": "diversity/{}"}
 
@@ -37,6 +33,7 @@ class TrainingLog:
             figures |= (bar := {f"train/{key}": value for key, value in means(shown).items()})
         else:
             bar = _tagged(shown)
+        # Writing the figures of many tasks takes longer than the steps between, so it is done less often.
         logs = (position.step + 1) // trainer.log_every_n_steps  # type: ignore[attr-defined]
         if position.step == 0 or logs % math.ceil(len(tasks) / MANY_TASKS) == 0:
             figures |= _tagged(tasks)
@@ -57,23 +54,10 @@ def publish(trainer: Trainer, figures: dict[str, float], step: int) -> None:
         logger.log_metrics(figures, step)
 
 
-def means(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
-    """Each figure's mean over the tasks that define it."""
-    values: dict[str, list[float]] = {}
-    for own in tasks.values():
-        for key in (key for key, value in own.items() if _is_defined(value)):
-            values.setdefault(key, []).append(own[key])
-    return {key: sum(own) / len(own) for key, own in values.items()}
-
-
 def _tagged(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
     return {
         _TAGS[key].format(name) if key in _TAGS else f"train/{name}/{key}": value
         for name, own in tasks.items()
         for key, value in own.items()
-        if _is_defined(value)
+        if is_defined(value)
     }
-
-
-def _is_defined(value: float | None) -> bool:
-    return value is not None and not math.isnan(value)

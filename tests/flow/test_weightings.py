@@ -30,7 +30,7 @@ def test_fixed_weights_are_scaled_to_sum_to_one():
 def test_an_inactive_task_gains_no_weight(rule):
     scores = torch.randn(3, 2, 4)
     scores[1] = 0
-    moved, weights = direction(rule(), scores, active=[0, 2])
+    moved, weights = direction(rule(), scores, active=torch.tensor([0, 2]))
     assert_close(weights[..., 1], torch.full_like(weights[..., 1], 1 / 3))
     assert moved.norm() > 0.1
 

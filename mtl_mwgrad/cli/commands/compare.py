@@ -7,7 +7,6 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -15,11 +14,10 @@ from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.config_files import find_config
 from mtl_mwgrad.cli.flags import Parser
 from mtl_mwgrad.cli.grid import Cell, read_grid
+from mtl_mwgrad.cli.grid_results import Result, Results
 from mtl_mwgrad.cli.run_folders import as_yaml
-from mtl_mwgrad.files import require_writable, write_json, write_text
+from mtl_mwgrad.files import require_writable, write_text
 from mtl_mwgrad.reports import comparison
-
-Result = dict[str, Any]
 
 
 def run(arguments: list[str]) -> None:
@@ -44,11 +42,12 @@ def run(arguments: list[str]) -> None:
         sys.stdout.write(f"[{cells.index(cell) + 1}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
         sys.stdout.flush()
         result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root, options.jobs)
-        write_json(output / "results" / f"{cell.name}.json", result)
+        results.add(cell, result)
 
-    waiting = [] if options.report_only else [cell for cell in cells if not _finished(cell, output)]
+    results = Results(output)
+    waiting = [] if options.report_only else [cell for cell in cells if not results.of(cell)]
     failed = _complete_all(waiting, complete, options.jobs)
-    _report([done for cell in cells if (done := _finished(cell, output))], len(cells), output)
+    _report([done for cell in cells if (done := results.of(cell))], len(cells), output)
     if failed:
         raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
 
@@ -70,17 +69,6 @@ def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int
     finally:
         pool.shutdown(cancel_futures=True)  # it waits while the running ones write their checkpoints
     return failed
-
-
-def _finished(cell: Cell, output: Path) -> Result | None:
-    path = output / "results" / f"{cell.name}.json"
-    if not path.is_file():
-        return None
-    try:
-        result = json.loads(path.read_bytes())
-        return result if result["digest"] == cell.digest else None
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is damaged. Restore it, or remove it to repeat that run.") from None
 
 
 def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:

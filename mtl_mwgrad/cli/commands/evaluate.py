@@ -26,7 +26,7 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_checkpoint()
     parser.add_argument("--output", type=Path, metavar="FILE", help="write the figures here, as JSON")
-    parser.add_argument("--plots", type=Path, metavar="DIR", help="draw calibration, confusion and coverage here")
+    parser.add_argument("--plots", type=Path, metavar="DIR", help="draw an overview and each task's plots here")
     parser.add_argument(
         "--split", choices=["test", "val", "all"], default="test", help="all takes every row of a table's --data.path"
     )

@@ -5,14 +5,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from PIL import Image
 
-from mtl_mwgrad.checks import require_count, require_extra
+from mtl_mwgrad.checks import require_count, require_extra, shortened, suggestion
 from mtl_mwgrad.cli.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.tables.encoder import TableEncoder
-from mtl_mwgrad.files import require_writable, write_text
+from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.reports import predictions
+from mtl_mwgrad.step.conformal import calibrated_limits
+from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.loading import load
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
@@ -21,9 +25,15 @@ Names = list[dict[str, Any]]  # per example, the output columns that identify it
 
 def run(arguments: list[str]) -> None:
     parser = Parser("predict", __doc__)
-    parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help="image files, folders, or one table")
+    parser.add_argument(
+        "inputs", nargs="+", type=Path, metavar="INPUT", help="image files, folders, one table or one .npy file"
+    )
     parser.add_checkpoint()
-    parser.add_argument("--output", type=Path, metavar="FILE", help="a .csv or .json file; by default CSV is printed")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="a .csv, .json or .npz file; by default CSV is printed"
+    )
+    parser.add_argument("--coverage", type=float, metavar="P", help="add intervals and sets that hold this often")
+    parser.add_argument("--task", action="append", metavar="NAME", help="answer for this task; by default for all")
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy this column, such as an id")
     parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or Windows-1252")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, if in doubt")
@@ -33,7 +43,7 @@ def run(arguments: list[str]) -> None:
     require_count(batch_size=options.batch_size)
     suffix = options.output.suffix.lower() if options.output else ".csv"
     if suffix not in predictions.WRITERS:
-        raise ValueError(f"--output must end in .csv or .json, not {options.output.name}.")
+        raise ValueError(f"--output must end in .csv, .json or .npz, not {options.output.name}.")
     if options.output:
         require_writable(options.output, options.ckpt_path, *options.inputs)
 
@@ -42,27 +52,57 @@ def run(arguments: list[str]) -> None:
         model.to(options.device)
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
-    names, inputs = _read(model.ensemble.encoder, options)
-    answers = []
+    tasks = _chosen(model.tasks, options.task)
+    predictions.require_fitting(tasks, suffix)
+    if options.coverage is not None:
+        calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task)
+    names, inputs = _read(model, options)
+    batches = []
     for start in range(0, len(inputs), options.batch_size):
-        answers += predictions.as_records(model.tasks, model.predict(inputs[start : start + options.batch_size]))
-    text = predictions.WRITERS[suffix](names, answers)
+        batch = inputs[start : start + options.batch_size]
+        regions = {} if options.coverage is None else model.intervals(batch, options.coverage, options.task)
+        batches.append(predictions.as_arrays(tasks, model.predict(batch), regions))
+    content = predictions.WRITERS[suffix](names, predictions.joined(batches), tasks)
     if options.output:
-        write_text(options.output, text)
-        print(f"Wrote {len(answers):,} predictions to {options.output}")
+        with replacing(options.output) as partial:
+            partial.write_bytes(content)
+        print(f"Wrote {len(names):,} predictions to {options.output}")
     else:
-        sys.stdout.write(text.removeprefix("\ufeff"))
+        sys.stdout.write(content.decode("utf-8-sig"))
 
 
-def _read(encoder: Any, options: Any) -> tuple[Names, Any]:
-    first, *others = options.inputs
+def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
+    for name in set(names or ()) - tasks.keys():
+        raise ValueError(f"The model has no task {name!r}.{suggestion(name, tasks)} It has {shortened(list(tasks))}.")
+    return {name: tasks[name] for name in names or tasks}
+
+
+def _read_array(path: Path, model: Any) -> tuple[Names, Any]:
+    try:
+        inputs = torch.from_numpy(np.load(path, allow_pickle=False))
+    except (ValueError, TypeError, EOFError):
+        raise ValueError(f"{path} is not an array of numbers. Write it with numpy.save.") from None
+    if not inputs.ndim or not len(inputs):
+        raise ValueError(f"{path} holds no examples. Its first axis must count them.")
+    inputs = inputs.to(model.weights.dtype) if inputs.is_floating_point() else inputs
+    try:
+        model.predict(inputs[:1].to(model.device))
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"The model does not take {path}, of shape {tuple(inputs.shape)}: {error}") from None
+    return [{"row": row} for row in range(len(inputs))], inputs.to(model.device)
+
+
+def _read(model: Any, options: Any) -> tuple[Names, Any]:
+    encoder, (first, *others) = model.ensemble.encoder, options.inputs
+    if first.suffix.lower() == ".npy" and not others:
+        return _read_array(first, model)
     if isinstance(encoder, TableEncoder):
         if others:
             raise ValueError("This model was trained on a table: give it one table.")
         names, table = _read_table(first, encoder.columns, options, encoder.missing_values)
         return names, encoder.encode(table)
     if not isinstance(encoder, ImageEncoder):
-        raise ValueError("This model was trained on your own tensors. Predict in Python: load(path).predict(inputs).")
+        raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
     if first.suffix.lower() in TABLE_SUFFIXES and not others:
         column = encoder.column or "path"
         options.keep = list(dict.fromkeys([column, *options.keep]))

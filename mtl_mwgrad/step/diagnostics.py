@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from mtl_mwgrad.figures import MANY_TASKS
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.models.ensemble import Ensemble
@@ -16,9 +17,6 @@ from mtl_mwgrad.step.weight_update import WeightUpdate
 from mtl_mwgrad.tasks.group import TaskGroup
 from mtl_mwgrad.tasks.metrics import BatchAUROC, OneAgainstRest
 from mtl_mwgrad.tasks.scoring import update_metric
-
-#: Beyond this many tasks, solving for the stationarity would take longer than the steps between two logs.
-MOST_TASKS_FOR_STATIONARITY = 30
 
 #: Per task, figures by name. One that the batch does not define is NaN.
 TaskFigures = dict[str, dict[str, float]]
@@ -63,7 +61,7 @@ def pareto_figures(update: WeightUpdate) -> dict[str, float]:
     count, figures = len(active), {}
     if not count or not gram.isfinite().all():
         return {}
-    if count <= MOST_TASKS_FOR_STATIONARITY:
+    if count <= MANY_TASKS:  # beyond, solving for it would take longer than the steps between two logs
         figures["pareto/stationarity"] = float(stationarity(gram))
     if count > 1:
         norms = products.diagonal().sqrt().clamp(min=1e-12)

@@ -1,0 +1,76 @@
+"""A model as a program that runs without this package: torch.export's, or ONNX."""
+
+import io
+import logging
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tasks.task import Prediction
+
+#: ONNX's container holds no more.
+ONNX_LIMIT = 2**31
+
+
+class _PlainOutputs(nn.Module):
+    """Dictionaries in place of `Prediction`, a class that the program's users do not have."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        super().__init__()
+        self.ensemble = ensemble
+        self.merged = nn.ModuleList(group.task for group in ensemble.groups if len(group) > 1)
+
+    def forward(self, inputs: Tensor) -> dict[str, dict[str, Tensor]]:
+        return {name: prediction._asdict() for name, prediction in self.ensemble(inputs).items()}
+
+
+def traced(ensemble: Ensemble, example: Tensor) -> torch.export.ExportedProgram:
+    """With a free batch size, and tied to no device. It changes `ensemble`."""
+    for parameter in ensemble.parameters():  # the archive's writer warns about channels-last weights
+        parameter.data = parameter.data.contiguous()
+    module = _PlainOutputs(ensemble).eval().requires_grad_(False)
+    try:
+        module(example)
+        _register_tensors(module)
+        free_batch = ({0: torch.export.Dim.DYNAMIC},)
+        program = torch.export.export(module, (example,), dynamic_shapes=free_batch, strict=False)
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise ValueError(f"torch.export cannot trace this model: {str(error).strip().splitlines()[0]}") from error
+    for node in list(program.graph.nodes):
+        if "_assert_tensor_metadata" in str(node.target):  # it would insist on the device that it was traced on
+            program.graph.erase_node(node)
+    program.graph_module.recompile()
+    return program
+
+
+def as_pt2(program: torch.export.ExportedProgram, about: str) -> bytes:
+    torch.export.save(program, buffer := io.BytesIO(), extra_files={"mwgrad.json": about})
+    return buffer.getvalue()
+
+
+def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str]) -> bytes:
+    if sum(tensor.nbytes for tensor in program.state_dict.values()) >= ONNX_LIMIT:
+        raise ValueError("The model is larger than the 2 GiB that one ONNX file holds. Export it as .pt2.")
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about torch's own internals
+        try:
+            names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
+            exported: Any = torch.onnx.export(
+                program, (), input_names=["inputs"], output_names=names, dynamo=True, verbose=False
+            )
+        except torch.onnx.OnnxExporterError as error:
+            cause = str(error.__cause__ or error).strip().splitlines()[0]
+            raise ValueError(f"ONNX cannot express this model: {cause}. Export it as .pt2.") from error
+    exported.model.metadata_props["mwgrad.json"] = about
+    return exported.model_proto.SerializeToString()
+
+
+def _register_tensors(module: nn.Module) -> None:
+    """A tensor that is a plain attribute would become a constant, which `.to(device)` leaves behind."""
+    for part in module.modules():
+        for name in [name for name, value in vars(part).items() if isinstance(value, Tensor)]:
+            part.register_buffer(name, vars(part).pop(name).clone(), persistent=False)
