@@ -5,23 +5,18 @@ memory and, unless marked "textbook", our networks. A round is 16 steps, so it h
 """
 
 import argparse
-import logging
 import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import LambdaCallback
-from timing import interleaved, machine, ratio
+from timing import interleaved, machine, quiet, ratio, seconds_per_step
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
+from mtl_mwgrad.training.hardware import fastest_precision
 
 STEPS = 16
 BATCH = 256
@@ -46,20 +41,7 @@ def ours(trunk: Trunk, precision: str, tasks: int = 2, particles: int = 5, every
     data = batch(tasks)
     named = {name: mw.Classification(10) for name in data[1]}
     model = mw.MWGraDModule(trunk, named, num_particles=particles, update_weights_every=every)
-    ends: list[float] = []
-    trainer = Trainer(
-        accelerator="cpu",
-        precision=precision,
-        max_epochs=1,
-        callbacks=[LambdaCallback(on_train_batch_end=lambda *_: ends.append(time.perf_counter()))],
-        log_every_n_steps=10,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
-    trainer.fit(model, DataLoader([data] * (STEPS + 1), batch_size=None))
-    return (ends[-1] - ends[0]) / STEPS
+    return seconds_per_step(model, data, STEPS, precision)
 
 
 def textbook_lenet() -> nn.Module:
@@ -72,7 +54,6 @@ def textbook_lenet() -> nn.Module:
 
 
 def compiled(trunk: Trunk) -> nn.Module:
-    torch._functorch.config.donated_buffer = False  # a step goes backward through one graph more than once
     module = trunk()
     module.compile()
     return module
@@ -109,9 +90,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--suite", choices=list(SUITES), default="peers")
     options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    keep_freed_memory()
+    quiet()
     trunk, fast = getattr(mw, options.trunk), fastest_precision("cpu")
     candidates = {
         "default": partial(ours, trunk, fast),

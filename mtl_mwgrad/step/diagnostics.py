@@ -34,12 +34,13 @@ class BatchFigures:
         )
 
     @torch.no_grad()
-    def __call__(self, step: HeadStep) -> TaskFigures:
+    def __call__(self, step: HeadStep, in_full: bool) -> TaskFigures:
+        """Unless `in_full`, only the figures that are cheap or that the progress bar shows."""
         ensemble, dtype = self.ensemble, step.losses.dtype
         losses = step.losses.masked_fill(step.counts[0] == 0, torch.nan)
         columns = [(ensemble.names, "loss", losses), (ensemble.names, "weight", self.flow.mean_weights)]
         for group, metrics, answers in zip(ensemble.groups, self._metrics, step.answers, strict=True):
-            columns += [(group.names, key, values) for key, values in _of_group(group, metrics, answers)]
+            columns += [(group.names, key, values) for key, values in _of_group(group, metrics, answers, in_full)]
         # One copy from the device, where a figure at a time would wait for it each time.
         numbers = iter(torch.cat([values.to(dtype).to(losses.device) for *_, values in columns]).tolist())
         figures: TaskFigures = {name: {} for name in ensemble.names}
@@ -78,15 +79,18 @@ def _shown_metrics(group: TaskGroup, device: torch.device) -> dict[str, Metric]:
     return {key: placed(metric, device, Ranks()) for key, metric in shown.items()}
 
 
-def _of_group(group: TaskGroup, metrics: dict[str, Metric], answers: list[Answer]) -> Iterator[tuple[str, Tensor]]:
+def _of_group(
+    group: TaskGroup, metrics: dict[str, Metric], answers: list[Answer], in_full: bool
+) -> Iterator[tuple[str, Tensor]]:
     """Figures (k,) by name."""
     if not answers:
         return
-    for key, metric in metrics.items():
+    for key, metric in list(metrics.items())[: None if in_full else 1]:
         metric.reset()
         for answer in answers:
             update_metric(group.task, key, metric, answer.outputs, answer.labels)
         if metric.update_called:
             yield key, computed(key, metric, len(group))
-    doubts = [group.task.predict(answer.outputs).model_uncertainty.reshape(-1, len(group)) for answer in answers]
-    yield "diversity", torch.cat(doubts).mean(0)
+    if in_full:
+        doubts = [group.task.predict(answer.outputs).model_uncertainty.reshape(-1, len(group)) for answer in answers]
+        yield "diversity", torch.cat(doubts).mean(0)

@@ -33,6 +33,10 @@ class HeadStep(NamedTuple):
     answers: list[list[Answer]]  # per group
     directions: Directions
 
+    @property
+    def loss(self) -> Tensor:
+        return self.losses.mean()
+
 
 class Heads:
     """Runs the heads on features whose graph is cut.
@@ -130,13 +134,13 @@ class Heads:
         direction = by_task(heads.flatten(scores))
         if self.on_outputs:
             points = [_labelled_outputs(answer, count) for answer in answers]
-            together = as_columns(points, 2).detach() if points else direction.new_zeros(count, m, 1)
+            together = as_columns(points, 2) if points else direction.new_zeros(count, m, 1)
             mixing, entropy = interactions(self.estimator, together, self.ranks.sum)
             if entropy is not None:  # the ranks' shares of this term add up, whereas DDP will average them
-                entropy = (
-                    by_task(heads.flatten(gradients(points, heads.parameters, from_columns(entropy, points))))
-                    * self.ranks.size
-                )
+                outputs, temperature = [answer.outputs for answer in answers], temperature * self.ranks.size
+                pairs = zip(from_columns(entropy, points), outputs, strict=True)
+                pieces = [piece.permute(1, 2, 0, 3).contiguous().view(like.shape) for piece, like in pairs]
+                entropy = by_task(heads.flatten(gradients(outputs, heads.parameters, pieces)))
         else:
             mixing, entropy = interactions(self.estimator, by_task(heads.positions()))
         if mixing is not None:
@@ -150,4 +154,5 @@ def _labelled_outputs(answer: Answer, count: int) -> Tensor:
     """(k, m, B, n), with zeros in the rows that have no label."""
     (m, size), scored = answer.outputs.shape[:2], answer.labels.scored
     rows = scored if count > 1 else any_beyond(scored, 1)[:, None]
-    return (answer.outputs.reshape(m, size, count, -1) * rows[..., None]).permute(2, 0, 1, 3)
+    points = answer.outputs.detach().reshape(m, size, count, -1).permute(2, 0, 1, 3)
+    return torch.mul(points, rows.T[:, None, :, None], out=points.new_empty(points.shape))  # contiguous, for the kernel

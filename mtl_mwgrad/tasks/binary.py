@@ -30,17 +30,31 @@ class Binary(Classification):
     def num_outputs(self) -> int:
         return 1
 
+    @property
+    def _has_own_link(self) -> bool:
+        """Otherwise the formulas for one logit serve, which are several times as fast as those for two classes."""
+        return type(self).log_probabilities is not Binary.log_probabilities
+
     def log_probabilities(self, outputs: Tensor) -> Tensor:
         return F.logsigmoid(torch.cat([-outputs, outputs], -1))
 
+    def mean_probabilities(self, outputs: Tensor) -> Tensor:
+        if self._has_own_link:
+            return super().mean_probabilities(outputs)
+        logits = outputs.reshape(*outputs.shape[:2], *self.entry_shape)
+        return torch.stack([(-logits).sigmoid_().mean(0), logits.sigmoid().mean(0)], -1)
+
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if self.class_factors() is not None or type(self).log_probabilities is not Binary.log_probabilities:
+        if self.class_factors() is not None or self._has_own_link:
             return super().loss(outputs, targets)
-        logits = outputs.reshape(len(outputs), *self.entry_shape)  # the same loss, several times as fast
+        logits = outputs.reshape(len(outputs), *self.entry_shape)
         return F.binary_cross_entropy_with_logits(logits, targets.reshape_as(logits).to(logits.dtype), reduction="none")
 
     def is_soft(self, targets: Tensor) -> bool:
         return targets.is_floating_point()
+
+    def hard_labels(self, targets: Tensor) -> Tensor:
+        return (targets > 0.5).long()
 
     def distributions(self, targets: Tensor) -> Tensor:
         yes = targets if targets.is_floating_point() else targets.float()

@@ -72,6 +72,10 @@ class Classification(ShippedTask):
         """The log probabilities (..., *E, C)."""
         return self.log_probabilities(outputs)
 
+    def mean_probabilities(self, outputs: Tensor) -> Tensor:
+        """The ensemble's (B, *E, C)."""
+        return self.entry_logs(outputs, 2).exp().mean(0).clamp(max=1)
+
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         logs, factors = self.entry_logs(outputs, 1), self.class_factors()
         return -self._expected(logs if factors is None else logs * factors, targets)
@@ -94,23 +98,23 @@ class Classification(ShippedTask):
         return {"auroc": metrics["auroc"]} | metrics if self.num_classes == 2 else metrics
 
     def metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-        logs = self.entry_logs(outputs, 2)
-        labels = self.hard_labels(targets).reshape(logs.shape[1:-1])
         if name == "particle_accuracy":
-            return logs.flatten(0, 1), labels.expand(len(logs), *labels.shape).flatten(0, 1)
+            logs = self.entry_logs(outputs, 2)
+            labels = self.hard_labels(targets).reshape(logs.shape[1:-1])
+            return logs.flatten(0, 1), labels.expand(logs.shape[:-1]).flatten(0, 1)
         if name == "nll":
-            return (-self._expected(logs.logsumexp(0) - math.log(len(logs)), targets),)
-        mean = logs.exp().mean(0).clamp(max=1)
+            return (-self._expected(self.entry_logs(outputs, 2).logsumexp(0) - math.log(len(outputs)), targets),)
+        mean = self.mean_probabilities(outputs)
         if name == "brier":
             return ((mean - self.distributions(targets).reshape(mean.shape)).square().sum(-1),)
-        return mean, labels
+        return mean, self.hard_labels(targets).reshape(mean.shape[:-1])
 
     def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        mean = self.entry_logs(outputs, 2).exp().mean(0)
+        mean = self.mean_probabilities(outputs)
         return -mean.gather(-1, self.hard_labels(targets).reshape(*mean.shape[:-1], 1)).squeeze(-1).float()
 
     def region(self, outputs: Tensor, limits: Tensor) -> Tensor:
-        return -self.entry_logs(outputs, 2).exp().mean(0).float() <= limits[:, None]
+        return -self.mean_probabilities(outputs).float() <= limits[:, None]
 
     # The labels
 

@@ -170,6 +170,6 @@ class BatchAUROC(OneAgainstRest):
 
     def compute(self) -> Tensor:
         scores, truth = (part.T.contiguous() for part in self.scores_and_truth())
-        negatives = scores.masked_fill(truth != 0, torch.inf).sort().values
-        beaten = torch.searchsorted(negatives, scores) + torch.searchsorted(negatives, scores, right=True)
-        return (beaten * (truth == 1)).sum(1) / (2 * (truth == 0).sum(1) * (truth == 1).sum(1))
+        truth = truth.gather(1, scores.argsort(stable=True))  # a tie counts by its order, not as a half
+        negatives, positives = truth == 0, truth == 1
+        return (negatives.cumsum(1) * positives).sum(1) / (negatives.sum(1) * positives.sum(1))

@@ -39,7 +39,7 @@ class Fit:
         with without_autocast(features[0].device):
             self._log.add(trainer, outcome, position)
         directions = model.optimization.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
-        return outcome.heads.losses.mean(), directions
+        return outcome.heads.loss, directions
 
     def close_epoch(self, trainer: Trainer) -> dict[str, int]:
         self.ledger.close_epoch(warns=self._saw_epochs_start and trainer.is_global_zero)

@@ -31,6 +31,7 @@ from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.ranks import require_supported
 from mtl_mwgrad.training.scoring import ScoringPass
+from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
 
 class MWGraDModule(LightningModule):
@@ -158,6 +159,12 @@ class MWGraDModule(LightningModule):
             check_batch(batch if self._scoring is None else self._scoring.named(batch, dataloader_idx), self.ensemble)
         return batch
 
+    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        if not moves_in_bulk(batch, self):
+            return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+        batch = transferred(batch, device or self.device)
+        return self._call_batch_hook("on_after_batch_transfer", batch, dataloader_idx)
+
     # Training
 
     def configure_optimizers(self) -> Any:
@@ -178,9 +185,7 @@ class MWGraDModule(LightningModule):
 
     @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
     def _moved(self, parts: list[Part], features: list[Tensor], batch_idx: int) -> Tensor:
-        loss, directions = self._fit.advance(self, parts, features, batch_idx)
-        self.log("train/loss", loss, batch_size=1)
-        return with_gradient(loss, directions)
+        return with_gradient(*self._fit.advance(self, parts, features, batch_idx))
 
     def on_train_epoch_end(self) -> None:
         self._first_epochs = self._fit.close_epoch(self.trainer)

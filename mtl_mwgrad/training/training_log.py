@@ -22,20 +22,24 @@ class TrainingLog:
         self._pareto: dict[str, float] = {}
 
     def add(self, trainer: Trainer, outcome: Outcome, position: Position) -> None:
+        trainer.callback_metrics["train/loss"] = outcome.heads.loss
         if outcome.update is not None and position.is_reported:
             self._pareto = pareto_figures(outcome.update)
         if not (position.ends_step and logs_within(trainer, 1)):
             return
-        tasks, headlines = self._figures(outcome.heads), self._figures.headlines
+        # Writing the figures of many tasks takes longer than the steps between, so it is done less often.
+        logs = (position.step + 1) // trainer.log_every_n_steps  # type: ignore[attr-defined]
+        in_full = position.step == 0 or logs % math.ceil(len(outcome.heads.losses) / MANY_TASKS) == 0
+        tasks, headlines = self._figures(outcome.heads, in_full), self._figures.headlines
         shown = {name: {key: tasks[name].get(key)} for name, key in headlines.items() if key is not None}
         figures = {"learning_rate": float(trainer.optimizers[0].param_groups[0]["lr"]), **self._pareto}
+        figures["train/loss"] = sum(own["loss"] for own in tasks.values() if is_defined(own["loss"])) / len(tasks)
+        figures["epoch"] = trainer.current_epoch
         if len(tasks) > FEW_TASKS:
             figures |= (bar := {f"train/{key}": value for key, value in means(shown).items()})
         else:
             bar = _tagged(shown)
-        # Writing the figures of many tasks takes longer than the steps between, so it is done less often.
-        logs = (position.step + 1) // trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if position.step == 0 or logs % math.ceil(len(tasks) / MANY_TASKS) == 0:
+        if in_full:
             figures |= _tagged(tasks)
         trainer.progress_bar_metrics.update(bar)
         publish(trainer, figures, position.step)
@@ -48,7 +52,7 @@ def logs_within(trainer: Trainer, steps: int) -> bool:
 
 
 def publish(trainer: Trainer, figures: dict[str, float], step: int) -> None:
-    """`LightningModule.log` would copy each figure to the device and back, and skip the first step."""
+    """`LightningModule.log` is slow, copies each figure to the device and back, and skips the first step."""
     trainer.callback_metrics.update(zip(figures, torch.tensor(list(figures.values())).unbind(), strict=True))
     for logger in trainer.loggers:
         logger.log_metrics(figures, step)
