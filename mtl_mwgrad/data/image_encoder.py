@@ -1,16 +1,17 @@
 """From image files and arrays to a trunk's input."""
 
+import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.data.pixels import opened, read_pixels
 
 
 class ImageEncoder(nn.Module):
@@ -22,6 +23,9 @@ class ImageEncoder(nn.Module):
         column: The column of paths, if the images come from a table.
         mean: Per-channel mean of the pixels in 0..1, to subtract. By default nothing is subtracted.
         std: Their standard deviation, to divide by.
+        value_range: The values that are black and white in 16-bit and float files. By default 0 to 65535 and
+            0 to 1, and a file that does not seem to be on that scale is refused.
+        background: The grey level, in 0..255, behind transparent pixels.
     """
 
     centre: Tensor
@@ -34,11 +38,18 @@ class ImageEncoder(nn.Module):
         column: str | None = None,
         mean: list[float] | None = None,
         std: list[float] | None = None,
+        value_range: list[float] | None = None,
+        background: int = 0,
     ) -> None:
         super().__init__()
         require_count(image_size=size)
         if channels not in (1, 3):
             raise ValueError(f"image_channels must be 1 or 3, not {channels}.")
+        if value_range is not None and not (len(value_range) == 2 and 0 < value_range[1] - value_range[0] < math.inf):
+            raise ValueError(f"value_range must be a lower and a higher number, such as [0, 4095], not {value_range}.")
+        if background not in range(256):
+            raise ValueError(f"background must be a grey level from 0 to 255, not {background!r}.")
+        self.value_range, self.background = value_range, int(background)
         self.channels, self.size, self.column, self.mean, self.std = channels, size, column, mean, std
         self.register_buffer("centre", torch.tensor(mean or [0.0]).view(-1, 1, 1), persistent=False)
         self.register_buffer("spread", torch.tensor(std or [1.0]).view(-1, 1, 1), persistent=False)
@@ -71,27 +82,16 @@ class ImageEncoder(nn.Module):
             from mtl_mwgrad.data.tables.cells import Table
 
             raw = Table.from_frame(raw).paths(self.column)
-        return self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw) / 255
+        images = self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw)
+        return images / 255 if images.dtype == torch.uint8 else images
 
     def read(self, images: Sequence[Any]) -> Tensor:
-        """Paths or PIL images as uint8 (B, channels, size, size)."""
+        """Paths or PIL images as (B, channels, size, size): uint8, or with a `value_range` floats in 0..1."""
         return torch.from_numpy(np.stack([self._pixels(image) for image in images])).permute(0, 3, 1, 2)
 
-    def _pixels(self, image: Any) -> np.ndarray:
-        if not isinstance(image, Image.Image):
-            try:
-                with Image.open(Path(image)) as opened:
-                    return self._pixels(opened)
-            except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-                raise ValueError(f"{image} cannot be read as an image ({error}). Replace or remove it.") from None
-        image = ImageOps.exif_transpose(image)
-        if image.mode.startswith("I"):  # 16 bits, which PIL would clip instead of scaling
-            image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
-        if image.has_transparency_data:  # what lies under transparent pixels is arbitrary
-            image = Image.alpha_composite(Image.new("RGBA", image.size, "black"), image.convert("RGBA"))
-        image = image.convert("L" if self.channels == 1 else "RGB")
-        image = image.resize((self.size, self.size), Image.Resampling.BILINEAR)
-        return np.asarray(image).reshape(self.size, self.size, self.channels)
+    def _pixels(self, source: Any) -> np.ndarray:
+        with opened(source) as image:
+            return read_pixels(image, self.channels, self.size, self.value_range, self.background)
 
     def _from_array(self, images: Tensor) -> Tensor:
         shape = (self.channels, self.size, self.size)

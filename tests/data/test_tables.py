@@ -86,7 +86,7 @@ def test_parquet():
         (CLEAN.replace("elm,Oslo", "ELM,Oslo"), "row 6, column 'kind'.*letter case"),
         (CLEAN.replace("\n,", "\nNone,"), "row 4, column 'kind'.*class or a missing label"),
         (CLEAN.replace("test", "holdout"), "row 6, column 'part'"),
-        (CLEAN.replace("count", "Length"), "columns 3 and 4"),
+        (CLEAN.replace("count", "length"), "columns 3 and 4"),
         (CLEAN.replace("mass", "mas"), "no column 'mass'. Did you mean mas"),
         (CLEAN.replace("Orléans", "Москва").replace("ö", "o").encode("cp1251"), "row 2, column 2.*encoding"),
         ("kind;mass;x;part\noak;1.250;1;train\nelm;2.500;2;train\n", "row 2, column 'mass'.*Set `decimal`"),

@@ -1,1 +1,1 @@
-"""Users' tables. `cells`, `numbers`, `reading` and `fitting` need pandas, so they are imported on use."""
+"""Users' tables. Only `encoder`, `module`, `names`, `roles` and `suffixes` may be imported without pandas."""

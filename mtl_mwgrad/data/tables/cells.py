@@ -1,19 +1,51 @@
 """A table's columns as numbers, categories or paths. A cell that cannot be read is named by row and column."""
 
 import os
+import re
+import unicodedata
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from mtl_mwgrad.checks import suggestion
-from mtl_mwgrad.data.tables.numbers import marks_shown, readings
-from mtl_mwgrad.data.tables.text import column_key, column_name
+from mtl_mwgrad.data.tables.names import Header
+from mtl_mwgrad.data.tables.numbers import MARKS, marks_shown, readings
 
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
+_WHOLE = re.compile(r"^(-?[0-9]+)[.,]00?$")
+
+
+class Cells(NamedTuple):
+    """A column's text. Working on each distinct word once is what keeps large tables quick."""
+
+    codes: np.ndarray  # per row, an index into `words`, or -1 where missing
+    words: list[str]
+
+    @property
+    def missing(self) -> np.ndarray:
+        return self.codes < 0
+
+    def spread(self, per_word: Any, missing: Any) -> np.ndarray:
+        """From a value per word to a value per row."""
+        return np.append(per_word, missing).astype(type(missing))[self.codes]
+
+    def where(self, holds: Callable[[str], Any]) -> np.ndarray:
+        return self.spread([bool(holds(word)) for word in self.words], False)
+
+    def map(self, change: Callable[[str], str | None]) -> "Cells":
+        """Words that become equal are merged, and those that become None are missing."""
+        codes, words = pd.factorize(np.array([change(word) for word in self.words], object))
+        return Cells(self.spread(codes, -1), words.tolist())
+
+    def distinct(self, rows: np.ndarray | slice = slice(None)) -> list[str]:
+        return [self.words[code] for code in pd.unique(self.codes[rows]) if code >= 0]
+
+    def tolist(self) -> list[str]:
+        return np.array([*self.words, ""], object)[self.codes].tolist()
 
 
 class Table:
@@ -33,10 +65,9 @@ class Table:
     ) -> None:
         self.frame, self.path, self.decimal, self.semicolons = frame, path, decimal, semicolons
         self.missing_values = missing_values
-        self.names = [column_name(header) for header in frame.columns]
-        self._keys = [column_key(name) for name in self.names]
-        self._readings: dict[str, pd.DataFrame] = {}
-        self._texts: dict[str, pd.Series] = {}
+        self.header = Header(frame.columns, str(self))
+        self._readings: dict[str, np.ndarray] = {}
+        self._texts: dict[str, Cells] = {}
 
     @classmethod
     def from_frame(
@@ -51,96 +82,104 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def __str__(self) -> str:
+        return str(self.path or "The table")
+
     def column(self, name: str) -> pd.Series:
-        places = [index for index, key in enumerate(self._keys) if key == column_key(name)]
-        where = self.path or "The table"
-        if not places:
-            listed = ", ".join(self.names[:40])
-            raise ValueError(f"{where} has no column {name!r}.{suggestion(name, self.names)} It has: {listed}.")
-        if len(places) > 1:
-            raise ValueError(f"{where}: columns {places[0] + 1} and {places[1] + 1} are both {name!r}. Rename one.")
-        return self.frame.iloc[:, places[0]]
+        return self.frame.iloc[:, self.header.place(name)]
 
-    def refuse(self, name: str, bad: pd.Series, problem: str) -> NoReturn:
+    def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
         """Name the first cell of the column where `bad` holds."""
-        row = bad.idxmax()
-        cell = str(self.column(name)[row])[:60]
-        raise ValueError(f"{self.path or 'The table'}, row {row}, column {name!r}: {cell!r} {problem}")
+        place = bad.argmax()
+        cell = str(self.column(name).iloc[place])[:60]
+        raise ValueError(f"{self}, row {self.frame.index[place]}, column {name!r}: {cell!r} {problem}")
 
-    def spelled(self, name: str) -> pd.Series:
+    def spelled(self, name: str) -> Cells:
         """Each cell's text without stray spaces."""
-        # Cleaning each distinct value once is what keeps large files quick.
         column = self.column(name)
-        codes, distinct = pd.factorize(column.astype("string").fillna(""))
-        clean = [" ".join(cell.split()) for cell in pd.Series(distinct, dtype="string").str.normalize("NFC")]
-        return pd.Series(pd.array(clean, dtype="string").take(codes), index=column.index)
+        # As objects 1 and True would be one value, and a list none at all.
+        codes, distinct = pd.factorize((column.astype("string") if column.dtype == object else column).array)
+        words = [*pd.Series(distinct).astype("string").fillna("").tolist(), ""]
+        return Cells(codes % len(words), words).map(lambda word: " ".join(unicodedata.normalize("NFC", word).split()))
 
-    def text(self, name: str) -> pd.Series:
-        """The same, with NA where the cell is missing."""
+    def text(self, name: str) -> Cells:
+        """The same, with the missing cells marked."""
         if name not in self._texts:
-            cells = self.spelled(name)
-            missing = MISSING_VALUES if self.missing_values is None else [word.lower() for word in self.missing_values]
-            self._texts[name] = cells.mask(cells.str.lower().isin(["", *missing]))
+            words = MISSING_VALUES if self.missing_values is None else self.missing_values
+            missing = {"", *(word.lower() for word in words)}
+            self._texts[name] = self.spelled(name).map(lambda word: None if word.lower() in missing else word)
         return self._texts[name]
 
-    def categories(self, name: str) -> pd.Series:
+    def categories(self, name: str) -> Cells:
         """1 and 1.0 are one category: a missing value makes many programs write whole numbers as floats."""
-        return self.text(name).str.replace(r"^(-?[0-9]+)[.,]00?$", r"\1", regex=True)
+        return self.text(name).map(lambda word: _WHOLE.sub(r"\1", word))
 
-    def is_number(self, name: str) -> pd.Series:
-        """Which of the cells that are not missing hold a number."""
+    def missing(self, name: str) -> np.ndarray:
+        if not self._is_typed(name):
+            return self.text(name).missing
+        if not self.missing_values:  # none of the usual spellings is a number
+            return self.column(name).isna().to_numpy()
+        return self.text(name).missing | self.categories(name).where(self.missing_values.__contains__)
+
+    def not_numbers(self, name: str) -> np.ndarray:
+        """Which cells hold something other than a number."""
         if self._is_typed(name):
-            return self.column(name).dropna().notna()
-        return self._both_readings(name).notna().any(axis=1)[self.text(name).notna()]
+            return np.zeros(len(self), bool)
+        return self.text(name).spread(np.isnan(self._both_readings(name)).all(0), False)
 
     def numbers(self, name: str) -> np.ndarray:
         """float64, with NaN where missing."""
         if self._is_typed(name):
-            values = self.column(name).astype("float64")
-            values = values.mask(self.categories(name).isin(self.missing_values or []) | self.text(name).isna())
+            values = np.where(self.missing(name), np.nan, self.column(name).to_numpy("float64", na_value=np.nan))
         else:
-            if not (is_number := self.is_number(name)).all():
-                self.refuse(name, ~is_number, "is not a number. Correct it, or list it in `missing_values`.")
+            if (words := self.not_numbers(name)).any():
+                self.refuse(name, words, "is not a number. Correct it, or list it in `missing_values`.")
             mark = self._decimal_mark(name)
-            values = self._both_readings(name)[mark]
-            if (other := values.isna() & self.text(name).notna()).any():
+            values = self.text(name).spread(self._both_readings(name)[MARKS.index(mark)], np.nan)
+            if (other := np.isnan(values) & ~self.missing(name)).any():
                 self.refuse(name, other, f"does not have the column's decimal mark {mark!r}. Use one mark throughout.")
         if np.isinf(values).any():
             self.refuse(name, np.isinf(values), "is infinite. Correct it, or leave the cell empty.")
-        return values.to_numpy()
+        return values
 
     def paths(self, name: str) -> list[Path]:
         """Relative paths start at the table's folder."""
         folder = self.path.parent if self.path else Path()
         cells = self.column(name).astype("string").fillna("").str.strip()
         paths = [folder / os.path.expanduser(cell.replace("\\", "/")) for cell in cells]
-        if (absent := pd.Series([not os.path.isfile(path) for path in paths], cells.index)).any():
+        if (absent := np.array([not os.path.isfile(path) for path in paths])).any():
             self.refuse(name, absent, f"is not a file. Relative paths start at {folder.resolve()}.")
         return paths
 
     def _is_typed(self, name: str) -> bool:
-        return pd.api.types.is_any_real_numeric_dtype(self.column(name))
+        return self._typed[self.header.place(name)]
 
-    def _both_readings(self, name: str) -> pd.DataFrame:
+    @cached_property
+    def _typed(self) -> list[bool]:
+        return [pd.api.types.is_any_real_numeric_dtype(dtype) for dtype in self.frame.dtypes]
+
+    def _both_readings(self, name: str) -> np.ndarray:
         if name not in self._readings:
-            self._readings[name] = readings(self.text(name))
+            self._readings[name] = readings(self.text(name).words)
         return self._readings[name]
 
     def _decimal_mark(self, name: str) -> str:
         """The column decides; if all of it reads both ways, like 1,250, the rest of the file does."""
-        both = self._both_readings(name)
         if self.decimal is not None:
             return self.decimal
-        doubtful = both.notna().all(axis=1) & (both["."] != both[","])
+        cells, both = self.text(name), self._both_readings(name)
+        doubtful = ~np.isnan(both).any(0) & (both[0] != both[1])
         if marks_shown(both) or not doubtful.any():
-            return both.count().idxmax()
+            return MARKS[np.argmax([cells.spread(valid, False).sum() for valid in ~np.isnan(both)])]
         if len(self._marks_in_file) == 1:
             return next(iter(self._marks_in_file))
-        if self._marks_in_file or self.semicolons or self.text(name).str.contains(",").any():
-            self.refuse(name, doubtful, "may have a decimal mark or a thousands mark. Set `decimal` to '.' or ','.")
+        if self._marks_in_file or self.semicolons or any("," in word for word in cells.words):
+            problem = "may have a decimal mark or a thousands mark. Set `decimal` to '.' or ','."
+            self.refuse(name, cells.spread(doubtful, False), problem)
         return "."
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        names = [name for name in self.names if self._keys.count(column_key(name)) == 1 and not self._is_typed(name)]
-        return {mark for name in names if self.is_number(name).all() for mark in marks_shown(self._both_readings(name))}
+        names = [name for name in self.header.names if len(self.header.places(name)) == 1 and not self._is_typed(name)]
+        numeric = [name for name in names if not self.not_numbers(name).any()]
+        return {mark for name in numeric for mark in marks_shown(self._both_readings(name))}

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.data.tables.names import listed
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from mtl_mwgrad.data.tables.cells import Table
+    from mtl_mwgrad.data.tables.cells import Cells, Table
 
 log = logging.getLogger(__name__)
 
@@ -49,11 +48,12 @@ class TableEncoder(nn.Module):
         self.numeric, self.categorical, self.flagged = numeric, categorical, flagged
         self.missing_values = missing_values
         self.columns = [*numeric, *categorical]
-        slots = [(self.columns.index(name), code) for name, own in categorical.items() for code in range(len(own))]
+        places = {name: place for place, name in enumerate(self.columns)}
+        slots = [(places[name], code) for name, own in categorical.items() for code in range(len(own))]
         buffers = {
             "centre": torch.tensor([centre for centre, _ in numeric.values()]),
             "scale": torch.tensor([scale for _, scale in numeric.values()]),
-            "flagged_at": torch.tensor([self.columns.index(name) for name in flagged], dtype=torch.long),
+            "flagged_at": torch.tensor([places[name] for name in flagged], dtype=torch.long),
             "slots": torch.tensor(slots, dtype=torch.long).view(-1, 2).T.contiguous(),
         }
         for name, buffer in buffers.items():
@@ -71,28 +71,40 @@ class TableEncoder(nn.Module):
 
     def forward(self, cells: Tensor) -> Tensor:
         """`cells` (B, columns) holds the numbers, then each category's index, and NaN where either is unknown."""
-        scaled = (cells[:, : len(self.numeric)].to(self.centre.dtype) - self.centre) / self.scale
-        scaled = scaled.nan_to_num(0).clamp(-1e6, 1e6)  # 0 is the training median
-        squeezed = scaled / (1 + (scaled / BOUND).square()).sqrt()
-        flags = torch.cat([cells[:, self.flagged_at].isnan(), cells[:, self.slots[0]] == self.slots[1]], 1)
-        return torch.cat([squeezed, flags.to(squeezed.dtype)], 1)
+        dtype, features = self.centre.dtype, []
+        # Parts without columns are left out: they cost time, and exporters stumble over empty tensors.
+        if self.numeric:
+            scaled = (cells[:, : len(self.numeric)].to(dtype) - self.centre) / self.scale
+            scaled = scaled.nan_to_num(0).clamp(-1e6, 1e6)  # 0 is the training median
+            features.append(scaled / (1 + (scaled / BOUND).square()).sqrt())
+        if self.flagged:
+            features.append(cells.index_select(1, self.flagged_at).isnan().to(dtype))
+        if self.categorical:
+            features.append((cells.index_select(1, self.slots[0]) == self.slots[1]).to(dtype))
+        return torch.cat(features, 1)
 
     def encode(self, raw: Any) -> Tensor:
         """What `forward` takes, from a file, a DataFrame, a dict of columns, or a list of dicts."""
         if isinstance(raw, Tensor):
             if raw.shape[1:] != (len(self.columns),):
-                raise ValueError(f"Pass a DataFrame with the columns {self.columns}, not shape {tuple(raw.shape)}.")
+                columns = listed(self.columns)
+                raise ValueError(f"Pass a DataFrame with the columns {columns}, not shape {tuple(raw.shape)}.")
             return raw
         table = self._as_table(raw)
-        columns = [table.numbers(name) for name in self.numeric]
-        for name, known in self.categorical.items():
+        table.header.require(self.columns)
+        encoded, unseen = np.empty((len(table), len(self.columns)), np.float32), []
+        for place, name in enumerate(self.columns):
+            if name in self.numeric:
+                with np.errstate(over="ignore"):  # `forward` bounds what float32 cannot hold
+                    encoded[:, place] = table.numbers(name)
+                continue
             cells = table.categories(name)
-            columns.append(category_codes(cells, known))
-            if len(unseen := cells[np.isnan(columns[-1]) & cells.notna()]):
-                log.warning(
-                    "%s: %d unseen categories, such as %r, count as missing.", name, len(unseen), unseen.iloc[0]
-                )
-        return torch.from_numpy(np.stack(columns, 1)).float()
+            encoded[:, place] = codes = category_codes(cells, self.categorical[name])
+            if (rows := np.isnan(codes) & ~cells.missing).any():
+                unseen.append(f"{rows.sum():,} in {name} (such as {cells.distinct(rows)[0]!r})")
+        if unseen:
+            log.warning("Cells of unseen categories count as missing: %s.", listed(unseen, 3))
+        return torch.from_numpy(encoded)
 
     def _as_table(self, raw: Any) -> "Table":
         require_extra("tables", "pandas")
@@ -109,11 +121,10 @@ class TableEncoder(nn.Module):
         return Table.from_frame(pd.DataFrame([raw] if one_row else raw), missing_values=self.missing_values)
 
 
-def category_codes(cells: "pd.Series", known: list[str]) -> np.ndarray:
+def category_codes(cells: "Cells", known: list[str]) -> np.ndarray:
     """Each cell's index in `known`, or NaN. Letter case matters only where it tells two categories apart."""
     exact = {name: code for code, name in enumerate(known)}
     folded: dict[str, float] = {}
     for name, code in exact.items():
         folded[name.casefold()] = np.nan if name.casefold() in folded else code
-    codes = {cell: exact.get(cell, folded.get(cell.casefold(), np.nan)) for cell in cells.dropna().unique()}
-    return cells.map(codes).to_numpy("float64", na_value=np.nan)
+    return cells.spread([exact.get(word, folded.get(word.casefold(), np.nan)) for word in cells.words], np.nan)

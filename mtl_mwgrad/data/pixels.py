@@ -1,0 +1,125 @@
+"""From an image's stored values to pixels, where the file does not say what is black, white or behind it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+log = logging.getLogger(__name__)
+
+#: The grey levels that may be fitted as a background.
+BACKGROUNDS = (0, 255, 128)
+_FITTED = "train on such images, which fits it"
+
+
+@contextmanager
+def opened(image: Any) -> Iterator[Image.Image]:
+    """A path or a PIL image. Errors name the file."""
+    if isinstance(image, Image.Image):
+        yield image
+        return
+    try:
+        with Image.open(Path(image)) as file:
+            yield file
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{image} cannot be read as an image ({error}). Replace or remove it.") from None
+    except ValueError as error:
+        raise ValueError(f"{image}: {error}") from None
+
+
+class Survey:
+    """Fits one range and one background for all images, so that equal values give equal pixels in each."""
+
+    def __init__(self) -> None:
+        self._extremes: list[float] = []
+        self._contrasts: list[list[float]] = []
+
+    def add(self, image: Image.Image) -> None:
+        if _is_deep(image):
+            values = _values(image)
+            self._extremes += [float(values.min()), float(values.max())]
+        elif image.has_transparency_data:
+            grey, alpha = np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1)
+            if alpha.min() < 255 and alpha.any():
+                self._contrasts.append([np.average(abs(grey - level), weights=alpha) for level in BACKGROUNDS])
+
+    @property
+    def value_range(self) -> list[float] | None:
+        if not self._extremes:
+            return None
+        low, high = min(self._extremes), max(self._extremes)
+        return [low, high if high > low else low + (abs(low) or 1.0)]
+
+    @property
+    def background(self) -> int:
+        """The one against which the faintest image stands out most."""
+        return BACKGROUNDS[np.min(self._contrasts, 0).argmax()] if self._contrasts else 0
+
+
+def read_pixels(
+    image: Image.Image, channels: int, size: int, value_range: list[float] | None, background: int
+) -> np.ndarray:
+    """(size, size, channels): uint8, or with a `value_range` float32 in 0..1, which keeps every level."""
+    is_cut = not _is_deep(image) and ";16" in str(getattr(image, "tile", ""))  # PIL keeps the upper 8 bits of colour
+    image = ImageOps.exif_transpose(image)
+    if _is_deep(image):
+        if value_range is not None:
+            grey = Image.fromarray(_scaled(_values(image), *value_range))
+            grey = grey.resize((size, size), Image.Resampling.BILINEAR)
+            return np.asarray(grey).clip(0, 1)[..., None].repeat(channels, 2)
+        image = Image.fromarray(_by_convention(image))
+    if is_cut and 0 < np.asarray(image.convert("RGB")).max() < 16:
+        raise ValueError(
+            "The image uses at most 12 of its 16 bits, and only the upper 8 of a colour image can be read. "
+            "Save it in grey, or scale its values to 8 or 16 bits."
+        )
+    if image.has_transparency_data:  # what lies under transparent pixels is arbitrary
+        image = _flattened(image.convert("RGBA"), background)
+    image = image.convert("L" if channels == 1 else "RGB").resize((size, size), Image.Resampling.BILINEAR)
+    pixels = np.asarray(image).reshape(size, size, channels)
+    return pixels if value_range is None else pixels / np.float32(255)
+
+
+def _is_deep(image: Image.Image) -> bool:
+    """Grey in 16 or 32 bits, which PIL would clip instead of scaling."""
+    return image.mode.startswith(("I", "F"))
+
+
+def _values(image: Image.Image) -> np.ndarray:
+    values = np.asarray(image).astype(np.float64)
+    if not np.isfinite(values).all():
+        raise ValueError("The image has pixels that are NaN or infinite. Fill them in.")
+    return values
+
+
+def _scaled(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    if ((values < low) | (values > high)).mean() > 0.01:
+        message = "An image with values from %g to %g is clipped to the model's range, %g to %g."
+        log.warning(message, values.min(), values.max(), low, high)
+    return ((values - low) / (high - low)).clip(0, 1).astype(np.float32)
+
+
+def _by_convention(image: Image.Image) -> np.ndarray:
+    """uint8 from floats in 0..1, or from whole numbers that need 16 bits."""
+    values = _values(image)
+    low, high, white = values.min(), values.max(), 1 if image.mode == "F" else 65535
+    if low < 0 or high > white or (white > 1 and 0 < high < 4096):
+        raise ValueError(
+            f"The image has values from {low:g} to {high:g}, and the model does not know which value is white. "
+            f"Save it in 8 bits, set the ImageEncoder's `value_range`, or {_FITTED}."
+        )
+    return (values / (white / 255)).round().astype(np.uint8)
+
+
+def _flattened(image: Image.Image, background: int) -> Image.Image:
+    flat = Image.alpha_composite(Image.new("RGBA", image.size, (background,) * 3), image).convert("RGB")
+    if np.ptp(np.asarray(image.getchannel("A"))) > 127 and abs(np.asarray(flat, np.int16) - background).max() < 8:
+        raise ValueError(
+            f"The image is transparent, and vanishes against the model's background (grey level {background}). "
+            f"Save it without transparency, set the ImageEncoder's `background`, or {_FITTED}."
+        )
+    return flat
