@@ -125,7 +125,7 @@ class TableDataModule(BatchedDataModule):
 
     def make_encoder(self, fitted: dict[str, Any]) -> Any:
         if self.image_column is None:
-            return TableEncoder(**{"missing_values": self.missing_values} | fitted)
+            return TableEncoder(**fitted | {"missing_values": fitted.get("missing_values", self.missing_values)})
         own: dict[str, Any] = {"channels": self.image_channels, "size": self.image_size, "column": self.image_column}
         return ImageEncoder(**own | fitted)
 
@@ -207,7 +207,9 @@ class TableDataModule(BatchedDataModule):
         asked: set[str] = set()
         for entry in self.targets:
             if entry not in self._fitted["targets"] and not is_pattern(entry):
-                raise ValueError(f"The checkpoint has no target {entry!r}. Its targets are: {listed(self._fitted['targets'])}.")
+                raise ValueError(
+                    f"The checkpoint has no target {entry!r}. Its targets are: {listed(self._fitted['targets'])}."
+                )
             asked.update([entry] if entry in fitted else matching(entry, fitted))
         return {name: kind for name, kind in fitted.items() if name in asked}
 

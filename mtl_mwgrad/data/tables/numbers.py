@@ -16,7 +16,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 def readings(words: list[str]) -> np.ndarray:
     """(2, words): the value with each of `MARKS` as the decimal mark; NaN where it is no number that way."""
     values = []
-    for decimal, thousands in (MARKS, MARKS[::-1]):
+    for decimal, thousands in zip(MARKS, reversed(MARKS), strict=True):
         is_number = _pattern(decimal, thousands).fullmatch
         plain = str.maketrans(f"{decimal}−", ".-", thousands + _SPACERS)
         values.append([float(word.translate(plain)) if is_number(word) else np.nan for word in words])

@@ -27,7 +27,7 @@ _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(
 def read_workbook(path: Path, data: bytes, wanted: Collection[str], decimal: str | None, max_cells: int) -> Records:
     """Of several sheets, the only one that has any of the `wanted` columns."""
     require_extra("tables", "openpyxl")
-    import openpyxl
+    import openpyxl  # type: ignore[import-untyped]
 
     try:
         _require_results(path, zipfile.ZipFile(io.BytesIO(data)))

@@ -1,0 +1,88 @@
+"""Images keep their content, whatever their depth or transparency."""
+
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.specs import build, describe
+
+RAMP = np.linspace(0, 1, 64).reshape(8, 8)
+
+
+def saved(pixels, name="image"):
+    name += ".tif" if pixels.dtype == np.float32 else ".png"
+    Image.fromarray(pixels).save(name)
+    return name
+
+
+def table_of(*images, size=8):
+    """All but the last image are for training."""
+    paths = [saved(pixels, str(index)) for index, pixels in enumerate(images)]
+    table = pd.DataFrame({"file": paths, "y": 1.0, "part": ["train"] * (len(paths) - 1) + ["test"]})
+    arguments = {"image_column": "file", "image_size": size, "image_channels": 1, "split_column": "part"}
+    return mw.TableDataModule(table, {"y": "regression"}, **arguments)
+
+
+def drawing(ink):
+    return np.stack([np.full((8, 8), ink), 255 * np.eye(8)], -1).astype(np.uint8)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "dtype"),
+    [(0, 1008, np.uint16), (63, 4095, np.uint16), (0, 1e-4, np.float32), (-300, 3300, np.float32)],
+)
+def test_one_range_is_fitted_on_the_training_images(low, high, dtype, caplog):
+    steps = np.linspace(low, high, 64).reshape(8, 8).astype(dtype)
+    module = table_of(steps, steps.clip(max=steps[3, 7]), steps * 2)
+    images = module.dataset("all").inputs[:, 0].numpy()
+    assert images[:2] == pytest.approx(np.stack([RAMP, RAMP.clip(max=RAMP[3, 7])]), abs=1e-6)
+    assert "clipped" in caplog.text
+    stored = build(describe(module.encoder))
+    assert stored.encode(module.source)[:, 0].numpy() == pytest.approx(images)
+    assert stored(module.dataset("train").inputs).std() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("white", "dtype"), [(255, np.uint8), (65535, np.uint16), (1, np.float32)])
+def test_without_a_range_the_usual_scales_are_read(white, dtype):
+    pixels = mw.ImageEncoder(1, 8).encode(saved((RAMP * white).astype(dtype)))
+    assert pixels[0, 0].numpy() == pytest.approx(RAMP, abs=1 / 255)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "message"),
+    [
+        ((RAMP * 4095).astype(np.uint16), "image.png.*0 to 4095.*value_range"),
+        ((RAMP * 3000).astype(np.float32), "value_range"),
+        (np.full((8, 8), np.nan, np.float32), "NaN"),
+        (drawing(0), "vanishes.*background"),
+    ],
+)
+def test_an_image_that_would_lose_its_content_is_refused(pixels, message):
+    with pytest.raises(ValueError, match=message):
+        mw.ImageEncoder(1, 8).encode(saved(pixels))
+
+
+def test_twelve_bits_of_colour_are_refused():
+    chunks = [b"IHDR" + struct.pack(">IIBBBBB", 1, 1, 16, 2, 0, 0, 0), b"IDAT" + zlib.compress(b"\0" + b"\x0f\xff" * 3)]
+    body = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in [*chunks, b"IEND"])
+    Path("image.png").write_bytes(b"\x89PNG\r\n\x1a\n" + body)
+    with pytest.raises(ValueError, match="12 of its 16 bits"):
+        mw.ImageEncoder(3, 8).encode("image.png")
+
+
+@pytest.mark.parametrize(("inks", "background"), [((0, 0), 255), ((255, 255), 0), ((0, 255), 128)])
+def test_the_background_sets_off_the_drawings(inks, background):
+    module = table_of(*map(drawing, inks), drawing(inks[0]))
+    assert module.dataset("test").inputs[0, 0].tolist() == np.where(np.eye(8), inks[0], background).tolist()
+
+
+def test_a_models_size_and_range_are_adopted():
+    module = table_of(*[np.full((8, 8), 1000, np.uint16)] * 3)
+    module.adopt(mw.ImageEncoder(3, 2, value_range=[0, 4000]), {})
+    assert module.dataset("test").inputs.numpy() == pytest.approx(np.full((1, 3, 2, 2), 0.25))
