@@ -77,7 +77,8 @@ def test_a_table_to_test_on_needs_one_class_and_no_training_rows():
 
 
 def test_a_checkpoints_split_and_its_guard_outlast_adoption():
-    first, same, changed = opened(FIRST), opened(FIRST), opened(FIRST[1:])
+    # 21 rows do not divide evenly, so the order in which the classes are dealt out matters.
+    first, same, changed = opened(FIRST[:21]), opened(FIRST[:21]), opened(FIRST)
     for module in (same, changed):
         module.load_state_dict(first.state_dict())
         module.adopt(opened(SECOND).encoder, {"grade": mw.Classification(3, list("CAB"))})

@@ -124,9 +124,11 @@ class TableDataModule(BatchedDataModule):
         return self.make_encoder(self.state_dict()["inputs"])
 
     def make_encoder(self, fitted: dict[str, Any]) -> Any:
+        """What is `fitted` or adopted wins over this module's own arguments."""
+        own: dict[str, Any] = {"missing_values": self.missing_values}
         if self.image_column is None:
-            return TableEncoder(**fitted | {"missing_values": fitted.get("missing_values", self.missing_values)})
-        own: dict[str, Any] = {"channels": self.image_channels, "size": self.image_size, "column": self.image_column}
+            return TableEncoder(**own | fitted)
+        own = {"channels": self.image_channels, "size": self.image_size, "column": self.image_column}
         return ImageEncoder(**own | fitted)
 
     def adopt(self, encoder: nn.Module | None, tasks: Mapping[str, Task]) -> None:
