@@ -34,7 +34,7 @@ def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
     state = rearranged(stored, layout, ensemble)
     places = {name: place for place, name in enumerate(layout["classes"])}
     state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in _BY_TASK if key in state}
-    return {key: own[key] for key in ("flow.squared_norms", "flow._extra_state")} | state | {LAYOUT: own[LAYOUT]}
+    return {key: own[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
 
 
 def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:

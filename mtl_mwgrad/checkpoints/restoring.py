@@ -11,7 +11,7 @@ from torch import nn
 
 from mtl_mwgrad.checkpoints.matching import transferred
 from mtl_mwgrad.checkpoints.migrations import ADDED_IN_2
-from mtl_mwgrad.checkpoints.specs import build
+from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import require_trusted
 from mtl_mwgrad.checks import shortened, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
@@ -41,6 +41,7 @@ def rebuild_model(
     model.ensemble.encoder = built("encoder", recipe["encoder"], trust)
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     load_state(model, checkpoint, strict is not False)
+    model.stored_data = recipe["data"]
     model.paused = [name for name, module in model.named_modules() if module.training]
     return model.eval()
 
@@ -65,6 +66,13 @@ def for_fine_tuning(stored: Mapping[str, Any], own: dict[str, Any], ensemble: En
     # A warning, because Python shows nothing less by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, shortened(kept), shortened(new))
     return state
+
+
+def restore_encoder(checkpoint: dict[str, Any], model: Any) -> None:
+    """An encoder is not in the state dict, and the model's may have been fitted on other rows."""
+    spec = checkpoint.get("recipe", {}).get("encoder")
+    if spec and str(spec.get("class_path")).startswith("mtl_mwgrad.") and spec != describe(model.ensemble.encoder):
+        model.ensemble.encoder = built("encoder", spec, trust=False).to(model.device, model.weights.dtype)
 
 
 def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:

@@ -1,7 +1,7 @@
 """Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -99,9 +99,6 @@ class BatchedDataModule(LightningDataModule):
     def dataset(self, split: str) -> BatchedDataset:
         """`split` is train, val or test."""
         raise NotImplementedError
-
-    def adopt(self, encoder: Any, tasks: Mapping[str, Any]) -> None:
-        """Encode the data as a model's `encoder` and `tasks` do, where that was fitted on other data."""
 
     def train_dataloader(self) -> DataLoader:
         dataset = self.dataset("train")

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.models.stacked import Stacked, can_stack
+from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.features import pooled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
 from mtl_mwgrad.tasks.shipped import ShippedTask
@@ -130,6 +131,11 @@ class Ensemble(nn.Module):
         return torch.frombuffer(bytearray(json.dumps(self.layout()).encode()), dtype=torch.uint8).clone()
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Classes that have no names take the stored ones."""
+        stored = json.loads(bytes(state.tolist()))["classes"]
+        for name, task in self.tasks.items():
+            if isinstance(task, Classification) and task.has_unnamed_classes:
+                task.classes = stored.get(name) or task.classes
         self.refresh()
 
     def layout(self) -> dict[str, Any]:

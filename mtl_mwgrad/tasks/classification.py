@@ -56,6 +56,10 @@ class Classification(ShippedTask):
         self.register_buffer("class_tally", torch.zeros(self.num_columns, self.num_classes) if balanced else None)
 
     @property
+    def has_unnamed_classes(self) -> bool:
+        return self.classes == named(None, len(self.classes))
+
+    @property
     def num_outputs(self) -> int:
         return self.num_classes
 

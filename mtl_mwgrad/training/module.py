@@ -14,6 +14,7 @@ from mtl_mwgrad.checkpoints.migrations import migrate
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
+from mtl_mwgrad.data.tables.module import TableDataModule
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
@@ -31,6 +32,7 @@ from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.ranks import require_supported
 from mtl_mwgrad.training.scoring import ScoringPass
+from mtl_mwgrad.training.table_link import link_table
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
 
@@ -108,6 +110,8 @@ class MWGraDModule(LightningModule):
         self.calibration: conformal.Calibration | None = None
         #: Set by `load`, which ends in evaluation mode: the modules that a fit puts back into training mode.
         self.paused: list[str] = []
+        #: Set by `load`: the recipe of the data that the model was trained on.
+        self.stored_data: dict[str, Any] | None = None
         self._first_epochs: dict[str, int] = {}
         self._fit: Any = None
         self._scoring: Any = None
@@ -144,9 +148,10 @@ class MWGraDModule(LightningModule):
         require_supported(self.trainer)
         require_supported_callbacks(self.trainer, stage)
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(datamodule, BatchedDataModule):
-            self.ensemble.encoder = self.ensemble.encoder or datamodule.encoder
-            datamodule.adopt(self.ensemble.encoder, self.tasks)
+        if isinstance(datamodule, TableDataModule):
+            link_table(self.ensemble, datamodule, self.stored_data, stage == "fit" and not self.trainer.global_step)
+        elif isinstance(datamodule, BatchedDataModule) and self.ensemble.encoder is None:
+            self.ensemble.encoder = datamodule.encoder
         if stage == "fit" and not self.training:
             for name, module in self.named_modules():
                 module.training |= name in self.paused
@@ -276,6 +281,7 @@ class MWGraDModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
+        restoring.restore_encoder(checkpoint, self)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self.optimization.restore(checkpoint, self, self.ensemble)

@@ -13,13 +13,13 @@ from mtl_mwgrad.checks import require_count, require_extra, shortened, suggestio
 from mtl_mwgrad.cli.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.tables.encoder import TableEncoder
+from mtl_mwgrad.data.tables.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.step.conformal import calibrated_limits
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.loading import load
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
 Names = list[dict[str, Any]]  # per example, the output columns that identify it
 
 

@@ -158,6 +158,11 @@ class TableDataModule(BatchedDataModule):
         if is_unchanged:
             state["fingerprint"] = self._read().state["fingerprint"]
 
+    def unstratify(self) -> None:
+        """For a model that was trained on an unstratified split: another would test it on its training rows."""
+        if self.stratify and not self._restored:
+            self.stratify, self._fitted, self._contents = False, {}, None
+
     def prepare_data(self) -> None:
         # A Trainer calls this before its model can ask for `adopt`, and a table to test on need not be fit to train on.
         if self.trainer is None:
