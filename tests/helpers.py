@@ -70,6 +70,10 @@ def loader(x, targets, batch_size=8, **arguments):
     return DataLoader(rows, batch_size, **arguments)
 
 
+def whole_batches(*batches):
+    return DataLoader(batches, batch_size=None)
+
+
 def quiet_trainer(**arguments):
     defaults = {
         "accelerator": "cpu",
@@ -117,3 +121,14 @@ def python(*arguments, check=True, **options):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200, **options)
     assert not check or done.returncode == 0, done.stdout[-1000:] + done.stderr[-3000:]
     return done
+
+
+def scored(model, x, targets):
+    """Each task's test figures."""
+    quiet_trainer().test(model, loader(x, targets, 50), verbose=False)
+    return model.report["tasks"]
+
+
+def saved(trainer, name="model.ckpt"):
+    trainer.save_checkpoint(name, weights_only=False)
+    return name

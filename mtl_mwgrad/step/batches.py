@@ -47,7 +47,7 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
             own = targets[name]
             if not isinstance(own, Tensor) or own.ndim == 0:
                 raise ValueError(
-                    f"The batch has no tensor of targets for the task {name!r}, but a {type(own).__name__}. Give it a "
+                    f"The batch has no tensor of targets for the task {name!r}, but {own!r:.40}. Give it a "
                     "row per example, with NaN or -100 for missing labels."
                 )
             if size is not None and own.shape[0] != size:

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torchmetrics import MeanAbsoluteError
 
 import mtl_mwgrad as mw
-from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_data, tiny_model, tiny_trunk
+from tests.helpers import METHODS, flat, loader, quiet_trainer, scored, tiny_data, tiny_model, tiny_trunk
 
 ADAM = partial(torch.optim.Adam, lr=0.03)
 
@@ -38,11 +38,6 @@ class Position(mw.Task):
 
     def make_metrics(self):
         return {"mae": MeanAbsoluteError()}
-
-
-def figures(model, x, targets):
-    quiet_trainer().test(model, loader(x, targets, 50), verbose=False)
-    return model.report["tasks"]
 
 
 def test_a_bare_trainer_and_default_settings_work():
@@ -88,7 +83,7 @@ def test_regression_is_reported_in_its_own_units(centre, scale):
     model = tiny_model(tasks={"y": mw.Regression()}, optimizer=ADAM, temperature=0.01)
     quiet_trainer(max_epochs=8).fit(model, loader(x, {"y": y}, 25))
     errors = model(x)["y"].detach() - y
-    own = figures(model, x, {"y": y})["y"]
+    own = scored(model, x, {"y": y})["y"]
     assert own["mae"] == pytest.approx(errors.abs().mean().item(), rel=1e-4)
     assert own["rmse"] == pytest.approx(errors.square().mean().sqrt().item(), rel=1e-4)
     assert own["r2"] == pytest.approx(1 - errors.square().mean().item() / y.var(correction=0).item(), rel=1e-4)
@@ -100,7 +95,7 @@ def test_binary_and_own_tasks_learn():
     targets = {"yes": targets["b"].float(), "where": x[:, :2] / 2}
     model = tiny_model(tasks={"yes": mw.Binary(), "where": Position()}, optimizer=ADAM, temperature=0.01)
     quiet_trainer(max_epochs=8).fit(model, loader(x, targets, 25))
-    own = figures(model, x, targets)
+    own = scored(model, x, targets)
     assert own["yes"]["accuracy"] > 0.9
     assert own["where"]["mae"] < 0.15
 
@@ -117,7 +112,7 @@ def test_the_metrics_are_those_of_the_mean_probabilities():
         "brier": (mean - torch.eye(3)[labels]).square().sum(1).mean(),
         "ece": (confidence * 15).long().bincount(confidence - correct).abs().sum() / 120,
     }
-    own = figures(model, x, targets)["a"]
+    own = scored(model, x, targets)["a"]
     assert {key: own[key] for key in expected} == pytest.approx({k: v.item() for k, v in expected.items()}, abs=1e-5)
 
 
@@ -138,7 +133,7 @@ def test_missing_labels_count_in_neither_loss_nor_metrics(task, missing):
     quiet_trainer().fit(padded, loader(x, {"a": labels}))
     quiet_trainer().fit(cut, loader(x[:5], {"a": labels[:5]}))
     assert_close(flat(padded), flat(cut))
-    assert_close(figures(padded, x, {"a": labels}), figures(cut, x[:5], {"a": labels[:5]}), rtol=1e-5, atol=1e-5)
+    assert_close(scored(padded, x, {"a": labels}), scored(cut, x[:5], {"a": labels[:5]}), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -146,10 +141,11 @@ def test_a_task_without_labels_does_not_take_the_weight(method):
     x, targets = tiny_data()
     targets["b"][:] = -100
     model = tiny_model(method, update_weights_every=1)
-    quiet_trainer().fit(model, loader(x, targets))
+    with pytest.warns(UserWarning, match="'b' saw no label"):
+        quiet_trainer().fit(model, loader(x, targets))
     assert_close(model.weights, torch.full_like(model.weights, 0.5))
     assert 0 < (flat(model) - flat(tiny_model(method))).norm() < 10
-    assert figures(model, x, targets)["b"] == {"labels": 0}
+    assert scored(model, x, targets)["b"] == {"labels": 0}
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from torch.testing import assert_close
 
 from mtl_mwgrad.training.hardware import fastest_precision
-from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_data, tiny_model
+from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 
 def fitted(method="mwgrad_blob", data=None, model=None, batch_size=8, **flags):
@@ -45,15 +45,24 @@ def test_clipping_bounds_the_whole_direction(flags):
     assert (flat(model) - flat(tiny_model())).norm() == pytest.approx(0.01, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    "more",
+    [
+        {},
+        {"backbone": tiny_backbone},
+        {"backbone": tiny_backbone, "gram_space": "features", "normalize_gradients": True},
+    ],
+    ids=["plain", "backbone", "features"],
+)
 @pytest.mark.parametrize("method", METHODS)
-def test_accumulating_equals_a_larger_batch(method):
+def test_accumulating_equals_a_larger_batch(method, more):
     """A kernel on outputs is left out: it compares the particles on each batch by itself."""
-    whole, _ = fitted(model=tiny_model(method, kernel_space="parameters"), batch_size=8)
-    parts, trainer = fitted(
-        model=tiny_model(method, kernel_space="parameters"), batch_size=4, accumulate_grad_batches=2
-    )
+    x, targets = tiny_data()
+    whole, parts = (tiny_model(method, kernel_space="parameters", **more).double() for _ in range(2))
+    fitted(model=whole, data=(x.double(), targets), precision=64, batch_size=8)
+    _, trainer = fitted(model=parts, data=(x.double(), targets), precision=64, batch_size=4, accumulate_grad_batches=2)
     assert trainer.global_step == 4
-    assert_close(parts.state_dict(), whole.state_dict(), rtol=0, atol=2e-5)
+    assert_close(parts.state_dict(), whole.state_dict(), rtol=0, atol=1e-9)
 
 
 def test_accumulating_an_output_kernel_averages_the_batches():
