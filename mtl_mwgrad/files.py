@@ -38,9 +38,19 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def require_local(path: str | os.PathLike[str]) -> None:
+    """To pathlib, `s3://bucket/x` is a local folder named `s3:`. One letter before the colon is a Windows drive."""
+    if found := re.match(r"([A-Za-z][A-Za-z0-9+.-]+(?:::[A-Za-z0-9]+)*):[/\\]+(.*)", os.fspath(path)):
+        raise ValueError(
+            f"{found[1]}://{found[2]} is a URL, and only local paths work. Use a local or mounted folder, "
+            "and copy the files to it or from it."
+        )
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a file to write, which then takes the place of `path` whole. A failure leaves `path` as it was."""
+    require_local(path)
     if path.exists() and not path.is_file() and not path.is_dir():  # a device or a pipe, such as /dev/stdout
         yield path
         return
@@ -90,6 +100,8 @@ def _as_text(cell: Any) -> Any:
 
 def require_writable(path: Path, *inputs: str | Path) -> None:
     """Fail now, not after the work, if the file `path` cannot be written or is one of the `inputs`."""
+    for named in path, *inputs:
+        require_local(named)
     if path.is_file() and any(Path(read).exists() and path.samefile(read) for read in inputs):
         raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
     if path.is_dir():

@@ -12,9 +12,11 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mtl_mwgrad.checkpoints.specs import build
-from mtl_mwgrad.cli import trunk_spec
+from mtl_mwgrad.cli import slurm, trunk_spec
+from mtl_mwgrad.cli.processes import EndOnError
 from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.files import require_local
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.optimization import try_out
@@ -80,12 +82,13 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
 
 
 def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
+    require_local(str(settings.get("default_root_dir")))
     if isinstance(settings.get("strategy"), str):
         require_whole_parameters(settings["strategy"])
     arguments = trainer_arguments(settings)
     if not isinstance(arguments["strategy"], str):
         require_whole_parameters(arguments["strategy"])
-    arguments["callbacks"] = [_QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
+    arguments["callbacks"] = [EndOnError(), _QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
     if arguments["enable_progress_bar"] is not False and not has_bar:
         arguments["callbacks"].append(ProgressBar())
@@ -95,12 +98,13 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
         arguments |= {"precision": None, "plugins": [*_as_list(arguments["plugins"]), float16]}
     trainer = Trainer(**arguments)
     require_supported(trainer)
+    slurm.disable_lightnings_requeueing(trainer)
     return trainer
 
 
 def make_single_device_trainer(like: Trainer) -> Trainer:
     """For testing on the first of `like`'s devices."""
-    return Trainer(
+    trainer = Trainer(
         accelerator=like.accelerator,
         devices=1 if like.strategy.root_device.type == "cpu" else like.device_ids[:1],
         plugins=[LightningEnvironment()],
@@ -110,6 +114,8 @@ def make_single_device_trainer(like: Trainer) -> Trainer:
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
+    slurm.disable_lightnings_requeueing(trainer)
+    return trainer
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -2,11 +2,11 @@
 
 import argparse
 import os
-import re
 import sys
 from importlib import import_module
 
 from mtl_mwgrad import __version__
+from mtl_mwgrad.cli import console, errors
 
 COMMANDS = {
     "train": "train an ensemble from YAML configs, then test it",
@@ -17,12 +17,9 @@ COMMANDS = {
     "sample": "run and draw the paper's synthetic sampling experiments",
 }
 
-#: The errors that bad input raises. Any other is a bug, and keeps its traceback.
-_EXPECTED = (ValueError, OSError, FloatingPointError, ImportError)
-_EXPECTED_IN_A_WORKER = re.compile(r"^(?:ValueError|OSError|FloatingPointError|FileNotFoundError): (.*)\s*\Z", re.M)
-
 
 def main(arguments: list[str] | None = None) -> None:
+    console.tolerate_any_character()
     arguments = sys.argv[1:] if arguments is None else arguments
     command = _parser().parse_args(arguments[:1]).command
     if command == "train" or "--trust" in arguments:
@@ -32,10 +29,9 @@ def main(arguments: list[str] | None = None) -> None:
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:
-        message = _message(error)
-        if message is None or os.environ.get("MWGRAD_DEBUG"):
+        if errors.one_line(error) is None:
             raise
-        print(f"error: {message}", file=sys.stderr)
+        errors.show(error)
         raise SystemExit(1) from None
 
 
@@ -50,14 +46,3 @@ def _parser() -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser
-
-
-def _message(error: Exception) -> str | None:
-    # By name, because importing these classes would import torch.
-    if isinstance(error, _EXPECTED) or type(error).__name__ in ("MisconfigurationException", "ProcessExitedException"):
-        return str(error)
-    if str(error).startswith("Early stopping conditioned on metric"):  # Lightning raises a bare RuntimeError
-        return str(error)
-    if type(error).__name__ == "ProcessRaisedException" and (found := _EXPECTED_IN_A_WORKER.search(str(error))):
-        return found[1]
-    return None

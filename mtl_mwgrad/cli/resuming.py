@@ -5,20 +5,25 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.cli import run_folders
+from mtl_mwgrad.cli import run_folders, slurm
 from mtl_mwgrad.cli.config_files import CONFIGS, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import take_flags
 from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
+from mtl_mwgrad.files import require_local
+from mtl_mwgrad.training.combined_batch import Batching
 from mtl_mwgrad.training.loading import load_state
 from mtl_mwgrad.training.module import MWGraDModule
 
 log = logging.getLogger(__name__)
+
+AUTOMATIC_DEVICES = ("auto", -1, "-1")
 
 
 class Start(NamedTuple):
     folder: Path | None = None  # the run to continue; None opens a new one
     path: Path | None = None
     checkpoint: dict[str, Any] | None = None
+    command: str = ""  # a digest, by which a requeued SLURM job knows its run
 
 
 def read_settings(arguments: list[str]) -> tuple[str, Settings]:
@@ -38,9 +43,33 @@ def read_settings(arguments: list[str]) -> tuple[str, Settings]:
 
 
 def find_start(settings: Settings, ckpt_path: str | None) -> Start:
+    """A requeued job goes on with its own run, wherever the command says to begin."""
+    data = {k: v for k, v in (settings["data"].get("init_args") or {}).items() if k not in run_folders.INCIDENTAL}
+    command = slurm.digest([settings | {"data": settings["data"] | {"init_args": data}}, ckpt_path])
+    folder = None
+    if slurm.is_requeued() and ckpt_path != "last":
+        runs = run_folders.runs_under(_root(settings)) if any(_root(settings).glob("*/version_*/config.yaml")) else []
+        folder = next((run for run in runs if slurm.is_own(run, command)), None)
+        if folder is not None and (path := folder / "checkpoints" / "last.ckpt").exists():
+            return _resumed(folder, path, settings)._replace(command=command)
+        log.info("Job %s was requeued, and has no checkpoint of its own with these settings yet.", slurm.job())
+    start = _asked_start(settings, ckpt_path)
+    return start._replace(folder=folder or start.folder, command=command)
+
+
+def unrecorded_batching(start: Start) -> Batching | None:
+    """For a checkpoint from before the combined batch was recorded, what its run's config.yaml says."""
+    if start.path is None or start.checkpoint is None or "RunCheckpoints" not in start.checkpoint.get("callbacks", {}):
+        return None
+    config = start.path.resolve().parent.parent / "config.yaml"
+    return run_folders.batching(read_config(config)) if config.is_file() else None
+
+
+def _asked_start(settings: Settings, ckpt_path: str | None) -> Start:
     if ckpt_path is None:
         return Start()
     if ckpt_path != "last":
+        require_local(ckpt_path)
         path = Path(ckpt_path).expanduser()
         # From any other file the run branches off, and must not overwrite what came after it.
         continues = path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings)
@@ -72,6 +101,8 @@ def _resumed(folder: Path | None, path: Path, settings: Settings) -> Start:
         saved = read_config(folder / "config.yaml")["trainer"]
         if settings["trainer"]["precision"] is None:
             settings["trainer"]["precision"] = saved["precision"]
+        if settings["trainer"]["devices"] in AUTOMATIC_DEVICES:
+            saved.pop("devices", None)  # it holds the number that this came to
         for change in run_folders.differences(saved, settings["trainer"], "trainer"):
             log.info("Changed: %s", change)
     return Start(folder, path, checkpoint)

@@ -1,5 +1,6 @@
 """A run's folder: making a new one, and finding one again."""
 
+import math
 from collections.abc import Iterator, Mapping
 from itertools import count
 from pathlib import Path
@@ -7,11 +8,14 @@ from typing import Any
 
 import yaml
 
+from mtl_mwgrad.cli import slurm
 from mtl_mwgrad.cli.config_files import read_config
-from mtl_mwgrad.files import unwritable, write_text
+from mtl_mwgrad.files import require_local, unwritable, write_text
 
-#: Settings that may change on resuming, because they do not change what is computed.
-_INCIDENTAL = ("data.init_args.root", "data.init_args.num_workers")
+#: Data settings that may change on resuming, because they do not change what is computed.
+INCIDENTAL = ("root", "num_workers")
+#: The batch size may too, against the devices. Whether their product stays is checked once the loaders exist.
+_MAY_CHANGE = [f"data.init_args.{name}" for name in (*INCIDENTAL, "batch_size")]
 
 
 def new_folder(root: Path, name: str) -> Path:
@@ -39,31 +43,53 @@ def as_yaml(settings: Mapping[str, Any]) -> str:
 
 
 def runs_under(root: Path) -> list[Path]:
-    """The folders of the runs under `root`, the one last started or resumed first."""
+    """The folders of the runs under `root`, the one last started or resumed first. A requeued job's own lead."""
+    require_local(root)
     configs = sorted(root.glob("*/version_*/config.yaml"), key=lambda path: path.stat().st_mtime_ns, reverse=True)
     if not configs:
         raise FileNotFoundError(
             f"There is no run to resume under {root}. Set --trainer.default_root_dir to where it is, or leave "
             "out --ckpt_path to start one."
         )
-    return [config.parent for config in configs]
+    return sorted((config.parent for config in configs), key=slurm.is_own, reverse=True)
 
 
 def last_run(root: Path, settings: Mapping[str, Any]) -> Path:
-    """The newest run with the model, data and seed of `settings`."""
+    """The newest run with the model, data and seed of `settings`. Its batch decides between several."""
     runs = runs_under(root)
     keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
     changes: list[str] = []
+    likeness: dict[Path, tuple[bool, ...]] = {}
     for folder in runs:
         saved = read_config(folder / "config.yaml")
         own = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
         if not own:
-            return folder
+            likeness[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))
         changes = changes or own
+    if likeness:
+        return max(likeness, key=likeness.__getitem__)
     raise ValueError(
         f"No run under {root} has these settings: in the newest, {runs[0]}, {changes[0]}. Repeat its command, "
         "or give `--ckpt_path last` without --config."
     )
+
+
+def batching(settings: Mapping[str, Any]) -> dict[str, int]:
+    """What the settings alone say of the combined batch."""
+    trainer, data = settings.get("trainer") or {}, (settings.get("data") or {}).get("init_args") or {}
+    known = {"accumulation": trainer.get("accumulate_grad_batches", 1)}
+    if isinstance(data.get("batch_size"), int):
+        known["batch_size"] = data["batch_size"]
+    devices = trainer.get("devices")
+    if (number := str(len(devices) if isinstance(devices, list) else devices)).isdecimal():
+        known["devices"] = int(number) * trainer.get("num_nodes", 1)
+    return known
+
+
+def _same_batches(then: dict[str, int], now: dict[str, int]) -> tuple[bool, bool]:
+    """Whether the combined batch is the same as far as both tell, and whether a device's is."""
+    first, second = (math.prod(side[key] for key in then.keys() & now.keys()) for side in (then, now))
+    return first == second, then.get("batch_size") == now.get("batch_size")
 
 
 def differences(then: Any, now: Any, key: str = "") -> Iterator[str]:
@@ -73,5 +99,5 @@ def differences(then: Any, now: Any, key: str = "") -> Iterator[str]:
             yield f"{key} was {list(then)}, not {list(now)}"
         for name in (name for name in then if name in now):
             yield from differences(then[name], now[name], f"{key}.{name}".lstrip("."))
-    elif then != now and key not in _INCIDENTAL:
+    elif then != now and key not in _MAY_CHANGE:
         yield f"{key.replace('.init_args', '')} was {then}, not {now}"

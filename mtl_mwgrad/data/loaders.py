@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.files import require_local
 
 Batch = tuple[Tensor, dict[str, Tensor]]
 
@@ -25,6 +26,7 @@ def run_seed() -> int:
 
 def absolute(path: str | os.PathLike[str]) -> str:
     """Checkpoints record a DataModule's paths, and are used from any working directory."""
+    require_local(path)
     return os.path.abspath(os.path.expanduser(path))
 
 

@@ -1,85 +1,92 @@
-"""Keeps a run's `last.ckpt` and `best.ckpt`, and stops cleanly on Ctrl-C or SIGTERM."""
+"""Keeps a run's `last.ckpt` and `best.ckpt`, and stops cleanly on a signal."""
 
 import io
 import math
-import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.files import replacing
+from mtl_mwgrad.training.signals import Stopped, StopRequest
 
 
 class RunCheckpoints(Checkpoint):
     """Saves `last.ckpt` between optimiser steps: each epoch, after validation, on a signal, and on a timer.
 
-    `best.ckpt` has the lowest `val/loss`. Only the first rank needs a `folder`.
+    `best.ckpt` has the lowest `monitor`. Only the first rank needs a `folder`.
     """
 
-    def __init__(self, every_seconds: float = 60) -> None:
+    def __init__(self, every_seconds: float = 60, monitor: str = "val/loss") -> None:
         self.folder: Path | None = None
         self.every_seconds = every_seconds
+        self.monitor = self._own_monitor = monitor
         self.best_loss = math.inf
         self._due = 0.0
-        self._signal = 0
-        self._previous_handlers: dict[int, Any] = {}
+        self._validated = False
+        self._stop, self._agreement = StopRequest(), _Agreement()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_loss": self.best_loss}
+        return {"best_loss": self.best_loss, "monitor": self.monitor}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best_loss = state_dict["best_loss"]
+        if self.best_loss < math.inf:  # only values of the same figure can be compared with it
+            self.monitor = state_dict.get("monitor", "val/loss")
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self._stop = StopRequest()
+            self._stop.shelter_workers(trainer)
+
+    def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop.listen(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop.listen(trainer)
         if not trainer.strategy.broadcast(self.folder is not None and (self.folder / "best.ckpt").exists()):
-            self.best_loss = math.inf  # a new folder gets a best checkpoint of its own
-        if threading.current_thread() is threading.main_thread():
-            # This replaces Lightning's SIGTERM handler, which starts a collective in the middle of a step.
-            for number in signal.SIGINT, signal.SIGTERM:
-                self._previous_handlers[number] = signal.signal(number, self._note_signal)
+            self.best_loss, self.monitor = math.inf, self._own_monitor  # a new folder gets a best checkpoint of its own
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # Here all that belongs to earlier batches is done: validation, schedulers and other callbacks.
         if batch_idx % trainer.accumulate_grad_batches:
             return
-        wishes = [self._signal, int(batch_idx == 0 or time.monotonic() >= self._due)]
-        if trainer.world_size > 1:
-            wishes = trainer.strategy.reduce(torch.tensor(wishes, device=pl_module.device), reduce_op="max").tolist()
-        received, due = wishes
-        if received or due:
+        planned, self._validated = batch_idx == 0 or self._validated, False  # the same on all ranks
+        received, due = self._agreement.largest(trainer, [self._stop.number, time.monotonic() >= self._due], planned)
+        if planned or received or due:
             self._save(trainer, "last.ckpt")
         if received:
             # Lightning kills the first rank if a process that it launched fails.
-            raise SystemExit(128 + received if trainer.is_global_zero else 0)
+            stopped = Stopped(128 + received if trainer.is_global_zero else 0)
+            stopped.number = received
+            raise stopped
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
-        loss = float(trainer.callback_metrics.get("val/loss", math.nan))
+        loss = float(trainer.callback_metrics.get(self.monitor, math.nan))
         if loss < self.best_loss:
             self.best_loss = loss
             self._save(trainer, "best.ckpt")
-        self._due = 0
+        self._validated = True
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # has Lightning validate the final state, which may be the best
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            # SWA's average enters the model only at the very end. An earlier best.ckpt would discard it.
+            if isinstance(callback, StochasticWeightAveraging) and trainer.current_epoch > callback.swa_end:
+                self._save(trainer, "best.ckpt")
         self._save(trainer, "last.ckpt")
-        self._restore_handlers()
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._restore_handlers()
 
     def _save(self, trainer: Trainer, name: str) -> None:
         started = time.monotonic()
-        if not all(parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()):
+        if not torch.stack([parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()]).all():
             raise FloatingPointError(
                 f"The parameters are not finite after step {trainer.global_step - 1}, so {name} was left as "
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
@@ -94,11 +101,24 @@ class RunCheckpoints(Checkpoint):
         finished = time.monotonic()
         self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
 
-    def _note_signal(self, number: int, frame: Any) -> None:
-        if self._signal and number == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the step
-        self._signal = number
 
-    def _restore_handlers(self) -> None:
-        while self._previous_handlers:
-            signal.signal(*self._previous_handlers.popitem())
+class _Agreement:
+    """Ranks compare their wishes about once a second, not at every step, because that waits for the device."""
+
+    def __init__(self) -> None:
+        self._steps, self._stride, self._since = 0, 1, time.monotonic()
+
+    def largest(self, trainer: Trainer, wishes: list[int], now: bool) -> list[int]:
+        """Each wish's maximum over the ranks, or zeros on a step in between. `now` must be the same on all ranks."""
+        if trainer.world_size == 1:
+            return wishes
+        self._steps += 1
+        if self._steps < self._stride and not now:
+            return [0] * len(wishes)
+        milliseconds = math.ceil(1000 * (time.monotonic() - self._since) / self._steps)
+        own = torch.tensor([*wishes, milliseconds], device=trainer.strategy.root_device)
+        *agreed, milliseconds = trainer.strategy.reduce(own, reduce_op="max").tolist()
+        # The next meeting follows from the slowest rank's pace, so all ranks count to the same step.
+        self._stride = max(min(1000 // max(milliseconds, 1), 2 * self._stride), 1)
+        self._steps, self._since = 0, time.monotonic()
+        return agreed

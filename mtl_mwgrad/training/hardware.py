@@ -1,7 +1,9 @@
 """Settings that depend on the machine."""
 
 import ctypes
+import multiprocessing
 import platform
+from concurrent.futures import ProcessPoolExecutor
 
 import torch
 
@@ -9,10 +11,22 @@ import torch
 def fastest_precision(accelerator: object) -> str:
     """bfloat16 where the hardware computes it natively; emulated, it is slower than float32."""
     if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
+        native = _ask_cuda_aside()
     else:
         native = runs_on_cpu(accelerator) and torch.cpu._is_avx512_bf16_supported()
     return "bf16-mixed" if native else "32-true"
+
+
+def _ask_cuda_aside() -> bool:
+    """Asking initialises CUDA, after which the ranks of ddp_fork could not use it. So a child process asks."""
+    if torch.cuda.is_initialized() or "fork" not in multiprocessing.get_all_start_methods():
+        return _cuda_has_bfloat16()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
+        return child.submit(_cuda_has_bfloat16).result()
+
+
+def _cuda_has_bfloat16() -> bool:
+    return torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def runs_on_cpu(accelerator: object) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping, GradientAccumulationScheduler, StochasticWeightAveraging
 
 from mtl_mwgrad.data.loaders import run_seed
 from mtl_mwgrad.training.ranks import samplers
@@ -30,11 +30,15 @@ class Replay(Callback):
                     sampler.set_epoch(trainer.current_epoch)
         _seed(trainer, 0)
         iter(fetcher)
-        for _ in range(done):
-            next(fetcher)
+        for batch in range(done):
+            if next(fetcher, None) is None:
+                raise ValueError(
+                    f"The checkpoint is {done} batches into an epoch, and an epoch now has only {batch}. "
+                    "Resume with the run's own data, devices and limit_train_batches."
+                )
+            _seed(trainer, batch + 1)  # a shorter loader that starts over here shuffles as it did then
         fetcher.fetched -= done  # the loop adds these itself
-        if done:
-            _seed(trainer, done)
+        _rejoin_epoch(trainer, pl_module)
         stoppers = [callback for callback in trainer.callbacks if isinstance(callback, EarlyStopping)]  # type: ignore[attr-defined]
         trainer.should_stop |= any(0 < stopper.wait_count >= stopper.patience for stopper in stoppers)
 
@@ -75,6 +79,20 @@ class Replay(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # By the end of training Lightning has counted the epoch as finished, even if max_steps cut it short.
         self._epoch_of_batches = trainer.current_epoch
+
+
+def _rejoin_epoch(trainer: Trainer, pl_module: LightningModule) -> None:
+    """These callbacks set themselves up at an epoch's start, which a run resumed within the epoch skips."""
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, GradientAccumulationScheduler):
+            callback.on_train_epoch_start(trainer, pl_module)
+        resumed_swa = isinstance(callback, StochasticWeightAveraging) and callback._scheduler_state is not None
+        if resumed_swa and trainer.current_epoch <= callback.swa_end:
+            groups = trainer.optimizers[0].param_groups
+            rates = [group["lr"] for group in groups]
+            callback.on_train_epoch_start(trainer, pl_module)
+            for group, rate in zip(groups, rates, strict=True):
+                group["lr"] = rate  # making the schedule anew has moved it
 
 
 def _batches_done(trainer: Trainer) -> int:

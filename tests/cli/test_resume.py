@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.cli.jobs import forked, ranks
 from tests.helpers import ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, python, train
 
 #: Dropout, a critic, weights, a schedule and fresh overlays: every kind of state.
@@ -53,10 +54,15 @@ def test_a_killed_run_resumes_without_its_command():
 
 
 def test_two_ranks_stop_and_resume_together():
-    command = [ROOT / "train.py", *TINY, *FLAGS, "--trainer.devices", 2, "--data.batch_size", 8]
-    python(*command, "--trainer.default_root_dir", "whole")
-    assert python(*command, env={"FAULT": "SIGTERM@7"}, check=False).returncode == 143
-    python(*command, "--ckpt_path", "last")
+    """Lightning starts the second rank. If it outlived the first's error, `python` would wait for its output."""
+    flags = [*TINY, *FLAGS, "--trainer.devices", 2, "--data.batch_size", 8]
+    codes, output = forked(["train", *flags, "--trainer.default_root_dir", "whole"], *ranks("srun"))
+    assert codes == [0, 0], output
+    assert python(ROOT / "train.py", *flags, env={"FAULT": "SIGTERM@1"}, check=False).returncode == 143
+    failed = python(ROOT / "train.py", *flags, "--ckpt_path", "last", env={"FAULT": "error@8"}, check=False)
+    assert (failed.returncode, failed.stderr) == (1, "error: The first rank's own trouble.\n")
+    codes, output = forked(["train", *flags, "--ckpt_path", "last"], *ranks("srun"))
+    assert codes == [0, 0], output
     assert_same_run(newest_run(), newest_run("whole"))
 
 

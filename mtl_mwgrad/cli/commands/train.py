@@ -1,12 +1,10 @@
 """`mwgrad train`."""
 
 import logging
-import os
-import secrets
+from functools import partial
 from pathlib import Path
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
@@ -14,17 +12,26 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import require_count, require_positive
-from mtl_mwgrad.cli import assembly, run_folders
-from mtl_mwgrad.cli.resuming import Start, find_start, read_settings, require_same_model
+from mtl_mwgrad.cli import assembly, processes, run_folders, slurm
+from mtl_mwgrad.cli.resuming import (
+    AUTOMATIC_DEVICES,
+    Start,
+    find_start,
+    read_settings,
+    require_same_model,
+    unrecorded_batching,
+)
 from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.training.checkpointing import RunCheckpoints
+from mtl_mwgrad.training.combined_batch import CombinedBatch
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 from mtl_mwgrad.training.loading import load_state
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.replay import Replay
+from mtl_mwgrad.training.signals import Stopped, requeue_signal
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +49,11 @@ def run(arguments: list[str]) -> None:
     keep_freed_memory()
 
     checkpoints, stopwatch = RunCheckpoints(), Stopwatch()
+    batch = CombinedBatch(unrecorded_batching(start))
     saves = settings["trainer"]["enable_checkpointing"] is not False and not settings["trainer"]["fast_dev_run"]
-    callbacks = [Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
+    callbacks = [batch, Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
     trainer = assembly.make_trainer(settings["trainer"], callbacks)
+    _settle_with(trainer, settings)
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
     datamodule = build(settings["data"])
@@ -57,15 +66,17 @@ def run(arguments: list[str]) -> None:
 
     folder = _open_folder(trainer, settings, name, start)
     checkpoints.folder = folder and folder / "checkpoints"
+    if folder is not None:
+        batch.accepted = partial(_claim, folder, settings, start.command)
+        if start.checkpoint is None:  # a resumption may still be refused, and must then leave the run as it was
+            batch.accepted()
     try:
         trainer.fit(model, datamodule, ckpt_path=start.path, weights_only=True)
-    except SystemExit:  # a signal
-        if saves:
-            log.info("\nStopped. Add `--ckpt_path last` to the command to resume.")
+    except Stopped as stop:
+        processes.part()
+        _after_stopping(trainer, stop)
         raise
-    finally:
-        if dist.is_available() and dist.is_initialized():
-            dist.destroy_process_group()
+    processes.part()
     if folder is not None:
         _record(trainer, model, stopwatch, folder)
     if trainer.is_global_zero:
@@ -77,7 +88,7 @@ def _settle(settings: Settings, start: Start) -> None:
     seed = settings["seed_everything"] if start.checkpoint is None else start.checkpoint["recipe"]["seed"]
     if not 0 <= seed < 2**32:
         raise ValueError(f"seed_everything must be between 0 and {2**32 - 1}, not {seed}.")
-    settings["seed_everything"] = seed_everything(_drawn_seed() if isinstance(seed, bool) else seed, True, False)
+    settings["seed_everything"] = seed if isinstance(seed, bool) else seed_everything(seed, True, False)
     trainer = settings["trainer"]
     require_count(accumulate_grad_batches=trainer["accumulate_grad_batches"])
     require_count(check_val_every_n_epoch=trainer["check_val_every_n_epoch"])
@@ -92,9 +103,25 @@ def _settle(settings: Settings, start: Start) -> None:
         trainer["max_epochs"] = DEFAULT_EPOCHS
 
 
-def _drawn_seed() -> int:
-    """Ranks that Lightning starts inherit the first one's."""
-    return int(os.environ.get("PL_GLOBAL_SEED", secrets.randbits(32)))
+def _settle_with(trainer: Trainer, settings: Settings) -> None:
+    """The rest of it, which depends on the ranks."""
+    if isinstance(settings["seed_everything"], bool):
+        settings["seed_everything"] = seed_everything(processes.drawn_seed(trainer), True, False)
+    if settings["trainer"]["devices"] in AUTOMATIC_DEVICES:
+        settings["trainer"]["devices"] = trainer.num_devices
+
+
+def _claim(folder: Path, settings: Settings, command: str) -> None:
+    run_folders.save_settings(folder, settings)
+    slurm.mark(folder, command)
+
+
+def _after_stopping(trainer: Trainer, stop: Stopped) -> None:
+    if stop.number != requeue_signal(trainer):
+        log.info("\nStopped. Add `--ckpt_path last` to the command to resume.")
+    elif trainer.is_global_zero:
+        log.info("\nStopped. Requeueing job %s, which will resume this run.", slurm.job())
+        slurm.requeue()
 
 
 def _open_folder(trainer: Trainer, settings: Settings, name: str, start: Start) -> Path | None:
@@ -102,7 +129,6 @@ def _open_folder(trainer: Trainer, settings: Settings, name: str, start: Start) 
     folder = None
     if trainer.is_global_zero and not settings["trainer"]["fast_dev_run"]:
         folder = start.folder or run_folders.new_folder(Path(trainer.default_root_dir), name)
-        run_folders.save_settings(folder, settings)
         log.info("Run folder: %s (%s on %s)", folder, trainer.precision, _devices(trainer))
     if settings["trainer"]["logger"] in (None, True) and not settings["trainer"]["fast_dev_run"]:
         # Events beyond the checkpoint belong to steps that are about to be repeated.

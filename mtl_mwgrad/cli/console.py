@@ -1,0 +1,22 @@
+"""Printing on a console that lacks some characters, such as Windows' cp1252 or plain ASCII."""
+
+import codecs
+import io
+import sys
+
+_PLAIN = {"²": "2", "×": "x", "±": "+/-", "–": "-", "—": "-", "…": "...", "’": "'", "≤": "<=", "≥": ">=", "→": "->"}
+
+
+def tolerate_any_character() -> None:
+    codecs.register_error("mwgrad", _plain)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and (stream.errors == "strict" or stream.encoding.lower() != "utf-8"):
+            stream.reconfigure(errors="mwgrad")
+
+
+def _plain(error: UnicodeError) -> tuple[str, int]:
+    """A look-alike, else an escape: unlike question marks, these keep two class names apart."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    text = "".join(_PLAIN.get(character, character) for character in error.object[error.start : error.end])
+    return text.encode("ascii", "backslashreplace").decode(), error.end

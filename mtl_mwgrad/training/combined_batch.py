@@ -1,0 +1,100 @@
+"""The examples in one optimiser step. A run may change its devices on resuming, as long as this number stays."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+#: `batch_size` per device, `devices`, `accumulation` and `steps` per epoch. What is not known is left out.
+Batching = dict[str, int]
+
+
+class CombinedBatch(Callback):
+    """Prints the combined batch, records it in checkpoints, and refuses to resume with another.
+
+    `unrecorded` stands in for the record of a checkpoint that has none. `accepted` is called once the check passes.
+    """
+
+    def __init__(self, unrecorded: Batching | None = None) -> None:
+        self.accepted: Callable[[], None] | None = None
+        self._then = unrecorded
+        self._now: Batching = {}
+        self._whole_epochs = self._their_batches = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":  # before other callbacks vary the accumulation
+            self._now = {"devices": trainer.world_size, "accumulation": trainer.accumulate_grad_batches}
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["batching"] = dict(self._now)
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        """Lightning counts its position in batches, and another accumulation has more or fewer to a step."""
+        self._then = checkpoint.get("batching", self._then)
+        if self._then is None or trainer.state.fn != "fit":
+            return
+        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        for counters in progress["current"], progress["total"]:
+            for name in counters:
+                counters[name] = counters[name] * self._now["accumulation"] // self._then["accumulation"]
+        self._whole_epochs = checkpoint["epoch"]
+        self._their_batches = progress["total"]["processed"] - progress["current"]["processed"]
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.fit_loop.setup_data()
+        if (combined := trainer.fit_loop._combined_loader) is not None:
+            sizes = [_batch_size(loader) for loader in combined.flattened]
+            if all(sizes):
+                self._now["batch_size"] = sum(sizes)
+            if math.isfinite(trainer.num_training_batches):
+                self._now["steps"] = math.ceil(trainer.num_training_batches / self._now["accumulation"])
+            if self._then is not None:
+                self._require_same(self._then, trainer)
+            if trainer.is_global_zero:
+                steps = f", {self._now['steps']:,} steps per epoch" if "steps" in self._now else ""
+                print(f"Combined batch: {_described(self._now)}{steps}", flush=True)
+        if self.accepted is not None and trainer.is_global_zero:
+            self.accepted()
+
+    def _require_same(self, recorded: Batching, trainer: Trainer) -> None:
+        now, then = self._now, self._now | recorded
+        if "batch_size" not in now:
+            then.pop("batch_size", None)
+        if _examples(then) != _examples(now):
+            size, left = divmod(_examples(then), now["devices"] * now["accumulation"])
+            cure = f"Set --data.batch_size {size}, or resume" if "batch_size" in now and not left else "Resume"
+            raise ValueError(
+                f"The run's combined batch was {_described(then)}, and would now be {_described(now)}, which does "
+                f"not fit its place in the data or its schedule. {cure} with its own devices, batch size and "
+                "accumulate_grad_batches."
+            )
+        # One step may come or go: a last batch of a few examples is dropped if it cannot be shared out.
+        if _described(then) != _described(now) and abs(then.get("steps", 0) - now.get("steps", 0)) > 1:
+            raise ValueError(
+                f"An epoch had {then['steps']} steps, and would now have {now.get('steps')}. Scale "
+                "limit_train_batches with the accumulation, or resume with the run's own devices and batch size."
+            )
+        fits = self._their_batches == self._whole_epochs * trainer.num_training_batches
+        if "devices" not in recorded and "steps" in now and not fits:
+            raise ValueError(
+                "The run's epochs had another length, so it probably had another number of devices. Resume on that "
+                "number, or write it as trainer.devices in the run's config.yaml."
+            )
+
+
+def _batch_size(loader: Any) -> int:
+    """0 if the loader does not tell."""
+    return getattr(loader, "batch_size", 0) or getattr(getattr(loader, "batch_sampler", None), "batch_size", 0)
+
+
+def _examples(batching: Batching) -> int:
+    return batching.get("batch_size", 1) * batching["devices"] * batching["accumulation"]
+
+
+def _described(batching: Batching) -> str:
+    devices, accumulation = batching["devices"], batching["accumulation"]
+    factors = f"{devices} device{'s' * (devices > 1)}" + (f" x {accumulation} accumulated" if accumulation > 1 else "")
+    if "batch_size" not in batching:
+        return f"the loader's batch x {factors}"
+    return f"{_examples(batching)} ({batching['batch_size']} x {factors})"

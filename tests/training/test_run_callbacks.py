@@ -1,0 +1,118 @@
+"""Replay and RunCheckpoints with any LightningModule, and beside Lightning's own callbacks."""
+
+import os
+import signal
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from lightning.pytorch import Callback, LightningModule, seed_everything
+from lightning.pytorch.callbacks import EMAWeightAveraging, GradientAccumulationScheduler, StochasticWeightAveraging
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+from mtl_mwgrad.training import checkpointing, hardware
+from mtl_mwgrad.training.checkpointing import RunCheckpoints
+from mtl_mwgrad.training.replay import Replay
+from tests.helpers import quiet_trainer
+
+
+class Plain(LightningModule):
+    def __init__(self, norm):
+        super().__init__()
+        self.net = nn.Sequential(nn.Linear(3, 4), norm(4), nn.Dropout(0.2), nn.Linear(4, 1))
+
+    def training_step(self, batch, index):
+        return sum((self.net(rows) - rows[:, :1]).square().mean() for rows in batch.values())
+
+    def validation_step(self, batch, index):
+        self.log_dict({"val/loss": float(self.global_step), "val/other": -float(self.global_step)})
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.05, momentum=0.5)
+
+
+class Stop(Callback):
+    def __init__(self, batch):
+        self.batch = batch
+
+    def on_train_batch_end(self, trainer, model, outputs, batch, index):
+        if trainer.current_epoch * 7 + index == self.batch:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+
+def fit(folder, *callbacks, resume=False, norm=nn.BatchNorm1d, **arguments):
+    """Four epochs of seven steps, in each of which the short loader starts over three times."""
+    seed_everything(0, verbose=False)
+    rows = torch.randn(36, 3)
+    loaders = {"long": DataLoader(rows[:28], 4, shuffle=True), "short": DataLoader(rows[28:], 4, shuffle=True)}
+    saver, model = RunCheckpoints(**arguments), Plain(norm)
+    saver.folder = Path(folder)
+    trainer = quiet_trainer(max_epochs=4, enable_checkpointing=True, callbacks=[*callbacks, Replay(), saver])
+    trainer.fit(model, loaders, DataLoader(rows, 36), ckpt_path=f"{folder}/last.ckpt" if resume else None)
+    return model.state_dict()
+
+
+def saved(folder, name):
+    return torch.load(f"{folder}/{name}.ckpt", weights_only=True)
+
+
+OTHERS = {
+    "alone": Callback,
+    "ema": lambda: EMAWeightAveraging(decay=0.8),
+    "swa": lambda: StochasticWeightAveraging(0.01, swa_epoch_start=2, annealing_epochs=3),
+    "accumulation": lambda: GradientAccumulationScheduler({1: 2}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(resuming from a checkpoint|many workers|accumulate_grad_batches|optimizer.step)")
+@pytest.mark.parametrize(
+    ("other", "batch"),
+    [("alone", 11), ("alone", 13), ("ema", 11), ("swa", 11), ("swa", 13), ("swa", 27), ("accumulation", 11)],
+)
+def test_resuming_with_loaders_of_unequal_sizes(other, batch):
+    whole = fit("whole", OTHERS[other]())
+    with pytest.raises(SystemExit):
+        fit("parts", OTHERS[other](), Stop(batch))
+    assert_close(fit("parts", OTHERS[other](), resume=True), whole, rtol=0, atol=0)
+    assert_close(saved("parts", "last")["state_dict"], whole, rtol=0, atol=0)
+    assert_close(saved("parts", "best")["state_dict"], saved("whole", "best")["state_dict"], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("norm", [nn.BatchNorm1d, nn.Identity])
+def test_swas_average_is_the_best_checkpoint_and_a_finished_run_stays(norm):
+    average = fit("run", OTHERS["swa"](), norm=norm)
+    assert_close(saved("run", "best")["state_dict"], average, rtol=0, atol=0)
+    assert_close(fit("run", OTHERS["swa"](), norm=norm, resume=True), average, rtol=0, atol=0)
+
+
+def test_the_monitor_chooses_the_best_and_a_resumed_run_keeps_its_own():
+    fit("other", monitor="val/other")
+    assert saved("other", "best")["global_step"] == 28
+    with pytest.raises(SystemExit):
+        fit("old", Stop(13))
+    old = saved("old", "last")
+    del old["callbacks"]["RunCheckpoints"]["monitor"]
+    torch.save(old, "old/last.ckpt")
+    fit("old", resume=True, monitor="val/other")
+    assert saved("old", "best")["global_step"] == 7
+
+
+def test_ranks_meet_about_once_a_second(monkeypatch):
+    clock, meetings = SimpleNamespace(now=0.0), []
+    monkeypatch.setattr(checkpointing, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    strategy = SimpleNamespace(root_device="cpu", reduce=lambda own, reduce_op: meetings.append(clock.now) or own)
+    agreement = checkpointing._Agreement()
+    for _ in range(40):
+        clock.now += 0.125
+        agreement.largest(SimpleNamespace(world_size=2, strategy=strategy), [0], now=False)
+    assert meetings == [0.125, 0.375, 0.875, 1.875, 2.875, 3.875, 4.875]
+
+
+def test_choosing_the_precision_leaves_cuda_uninitialised(monkeypatch):
+    this = os.getpid()
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: os.getpid() != this)
+    assert hardware.fastest_precision("cuda") == "bf16-mixed"
