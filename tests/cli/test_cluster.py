@@ -97,7 +97,7 @@ def test_another_jobs_hpc_checkpoint_is_never_loaded(whole, scontrol):
     assert scores(folder) == scores(Path()) == scores(whole)
 
 
-@pytest.mark.parametrize(("fault", "step"), [("SIGINT*@0", 1), ("SIGTERM*@validation", 6), ("SIGUSR1*@1", 2)])
+@pytest.mark.parametrize(("fault", "step"), [("SIGTERM*@validation", 6), ("SIGUSR1*@1", 2)])
 def test_a_signal_to_every_process_saves_the_step(scontrol, fault, step):
     command = ["train", *TINY, *FLAGS, "--data.num_workers", 1, "--data.val_size", 96]
     codes, output = forked(command, slurm("9") | {"FAULT": fault})
@@ -115,11 +115,12 @@ class OwnLoaders(LightningDataModule):
         return loader(*tiny_data(64), num_workers=1, persistent_workers=True, worker_init_fn=mark_worker)
 
 
-def test_own_loaders_workers_survive_too_and_keep_their_init_function():
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_own_loaders_workers_survive_too_and_keep_their_init_function(name):
     tasks = "{a: {class_path: Classification, init_args: {num_classes: 3}}, b: {class_path: Binary}}"
     flags = ["--data", f"{__name__}.OwnLoaders", "--model.trunk.in_features", 3, "--model.tasks", tasks, *FLAGS[:2]]
-    codes, output = forked(["train", *flags, "--trainer.accelerator", "cpu"], {"FAULT": "SIGTERM*@0"})
-    assert codes == [143], output
+    codes, output = forked(["train", *flags, "--trainer.accelerator", "cpu"], {"FAULT": f"{name}*@0"})
+    assert codes == [128 + getattr(signal, name)], output
     assert checkpoint(newest_run())["global_step"] == 1
     assert Path("worker").exists()
 

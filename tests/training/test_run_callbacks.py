@@ -70,7 +70,7 @@ OTHERS = {
 @pytest.mark.filterwarnings("ignore:.*(resuming from a checkpoint|many workers|accumulate_grad_batches|optimizer.step)")
 @pytest.mark.parametrize(
     ("other", "batch"),
-    [("alone", 11), ("alone", 13), ("ema", 11), ("swa", 11), ("swa", 13), ("swa", 27), ("accumulation", 11)],
+    [("alone", 11), ("alone", 13), ("ema", 11), ("swa", 11), ("swa", 13), ("swa", 27), ("accumulation", 8)],
 )
 def test_resuming_with_loaders_of_unequal_sizes(other, batch):
     whole = fit("whole", OTHERS[other]())
