@@ -16,6 +16,8 @@ from mtl_mwgrad.cli.main import main
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 
+PLANTS = FIXTURES / "format_1" / "table" / "plants.csv"
+
 METHODS = {
     "mwgrad_blob": (mw.Blob, mw.ProjectedGradient),
     "mwgrad_svgd": (mw.SVGD, mw.ProjectedGradient),

@@ -20,7 +20,7 @@ from mtl_mwgrad.files import require_local
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.progress import make_progress_bar
-from mtl_mwgrad.training.ranks import require_supported, require_whole_parameters
+from mtl_mwgrad.training.support import require_supported, require_whole_parameters
 
 #: Lightning's advice that does not apply here.
 _NEEDLESS_WARNINGS = (

@@ -36,7 +36,7 @@ def traced(ensemble: Ensemble, example: Tensor) -> torch.export.ExportedProgram:
         module(example)
         _register_tensors(module)
         free_batch = ({0: torch.export.Dim.DYNAMIC},)
-        program = torch.export.export(module, (example,), dynamic_shapes=free_batch, strict=False)
+        program = torch.export.export(module, (example.clone(),), dynamic_shapes=free_batch, strict=False)
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(f"torch.export cannot trace this model: {str(error).strip().splitlines()[0]}") from error
     for node in list(program.graph.nodes):

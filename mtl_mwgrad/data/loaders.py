@@ -122,7 +122,7 @@ class BatchedDataModule(LightningDataModule):
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(
             dataset,
-            self._batch_size(dataset),
+            batch_size=self._batch_size(dataset),  # by name, or Lightning cannot rebuild the loader
             sampler=sampler,
             num_workers=self.num_workers,
             collate_fn=_already_collated,

@@ -41,14 +41,15 @@ class Overlays(BatchedDataset):
         return self._latest[1]
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
+        images, labels = self.layers(rows, epoch)
+        return torch.maximum(*images)[:, None] / 255, dict(zip(TASK_NAMES, labels, strict=True))
+
+    def layers(self, rows: Tensor, epoch: int) -> tuple[list[Tensor], list[Tensor]]:
+        """Per task, its images alone on their canvases (B, 36, 36) in uint8, and their labels."""
         picks, offsets = self.plan(epoch)
-        layers, targets = [], {}
-        for name, source, picked, offset in zip(
-            TASK_NAMES, self.sources, picks[:, rows], offsets[:, rows], strict=True
-        ):
-            layers.append(_placed(source.pixels[picked], offset))
-            targets[name] = source.labels[picked]
-        return torch.maximum(*layers)[:, None] / 255, targets
+        each = list(zip(self.sources, picks[:, rows], offsets[:, rows], strict=True))
+        images = [_placed(source.pixels[picked], offset) for source, picked, offset in each]
+        return images, [source.labels[picked] for source, picked, _ in each]
 
     def _draw(self, generator: torch.Generator) -> Plan:
         first, second = (source.labels for source in self.sources)

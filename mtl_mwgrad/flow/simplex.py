@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+WITHOUT_FLOAT64 = {"mps"}
+
 
 def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def project_to_simplex(point: Tensor) -> Tensor:

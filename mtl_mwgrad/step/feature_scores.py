@@ -9,6 +9,9 @@ from torch import Tensor
 from mtl_mwgrad.step.gradients import as_columns
 from mtl_mwgrad.step.places import Places
 
+#: For a head with more outputs, forming its score is cheaper than working with the factors.
+MOST_FACTORED_OUTPUTS = 8
+
 
 class WholeScore(NamedTuple):
     """Of one task with any head."""
@@ -20,6 +23,9 @@ class WholeScore(NamedTuple):
 
     def each(self) -> Iterator[Tensor]:
         yield self.score
+
+    def whole(self) -> Tensor:
+        return self.score[:, None]
 
 
 class LinearScores(NamedTuple):
@@ -35,6 +41,12 @@ class LinearScores(NamedTuple):
     def each(self) -> Iterator[Tensor]:
         for delta, matrix in zip(self.delta.unbind(2), self.matrices.unbind(1), strict=True):
             yield self._at_features(delta @ matrix)
+
+    def whole(self) -> Tensor:
+        """(m, k, N)."""
+        if self.spread is not None:
+            return torch.stack(list(self.each()), 1)
+        return (self.delta.transpose(1, 2) @ self.matrices).flatten(2)
 
     def _at_features(self, gradient: Tensor) -> Tensor:
         return gradient.flatten(1) if self.spread is None else self.spread(gradient)
@@ -58,31 +70,26 @@ class FeatureScores:
         return [torch.stack(part) for part in zip(*ordered, strict=True)]
 
     def grams(self) -> Tensor:
-        """Each particle's Gram (m, K, K). For heads with one output it is (δ_k·δ_l) (W_k·W_l)."""
-        thin = [own for own in self.groups if _is_rank_one(own)]
-        wide = [score for own in self.groups if not _is_rank_one(own) for score in own.each()]
-        if wide:
-            scores = torch.stack(wide, 1)
-            grams = scores @ scores.mT
-        if thin:
-            delta = as_columns([own.delta for own in thin], 2)  # type: ignore[union-attr]
-            matrices = torch.cat([own.matrices[:, :, 0] for own in thin], 1)  # type: ignore[union-attr]
-            among_thin = (delta.mT @ delta).mul_(matrices @ matrices.mT)
-            if wide:
-                at_heads = scores.unflatten(2, (delta.shape[1], -1)) @ matrices.mT[:, None]
-                across = (at_heads * delta[:, None]).sum(2)
-                grams = torch.cat([torch.cat([among_thin, across.mT], 2), torch.cat([across, grams], 2)], 1)
+        """Each particle's Gram (m, K, K). Between two outputs of linear heads it is (δ_k·δ_l) (W_k·W_l)."""
+        thin, wide, thin_tasks, wide_tasks = [], [], [], []
+        for own, places in zip(self.groups, self.places.groups, strict=True):
+            if isinstance(own, LinearScores) and own.spread is None and own.delta.shape[3] <= MOST_FACTORED_OUTPUTS:
+                thin.append(own)
+                thin_tasks += [place for place in places for _ in range(own.delta.shape[3])]
             else:
-                grams = among_thin
-        sizes = zip(self.groups, self.places.sizes, strict=True)
-        is_wide = [not _is_rank_one(own) for own, size in sizes for _ in range(size)]
-        rows = sorted(range(len(is_wide)), key=is_wide.__getitem__)
-        order = sorted(range(len(rows)), key=lambda row: self.places.order[rows[row]])
-        if order == sorted(order):
+                wide.append(own.whole())
+                wide_tasks += places
+        if wide:
+            scores = torch.cat(wide, 1)
+            grams = among_wide = scores @ scores.mT
+        if thin:
+            delta = as_columns([own.delta for own in thin], 2)
+            matrices = torch.cat([own.matrices.flatten(1, 2) for own in thin], 1)
+            grams = (delta.mT @ delta).mul_(matrices @ matrices.mT)
+        if thin and wide:
+            across = (scores.unflatten(2, (delta.shape[1], -1)) @ matrices.mT[:, None] * delta[:, None]).sum(2)
+            grams = torch.cat([torch.cat([grams, across.mT], 2), torch.cat([across, among_wide], 2)], 1)
+        if (tasks := thin_tasks + wide_tasks) == (each := list(range(len(self.places.order)))):
             return grams
-        index = torch.tensor(order, device=grams.device)
-        return grams.index_select(1, index).index_select(2, index)
-
-
-def _is_rank_one(scores: WholeScore | LinearScores) -> bool:
-    return isinstance(scores, LinearScores) and scores.delta.shape[3] == 1 and scores.spread is None
+        belongs = (torch.tensor(tasks)[:, None] == torch.tensor(each)).to(grams.dtype).to(grams.device)
+        return belongs.T @ grams @ belongs

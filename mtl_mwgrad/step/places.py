@@ -8,6 +8,7 @@ class Places:
     """`groups` holds each group's positions among the tasks."""
 
     def __init__(self, groups: list[list[int]], device: torch.device) -> None:
+        self.groups = groups
         self.sizes, self.order = [len(own) for own in groups], [place for own in groups for place in own]
         self.inverse = sorted(range(len(self.order)), key=self.order.__getitem__)
         in_order = self.order == sorted(self.order)

@@ -26,12 +26,11 @@ from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import mean_loss
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training.callback_checks import require_supported_callbacks
 from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
-from mtl_mwgrad.training.ranks import require_supported
 from mtl_mwgrad.training.scoring import ScoringPass
+from mtl_mwgrad.training.support import require_supported
 from mtl_mwgrad.training.table_link import link_table
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
@@ -146,7 +145,6 @@ class MWGraDModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
-        require_supported_callbacks(self.trainer, stage)
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(datamodule, TableDataModule):
             link_table(self.ensemble, datamodule, self.stored_data, stage == "fit" and not self.trainer.global_step)

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, GradientAccumulationScheduler, StochasticWeightAveraging
 
 from mtl_mwgrad.data.loaders import run_seed
-from mtl_mwgrad.training.ranks import samplers
+from mtl_mwgrad.training.samplers import samplers
 
 
 class Replay(Callback):

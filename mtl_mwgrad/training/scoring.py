@@ -13,7 +13,7 @@ from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.conformal import Calibrator
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import Scoreboard, mean_loss, mean_score, scored
-from mtl_mwgrad.training.ranks import unpadded_size
+from mtl_mwgrad.training.samplers import unpadded_size
 from mtl_mwgrad.training.training_log import publish
 
 

@@ -11,10 +11,9 @@ from PIL import Image
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import FIXTURES, mwgrad, newest_run, python
+from tests.helpers import FIXTURES, PLANTS, mwgrad, newest_run, python
 
 IMAGES, TABLE = (FIXTURES / "format_1" / run / "checkpoints" / "last.ckpt" for run in ("images", "table"))
-PLANTS = FIXTURES / "format_1" / "table" / "plants.csv"
 
 
 def read_csv(path):

@@ -64,8 +64,9 @@ def test_a_steps_operators_do_not_grow_with_the_tasks_or_the_particles(task):
         model = mw.MWGraDModule(partial(mw.MLP, 3, 16), named, **settings)
         trainer, batches = quiet_trainer(log_every_n_steps=0), [(x, dict.fromkeys(named, targets["b"]))] * 2
         trainer.fit(model, whole_batches(*batches))
+        step = Step(model.ensemble, model.flow, model.head_estimator, gram_space="features")
+        step(batches[0])
         with Count():
-            step = Step(model.ensemble, model.flow, model.head_estimator, gram_space="features")
             check_batch(batches[0], model.ensemble)
             for parameter, direction in step(batches[0]).directions:
                 parameter.grad = direction.contiguous()

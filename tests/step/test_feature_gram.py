@@ -15,6 +15,7 @@ KINDS = {
     "binary": (mw.Binary, lambda x: (x[:, 0] > 0).long()),
     "number": (lambda: mw.Regression(0, 1), lambda x: x[:, 1]),
     "classes": (lambda: mw.Classification(3), lambda x: x.argmax(1)),
+    "many classes": (lambda: mw.Classification(9), lambda x: x.argmax(1)),
     "labels": (lambda: mw.MultiLabel(3), lambda x: (x > 0).long()),
     "own head": (
         lambda: mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Tanh())),

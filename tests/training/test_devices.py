@@ -1,49 +1,53 @@
-"""What can be shown of device handling without an accelerator."""
+"""What can be shown of an accelerator without one. `second_device.py` stands in for it."""
+
+import json
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.testing import assert_close
+from torch.utils import backend_registration
 
-import mtl_mwgrad as mw
-from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_data, tiny_model
+from tests.helpers import METHODS, loader, python, quiet_trainer, tiny_data, tiny_model
 
-
-def wrap_steps(model, context):
-    step = model.training_step
-
-    def wrapped(batch, batch_idx):
-        with context():
-            return step(batch, batch_idx)
-
-    model.training_step = wrapped
-    return model
+CASES = [*METHODS, "stacked", "dense"]
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_step_makes_every_tensor_on_the_models_device(method):
-    """A tensor made without a device lands on the default one, which here holds no data."""
-    x, targets = tiny_data()
-    tasks = {"a": mw.Classification(3), "b": mw.Regression()}
-    models = tiny_model(method, tasks=tasks), wrap_steps(tiny_model(method, tasks=tasks), lambda: torch.device("meta"))
-    for model in models:
-        model.log = lambda *args, **keywords: None  # Lightning's own relies on the default device
-        quiet_trainer(log_every_n_steps=0).fit(model, loader(x, targets))
-    assert torch.equal(flat(models[0]), flat(models[1]))
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device from Python")
+    folder = tmp_path_factory.mktemp("device")
+    python("-m", "tests.training.second_device", "runs.json", cwd=folder)
+    return json.loads((folder / "runs.json").read_text())
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_plain_step_waits_for_the_device_once(method):
-    """That once is the check that the losses are finite."""
-    waits = []
+@pytest.mark.parametrize("case", CASES)
+def test_it_trains_validates_and_predicts_as_on_the_host(runs, case):
+    (on_host, _), (on_device, _) = runs[case]
+    assert_close(on_device, on_host, rtol=1e-3, atol=1e-3)
 
-    class Count(TorchDispatchMode):
-        def __enter__(self):
-            waits.append(0)
-            return super().__enter__()
 
-        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            waits[-1] += any(name in str(function) for name in ("_local_scalar_dense", "nonzero", "is_nonzero"))
-            return function(*arguments, **(keywords or {}))
+@pytest.mark.parametrize("case", CASES[:-1])
+def test_a_plain_step_waits_once_and_a_logged_one_twice(runs, case):
+    """Once to check that the losses are finite, and once for all its figures."""
+    _, (_, waits) = runs[case]
+    assert [len(own) for own in waits[-2:]] == [1, 2], waits[-2:]
 
-    quiet_trainer().fit(wrap_steps(tiny_model(method, update_weights_every=16), Count), loader(*tiny_data()))
-    assert waits[1:] == [1, 1, 1]
+
+def test_an_exported_program_moves_to_it(runs):
+    assert_close(*runs["program"])
+
+
+@pytest.mark.parametrize("is_new", [False, True], ids=["older switches", "newer switches"])
+def test_scoring_turns_tf32_off_and_back_on(is_new, monkeypatch):
+    cudnn, seen = torch.backends.cudnn, []
+    if is_new and not hasattr(cudnn, "conv"):
+        pytest.skip("this torch has only the older switches")
+    switch = (torch.backends.cuda.matmul, "fp32_precision") if is_new else (torch.backends.cuda.matmul, "allow_tf32")
+    monkeypatch.setattr(*switch, "tf32" if is_new else True)
+    model, batches = tiny_model(), loader(*tiny_data(8))
+    model.ensemble.trunks[0].register_forward_hook(
+        lambda *_: seen.append((getattr(*switch), is_new or cudnn.allow_tf32))
+    )
+    quiet_trainer(max_epochs=2).fit(model, batches, batches)
+    assert seen == ([("tf32", True), ("ieee", True)] if is_new else [(True, True), (False, False)]) * 2

@@ -1,11 +1,9 @@
-"""Which of Lightning's strategies work, and how they share out the data."""
-
-from typing import Any
+"""The parts of Lightning that cannot work with this model, refused by name before training."""
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.strategies.deepspeed import DeepSpeedStrategy
-from torch.utils.data import DistributedSampler
 
 
 def require_whole_parameters(strategy: object) -> None:
@@ -30,16 +28,8 @@ def require_supported(trainer: Trainer) -> None:
             f"precision {trainer.precision} cannot work: kernels and weights need float32 parameters. "
             "Use bf16-mixed, 16-mixed, 32 or 64."
         )
-
-
-def samplers(loader: Any) -> list[Any]:
-    """The two places where a DataLoader may keep its sampler."""
-    return [getattr(owner, "sampler", None) for owner in (loader, getattr(loader, "batch_sampler", None))]
-
-
-def unpadded_size(loader: Any) -> int | None:
-    """How many of this rank's examples are not the repeats that even out a DistributedSampler."""
-    for sampler in samplers(loader):
-        if isinstance(sampler, DistributedSampler):
-            return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    return None
+    if any(isinstance(callback, ModelPruning) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+        raise ValueError(
+            "ModelPruning cannot work: it replaces the parameters that the particles are compared by, and a "
+            "checkpoint could not rebuild them. Leave it out, and prune the trained model with torch.nn.utils.prune."
+        )

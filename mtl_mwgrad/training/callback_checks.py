@@ -1,7 +1,0 @@
-"""Lightning's callbacks that cannot work with this model, refused before training."""
-
-from lightning.pytorch import Trainer
-
-
-def require_supported_callbacks(trainer: Trainer, stage: str) -> None:
-    pass
