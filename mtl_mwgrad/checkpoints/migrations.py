@@ -11,6 +11,7 @@ FORMAT_VERSION = 2
 
 #: What format 1 did, for each argument of the model that it lacks.
 ADDED_IN_2 = {"backbone": None, "freeze_backbone": False, "gram_space": "parameters", "lr_scheduler_interval": None}
+_RUN_1 = {"recipe": "none", "monitor": "val/loss"}
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
@@ -24,7 +25,7 @@ def migrate(checkpoint: dict[str, Any]) -> None:
     layout = json.dumps({"classes": classes, "groups": [[name] for name in tasks]})
     for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # the second is weight averaging's
         checkpoint[key][LAYOUT] = torch.tensor(list(layout.encode()), dtype=torch.uint8)
-    checkpoint |= {"format_version": 2, "first_epochs": dict.fromkeys(tasks, 0)}
+    checkpoint |= {"format_version": 2, "run": dict(_RUN_1), "first_epochs": dict.fromkeys(tasks, 0)}
 
 
 def migrated_config(config: dict[str, Any]) -> dict[str, Any]:
@@ -33,11 +34,7 @@ def migrated_config(config: dict[str, Any]) -> dict[str, Any]:
     is_saved = isinstance(model, dict) and isinstance(trainer, dict) and "head_estimator" in model
     if not (is_saved and "reload_dataloaders_every_n_epochs" in trainer) or "gram_space" in model:  # type: ignore[operator]
         return config
-    return (
-        {"monitor": "val/loss", "auto": False}
-        | config
-        | {"model": _model_of_1(model), "data": _data_of_1(config.get("data"))}
-    )  # type: ignore[arg-type]
+    return _RUN_1 | config | {"model": _model_of_1(model), "data": _data_of_1(config.get("data"))}  # type: ignore[arg-type]
 
 
 def _model_of_1(model: dict[str, Any]) -> dict[str, Any]:

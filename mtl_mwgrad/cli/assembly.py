@@ -11,12 +11,15 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from mtl_mwgrad.checkpoints.specs import build
+from mtl_mwgrad.checkpoints.restoring import built, load_state
+from mtl_mwgrad.checkpoints.specs import build, resolve
 from mtl_mwgrad.cli import network_spec, slurm
 from mtl_mwgrad.cli.processes import EndOnError
 from mtl_mwgrad.cli.settings import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.data.tables.module import TableDataModule
 from mtl_mwgrad.files import require_local
+from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.progress import make_progress_bar
@@ -67,6 +70,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
     for key in ("optimizer", "lr_scheduler"):
         if specs[key] is not None:
             specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
+    specs["tasks"] = specs["tasks"] and {name: _with_head_factory(own) for name, own in specs["tasks"].items()}
     arguments = build(specs)
     arguments["tasks"] = arguments["tasks"] or getattr(datamodule, "tasks", None)
     if arguments["tasks"] is None:
@@ -78,6 +82,28 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         raise ValueError(f"The model cannot be built: {error}") from error
     model.flow.weighting.prepare()
     return model
+
+
+def make_model_from(
+    checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule, trust: bool
+) -> MWGraDModule:
+    """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
+    encoder = built("encoder", checkpoint["recipe"]["encoder"], trust)
+    if isinstance(datamodule, TableDataModule):
+        datamodule.adopt(encoder, {})
+    model = make_model(settings, datamodule)
+    load_state(model, checkpoint, strict=False)
+    return model
+
+
+def _with_head_factory(task: dict[str, Any]) -> dict[str, Any]:
+    """A task's `head` is a factory, which the parser leaves as an import path or as a class with its arguments."""
+    if (head := task.get("init_args", {}).get("head")) is None or not issubclass(
+        resolve(task["class_path"]), ShippedTask
+    ):
+        return task
+    factory = ({"class_path": head} if isinstance(head, str) else head) | {"factory": True}
+    return task | {"init_args": task["init_args"] | {"head": factory}}
 
 
 def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:

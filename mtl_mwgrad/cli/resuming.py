@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.cli import run_folders, slurm
-from mtl_mwgrad.cli.config_files import CONFIGS, find_config, read_config, shipped_configs
-from mtl_mwgrad.cli.flags import take_flags
-from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
+from mtl_mwgrad.cli.config_files import read_config
+from mtl_mwgrad.cli.request import Request
+from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.training.combined_batch import Batching
 from mtl_mwgrad.training.module import MWGraDModule
@@ -26,35 +26,21 @@ class Start(NamedTuple):
     command: str = ""  # a digest, by which a requeued SLURM job knows its run
 
 
-def read_settings(arguments: list[str]) -> tuple[str, Settings]:
-    """The run's name and settings. `--ckpt_path last` alone takes those of the newest run."""
-    named, flags = take_flags(arguments, "--config", "-c")
-    configs = [find_config(name) for _, name in named]
-    given = dict(take_flags(flags, "--ckpt_path", "--trainer.default_root_dir")[0])
-    if not configs and given.get("--ckpt_path") == "last":
-        root = given.get("--trainer.default_root_dir", DEFAULT_ROOT)
-        configs = [run_folders.runs_under(Path(root).expanduser())[0] / "config.yaml"]
-        flags = ["--trainer.default_root_dir", root, *flags]
-    settings = parse(configs, flags)
-    if settings.get("data") is None:
-        complete = [name for name in shipped_configs() if "class_path" in read_config(CONFIGS / name).get("data", {})]
-        raise ValueError(f"No data is chosen. Begin with --config and your own file, or one of: {', '.join(complete)}.")
-    return "+".join(path.stem for path in configs) or "run", settings
-
-
-def find_start(settings: Settings, ckpt_path: str | None) -> Start:
+def find_start(request: Request) -> tuple[Start, Settings]:
     """A requeued job goes on with its own run, wherever the command says to begin."""
-    data = {k: v for k, v in (settings["data"].get("init_args") or {}).items() if k not in run_folders.INCIDENTAL}
-    command = slurm.digest([settings | {"data": settings["data"] | {"init_args": data}}, ckpt_path])
+    asked, ckpt_path, root = request.asked, request.ckpt_path, _root(request.asked)
+    data = {k: v for k, v in (asked["data"].get("init_args") or {}).items() if k not in run_folders.INCIDENTAL}
+    command = slurm.digest([asked | {"data": asked["data"] | {"init_args": data}}, ckpt_path])
     folder = None
     if slurm.is_requeued() and ckpt_path != "last":
-        runs = run_folders.runs_under(_root(settings)) if any(_root(settings).glob("*/version_*/config.yaml")) else []
+        runs = run_folders.runs_under(root) if any(root.glob("*/version_*/config.yaml")) else []
         folder = next((run for run in runs if slurm.is_own(run, command)), None)
         if folder is not None and (path := folder / "checkpoints" / "last.ckpt").exists():
-            return _resumed(folder, path, settings)._replace(command=command)
+            start, settings = _resumed(request, path, folder)
+            return start._replace(command=command), settings
         log.info("Job %s was requeued, and has no checkpoint of its own with these settings yet.", slurm.job())
-    start = _asked_start(settings, ckpt_path)
-    return start._replace(folder=folder or start.folder, command=command)
+    start, settings = _asked_start(request)
+    return start._replace(folder=folder or start.folder, command=command), settings
 
 
 def unrecorded_batching(start: Start) -> Batching | None:
@@ -65,23 +51,20 @@ def unrecorded_batching(start: Start) -> Batching | None:
     return run_folders.batching(read_config(config)) if config.is_file() else None
 
 
-def _asked_start(settings: Settings, ckpt_path: str | None) -> Start:
-    if ckpt_path is None:
-        return Start()
-    if ckpt_path != "last":
-        require_local(ckpt_path)
-        path = Path(ckpt_path).expanduser()
-        # From any other file the run branches off, and must not overwrite what came after it.
-        continues = path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings)
-        return _resumed(path.resolve().parent.parent if continues else None, path, settings)
-    folder = run_folders.last_run(_root(settings), settings)
+def _asked_start(request: Request) -> tuple[Start, Settings]:
+    if request.ckpt_path is None:
+        return Start(), request.settings()
+    if request.ckpt_path != "last":
+        require_local(request.ckpt_path)
+        return _resumed(request, Path(request.ckpt_path).expanduser(), None)
+    folder = run_folders.last_run(_root(request.asked), request.settings)
     path = folder / "checkpoints" / "last.ckpt"
     if path.exists():
-        return _resumed(folder, path, settings)
+        return _resumed(request, path, folder)
     if (folder / "metrics.json").exists():
         raise FileNotFoundError(f"{folder} has finished and has no last.ckpt. Leave out --ckpt_path to start anew.")
     log.info("%s stopped before its first checkpoint, so it starts from step 0.", folder)
-    return Start(folder)
+    return Start(folder), request.settings(read_config(folder / "config.yaml"))
 
 
 def require_same_model(start: Start, model: MWGraDModule) -> None:
@@ -92,11 +75,15 @@ def require_same_model(start: Start, model: MWGraDModule) -> None:
     load_state(model, start.checkpoint)
 
 
-def _resumed(folder: Path | None, path: Path, settings: Settings) -> Start:
+def _resumed(request: Request, path: Path, folder: Path | None) -> tuple[Start, Settings]:
     checkpoint = checkpoint_format.read(path)
     if "optimizer_states" not in checkpoint:
         raise ValueError(f"{path} holds weights only, so training cannot resume from it. Use a run's last.ckpt.")
     log.info("Resuming from step %d of %s", checkpoint["global_step"], path)
+    settings = request.settings(checkpoint["recipe"] | checkpoint.get("run", {}))
+    # From any other file the run branches off, and must not overwrite what came after it.
+    if folder is None and path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings):
+        folder = path.resolve().parent.parent
     if folder is not None:
         saved = read_config(folder / "config.yaml")["trainer"]
         if settings["trainer"]["precision"] is None:
@@ -105,7 +92,7 @@ def _resumed(folder: Path | None, path: Path, settings: Settings) -> Start:
             saved.pop("devices", None)  # it holds the number that this came to
         for change in run_folders.differences(saved, settings["trainer"], "trainer"):
             log.info("Changed: %s", change)
-    return Start(folder, path, checkpoint)
+    return Start(folder, path, checkpoint), settings
 
 
 def _is_run_of(folder: Path, settings: Settings) -> bool:

@@ -1,7 +1,7 @@
 """A run's folder: making a new one, and finding one again."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -54,14 +54,18 @@ def runs_under(root: Path) -> list[Path]:
     return sorted((config.parent for config in configs), key=slurm.is_own, reverse=True)
 
 
-def last_run(root: Path, settings: Mapping[str, Any]) -> Path:
-    """The newest run with the model, data and seed of `settings`. Its batch decides between several."""
+def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> Path:
+    """The newest run with the model, data and seed that the command would have in `continuing` it.
+
+    Its batch decides between several.
+    """
     runs = runs_under(root)
-    keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
     changes: list[str] = []
     likeness: dict[Path, tuple[bool, ...]] = {}
     for folder in runs:
         saved = read_config(folder / "config.yaml")
+        settings = continuing(saved)
+        keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
         own = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
         if not own:
             likeness[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))

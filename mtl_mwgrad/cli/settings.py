@@ -1,8 +1,10 @@
 """From configs and flags to a run's checked settings, through LightningCLI's parser."""
 
 import re
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import yaml
 from jsonargparse import ActionConfigFile, DefaultHelpFormatter
@@ -20,23 +22,27 @@ from mtl_mwgrad.training.module import MWGraDModule
 Settings = dict[str, Any]
 
 DEFAULT_ROOT = "runs"
+#: The short name means this package's. torch has a Muon too, which refuses biases.
+_MUON = re.compile(r"(?<![\w.])Muon\b")
 _TRAINER_DEFAULTS = {"default_root_dir": DEFAULT_ROOT, "log_every_n_steps": 10, "enable_model_summary": False}
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
 an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
-_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, MLP (the default for tables), or the import \
+_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, or the import \
 path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
+_RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial on validation, and `none` leaves them \
+as they are for any other data."""
 _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, or the import path of any factory. The \
 trunk is then Identity by default, so that the particles are the heads alone."""
 
 
-def parse(configs: list[Path], flags: list[str]) -> Settings:
+def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Settings:
     """Later configs override earlier ones, and flags override all. The result is plain data."""
     parser = _parser()
     networks: dict[str, network_spec.Spec] = {role: {} for role in network_spec.ROLES}
     arguments: list[str] = []
     for path in configs:
-        config = read_config(path)
+        config = read_config(path) if isinstance(path, Path) else path
         for section in ("model", "trainer"):
             if not isinstance(config.get(section, {}), dict | None):
                 raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
@@ -45,11 +51,16 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
             for section, key in ((config.get("model", {}), role), (config, f"model.{role}")):
                 if key in section:
                     networks[role] = network_spec.updated(role, networks[role], [], section.pop(key))
+        config = _with_our_muon(config)
         arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
     network_flags, flags = take_flags(flags, *(f"--model.{role}" for role in networks))
     for flag, text in network_flags:
         _, role, *keys = flag.split(".")
         networks[role] = network_spec.updated(role, networks[role], keys, flag_value(flag, text))
+    flags = [
+        _MUON.sub("mtl_mwgrad.Muon", flag) if "optimizer" in before + flag else flag
+        for before, flag in pairwise(["", *flags])
+    ]
     with one_line_errors(parser):
         parsed = parser.parse_args([*arguments, *flags])
         settings = parse_value(parser.dump(parsed, skip_unset=False))
@@ -58,6 +69,12 @@ def parse(configs: list[Path], flags: list[str]) -> Settings:
             spec = network_spec.updated(role, spec, [], from_file)
         settings["model"][role] = spec or None
     return settings
+
+
+def _with_our_muon(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _with_our_muon(own, f"{key}.{name}") for name, own in value.items()}
+    return "mtl_mwgrad.Muon" if value == "Muon" and "optimizer" in key else value
 
 
 def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
@@ -84,6 +101,12 @@ def _parser() -> LightningArgumentParser:
     parser.add_argument("-c", "--config", action=ActionConfigFile, help=configs)
     parser.add_argument("--print_config", action="store_true", help="Print the settings and stop.")
     parser.add_argument("--ckpt_path", type=str | None, help="Resume from this file, or from the `last` run.")
+    parser.add_argument("--init_from", type=str | None, help="Fine-tune: start from this checkpoint's networks.")
+    parser.add_argument("--trust", action="store_true", help="Import the modules that --init_from's file names.")
+    parser.add_argument(
+        "--recipe", type=Literal["auto", "none", "noisy", "plain", "precise"], default="auto", help=_RECIPE_HELP
+    )
+    parser.add_argument("--monitor", type=Literal["val/score", "val/loss"] | None, help="Picks best.ckpt: val/score.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
     parser.add_class_arguments(MWGraDModule, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True)
     model = parser.groups["model"]  # type: ignore[index]

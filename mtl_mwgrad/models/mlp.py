@@ -1,4 +1,4 @@
-"""The shipped trunks for flat inputs. Their particles run stacked."""
+"""The plain trunk for flat inputs. Its particles run stacked."""
 
 from torch import Tensor, nn
 
@@ -27,7 +27,7 @@ class MLP(nn.Module):
         super().__init__()
         self.feature_dim = feature_dim
         self.layers = nn.Sequential(nn.Flatten())
-        for size in _input_sizes(type(self), in_features, feature_dim, depth):
+        for size in layer_inputs(type(self), in_features, feature_dim, depth):
             norm = [nn.BatchNorm1d(feature_dim)] if batch_norm else []
             self.layers.extend([nn.Linear(size, feature_dim, not batch_norm), *norm, nn.SiLU(), nn.Dropout(dropout)])
 
@@ -35,7 +35,7 @@ class MLP(nn.Module):
         return self.layers(inputs)
 
 
-def _input_sizes(kind: type, in_features: int | None, feature_dim: int, depth: int) -> list[int]:
+def layer_inputs(kind: type, in_features: int | None, feature_dim: int, depth: int) -> list[int]:
     if in_features is None:
         name = kind.__name__
         raise ValueError(f"{name} needs in_features, the size of one input: pass partial({name}, in_features=…).")

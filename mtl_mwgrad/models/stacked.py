@@ -8,9 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.mlp import MLP
+from mtl_mwgrad.models.shared_mlp import CommonLinear, PeriodicEmbedding, ScaledLinear, SharedMLP
 
 #: The layers that take an axis of particles in front of their inputs as they are, or once they are stacked.
-_STACKABLE = (MLP, nn.Sequential, nn.Flatten, nn.Linear, nn.SiLU, nn.Dropout)
+_STACKABLE = (
+    MLP,
+    nn.Sequential,
+    nn.Flatten,
+    nn.Linear,
+    nn.SiLU,
+    nn.Dropout,
+    SharedMLP,
+    PeriodicEmbedding,
+    CommonLinear,
+    ScaledLinear,
+)
 
 
 class Stacked(nn.Module):
@@ -82,4 +94,4 @@ def can_stack(trunks: Sequence[nn.Module]) -> bool:
     first = trunks[0]
     is_untied = len(outline(first)[1]) == len(list(first.parameters()))
     alike = all(outline(trunk) == outline(first) and all(map(is_plain, trunk.modules())) for trunk in trunks)
-    return isinstance(first, MLP) and is_untied and alike
+    return isinstance(first, MLP | SharedMLP) and is_untied and alike

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -45,12 +45,14 @@ def scored(ensemble: Ensemble, part: Part, most: int | None = None) -> Scored:
 
 
 class Scoreboard:
-    """Counts each labelled entry once."""
+    """Counts each labelled entry once. `only` names the metrics to keep, by default all."""
 
-    def __init__(self, ensemble: Ensemble, device: torch.device, ranks: Ranks) -> None:
+    def __init__(self, ensemble: Ensemble, device: torch.device, ranks: Ranks, only: Collection[str] = ()) -> None:
         self.ensemble, self.device, self.ranks, self.examples = ensemble, device, ranks, 0
         made = [group.task.make_metrics() for group in ensemble.groups]
-        self.metrics = [{key: placed(metric, device, ranks) for key, metric in own.items()} for own in made]
+        self.metrics = [
+            {key: placed(metric, device, ranks) for key, metric in own.items() if key in (only or own)} for own in made
+        ]
         self.losses = [torch.zeros(len(group), dtype=widest_float(device), device=device) for group in ensemble.groups]
         # Per group (2, k): the losses that were summed, and the labels behind them.
         self.counts = [torch.zeros(2, len(group), dtype=torch.long, device=device) for group in ensemble.groups]

@@ -19,12 +19,17 @@ class Binary(Classification):
         classes: The names of class 0 and class 1.
         class_weights: A factor on each class's loss. "balanced" makes it inverse to the class's share of the labels.
         head: Makes a head with one output from the size of the features. By default it is linear.
+        prior: The two classes' shares, which a linear head starts out predicting. That helps where one is rare.
     """
 
     def __init__(
-        self, classes: list[str] | None = None, class_weights: ClassWeights = None, head: HeadFactory | None = None
+        self,
+        classes: list[str] | None = None,
+        class_weights: ClassWeights = None,
+        head: HeadFactory | None = None,
+        prior: list[float] | None = None,
     ) -> None:
-        super().__init__(2, classes, class_weights, head)
+        super().__init__(2, classes, class_weights, head, prior)
 
     @property
     def num_outputs(self) -> int:

@@ -29,6 +29,7 @@ class Classification(ShippedTask):
         classes: Their names, for predictions and plots. By default their indices.
         class_weights: A factor on each class's loss. "balanced" makes it inverse to the class's share of the labels.
         head: Makes a head with C outputs from the size of the features. By default it is linear.
+        prior: The classes' shares, which a linear head starts out predicting. That helps where one is rare.
     """
 
     classes: list[str]
@@ -41,9 +42,12 @@ class Classification(ShippedTask):
         classes: list[str] | None = None,
         class_weights: ClassWeights = None,
         head: HeadFactory | None = None,
+        prior: list[float] | None = None,
     ) -> None:
         require_count(2, num_classes=num_classes)
-        super().__init__(head)
+        if prior is not None and (len(prior) != num_classes or not all(0 < share < math.inf for share in prior)):
+            raise ValueError(f"prior must be {num_classes} numbers above 0, not {prior!r}.")
+        super().__init__(head, prior=prior)
         self.num_classes = int(num_classes)
         self.classes = named(classes, num_classes)
         self.weigh_classes(class_weights, num_classes)
@@ -64,7 +68,13 @@ class Classification(ShippedTask):
         return self.num_classes
 
     def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        return nn.Linear(feature_dim, self.num_outputs) if own is None else own
+        if own is not None:
+            return own
+        head = nn.Linear(feature_dim, self.num_outputs)
+        if (prior := self.constructor_keywords["prior"]) is not None:
+            logs = torch.tensor(prior, dtype=torch.float32).log()
+            head.bias.data.copy_(logs - logs.mean() if self.num_outputs > 1 else logs[1] - logs[0])
+        return head
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
         return reshaped_outputs(outputs, self.num_outputs, 2) if self.constructor_keywords["head"] else outputs

@@ -15,14 +15,14 @@ from mtl_mwgrad.training.signals import Stopped, StopRequest
 
 
 class RunCheckpoints(Checkpoint):
-    """Saves `last.ckpt` between optimiser steps: each epoch, after validation, on a signal, and on a timer.
+    """Saves `last.ckpt` between optimiser steps: as often as it validates, on a signal, and on a timer.
 
     `best.ckpt` has the lowest `monitor`. Only the first rank needs a `folder`.
     """
 
-    def __init__(self, every_seconds: float = 60, monitor: str = "val/loss") -> None:
+    def __init__(self, every_seconds: float = 60, monitor: str = "val/loss", recipe: str = "none") -> None:
         self.folder: Path | None = None
-        self.every_seconds = every_seconds
+        self.every_seconds, self.recipe = every_seconds, recipe
         self.monitor = self._own_monitor = monitor
         self.best_loss = math.inf
         self._due = 0.0
@@ -37,10 +37,15 @@ class RunCheckpoints(Checkpoint):
         if self.best_loss < math.inf:  # only values of the same figure can be compared with it
             self.monitor = state_dict.get("monitor", "val/loss")
 
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor}
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
             self._stop = StopRequest()
             self._stop.shelter_workers(trainer)
+            if (first := trainer.strategy.broadcast(self.recipe)) != self.recipe:
+                raise ValueError(f"The ranks' trials picked different recipes. Add `--recipe {first}`.")
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop.listen(trainer)
@@ -54,7 +59,8 @@ class RunCheckpoints(Checkpoint):
         # Here all that belongs to earlier batches is done: validation, schedulers and other callbacks.
         if batch_idx % trainer.accumulate_grad_batches:
             return
-        planned, self._validated = batch_idx == 0 or self._validated, False  # the same on all ranks
+        starts_epoch = batch_idx == 0 and trainer.current_epoch % (trainer.check_val_every_n_epoch or 1) == 0
+        planned, self._validated = starts_epoch or self._validated, False  # the same on all ranks
         received, due = self._agreement.largest(trainer, [self._stop.number, time.monotonic() >= self._due], planned)
         if planned or received or due:
             self._save(trainer, "last.ckpt")

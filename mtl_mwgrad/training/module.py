@@ -286,6 +286,8 @@ class MWGraDModule(LightningModule):
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
+        if matching.LAYOUT not in state_dict and "flow.weights" in state_dict:  # of format 1
+            self.stored_data = {"init_args": {"stratify": False}}
         if not strict:
             state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
         return super().load_state_dict(state_dict, strict, assign)

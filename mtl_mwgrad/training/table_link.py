@@ -17,7 +17,7 @@ ANOTHER_SCALE = 4
 def link_table(ensemble: Ensemble, table: TableDataModule, stored_data: Any, is_new_fit: bool) -> None:
     """`stored_data` is the recipe of the DataModule in the model's checkpoint, if it came from one."""
     if (stored_data or {}).get("init_args", {}).get("stratify") is False:
-        table.unstratify()
+        table.unstratify(scales_to_gaps=ensemble.encoder is not None)  # only a bare state dict brings no encoder
     had_a_table = ensemble.encoder is not None
     table.adopt(ensemble.encoder, ensemble.tasks)
     if not had_a_table:

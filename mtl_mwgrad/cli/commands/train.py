@@ -11,14 +11,13 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
-from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.cli import assembly, processes, run_folders, slurm
+from mtl_mwgrad.cli.request import Request, describe_recipe
 from mtl_mwgrad.cli.resuming import (
     AUTOMATIC_DEVICES,
     Start,
     find_start,
-    read_settings,
     require_same_model,
     unrecorded_batching,
 )
@@ -40,15 +39,16 @@ DEFAULT_EPOCHS = 20
 
 def run(arguments: list[str]) -> None:
     assembly.show_notes()
-    name, settings = read_settings(arguments)
-    if settings.pop("print_config"):
-        print(run_folders.as_yaml(settings), end="")
+    request = Request(arguments)
+    if request.prints:
+        logging.getLogger("mtl_mwgrad").setLevel(logging.ERROR)  # so that the output is a config
+        print(run_folders.as_yaml(request.settings()), end="")
         return
-    start = find_start(settings, settings.pop("ckpt_path"))
-    _settle(settings, start)
     keep_freed_memory()
+    start, settings = find_start(request)
+    _settle(settings, start)
 
-    checkpoints, stopwatch = RunCheckpoints(), Stopwatch()
+    checkpoints, stopwatch = RunCheckpoints(monitor=settings["monitor"], recipe=settings["recipe"]), Stopwatch()
     batch = CombinedBatch(unrecorded_batching(start))
     saves = settings["trainer"]["enable_checkpointing"] is not False and not settings["trainer"]["fast_dev_run"]
     callbacks = [batch, Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
@@ -56,15 +56,19 @@ def run(arguments: list[str]) -> None:
     _settle_with(trainer, settings)
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
-    datamodule = build(settings["data"])
+    describe_recipe(settings)
+    datamodule = request.datamodule(settings)
     if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
         datamodule.load_state_dict(state)
-    model = assembly.make_model(settings["model"], datamodule)
+    if settings["init_from"] and start.checkpoint is None:
+        model = assembly.make_model_from(request.origin, settings["model"], datamodule, request.trusts)
+    else:
+        model = assembly.make_model(settings["model"], datamodule)
     require_same_model(start, model)
     if trainer.local_rank == 0:
         datamodule.prepare_data()  # bad data should not leave an empty run behind
 
-    folder = _open_folder(trainer, settings, name, start)
+    folder = _open_folder(trainer, settings, request.name, start)
     checkpoints.folder = folder and folder / "checkpoints"
     if folder is not None:
         batch.accepted = partial(_claim, folder, settings, start.command)

@@ -62,7 +62,14 @@ def read_contents(data: "TableDataModule", known: dict[str, Any], kinds: dict[st
     fitted |= {name: labels.fit_scale(table, name, train) for name in new if name not in fitted}
 
     encoded, encoding = _encode(data, table, roles, encoding, train)
+    rows = torch.from_numpy(np.broadcast_to(train, len(table)).copy())
+    priors = {
+        name: labels.fit_prior(targets[name][rows], len(fitted[name]))
+        for name in new
+        if roles.targets[name] != "regression"
+    }
     state = {
+        "priors": known.get("priors", priors),
         "fingerprint": _fingerprint([encoded, *targets.values(), *([] if groups is None else [torch.tensor(groups)])]),
         "targets": {name: fitted[name] for name in roles.targets},
         "kinds": roles.targets,
@@ -113,7 +120,7 @@ def _encode(
 ) -> tuple[Tensor, dict[str, Any]]:
     """The inputs, and the `encoding` that they are in."""
     if data.image_column is None:
-        encoding = encoding or inputs.fit_columns(table, roles, train)
+        encoding = encoding or inputs.fit_columns(table, roles, train, data.scales_to_gaps)
         return data.make_encoder(encoding).encode(table), encoding
     reading = encoding or images.fit_reading(table, data.image_column, train)
     pixels = images.read_images(table, data.image_column, data.make_encoder(reading))

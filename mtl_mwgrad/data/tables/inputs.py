@@ -17,7 +17,7 @@ _QUANTITY = re.compile(r"[$€£¥] ?[-+]?[0-9.,]+|[-+]?[0-9.,]+ ?[%$€£¥]|[-
 _AS_CATEGORIES = "or list the column in `categorical`."
 
 
-def fit_columns(table: Table, roles: Roles, train: np.ndarray) -> dict[str, Any]:
+def fit_columns(table: Table, roles: Roles, train: np.ndarray, to_gaps: bool) -> dict[str, Any]:
     """The arguments of a `TableEncoder`."""
     numeric, categorical, flagged, empty = {}, {}, [], []
     for name in roles.inputs:
@@ -32,7 +32,7 @@ def fit_columns(table: Table, roles: Roles, train: np.ndarray) -> dict[str, Any]
         if np.isnan(values).all() and name not in roles.named:
             empty.append(name)
             continue
-        numeric[name] = _centre_and_scale(table, name, values[~np.isnan(values)])
+        numeric[name] = _centre_and_scale(table, name, values[~np.isnan(values)], to_gaps)
         if np.isnan(values).any():
             flagged.append(name)
     if empty:
@@ -75,12 +75,14 @@ def _is_numeric(table: Table, name: str) -> bool:
     return False
 
 
-def _centre_and_scale(table: Table, name: str, values: np.ndarray) -> list[float]:
+def _centre_and_scale(table: Table, name: str, values: np.ndarray, to_gaps: bool) -> list[float]:
     """By quantiles, which outliers do not move. For a normal column they give its mean and standard deviation."""
     if not len(values):
         raise ValueError(f"{table}, column {name!r}: no training row has a value. Leave it out of `inputs`.")
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0
+    if to_gaps and np.ptp(values):  # or the rare 1 in a column of zeros would be a huge input
+        scale = max(scale, np.diff(np.unique(values)).min())
     if scale < 1e-6 * abs(centre) or not 1e-30 < scale < 1e30:
         raise ValueError(f"{table}, column {name!r}: float32 cannot tell its values apart. Shift or rescale them.")
     return [float(centre), float(scale)]

@@ -81,10 +81,19 @@ def require_labels(table: Table, names: Collection[str], train: np.ndarray) -> N
         log.info("%s labels are missing (%s): %s.", f"{sum(gaps.values()):,}", words, counts)
 
 
-def make_task(kind: str, fitted: list) -> Task:
+def make_task(kind: str, fitted: list, prior: list[float] | None = None) -> Task:
     if kind == "regression":
         return Regression(*fitted)
-    return Binary(fitted) if kind == "binary" and len(fitted) == 2 else Classification(len(fitted), fitted)
+    prior = prior if prior and len(prior) == len(fitted) else None
+    if kind == "binary" and len(fitted) == 2:
+        return Binary(fitted, prior=prior)
+    return Classification(len(fitted), fitted, prior=prior)
+
+
+def fit_prior(labels: Tensor, count: int) -> list[float]:
+    """The classes' shares, as if each had one more example."""
+    counts = labels[labels != MISSING].bincount(minlength=count) + 1
+    return [float(f"{share:.3g}") for share in (counts / counts.sum()).tolist()]
 
 
 def read_numbers(table: Table, name: str) -> Tensor:

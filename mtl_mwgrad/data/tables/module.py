@@ -102,6 +102,9 @@ class TableDataModule(BatchedDataModule):
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
         self.encoding, self.decimal = encoding, decimal
         self.missing_values = None if missing_values is None else [str(word) for word in missing_values]
+        self.scales_to_gaps = (
+            True  # a column's scale is at least the gap between its values; format 1 had no such floor
+        )
         self._fitted: dict[str, Any] = {}
         self._restored = False  # `_fitted` is a checkpoint's, so the file may have changed since
         self._adopted: dict[str, Any] = {"targets": {}}
@@ -116,8 +119,8 @@ class TableDataModule(BatchedDataModule):
     def tasks(self) -> dict[str, Task]:
         from mtl_mwgrad.data.tables.labels import make_task
 
-        fitted = self.state_dict()["targets"]
-        return {name: make_task(kind, fitted[name]) for name, kind in self._kinds().items()}
+        fitted, priors = self.state_dict()["targets"], self.state_dict().get("priors", {})
+        return {name: make_task(kind, fitted[name], priors.get(name)) for name, kind in self._kinds().items()}
 
     @property
     def encoder(self) -> TableEncoder | ImageEncoder:
@@ -158,10 +161,10 @@ class TableDataModule(BatchedDataModule):
         if is_unchanged:
             state["fingerprint"] = self._read().state["fingerprint"]
 
-    def unstratify(self) -> None:
+    def unstratify(self, scales_to_gaps: bool) -> None:
         """For a model that was trained on an unstratified split: another would test it on its training rows."""
         if self.stratify and not self._restored:
-            self.stratify, self._fitted, self._contents = False, {}, None
+            self.stratify, self.scales_to_gaps, self._fitted, self._contents = False, scales_to_gaps, {}, None
 
     def prepare_data(self) -> None:
         # A Trainer calls this before its model can ask for `adopt`, and a table to test on need not be fit to train on.

@@ -1,0 +1,158 @@
+"""The settings for a table, from its size and from a short trial on its validation rows."""
+
+import logging
+import math
+from itertools import chain, count, islice
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from mtl_mwgrad.checkpoints.specs import build
+from mtl_mwgrad.checks import require_choice
+from mtl_mwgrad.data.loaders import SMALLEST_BATCH, TensorRows
+from mtl_mwgrad.data.tables.encoder import TableEncoder
+from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.flow.weightings import ProjectedGradient
+from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.scoreboard import Scoreboard, scored
+from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.training.keep_best import KeepBest
+from mtl_mwgrad.training.module import MWGraDModule
+
+log = logging.getLogger(__name__)
+
+#: The trunk's and the optimiser's arguments, for targets that the inputs all but determine, and for noisy ones.
+_CLEAN = {"depth": 3}, {"lr": 0.03, "weight_decay": 0.01}
+_NOISY = {"depth": 2, "dropout": 0.2, "input_dropout": 0.25}, {"lr": 0.01, "weight_decay": 0.1}
+RECIPES = {"noisy": _NOISY, "plain": _CLEAN, "precise": _CLEAN}
+
+TRIAL_STEPS, TRIAL_ROWS = 200, 8000
+#: Where doing without dropout halves the loss, there is little noise to overfit, and a long run pays.
+PRECISE_LEAD = math.log(2)
+#: With more numeric columns, their embeddings would cost more than the rest of the network.
+MOST_EMBEDDED = 256
+VALIDATIONS = 8
+
+
+class TableRecipe:
+    """What `mwgrad train` picks for a table: `recipe.trainer().fit(recipe.model(), data)`.
+
+    Args:
+        data: The table. A `batch_size` that it leaves open is set.
+        name: noisy, plain or precise. By default a trial on the validation rows decides.
+    """
+
+    def __init__(self, data: TableDataModule, name: str = "auto") -> None:
+        require_choice("recipe", name, ["auto", *RECIPES])
+        if not isinstance(getattr(data, "encoder", None), TableEncoder):
+            raise ValueError(f"The recipe {name} is for a TableDataModule of numbers and categories. Leave it out.")
+        self.data, self._train = data, data.dataset("train")
+        self.batch_size = data.batch_size = data.batch_size or (128 if len(self._train) <= 50_000 else 256)
+        self.name = self._tried() if name == "auto" else name
+
+    @property
+    def epochs(self) -> int:
+        rows = len(self._train)
+        steps = min(max(rows / 32, 200), 2400)
+        if self.name == "precise":
+            steps = max(steps, min(max(rows / 2, 800), 1600))
+        epochs = max(round(steps / max(math.ceil((rows - SMALLEST_BATCH + 1) / self.batch_size), 1)), 1)
+        return epochs - epochs % max(round(epochs / VALIDATIONS), 1)
+
+    def model_settings(self, name: str | None = None) -> dict[str, Any]:
+        """As a config holds them."""
+        trunk, optimizer = RECIPES[name or self.name]
+        numbers = len(self.data.encoder.numeric)  # type: ignore[arg-type]
+        embedded = numbers if "dropout" not in trunk and numbers <= MOST_EMBEDDED else 0
+        return {
+            "trunk": {"class_path": "mtl_mwgrad.SharedMLP", "init_args": trunk | {"embedded": embedded}},
+            "num_particles": 8,
+            "temperature": float(f"{1 / len(self._train):.3g}"),  # a posterior's, as the losses are means over the rows
+            "gram_space": "features",
+            "update_weights_every": 4,
+            "normalize_gradients": True,
+            "weighting": {"class_path": "mtl_mwgrad.ProjectedGradient", "init_args": {"beta": 0.1}},
+            "optimizer": {"class_path": "mtl_mwgrad.Muon", "init_args": dict(optimizer)},
+            "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay", "init_args": {}},
+        }
+
+    def model(self, **arguments: Any) -> MWGraDModule:
+        """`arguments` of `MWGraDModule` replace the recipe's. Weights that are not MWGraD's go without normalisation."""
+        settings = self.model_settings()
+        settings["normalize_gradients"] = arguments.get("weighting", ProjectedGradient()).adaptive
+        return self._built(settings, arguments)
+
+    def trainer(self, **arguments: Any) -> Trainer:
+        """`arguments` of `Trainer` replace the recipe's. Its fit ends in the state that validation preferred."""
+        if not arguments.keys() & {"max_steps", "val_check_interval"}:
+            epochs = arguments.setdefault("max_epochs", self.epochs)
+            arguments.setdefault("check_val_every_n_epoch", validation_interval(epochs))
+        callbacks = arguments.pop("callbacks", None) or []
+        return Trainer(
+            callbacks=[*(callbacks if isinstance(callbacks, list) else [callbacks]), KeepBest()], **arguments
+        )
+
+    def _built(self, settings: dict[str, Any], arguments: dict[str, Any]) -> MWGraDModule:
+        settings["trunk"]["init_args"] |= self.data.encoder.trunk_arguments
+        for key in ("trunk", "optimizer", "lr_scheduler"):
+            settings[key]["factory"] = True
+        return MWGraDModule(**{"tasks": self.data.tasks} | build(settings) | arguments)
+
+    def _tried(self) -> str:
+        validation = self.data.dataset("val")
+        if not len(validation):
+            log.info("There are no validation rows for a trial, so the recipe is the cautious one.")
+            return "noisy"
+        # The same in every run, so that seeds and methods are compared on the same networks.
+        with torch.random.fork_rng(devices=[]):
+            noisy, plain = (self._trial_loss(name, validation) for name in ("noisy", "plain"))
+        log.info(
+            "In %d steps, the validation loss was %.3g with dropout and %.3g without.",
+            TRIAL_STEPS,
+            math.exp(noisy),
+            math.exp(plain),
+        )
+        return "precise" if plain < noisy - PRECISE_LEAD else "plain" if plain < noisy else "noisy"
+
+    def _trial_loss(self, name: str, validation: TensorRows) -> float:
+        """On the host and without a Trainer, which would start the job's ranks."""
+        torch.default_generator.manual_seed(0)
+        model = self._built(self.model_settings(name), {})
+        model.ensemble.encoder = self.data.encoder
+        step = Step(model.ensemble, model.flow, model.head_estimator, "outputs", "features", model.update_weights_every)
+        optimizer = model.optimization.optimizer(model.parameters(), fused=True)  # type: ignore[call-arg]
+        schedule = model.optimization.scheduler(optimizer, total_steps=TRIAL_STEPS)  # type: ignore[call-arg, misc]
+        size = min(len(self._train), 128)
+        batches = chain.from_iterable(torch.randperm(len(self._train)).unfold(0, size, size) for _ in count())
+        for index, rows in enumerate(islice(batches, TRIAL_STEPS)):
+            for parameter, direction in step(self._train.batch(rows, 0), Position(index)).directions:
+                parameter.grad = direction.contiguous()
+            optimizer.step()
+            schedule.step()
+        board = Scoreboard(model.eval().ensemble, torch.device("cpu"), Ranks(), only=("mae", "nll"))
+        with torch.no_grad():
+            for rows in torch.randperm(len(validation))[:TRIAL_ROWS].split(512):
+                board.update(scored(model.ensemble, Part(*validation.batch(rows, 0))))
+        return _mean_log_loss(board.compute()[1], self.data.tasks)
+
+
+def validation_interval(epochs: int | None) -> int:
+    """In epochs. It divides `epochs`, so that the final state is validated too."""
+    epochs = max(epochs or 1, 1)
+    return max(
+        every
+        for every in range(1, max(round(epochs / VALIDATIONS), 1) + 2)
+        if epochs % every == 0 and (every == 1 or every * 4 < epochs)
+    )
+
+
+def _mean_log_loss(figures: dict[str, dict[str, Any]], tasks: dict[str, Any]) -> float:
+    """A number's loss is its squared mean absolute error over its variance, which outliers move less than a variance."""
+    losses = [
+        (own["mae"] / tasks[name].std) ** 2 if "mae" in own else own["nll"]
+        for name, own in figures.items()
+        if own["labels"]
+    ]
+    return sum(math.log(max(loss, 1e-12)) for loss in losses) / max(len(losses), 1)
