@@ -111,9 +111,8 @@ def main(table: Path, output: Path) -> None:
     aurocs = pd.DataFrame(index=labels)
     for name, shares in {"MWGraD": ours, "logistic regression": logistic_regression(x, y)}.items():
         aurocs[name] = roc_auc_score(y["test"], shares, average=None)
-        print(
-            f"{name}: AUROC {aurocs[name].mean():.4f}, macro F1 {f1_score(y['test'], shares > 0.5, average='macro'):.4f}"
-        )
+        f1 = f1_score(y["test"], shares > 0.5, average="macro")
+        print(f"{name}: AUROC {aurocs[name].mean():.4f}, macro F1 {f1:.4f}")
     draw(aurocs, output / "aurocs.png")
 
 

@@ -46,7 +46,7 @@ class Request:
         self._completed: dict[str, Settings] = {}
 
     def settings(self, earlier: Mapping[str, Any] | None = None) -> Settings:
-        """A run that goes on from the `earlier` one keeps what that was left to pick, and the defaults of its release."""
+        """A run that goes on from an `earlier` one keeps what was picked for that, and its release's defaults."""
         name = self.asked["recipe"]
         if name == "auto" and (
             source := earlier or (self.asked["init_from"] and self.origin.get("run", {"recipe": "none"}))

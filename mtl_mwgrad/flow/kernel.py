@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,31 +35,29 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
     products = points @ points.mT
     if reduce is not None:
         products = reduce(products)
-    norms = products.diagonal(dim1=-2, dim2=-1).clone()
-    distances = products.mul_(-2).add_(norms[..., None]).add_(norms[..., None, :]).clamp_(min=0)
-    used = _median_gamma(distances, norms.mean(-1)) if gamma is None else points.new_full((), gamma)
+    norms = products.diagonal(dim1=-2, dim2=-1)
+    distances = torch.sub(norms[..., None], products, alpha=2).add_(norms[..., None, :]).clamp_(min=0)
+    used = _median_gamma(distances, norms) if gamma is None else points.new_full((), gamma)
     # Beyond the floor exp() yields subnormal numbers, which slow a CPU's arithmetic many times over.
     floor = math.log(torch.finfo(points.dtype).tiny) / 2
     return Kernel(distances.mul_(-used[..., None, None]).clamp_(min=floor).exp_(), used, points)
 
 
-def _median_gamma(distances: Tensor, spread: Tensor) -> Tensor:
+def _median_gamma(distances: Tensor, norms: Tensor) -> Tensor:
     """ln(m + 1) over the true median of the squared distances between distinct particles."""
-    m = distances.shape[-1]
+    m, limits = distances.shape[-1], torch.finfo(distances.dtype)
     if m == 1:
-        return torch.ones_like(spread)
+        return torch.ones_like(norms[..., 0])
     # In sorted order the m zeros of the diagonal come first, then each pair twice.
-    median = _mean_around(distances.detach().flatten(-2), m + m * (m - 1) // 2)
+    values, count = distances.detach().flatten(-2), m + m * (m - 1) // 2
+    if values.is_cpu:  # NumPy's selection is vectorised, and its small operations cost a fraction of torch's
+        ordered: Any = np.partition(values.numpy(), count)
+        where, below, spread = np.where, ordered[..., :count].max(-1), norms.detach().numpy().mean(-1)
+    else:
+        ordered = values.sort().values
+        where, below, spread = torch.where, ordered[..., count - 1], norms.mean(-1)  # type: ignore[assignment]
+    median = (below + ordered[..., count]) / 2
     # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
-    limits = torch.finfo(distances.dtype)
-    median = torch.where(median > 16 * limits.eps * spread, median, spread)
-    return math.log(m + 1) / median.masked_fill(median <= math.sqrt(limits.tiny), 1)
-
-
-def _mean_around(values: Tensor, count: int) -> Tensor:
-    """The mean of the `count`-th smallest value and the next, along the last axis."""
-    if values.device.type != "cpu":
-        return values.sort().values[..., count - 1 : count + 1].mean(-1)
-    ordered = values.clone()
-    ordered.numpy().partition(count)  # NumPy's selection is vectorised, and several times as fast as torch's
-    return (ordered[..., :count].amax(-1) + ordered[..., count]) / 2
+    median = where(median > 16 * limits.eps * spread, median, spread)
+    gamma = math.log(m + 1) / where(median > math.sqrt(limits.tiny), median, 1)
+    return torch.as_tensor(gamma, dtype=distances.dtype, device=distances.device)

@@ -79,7 +79,7 @@ class Ensemble(nn.Module):
 
     def head_inputs(self, group: TaskGroup, features: Tensor) -> Tensor:
         """A linear head takes the mean of the tokens or pixels."""
-        if not group.has_linear_head:
+        if not group.has_linear_head or features.ndim == 3:
             return features
         with group.named_errors():
             return pooled(features, self.feature_dim, 2)

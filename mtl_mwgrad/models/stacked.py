@@ -39,16 +39,18 @@ class Stacked(nn.Module):
         self.axes = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
         modules = [module for row in rows for module in (row if isinstance(row, list) else [row])]
         self.module = deepcopy(modules[0])
-        #: The stacked parameters, by their names in `module`.
-        self.own_names: list[str] = []
+        self._own: list[tuple[nn.Module, str]] = []
+        self._common: list[tuple[nn.Module, str]] = []
         parameters = [dict(module.named_parameters()) for module in modules]
         for name, first in parameters[0].items():
             path, _, attribute = name.rpartition(".")
             layer = self.module.get_submodule(path)
-            if attribute not in getattr(layer, "common_parameters", ()):
+            if attribute in getattr(layer, "common_parameters", ()):
+                self._common.append((layer, attribute))
+            else:
                 values = torch.stack([torch.atleast_2d(own[name].detach()) for own in parameters])
                 setattr(layer, attribute, nn.Parameter(values.unflatten(0, self.axes), first.requires_grad))
-                self.own_names.append(name)
+                self._own.append((layer, attribute))
             if type(layer) is nn.Linear:
                 layer.__class__ = StackedLinear
         self.mark()
@@ -60,10 +62,10 @@ class Stacked(nn.Module):
         return self.module(inputs)
 
     def own_parameters(self) -> list[nn.Parameter]:
-        return [parameter for name, parameter in self.module.named_parameters() if name in self.own_names]
+        return [getattr(layer, attribute) for layer, attribute in self._own]
 
     def common_parameters(self) -> list[nn.Parameter]:
-        return [parameter for name, parameter in self.module.named_parameters() if name not in self.own_names]
+        return [getattr(layer, attribute) for layer, attribute in self._common]
 
     def mark(self) -> None:
         """Let Muon tell these from convolutions. A copy of a parameter, or a move to some devices, loses the mark."""

@@ -27,15 +27,12 @@ class Answer(NamedTuple):
 
 
 class HeadStep(NamedTuple):
+    loss: Tensor  # the mean of `losses`
     losses: Tensor  # (K,), averaged over the particles and over the labels on all ranks
     counts: Tensor  # (2, K): on all ranks, the labels, and the rows that were left out for their gaps
     scores: FeatureScores
     answers: list[list[Answer]]  # per group
     directions: Directions
-
-    @property
-    def loss(self) -> Tensor:
-        return self.losses.mean()
 
 
 class Heads:
@@ -59,8 +56,10 @@ class Heads:
         factors = self.places.split(self.ranks.size / counts[0].clamp(min=1).to(cuts[0].dtype))
         steps = [self._step(index, answers[index], factors[index], cuts, temperature) for index in indices]
         losses, scores, directions = zip(*steps, strict=True)
+        means = self.ranks.mean(self.places.join(list(losses))) / len(cuts[0])
         return HeadStep(
-            self.ranks.mean(self.places.join(list(losses))) / len(cuts[0]),
+            means.mean(),
+            means,
             counts,
             FeatureScores(list(scores), self.places),
             [[answer._replace(outputs=answer.outputs.detach()) for answer in own] for own in answers],
@@ -77,30 +76,29 @@ class Heads:
 
     def _counts(self, index: int, answers: list[Answer], like: Tensor) -> Tensor:
         group = self.ensemble.groups[index]
-        counts = like.new_zeros(2, len(group), dtype=torch.long)
-        for _, _, labels in answers:
-            counts[0] += group.counts(labels.scored)
-            if labels.dropped is not None:
-                counts[1] += labels.dropped
-        return counts
+        zeros = like.new_zeros(len(group), dtype=torch.long)
+        dropped = (answer.labels.dropped for answer in answers if answer.labels.dropped is not None)
+        return torch.stack(
+            [sum((group.counts(answer.labels.scored) for answer in answers), zeros), sum(dropped, zeros)]
+        )
 
     def _step(
         self, index: int, answers: list[Answer], factors: Tensor, cuts: list[Tensor], temperature: float
     ) -> tuple[Tensor, WholeScore | LinearScores, Directions]:
         """One group's losses (k,), its scores at the features, and its heads' directions."""
         group, heads = self.ensemble.groups[index], Particles(self.ensemble.heads[index])
-        sums = (group.summed_losses(answer.outputs, answer.labels) for answer in answers)
-        losses = factors * sum(sums, torch.zeros_like(factors))
+        first, *rest = [group.summed_losses(own.outputs, own.labels) for own in answers] or [torch.zeros_like(factors)]
+        sums = sum(rest, first)
         # A task's own parameters are common to the particles.
         own, ends = trainable(group.task), [answer.outputs for answer in answers] if heads.is_stacked else cuts
-        found = gradients([losses], [*heads.parameters, *own, *ends], [torch.ones_like(losses)])
+        found = gradients([sums], [*heads.parameters, *own, *ends], [factors])
         at_heads, at_own = found[: len(heads.parameters)], found[len(heads.parameters) : len(found) - len(ends)]
         at_ends = found[len(found) - len(ends) :]
         scores = self._linear_scores(index, answers, list(at_ends), cuts) if heads.is_stacked else None
         directions = [(parameter, gradient / len(cuts[0])) for parameter, gradient in zip(own, at_own, strict=True)]
         if heads.dim:
             directions += self._directions(heads, len(group), answers, list(at_heads), temperature)
-        return losses.detach(), scores or WholeScore(as_columns(at_ends)), directions
+        return sums.detach() * factors, scores or WholeScore(as_columns(at_ends)), directions
 
     def _linear_scores(
         self, index: int, answers: list[Answer], deltas: list[Tensor], cuts: list[Tensor]

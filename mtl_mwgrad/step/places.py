@@ -16,8 +16,10 @@ class Places:
 
     def split(self, values: Tensor) -> tuple[Tensor, ...]:
         """Values (..., K) by task as values (..., k) for each group."""
+        if len(self.sizes) == 1:
+            return (values,)
         return (values if self._indices is None else values.index_select(-1, self._indices[0])).split(self.sizes, -1)
 
     def join(self, parts: list[Tensor]) -> Tensor:
-        values = torch.cat(parts, -1)
+        values = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
         return values if self._indices is None else values.index_select(-1, self._indices[1])

@@ -1,5 +1,6 @@
 """One step of the method on an ensemble of networks."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -72,7 +73,7 @@ class Step:
         with without_autocast(flow.weights.device):
             # scores: each task's gradient, as far back as the features. The heads move by their own.
             heads = self._heads(parts, features, flow.temperature)
-            self._require_finite(heads.losses, position)
+            self._require_finite(heads, position)
             if not own.dim and not common:
                 return Outcome(heads.directions, heads, None)
             # kernel: the mixing M and the entropy term τ r
@@ -115,10 +116,12 @@ class Step:
         self._update = None
         return moves + update.finish(trunks), update
 
-    def _require_finite(self, losses: Tensor, position: Position) -> None:
-        """`losses` (K,) is the same on all ranks, so they stop together."""
-        if not losses.isfinite().all():
-            failed = [name for name, ok in zip(self.ensemble.names, losses.isfinite().tolist(), strict=True) if not ok]
+    def _require_finite(self, heads: HeadStep, position: Position) -> None:
+        """The losses are the same on all ranks, so they stop together."""
+        if not math.isfinite(heads.loss):
+            failed = [
+                name for name, ok in zip(self.ensemble.names, heads.losses.isfinite().tolist(), strict=True) if not ok
+            ]
             raise FloatingPointError(
                 f"The loss of the task {shortened(failed)} is not finite at step {position.step}. Check the inputs "
                 "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."

@@ -28,13 +28,12 @@ class TrunkPass(NamedTuple):
         mixing, entropy = self.interaction
         cotangent = self.scores.weighted(weights * scales)
         joins = entropy is not None and self.on_outputs  # the entropy term joins the losses' backward pass
-        if entropy is not None:
-            entropy = weights.sum(-1, keepdim=True) * entropy
-        at_own, at_common = self._pull_back(cotangent + entropy if joins else cotangent)
+        total = weights.sum(-1, keepdim=True)
+        at_own, at_common = self._pull_back(cotangent.addcmul_(total, entropy) if joins else cotangent)  # type: ignore[arg-type]
         common = list(zip(self.common, at_common, strict=True))
         if not self.own.dim or (mixing is None and (joins or entropy is None)):
             return list(zip(self.own.parameters, at_own, strict=True)) + common
-        score = self.own.flatten(at_own)
+        score, entropy = self.own.flatten(at_own), None if entropy is None else total * entropy
         if entropy is not None and joins:  # it must not be mixed; this pass stops short of the backbone
             entropy = self.own.flatten(self._pull_back(entropy, with_common=False)[0])
             score = score - entropy

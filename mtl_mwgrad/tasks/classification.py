@@ -146,11 +146,8 @@ class Classification(ShippedTask):
         return (targets[..., None] == torch.arange(self.num_classes, device=targets.device)).float()
 
     def is_missing(self, targets: Tensor) -> Tensor:
-        return (
-            super().is_missing(targets) | (targets == MISSING)
-            if targets.is_floating_point()
-            else targets.long() == MISSING
-        )
+        missing = super().is_missing(targets)
+        return missing | (targets == MISSING) if targets.is_floating_point() else missing
 
     def check_labels(self, labels: Tensor) -> None:
         self.require_shape(labels, (*self.entry_shape, self.num_classes))

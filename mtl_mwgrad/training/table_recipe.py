@@ -79,7 +79,7 @@ class TableRecipe:
         }
 
     def model(self, **arguments: Any) -> MWGraDModule:
-        """`arguments` of `MWGraDModule` replace the recipe's. Weights that are not MWGraD's go without normalisation."""
+        """`arguments` of `MWGraDModule` replace the recipe's. Weights that never change go without normalisation."""
         settings = self.model_settings()
         settings["normalize_gradients"] = arguments.get("weighting", ProjectedGradient()).adaptive
         return self._built(settings, arguments)
@@ -149,7 +149,7 @@ def validation_interval(epochs: int | None) -> int:
 
 
 def _mean_log_loss(figures: dict[str, dict[str, Any]], tasks: dict[str, Any]) -> float:
-    """A number's loss is its squared mean absolute error over its variance, which outliers move less than a variance."""
+    """A number's loss is its relative mean absolute error, squared. Outliers move that less than a mean square."""
     losses = [
         (own["mae"] / tasks[name].std) ** 2 if "mae" in own else own["nll"]
         for name, own in figures.items()

@@ -20,11 +20,14 @@ class TrainingLog:
     def __init__(self, ensemble: Ensemble, flow: Flow) -> None:
         self._figures = BatchFigures(ensemble, flow)
         self._pareto: dict[str, float] = {}
+        self._pareto_due = 0
 
     def add(self, trainer: Trainer, outcome: Outcome, position: Position) -> None:
         trainer.callback_metrics["train/loss"] = outcome.heads.loss
-        if outcome.update is not None and position.is_reported:
-            self._pareto = pareto_figures(outcome.update)
+        if outcome.update is not None and position.is_reported and position.step >= self._pareto_due:
+            # Solving for the stationarity takes longer the more tasks there are, so it is done the less often.
+            self._pareto, count = pareto_figures(outcome.update), len(outcome.heads.losses)
+            self._pareto_due = position.step + (0 if count <= FEW_TASKS else 5 * min(count, MANY_TASKS))
         if not (position.ends_step and logs_within(trainer, 1)):
             return
         # Writing the figures of many tasks takes longer than the steps between, so it is done less often.

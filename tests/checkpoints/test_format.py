@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import sys
 from collections import OrderedDict
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -11,19 +13,63 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import FIXTURES, checkpoint, loader, mwgrad, quiet_trainer, tiny_data, tiny_model, tiny_trunk
+from tests.helpers import FIXTURES, PLANTS, checkpoint, loader, mwgrad, quiet_trainer, tiny_data, tiny_model, tiny_trunk
 
 FORMAT_1 = FIXTURES / "format_1"
 
 
-@pytest.mark.parametrize("run", ["images", "table"])
-def test_a_checkpoint_of_format_1_gives_its_figures(run):
-    data = ["--data.path", FORMAT_1 / "table" / "plants.csv"] if run == "table" else []
-    mwgrad("evaluate", "--ckpt_path", FORMAT_1 / run / "checkpoints" / "last.ckpt", "--output", "now.json", *data)
-    now, then = (json.loads(path.read_text()) for path in (Path("now.json"), FORMAT_1 / run / "metrics.json"))
-    assert checkpoint(FORMAT_1 / run)["format_version"] == 1
+def assert_has_figures(now, path):
+    """Later releases add figures."""
+    then = json.loads(path.read_text())
     stored = {name: {key: now["tasks"][name][key] for key in own} for name, own in then["tasks"].items()}
-    assert_close(stored, then["tasks"], rtol=1e-4, atol=1e-4)
+    assert_close([stored, now["weights"]], [then["tasks"], then["weights"]], rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("run", ["format_1/images", "format_1/table", "format_1/mlp", "format_2/table"])
+def test_a_stored_checkpoint_gives_its_figures(run):
+    data = [] if run.endswith("images") else ["--data.path", PLANTS]
+    mwgrad("evaluate", "--ckpt_path", FIXTURES / run / "checkpoints" / "last.ckpt", "--output", "now.json", *data)
+    assert f"format_{checkpoint(FIXTURES / run)['format_version']}" in run
+    assert_has_figures(json.loads(Path("now.json").read_text()), FIXTURES / run / "metrics.json")
+
+
+@pytest.mark.parametrize("run", ["format_1/mlp", "format_2/table"])
+def test_a_stored_run_goes_on_as_its_release_would_have(run):
+    """Format 1 kept each particle's and task's parameters apart, and so did its optimiser."""
+    shutil.copy(PLANTS, ".")
+    shutil.copytree(FIXTURES / run, "runs/old/version_0")
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 3)
+    now = json.loads(Path("runs/old/version_0/metrics.json").read_text())
+    assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
+
+
+def test_an_old_command_resumes_its_run_without_the_new_defaults():
+    shutil.copy(PLANTS, ".")
+    shutil.copytree(FORMAT_1 / "mlp", "runs/old/version_0")
+    targets = "{height: regression, habit: classification, light: regression, flowers: binary}"
+    flags = ["--data", "TableDataModule", "--data.path", "plants.csv", "--data.targets", targets]
+    flags += ["--model.trunk.feature_dim", 16, "--model.trunk.depth", 2, "--model.num_particles", 2]
+    flags += ["--model.update_weights_every", 2, "--model.normalize_gradients", "true"]
+    flags += ["--model.optimizer", "Muon", "--model.optimizer.lr", 0.01, "--trainer.max_epochs", 3]
+    Path("old.yaml").write_text("seed_everything: 0")
+    mwgrad("train", "--config", "old.yaml", *flags, "--ckpt_path", "last")
+    now = json.loads(Path("runs/old/version_0/metrics.json").read_text())
+    assert_has_figures(now, FORMAT_1 / "mlp" / "metrics_after_3_epochs.json")
+
+
+@pytest.mark.parametrize("way", ["load", "ckpt_path", "state dict"])
+def test_in_python_an_old_model_keeps_its_split(way):
+    run = FORMAT_1 / "mlp"
+    path, targets = run / "checkpoints" / "last.ckpt", checkpoint(run)["recipe"]["data"]["init_args"]["targets"]
+    data = mw.TableDataModule(PLANTS, targets)
+    model = mw.MWGraDModule(
+        partial(mw.MLP, **data.encoder.trunk_arguments, feature_dim=16, depth=2), data.tasks, num_particles=2
+    )
+    if way == "state dict":
+        model.load_state_dict(checkpoint(run)["state_dict"])
+    model = mw.load(path) if way == "load" else model
+    quiet_trainer().test(model, data, ckpt_path=path if way == "ckpt_path" else None, verbose=False)
+    assert_has_figures(model.report, run / "metrics.json")
 
 
 def test_a_run_of_format_1_resumes():

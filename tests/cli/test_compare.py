@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from mtl_mwgrad.cli.grid import read_grid
+from mtl_mwgrad.cli.grid_results import Results
 from tests.helpers import ROOT, mwgrad
 
 GRID = """
@@ -29,13 +30,17 @@ def test_a_grid_survives_failures_and_skips_what_is_finished(capsys):
     with pytest.raises(SystemExit):
         mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--jobs", 2)
     assert "2 of 4 runs failed" in capsys.readouterr().err
-    nlls = [json.loads(path.read_text())["tasks"]["top_left"]["nll"] for path in Path("out/results").iterdir()]
+    nlls = [run["tasks"]["top_left"]["nll"] for run in json.loads(Path("out/runs.json").read_text())]
     row = next(csv.DictReader(Path("out/table.csv").read_text().splitlines()))
     expected = statistics.mean(nlls), statistics.stdev(nlls)
     assert (float(row["nll_mean"]), float(row["nll_std"])) == pytest.approx(expected, rel=1e-5)
     assert "{:.3f} ± {:.3f}".format(*expected) in Path("out/table.md").read_text(encoding="utf-8")
     assert Path("out/plot.png").exists()
 
+    Path("out/results").mkdir()  # as earlier releases kept them
+    for run in json.loads(Path("out/runs.json").read_text()):
+        Path(f"out/results/{run['seed']}.json").write_text(json.dumps(run))
+    Path("out/runs.json").unlink()
     Path("grid.yaml").write_text(GRID.replace("  broken: {model: {num_particles: 0}}\n", ""))
     mwgrad("compare", "--config", "grid.yaml", "--output", "out")
     assert capsys.readouterr().out.lstrip().startswith("2 of 2 runs")
@@ -69,9 +74,8 @@ def test_ctrl_c_is_no_failure_and_starts_no_further_run(monkeypatch, capsys):
 
 @pytest.mark.parametrize("grid", sorted((ROOT / "results").glob("*/grid.yaml")), ids=lambda path: path.parent.name)
 def test_the_published_results_belong_to_todays_configs(grid):
-    digests = {cell.name: cell.digest for cell in read_grid(grid)}
-    for path in grid.parent.glob("results/*.json"):
-        assert json.loads(path.read_text())["digest"] == digests[path.stem]
+    results = Results(grid.parent)
+    assert [cell.name for cell in read_grid(grid) if not results.of(cell)] == []
 
 
 @pytest.mark.parametrize(

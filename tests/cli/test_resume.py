@@ -30,6 +30,8 @@ def assert_same_run(first, second):
         ("SIGINT@6", "--trainer.accumulate_grad_batches 4"),
         ("SIGINT@3", "--trainer.precision 16-mixed --data.num_workers 1"),
         ("SIGINT@7", "--trainer.max_steps 10"),
+        ("SIGINT@8", "--model.backbone ResidualBackbone --model.backbone.width 2 --model.trunk SharedMLP"),
+        ("SIGINT@8", "--model.gram_space features --model.normalize_gradients true --model.optimizer Muon"),
     ],
 )
 def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, monkeypatch, capsys):

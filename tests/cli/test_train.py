@@ -32,9 +32,10 @@ def run(tmp_path_factory):
 def test_the_user_sees_accuracies_a_table_and_the_folder_and_no_warnings(run):
     folder, done = run
     accuracy = metrics(folder)["tasks"]["top_left"]["accuracy"]
-    for expected in ("top_left/acc=", "single particle", "Brier", f"{accuracy:.2%}", str(folder)):
+    for expected in ("top_left/acc=", "single particle", "Brier", "\nmean ", f"{accuracy:.2%}", str(folder)):
         assert expected in done.stdout
     assert done.stderr == ""
+    assert "it/s" not in done.stdout  # a pipe gets no bar
 
 
 def test_tensorboard_has_every_figure(run):

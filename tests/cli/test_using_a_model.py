@@ -4,16 +4,20 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
+import onnxruntime
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import LightningDataModule
 from PIL import Image
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import FIXTURES, PLANTS, mwgrad, newest_run, python
+from tests.helpers import FIXTURES, PLANTS, loader, mwgrad, newest_run, python
 
 IMAGES, TABLE = (FIXTURES / "format_1" / run / "checkpoints" / "last.ckpt" for run in ("images", "table"))
+NEW_TABLE = FIXTURES / "format_2" / "table" / "checkpoints" / "last.ckpt"
 
 
 def read_csv(path):
@@ -84,8 +88,87 @@ torch.save({name: [program(x) for x in torch.load(f"{name}.in")] for name, progr
     assert_close(torch.load("out"), expected, equal_nan=True)
 
 
+@pytest.mark.parametrize("path", [IMAGES, NEW_TABLE], ids=["images", "table"])
+def test_onnx_gives_the_models_answers_at_any_batch_size(path):
+    mwgrad("export", "--ckpt_path", path, "--output", "model.onnx")
+    model, session = mw.load(path), onnxruntime.InferenceSession("model.onnx")
+    inputs = torch.rand(5, 1, 36, 36) if path == IMAGES else model.ensemble.encoder.encode(PLANTS)
+    if path != IMAGES:
+        inputs[1] = torch.nan
+    for x in (inputs[:1], inputs):
+        names = [output.name for output in session.get_outputs()]
+        answers = dict(zip(names, map(torch.from_numpy, session.run(None, {"inputs": x.numpy()})), strict=True))
+        expected = {
+            f"{task}/{key}": own for task, fields in model.predict(x).items() for key, own in fields._asdict().items()
+        }
+        assert_close(answers, expected, equal_nan=True, rtol=1e-4, atol=1e-4)
+
+
+def test_predict_adds_intervals_and_sets(capsys):
+    mwgrad("predict", "--ckpt_path", NEW_TABLE, PLANTS, "--coverage", 0.8, "--output", "out.csv")
+    rows, model = read_csv("out.csv"), mw.load(NEW_TABLE)
+    regions = model.intervals(PLANTS, 0.8)
+    assert [[float(row[f"height_{end}"]) for row in rows] for end in ("lower", "upper")] == [
+        own.tolist() for own in regions["height"]
+    ]
+    classes = pd.Series(model.tasks["habit"].classes)
+    assert [row["habit_set"] for row in rows] == ["|".join(classes[own]) for own in regions["habit"].numpy()]
+    with pytest.raises(SystemExit):
+        mwgrad("predict", "--ckpt_path", TABLE, PLANTS, "--coverage", 0.8)
+    assert "never validated" in capsys.readouterr().err
+
+
+def small_backbone():
+    return torch.nn.Conv2d(1, 4, 2, stride=2)
+
+
+class EveryKind(LightningDataModule):
+    def __init__(self):
+        super().__init__()
+        self.tasks = {"mask": mw.Segmentation(2), "depth": mw.DenseRegression()}
+        self.tasks |= {"signs": mw.MultiLabel(2, ["p", "q"]), "sizes": mw.Regression(size=2)}
+        self.x = torch.randn(24, 1, 4, 6, generator=torch.Generator().manual_seed(0))
+
+    def train_dataloader(self):
+        maps, corner = self.x[:, 0], self.x[:, 0, 0, :2]
+        dense = {"mask": (maps > 0).long(), "depth": maps.masked_fill(maps > 1, torch.nan)}
+        return {"dense": loader(self.x, dense), "flat": loader(self.x[:16], {"signs": corner > 0, "sizes": corner})}
+
+    val_dataloader = test_dataloader = train_dataloader
+
+
+def test_every_kind_is_predicted_plotted_and_exported(capsys):
+    networks = ["--model.backbone", f"{__name__}.small_backbone", "--model.feature_dim", 4, "--model.num_particles", 2]
+    mwgrad("train", "--data", f"{__name__}.EveryKind", *networks, "--trainer.max_epochs", 1, "--trainer.precision", 32)
+    path, x = newest_run() / "checkpoints" / "best.ckpt", EveryKind().x
+    model, checkpoint = mw.load(path, trust=True), ["--ckpt_path", path, "--trust"]
+    expected = {name: own._asdict() for name, own in model.predict(x).items()}
+    np.save("x.npy", x.numpy())
+
+    mwgrad("predict", *checkpoint, "x.npy", "--output", "out.npz", "--coverage", 0.8, "--batch_size", 7)
+    with np.load("out.npz") as arrays:
+        assert_close(arrays["depth/model_uncertainty"], expected["depth"]["model_uncertainty"].numpy())
+        assert arrays["mask/set"].shape == (24, 2, 4, 6)
+    mwgrad("predict", *checkpoint, "x.npy", "--output", "out.csv", "--task", "signs", "--task", "sizes")
+    rows = read_csv("out.csv")
+    assert [int(row["signs_q_prediction"]) for row in rows] == expected["signs"]["value"][:, 1].tolist()
+    assert [float(row["sizes_0_prediction"]) for row in rows] == pytest.approx(
+        expected["sizes"]["value"][:, 0].tolist(), abs=1e-5
+    )
+    with pytest.raises(SystemExit):
+        mwgrad("predict", *checkpoint, "x.npy")
+    assert "'mask' predicts a map" in capsys.readouterr().err
+
+    mwgrad("evaluate", *checkpoint, "--plots", "plots")
+    assert {"mask_maps", "depth_maps", "signs_confusion", "sizes_scatter"} <= {
+        own.stem for own in Path("plots").iterdir()
+    }
+    mwgrad("export", *checkpoint, "--input_shape", 1, 4, 6)
+    assert_close(torch.export.load("model.pt2").module()(x), expected, equal_nan=True)
+
+
 def test_evaluate_draws_three_plots_for_each_task():
     mwgrad("evaluate", "--ckpt_path", TABLE, "--data.path", PLANTS, "--split", "all", "--plots", "plots")
     drawn = {path.stem for path in Path("plots").iterdir() if len(Image.open(path).getcolors(10**6)) > 50}
     expected = {f"{task}_{kind}" for task in ("habit", "flowers") for kind in ("reliability", "confusion", "coverage")}
-    assert drawn == expected | {"height_reliability", "height_scatter", "height_coverage"}
+    assert drawn == expected | {"overview", "height_reliability", "height_scatter", "height_coverage"}

@@ -27,6 +27,7 @@ NETWORKS = {
     "stacked": (None, partial(mw.MLP, 3, 4, 2), [mw.Classification(3)] * 2),
     "backbone": (tiny_backbone, tiny_trunk, [mw.Classification(3), mw.Binary()]),
     "frozen backbone": (lambda: tiny_backbone().requires_grad_(False), partial(mw.MLP, 3, 4, 1), [mw.Binary()] * 2),
+    "shared matrices": (None, partial(mw.SharedMLP, 3, 4, 2, embedded=2), [mw.Binary()] * 2),
     "heads alone": (tiny_trunk, nn.Identity, [mw.Binary()] * 2),
 }
 
@@ -36,6 +37,11 @@ def apart(backbone, trunk, tasks):
     front = [] if backbone is None else [backbone()]
     trunks = [trunk() for _ in range(PARTICLES)]
     common = [parameter for module in front for parameter in module.parameters() if parameter.requires_grad]
+    for layers in zip(*(own.modules() for own in trunks), strict=True):
+        for name in getattr(layers[0], "common_parameters", ()):
+            common.append(getattr(layers[0], name))
+            for layer in layers:
+                setattr(layer, name, common[-1])
     networks = [nn.Sequential(*front, own).double() for own in trunks]
     return networks, common, [[task.make_head(4).double() for _ in trunks] for task in tasks]
 

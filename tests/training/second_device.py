@@ -96,7 +96,11 @@ def install():
 
     class HostRandomness:
         Generator = staticmethod(lambda device="cpu": torch.Generator())
-        randn = staticmethod(lambda *size, device="cpu", **more: torch.randn(*size, **more).to(device))
+        randn = staticmethod(
+            lambda *size, device="cpu", **more: (
+                Away(torch.randn(*size, **more)) if device == DEVICE else torch.randn(*size, **more)
+            )
+        )
 
         def __getattr__(self, name):
             return getattr(torch, name)

@@ -32,6 +32,7 @@ def test_a_plain_step_waits_once_and_a_logged_one_twice(runs, case):
     """Once to check that the losses are finite, and once for all its figures."""
     _, (_, waits) = runs[case]
     assert [len(own) for own in waits[-2:]] == [1, 2], waits[-2:]
+    assert len(waits[1]) > 1  # while the targets are measured
 
 
 def test_an_exported_program_moves_to_it(runs):

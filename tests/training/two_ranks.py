@@ -1,12 +1,14 @@
 """Trains every case on the given number of CPU ranks, and saves what each rank ends with."""
 
 import sys
+from functools import partial
 
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from torch import nn
 
 import mtl_mwgrad as mw
-from tests.helpers import METHODS, loader, quiet_trainer, tiny_data, tiny_model
+from tests.helpers import METHODS, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 
 def awkward_trunk():
@@ -15,6 +17,20 @@ def awkward_trunk():
     return trunk
 
 
+def map_trunk():
+    return nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Unflatten(1, (4, 1, 2)))
+
+
+def thaw(trainer, model, *_):
+    model.requires_grad_(True)
+
+
+TABLE = {
+    "trunk": partial(mw.SharedMLP, 3, 4, embedded=2),
+    "tasks": {"b": mw.Binary(), "c": mw.Regression(), "odd": mw.Binary(), "d": mw.Regression()},
+    "gram_space": "features",
+    "normalize_gradients": True,
+}
 CASES = {
     **{
         f"{name}-{space}": (name, {"kernel_space": space}, {})
@@ -26,6 +42,24 @@ CASES = {
     "unlabelled on one rank": ("mwgrad_blob", {"tasks": {"odd": mw.Binary(), "c": mw.Regression()}}, {}),
     "pcgrad": ("mwgrad_blob", {"weighting": mw.TorchJD("PCGrad")}, {}),
     "normalized": ("mwgrad_svgd", {"normalize_gradients": True}, {}),
+    **{
+        f"backbone-{name}-{gram}": (name, {"backbone": tiny_backbone, "gram_space": gram}, {})
+        for name in ("mwgrad_blob", "mt_sgd", "moo_svgd")
+        for gram in ("parameters", "features")
+    },
+    "shared matrices, like tasks": ("mwgrad_blob", TABLE, {"accumulate_grad_batches": 2}),
+    "entries": (
+        "mwgrad_svgd",
+        {"tasks": {"signs": mw.MultiLabel(3, class_weights="balanced"), "x": mw.Regression(size=3)}},
+        {},
+    ),
+    "maps": (
+        "mwgrad_blob",
+        {"trunk": map_trunk, "tasks": {"mask": mw.Segmentation(2), "depth": mw.DenseRegression()}},
+        {},
+    ),
+    "a loader per task": ("mwgrad_blob", {"tasks": {"a": mw.Classification(3), "c": mw.Regression()}}, {}),
+    "thawed": ("mwgrad_blob", {"trunk": awkward_trunk}, {"callbacks": LambdaCallback(on_train_batch_end=thaw)}),
     "regression": ("mt_sgd", {"tasks": {"a": mw.Classification(3), "c": mw.Regression()}}, {}),
 }
 
@@ -37,21 +71,37 @@ def data(size):
     # In the first batch one rank has no label for "a"; in the third no rank has one.
     targets["a"][0:8:2] = targets["a"][16:24] = -100
     targets["c"][1:6] = torch.nan
-    return x, targets
+    gaps = x.roll(1, 1) > 0.5
+    targets |= {"d": x[:, 1], "signs": (x > 0).long().masked_fill(gaps, -100), "x": x.masked_fill(gaps, torch.nan)}
+    return x, targets | {"mask": targets["signs"][:, None], "depth": targets["x"][:, None]}
+
+
+def in_order(x, targets, ranks, rank):
+    """Lightning's own sampler would shuffle."""
+    order = torch.utils.data.DistributedSampler(range(len(x)), ranks, rank, shuffle=False)
+    return loader(x, targets, 8 // ranks, sampler=order)
 
 
 def run(case, ranks):
     method, arguments, flags = CASES[case]
     model = tiny_model(method, **arguments)
     trainer = quiet_trainer(devices=ranks, strategy="ddp" if ranks > 1 else "auto", **flags)
-    training = loader(*data(40), 8 // ranks)
-    if ranks > 1:  # Lightning's own sampler would shuffle
-        order = torch.utils.data.DistributedSampler(training.dataset, ranks, trainer.global_rank, shuffle=False)
-        training = loader(*data(40), 8 // ranks, sampler=order)
+    (x, targets), share = data(40), (ranks, trainer.global_rank)
+    training = in_order(x, targets, *share)
+    if case == "a loader per task":
+        training = {
+            name: in_order(x[:size], {name: targets[name][:size]}, *share) for name, size in (("a", 40), ("c", 16))
+        }
     trainer.fit(model, training, loader(*data(27), 4))
-    validation = model.report
+    # A map's pixel is drawn at random.
+    scores = {} if case == "maps" else model.calibration["scores"]
+    validation, calibration = model.report, {name: own[~own.isnan()] for name, own in scores.items()}
     trainer.test(model, loader(*data(31), 4), verbose=False)
-    return trainer.global_rank, {"state": model.state_dict(), "reports": [validation, model.report]}
+    return trainer.global_rank, {
+        "state": model.state_dict(),
+        "reports": [validation, model.report],
+        "calibration": calibration,
+    }
 
 
 if __name__ == "__main__":
