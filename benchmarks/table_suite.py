@@ -53,7 +53,7 @@ def train(folder: Path, entry: dict[str, Any], flags: list[str], root: Path) -> 
 
 
 def evaluate(checkpoint: Path, folder: Path, name: str, split: str) -> dict[str, float]:
-    """The score, and the mean coverage and size of the intervals or sets. An interval's is in its target's deviations."""
+    """The score, and the mean coverage and size of the sets, or of the intervals in their targets' deviations."""
     table, model = read(folder, name), mw.load(checkpoint)
     inputs, targets = table.inputs[table.split == split], table.targets[table.split == split]
     batches = model.ensemble.encoder.encode(inputs).split(4096)

@@ -1,7 +1,7 @@
 """Argument checks whose messages name the argument and what it accepts."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
 from numbers import Integral
@@ -42,7 +42,12 @@ def suggestion(word: str, choices: Collection[str]) -> str:
     return f" Did you mean {close[0]}?" if close else ""
 
 
-def shortened(names: Sequence[object], most: int = 8) -> str:
-    """A list of names for a message."""
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """A list that fits a line or two, however long it is."""
+    names = list(names)
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return (", ".join(map(repr, names[:most])) or "nothing") + rest
+    return ", ".join(names[:most]) + rest or "none"
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    return listed(map(repr, names), most)

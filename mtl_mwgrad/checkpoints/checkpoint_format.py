@@ -1,5 +1,6 @@
 """The checkpoint format: Lightning's dictionary, plus `format_version` and a `recipe` of plain data."""
 
+import io
 import os
 import pickle
 import warnings
@@ -10,6 +11,7 @@ import torch
 
 from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION, migrate
 from mtl_mwgrad.checkpoints.specs import describe
+from mtl_mwgrad.files import replacing
 
 
 def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
@@ -21,6 +23,12 @@ def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, 
         "data": describe(datamodule),
         "seed": seed,
     }
+
+
+def write(checkpoint: dict[str, Any], path: Path) -> None:
+    torch.save(checkpoint, buffer := io.BytesIO())
+    with replacing(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.tasks.regression import Regression
@@ -41,13 +41,13 @@ def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
     then, now = layout["classes"], ensemble.layout()["classes"]
     if then.keys() != now.keys():
         raise ValueError(
-            f"The checkpoint has the tasks {shortened(list(then))}, and the model {shortened(list(now))}. Give it the "
+            f"The checkpoint has the tasks {quoted(then)}, and the model {quoted(now)}. Give it the "
             "same names or, to fine-tune, pass strict=False (--init_from on the command line)."
         )
     for name in (name for name in now if not _same_classes(then[name], now[name])):
         raise ValueError(
-            f"The task {name!r} has the classes {shortened(now[name] or [])}, and in the checkpoint "
-            f"{shortened(then[name] or [])}. List those, in that order."
+            f"The task {name!r} has the classes {quoted(now[name] or [])}, and in the checkpoint "
+            f"{quoted(then[name] or [])}. List those, in that order."
         )
 
 

@@ -13,7 +13,7 @@ from mtl_mwgrad.checkpoints.matching import transferred
 from mtl_mwgrad.checkpoints.migrations import ADDED_IN_2
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import require_trusted
-from mtl_mwgrad.checks import shortened, suggestion
+from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> N
     """If not `strict`, the backbone and the trunks must still fit."""
     try:
         missing, unexpected = model.load_state_dict(checkpoint["state_dict"], strict)
-        detail = f"{shortened([*missing, *unexpected], 2)} are in only one" if missing or unexpected else None
+        detail = f"{quoted([*missing, *unexpected], 2)} are in only one" if missing or unexpected else None
     except RuntimeError as error:
         detail = str(error).splitlines()[1].strip()[:200]
     if detail:
@@ -64,7 +64,7 @@ def for_fine_tuning(stored: Mapping[str, Any], own: dict[str, Any], ensemble: En
     networks = "trunks" if ensemble.backbone is None else "backbone and trunks"
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
-    log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, shortened(kept), shortened(new))
+    log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
     return state
 
 

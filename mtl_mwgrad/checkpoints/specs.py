@@ -19,7 +19,7 @@ from torch import nn
 
 import mtl_mwgrad
 from mtl_mwgrad.checkpoints.trust import torch_paths
-from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.checks import quoted
 
 #: A larger tensor among a constructor's arguments is data, and stays out of the recipe.
 MOST_NUMBERS = 100_000
@@ -146,7 +146,7 @@ def hyperparameters(spec: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in spec.items():
         if name == "tasks":
-            flat[name] = shortened(list(value))
+            flat[name] = quoted(value)
         elif isinstance(value, Mapping) and "class_path" in value:
             flat[name] = value["class_path"].rpartition(".")[2]
             flat |= {f"{name}.{key}": own for key, own in hyperparameters(value["init_args"]).items()}

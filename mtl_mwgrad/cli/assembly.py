@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import torch
+from jsonargparse._deprecated import JsonargparseDeprecationWarning
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.plugins import MixedPrecision
@@ -34,6 +35,7 @@ _NEEDLESS_WARNINGS = (
     ".*Total length of `DataLoader` across ranks is zero",
     ".*is not supported by the model summary",
     ".*it is recommended to use `Trainer\\(devices=1",
+    "SWA is currently only supported every epoch",  # about the schedule that it is replacing
     ".*isinstance\\(treespec, LeafSpec\\)",
 )
 
@@ -44,6 +46,8 @@ def quiet_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)
+    # That another optimiser's class keeps the arguments given so far, such as `lr`, is meant.
+    warnings.filterwarnings("ignore", category=JsonargparseDeprecationWarning)
 
 
 class _QuietWorkers(Callback):

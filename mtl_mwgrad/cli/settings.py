@@ -1,13 +1,16 @@
 """From configs and flags to a run's checked settings, through LightningCLI's parser."""
 
+import inspect
 import re
 from collections.abc import Sequence
+from copy import deepcopy
+from enum import Enum
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
 import yaml
-from jsonargparse import ActionConfigFile, DefaultHelpFormatter
+from jsonargparse import ActionConfigFile, DefaultHelpFormatter, Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
@@ -63,12 +66,28 @@ def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Setting
     ]
     with one_line_errors(parser):
         parsed = parser.parse_args([*arguments, *flags])
+        # The parser cannot write out the defaults of some of Lightning's callbacks, such as functions and devices.
+        callbacks, parsed.trainer.callbacks = _plain(parsed.trainer.callbacks), None
         settings = parse_value(parser.dump(parsed, skip_unset=False))
+    settings["trainer"]["callbacks"] = callbacks
     for role, spec in networks.items():
         if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
             spec = network_spec.updated(role, spec, [], from_file)
         settings["model"][role] = spec or None
     return settings
+
+
+def _plain(value: Any) -> Any:
+    """A parsed value as a config would give it."""
+    if isinstance(value, Namespace | dict):
+        return {key: _plain(own) for key, own in (value if isinstance(value, dict) else value.as_dict()).items()}
+    if isinstance(value, list | tuple):
+        return [_plain(own) for own in value]
+    if isinstance(value, Enum):
+        return value.value
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return f"{value.__module__}.{value.__qualname__}"
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _with_our_muon(value: Any, key: str = "") -> Any:
@@ -82,7 +101,7 @@ def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
     parser = LightningArgumentParser(exit_on_error=False)
     parser.add_lightning_class_args(Trainer, "trainer")
     with one_line_errors(parser):
-        return dict(vars(parser.instantiate(parser.parse_object({"trainer": trainer})).trainer))
+        return dict(vars(parser.instantiate(parser.parse_object({"trainer": deepcopy(trainer)})).trainer))
 
 
 def _parser() -> LightningArgumentParser:

@@ -92,7 +92,8 @@ def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, list[Any]]
         if classes is not None and classes.ndim and key in ("prediction", "set"):
             cells[key] = classes[array].tolist() if key == "prediction" else _members(array, classes)
         elif key in Prediction._fields:
-            cells[key] = np.vectorize(lambda x: None if x != x else float(f"{x:.7g}"), [object])(array).tolist()
+            rounded = [None if x != x else float(f"{x:.7g}") for x in array.ravel().tolist()]
+            cells[key] = np.array(rounded, object).reshape(array.shape).tolist()
         else:
             cells[key] = array.tolist()
     return cells

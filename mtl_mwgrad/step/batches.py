@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from mtl_mwgrad.checks import shortened, suggestion
+from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 
 
@@ -39,7 +39,7 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
     """Meant for a batch still on the host, where looking at its labels stalls no device."""
     names = ensemble.names
     if not (parts := as_parts(batch)):
-        raise ValueError(f"A batch must be (inputs, {{task name: targets}}), with names among {shortened(names)}.")
+        raise ValueError(f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}.")
     for inputs, targets in parts:
         _check_names(names, targets)
         size = inputs.shape[0] if isinstance(inputs, Tensor) else None
@@ -63,6 +63,6 @@ def _check_names(names: list[str], targets: Mapping[str, Any]) -> None:
     if unknown or len(absent) == len(names):
         hint = next(filter(None, (suggestion(name, absent) for name in sorted(unknown)[:20])), "")
         raise ValueError(
-            f"The batch has no tensor of targets for the task {absent[0]!r}, and names {shortened(sorted(unknown))}, "
+            f"The batch has no tensor of targets for the task {absent[0]!r}, and names {quoted(sorted(unknown))}, "
             f"which the model lacks.{hint} A batch that leaves out tasks may name only the model's."
         )

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.checks import shortened, suggestion
+from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import Scored, placed
@@ -84,7 +84,7 @@ def calibrated_limits(
     needed = math.ceil(share / (1 - share))
     if short := [name for name, own in counts.items() if min(own) < needed]:
         raise ValueError(
-            f"A coverage of {coverage} needs {needed:,} validation labels, and the task {shortened(short)} has as few "
+            f"A coverage of {coverage} needs {needed:,} validation labels, and the task {quoted(short)} has as few "
             f"as {min(min(counts[name]) for name in short)}. Lower the coverage, validate on more rows, or ask for "
             "the other `tasks` alone."
         )

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
@@ -58,7 +58,7 @@ class LabelLedger:
             )
         if unlabelled := [name for name, used, _ in rows if not used]:
             warnings.warn(
-                f"The task {shortened(unlabelled)} saw no label in epoch {self._epoch}, and learnt nothing from it. "
+                f"The task {quoted(unlabelled)} saw no label in epoch {self._epoch}, and learnt nothing from it. "
                 "Check its targets, or leave the task out.",
                 stacklevel=1,
             )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.checks import shortened
+from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
@@ -123,7 +123,7 @@ class Step:
                 name for name, ok in zip(self.ensemble.names, heads.losses.isfinite().tolist(), strict=True) if not ok
             ]
             raise FloatingPointError(
-                f"The loss of the task {shortened(failed)} is not finite at step {position.step}. Check the inputs "
+                f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "
                 "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."
             )
 

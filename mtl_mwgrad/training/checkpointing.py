@@ -1,6 +1,5 @@
 """Keeps a run's `last.ckpt` and `best.ckpt`, and stops cleanly on a signal."""
 
-import io
 import math
 import time
 from pathlib import Path
@@ -10,7 +9,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
-from mtl_mwgrad.files import replacing
+from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.training.signals import Stopped, StopRequest
 
 
@@ -100,10 +99,7 @@ class RunCheckpoints(Checkpoint):
         # Lightning's own writer may copy a file into place across file systems, which is not atomic.
         checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
         if trainer.is_global_zero and self.folder is not None:
-            buffer = io.BytesIO()
-            torch.save(checkpoint, buffer)
-            with replacing(self.folder / name) as partial:
-                partial.write_bytes(buffer.getbuffer())
+            checkpoint_format.write(checkpoint, self.folder / name)
         finished = time.monotonic()
         self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
 

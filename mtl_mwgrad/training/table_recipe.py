@@ -59,7 +59,8 @@ class TableRecipe:
         if self.name == "precise":
             steps = max(steps, min(max(rows / 2, 800), 1600))
         epochs = max(round(steps / max(math.ceil((rows - SMALLEST_BATCH + 1) / self.batch_size), 1)), 1)
-        return epochs - epochs % max(round(epochs / VALIDATIONS), 1)
+        every = max(round(epochs / VALIDATIONS), 1)
+        return every * round(epochs / every)
 
     def model_settings(self, name: str | None = None) -> dict[str, Any]:
         """As a config holds them."""
@@ -73,6 +74,7 @@ class TableRecipe:
             "gram_space": "features",
             "update_weights_every": 4,
             "normalize_gradients": True,
+            "estimator": {"class_path": "mtl_mwgrad.Blob", "init_args": {}},
             "weighting": {"class_path": "mtl_mwgrad.ProjectedGradient", "init_args": {"beta": 0.1}},
             "optimizer": {"class_path": "mtl_mwgrad.Muon", "init_args": dict(optimizer)},
             "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay", "init_args": {}},
@@ -141,11 +143,7 @@ class TableRecipe:
 def validation_interval(epochs: int | None) -> int:
     """In epochs. It divides `epochs`, so that the final state is validated too."""
     epochs = max(epochs or 1, 1)
-    return max(
-        every
-        for every in range(1, max(round(epochs / VALIDATIONS), 1) + 2)
-        if epochs % every == 0 and (every == 1 or every * 4 < epochs)
-    )
+    return next(every for every in range(max(epochs // (VALIDATIONS - 2), 1), 0, -1) if epochs % every == 0)
 
 
 def _mean_log_loss(figures: dict[str, dict[str, Any]], tasks: dict[str, Any]) -> float:

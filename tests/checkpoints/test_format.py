@@ -57,6 +57,7 @@ def test_an_old_command_resumes_its_run_without_the_new_defaults():
     assert_has_figures(now, FORMAT_1 / "mlp" / "metrics_after_3_epochs.json")
 
 
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 @pytest.mark.parametrize("way", ["load", "ckpt_path", "state dict"])
 def test_in_python_an_old_model_keeps_its_split(way):
     run = FORMAT_1 / "mlp"

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from mtl_mwgrad.checks import require_count, require_extra, shortened, suggestion
+from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
 from mtl_mwgrad.cli.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.tables.encoder import TableEncoder
@@ -73,7 +73,7 @@ def run(arguments: list[str]) -> None:
 
 def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
     for name in set(names or ()) - tasks.keys():
-        raise ValueError(f"The model has no task {name!r}.{suggestion(name, tasks)} It has {shortened(list(tasks))}.")
+        raise ValueError(f"The model has no task {name!r}.{suggestion(name, tasks)} It has {quoted(tasks)}.")
     return {name: tasks[name] for name in names or tasks}
 
 

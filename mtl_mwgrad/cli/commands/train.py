@@ -24,6 +24,7 @@ from mtl_mwgrad.cli.resuming import (
 from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
+from mtl_mwgrad.step.conformal import fingerprint
 from mtl_mwgrad.training.checkpointing import RunCheckpoints
 from mtl_mwgrad.training.combined_batch import CombinedBatch
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
@@ -157,10 +158,14 @@ def _record(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder:
 
 def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None) -> None:
     """Test the checkpoint that validation chose, else the final state."""
-    if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
-        load_state(model, checkpoint_format.read(best))
     if trainer.world_size > 1:  # the other ranks may not see the file
         trainer = assembly.make_single_device_trainer(trainer)
+    if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
+        load_state(model, checkpoint := checkpoint_format.read(best))
+        # SWA's average enters the model after the last validation.
+        if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
+            trainer.validate(model, datamodule, verbose=False)
+            checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
     model.report = {}
     if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:
         trainer.test(model, datamodule, verbose=False)

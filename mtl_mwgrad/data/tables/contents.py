@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.data.tables import images, inputs, labels, splits
 from mtl_mwgrad.data.tables.cells import Table
-from mtl_mwgrad.data.tables.names import listed
 from mtl_mwgrad.data.tables.reading import read_table
 from mtl_mwgrad.data.tables.roles import Roles, assign_roles
 

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.data.tables.names import listed
+from mtl_mwgrad.checks import listed, require_extra
 
 if TYPE_CHECKING:
     from mtl_mwgrad.data.tables.cells import Cells, Table

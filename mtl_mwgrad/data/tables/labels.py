@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.data.tables.cells import Cells, Table
 from mtl_mwgrad.data.tables.encoder import category_codes
 from mtl_mwgrad.data.tables.inputs import vocabulary
-from mtl_mwgrad.data.tables.names import listed
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.regression import Regression

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Collection, Iterable
 from fnmatch import fnmatchcase
 
-from mtl_mwgrad.checks import suggestion
+from mtl_mwgrad.checks import listed, suggestion
 
 
 def column_name(header: object) -> str:
@@ -31,13 +31,6 @@ def matching(pattern: str, names: Collection[str]) -> list[str]:
             if found := [name for name in names if fnmatchcase(form(name), glob)]:
                 return found
     return []
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """A list that fits a line or two, however long it is."""
-    names = list(names)
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest or "none"
 
 
 class Header:

@@ -12,8 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.data.tables.names import listed
+from mtl_mwgrad.checks import listed, require_extra
 from mtl_mwgrad.data.tables.records import Records, collect, find_header
 
 log = logging.getLogger(__name__)
