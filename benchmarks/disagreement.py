@@ -26,7 +26,7 @@ def main() -> None:
             detection = binary_auroc(torch.cat(doubts) / 3, torch.arange(2).repeat_interleave(options.size))
             print(
                 f"{path}, {name}: not unanimous on {(votes != votes[0]).any(0).float().mean():.1%}; mutual information "
-                f"{doubts[0].mean():.4f} nats, turned {doubts[1].mean():.4f}; it tells the two apart with AUROC {detection:.3f}"
+                f"{doubts[0].mean():.4f} nats, turned {doubts[1].mean():.4f}; telling them apart: AUROC {detection:.3f}"
             )
 
 

@@ -29,9 +29,8 @@ def main() -> None:
     Trainer(accelerator="cpu", max_epochs=3, log_every_n_steps=10, callbacks=mark, **silent).fit(model, data)
     start, *epochs = (later - earlier for earlier, later in zip(marks, [*marks[1:], time.perf_counter()], strict=True))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    print(
-        f"{machine()}\nreading and setting up {start:.1f} s; epochs {[round(own, 1) for own in epochs]} s; {peak:.0f} MiB"
-    )
+    print(machine())
+    print(f"reading and setting up {start:.1f} s; epochs {[round(own, 1) for own in epochs]} s; {peak:.0f} MiB")
 
 
 if __name__ == "__main__":

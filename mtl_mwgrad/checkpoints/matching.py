@@ -94,7 +94,7 @@ def _heads(values: Mapping[str, Any], layout: Layout) -> dict[str, State]:
 
 
 def _joined(heads: Mapping[str, State], ensemble: Ensemble) -> State:
-    state = {}
+    state: State = {}
     for index, group in enumerate(ensemble.groups):
         own = [heads[name] for name in group.names]
         joined = {key: _stack([head[key] for head in own], 1) for key in own[0]} if group.has_linear_head else own[0]
@@ -103,7 +103,8 @@ def _joined(heads: Mapping[str, State], ensemble: Ensemble) -> State:
 
 
 def _task_states(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble, names: Collection[str]) -> State:
-    stored, wanted, state = _by_index(values, _TASKS), set(names), {}
+    stored, wanted = _by_index(values, _TASKS), set(names)
+    state: State = {}
     places = {name: place for place, name in enumerate(layout["classes"])}
     for place, name in enumerate(ensemble.names):
         if name in wanted:

@@ -51,9 +51,9 @@ def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Setting
                 raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
         config = {key: value for key, value in config.items() if value is not None}  # a section left empty
         for role in networks:
-            for section, key in ((config.get("model", {}), role), (config, f"model.{role}")):
-                if key in section:
-                    networks[role] = network_spec.updated(role, networks[role], [], section.pop(key))
+            for holder, key in ((config.get("model", {}), role), (config, f"model.{role}")):
+                if key in holder:
+                    networks[role] = network_spec.updated(role, networks[role], [], holder.pop(key))
         config = _with_our_muon(config)
         arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
     network_flags, flags = take_flags(flags, *(f"--model.{role}" for role in networks))

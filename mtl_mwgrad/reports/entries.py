@@ -37,7 +37,8 @@ class Entries(NamedTuple):
 def labelled_predictions(model: Any, loaders: Any) -> dict[str, Entries]:
     """For each task that has classes or numbers."""
     rows: dict[str, Tensor] = {}  # (n, 6): a random key, the label, and the prediction but for its mean
-    maps, generator = {}, torch.Generator().manual_seed(0)
+    maps: dict[str, Maps] = {}
+    generator = torch.Generator().manual_seed(0)
     with evaluating(model.ensemble):
         for part in _parts(loaders):
             for name, prediction, labels, labelled in _of_part(model, part):

@@ -29,7 +29,7 @@ def as_parts(batch: Any) -> list[Part]:
     for name, own in named:
         is_pair = isinstance(own, tuple | list) and len(own) == 2
         if has_targets(own) or (is_pair and isinstance(name, str)):
-            parts.append(Part(*own) if has_targets(own) else Part(own[0], {name: own[1]}))
+            parts.append(Part(*own) if has_targets(own) else Part(own[0], {str(name): own[1]}))
         elif own is not None:  # None is a loader that has run out
             return []
     return parts

@@ -45,7 +45,7 @@ class Calibrator:
                 self._scores[index].update(scores, labelled)  # type: ignore[call-arg]
 
     def compute(self) -> Calibration:
-        scores = {}
+        scores: dict[str, Tensor] = {}
         for index, metric in self._scores.items():
             group = self.ensemble.groups[index]
             metric.update(torch.empty(0, device=metric.device))  # type: ignore[call-arg]

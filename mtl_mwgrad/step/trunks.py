@@ -42,14 +42,14 @@ class TrunkPass(NamedTuple):
     def field(self, needs_scores: bool) -> Field:
         """Every task's velocities, at a backward pass each. Keeping the scores apart may take one more."""
         mixing, entropy = self.interaction
-        common_entropy = None
+        own_entropy, common_entropy = entropy, None
         if entropy is not None and self.on_outputs:
             if not needs_scores and mixing is None:
-                own, common = self.scores.mapped(lambda score: self._flat(score + self.interaction.entropy))
+                own, common = self.scores.mapped(lambda score: self._flat(score + entropy))
                 return Field(own, common=Field(common) if self.common else None)
-            entropy, common_entropy = self._flat(entropy)
+            own_entropy, common_entropy = self._flat(entropy)
         own, common = self.scores.mapped(self._flat)
-        return Field(own, mixing, entropy, Field(common, None, common_entropy) if self.common else None)
+        return Field(own, mixing, own_entropy, Field(common, None, common_entropy) if self.common else None)
 
     def along(self, field: Field, weights: Tensor) -> Directions:
         """The directions, from a field at the parameters."""

@@ -9,7 +9,8 @@ from lightning.pytorch import Callback, Trainer
 
 class KeepBest(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._score, self._best = math.inf, None
+        self._score = math.inf
+        self._best: Any = None
 
     def on_validation_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int, *_: Any) -> None:
         if batch_idx == 0:  # only now are averaged weights in the model

@@ -259,7 +259,7 @@ class MWGraDModule(LightningModule):
             try:
                 return self.predict(batch)
             except (TypeError, AttributeError, ValueError):
-                if not isinstance(batch, tuple | list):
+                if not isinstance(batch, tuple | list) or isinstance(batch[0], str):
                     raise
         return self.predict(batch[0])  # the networks take no sequence, so the rest of it is labels
 

@@ -94,7 +94,7 @@ class Optimization:
     def begin(self, ensemble: Ensemble, trainer: Trainer) -> None:
         self._first = set(map(id, trainable(ensemble)))
         self.thawed = self.thawed if trainer.global_step else []
-        if self._plateaus(trainer) and not (trainer.enable_validation and sum(trainer.num_val_batches or [1])):
+        if self._plateaus(trainer) and not (trainer.enable_validation and any(trainer.num_val_batches or [1])):
             raise ValueError("ReduceLROnPlateau follows val/loss, and this fit has no validation. Add some.")
 
     def with_thawed(self, directions: Directions, model: nn.Module, optimizer: Optimizer, ranks: Ranks) -> Directions:

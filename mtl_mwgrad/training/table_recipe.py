@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 #: The trunk's and the optimiser's arguments, for targets that the inputs all but determine, and for noisy ones.
 _CLEAN = {"depth": 3}, {"lr": 0.03, "weight_decay": 0.01}
 _NOISY = {"depth": 2, "dropout": 0.2, "input_dropout": 0.25}, {"lr": 0.01, "weight_decay": 0.1}
-RECIPES = {"noisy": _NOISY, "plain": _CLEAN, "precise": _CLEAN}
+RECIPES: dict[str, Any] = {"noisy": _NOISY, "plain": _CLEAN, "precise": _CLEAN}
 
 TRIAL_STEPS, TRIAL_ROWS = 200, 8000
 #: Where doing without dropout halves the loss, there is little noise to overfit, and a long run pays.

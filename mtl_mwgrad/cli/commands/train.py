@@ -13,7 +13,8 @@ from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.cli import assembly, processes, run_folders, slurm
-from mtl_mwgrad.cli.request import Request, describe_recipe
+from mtl_mwgrad.cli.defaults import announce_recipe
+from mtl_mwgrad.cli.request import Request
 from mtl_mwgrad.cli.resuming import (
     AUTOMATIC_DEVICES,
     Start,
@@ -57,7 +58,7 @@ def run(arguments: list[str]) -> None:
     _settle_with(trainer, settings)
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
-    describe_recipe(settings)
+    announce_recipe(settings)
     datamodule = request.datamodule(settings)
     if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
         datamodule.load_state_dict(state)
