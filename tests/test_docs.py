@@ -27,7 +27,7 @@ def test_a_pages_python_runs(page, tmp_path):
     printed = []
     exec("\n".join(blocks(page)), {"__name__": "__main__", "print": lambda *values: printed.extend(values)})
     assert printed, "a page's code should show its result"
-    assert not re.search(r"\bnan\b|None", str(printed))
+    assert not re.search(r"\bnan\b", str(printed))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

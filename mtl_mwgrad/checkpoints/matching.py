@@ -37,6 +37,14 @@ def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
     return {key: own[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
 
 
+def has_same_tasks(stored: Mapping[str, Any], ensemble: Ensemble) -> bool:
+    try:
+        require_same_tasks(stored_layout(stored, ensemble), ensemble)
+    except ValueError:
+        return False
+    return True
+
+
 def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
     then, now = layout["classes"], ensemble.layout()["classes"]
     if then.keys() != now.keys():

@@ -48,8 +48,10 @@ def rebuild_model(
 
 def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> None:
     """If not `strict`, the backbone and the trunks must still fit."""
+    state = checkpoint["state_dict"]
     try:
-        missing, unexpected = model.load_state_dict(checkpoint["state_dict"], strict)
+        state = state if strict else for_fine_tuning(state, model.state_dict(), model.ensemble)
+        missing, unexpected = model.load_state_dict(state, strict)
         detail = f"{quoted([*missing, *unexpected], 2)} are in only one" if missing or unexpected else None
     except RuntimeError as error:
         detail = str(error).splitlines()[1].strip()[:200]

@@ -13,7 +13,7 @@ from mtl_mwgrad.flow.seeded import SeedSequence
 #: Few particles are repeated up to this count, each copy under its own noise.
 MIN_BATCH = 128
 WEIGHT_DECAY = 0.1
-#: Large, because KL ignores the output bias, and Adam would blow its rounding noise up to whole steps.
+#: Large, because Adam would blow the rounding noise of a vanishing gradient up to whole steps.
 EPSILON = 1e-4
 
 
@@ -70,7 +70,10 @@ class DensityRatio(nn.Module):
             theta = self.theta.detach().requires_grad_()
             others = normal(ours) if theirs is None else theirs + self.noise * normal(theirs)
             values = self._evaluate(theta, torch.cat([ours + self.noise * normal(ours), others]))
-            self._ascend(torch.autograd.grad(bound(values[: len(ours)], values[len(ours) :]), theta)[0])
+            gradient = torch.autograd.grad(bound(values[: len(ours)], values[len(ours) :]), theta)[0]
+            if divergence == "kl":  # it ignores the output bias, whose gradient is only rounding
+                gradient[-1:].zero_()
+            self._ascend(gradient)
         at = particles.detach().requires_grad_()
         return torch.autograd.grad(first_variation(self._evaluate(self.theta, at)).sum(), at)[0]
 

@@ -17,11 +17,11 @@ from mtl_mwgrad.tasks.task import Task
 class LabelLedger:
     """`first_epochs` holds, per task, the first epoch in which it had a label. Without it the fit is a new one."""
 
-    def __init__(self, ensemble: Ensemble, ranks: Ranks, first_epochs: dict[str, int] | None = None) -> None:
+    def __init__(self, ensemble: Ensemble, ranks: Ranks, first_epochs: dict[str, int] | None, warns: bool) -> None:
         self.ensemble, self.ranks, self._first_epochs = ensemble, ranks, dict(first_epochs or {})
         self._observers = [group for group in ensemble.groups if _observes(group.members[0])]
         self._counts: Tensor | None = None
-        self._epoch = 0
+        self._epoch, self._warns, self._is_whole = 0, warns, False
         self._told: set[str] = set()
         if first_epochs is None:
             for task in ensemble.task_list:
@@ -45,7 +45,13 @@ class LabelLedger:
             name: self._epoch for name, own in zip(self.ensemble.names, labels, strict=False) if own
         } | self._first_epochs
 
-    def close_epoch(self, warns: bool) -> None:
+    def open_epoch(self) -> None:
+        """A fit that is resumed within an epoch does not call it, and cannot tell what that epoch lacked."""
+        self.close_epoch()
+        self._is_whole = True
+
+    def close_epoch(self) -> None:
+        warns = self._warns and self._is_whole
         if self._counts is None:
             return
         self._first_epochs, counts, self._counts = self.first_epochs(), self._counts.tolist(), None

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+import torch._functorch.config
 from lightning.pytorch import Trainer
 from torch import Tensor
 
@@ -21,9 +22,9 @@ class Fit:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
         settings = (model.kernel_space, model.gram_space, model.update_weights_every)
         self.step = Step(ensemble, model.flow, model.head_estimator, *settings, self.ranks)
-        self.ledger = LabelLedger(ensemble, self.ranks, first_epochs)
+        self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._log = TrainingLog(ensemble, model.flow)
-        self._saw_epochs_start = False
+        torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
         model.optimization.begin(ensemble, model.trainer)
 
     def advance(
@@ -32,7 +33,8 @@ class Fit:
         """A batch's mean loss and its directions."""
         trainer = model.trainer
         position = self._position(trainer, batch_idx, features[0].device)
-        self._saw_epochs_start |= batch_idx == 0
+        if batch_idx == 0:
+            self.ledger.open_epoch()
         self.ledger.observe(parts, trainer.current_epoch, features[0].device)
         outcome = self.step.on_features(parts, features, position)
         self.ledger.add(outcome.heads.counts, trainer.current_epoch)
@@ -40,10 +42,6 @@ class Fit:
             self._log.add(trainer, outcome, position)
         directions = model.optimization.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
         return outcome.heads.loss, directions
-
-    def close_epoch(self, trainer: Trainer) -> dict[str, int]:
-        self.ledger.close_epoch(warns=self._saw_epochs_start and trainer.is_global_zero)
-        return self.ledger.first_epochs()
 
     def _position(self, trainer: Trainer, batch_idx: int, device: torch.device) -> Position:
         done, every = batch_idx + 1, trainer.accumulate_grad_batches

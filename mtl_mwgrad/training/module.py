@@ -5,7 +5,6 @@ from itertools import chain
 from typing import Any, Literal
 
 import torch
-import torch._functorch.config
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
@@ -112,7 +111,7 @@ class MWGraDModule(LightningModule):
         #: Set by `load`: the recipe of the data that the model was trained on.
         self.stored_data: dict[str, Any] | None = None
         self._first_epochs: dict[str, int] = {}
-        self._fit: Any = None
+        self._fit: Fit | None = None
         self._scoring: Any = None
         self.save_hyperparameters(hyperparameters(self.spec))
 
@@ -145,6 +144,7 @@ class MWGraDModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
+        self._end_fit()
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         if isinstance(datamodule, TableDataModule):
             link_table(self.ensemble, datamodule, self.stored_data, stage == "fit" and not self.trainer.global_step)
@@ -177,24 +177,28 @@ class MWGraDModule(LightningModule):
         if not self.optimization.waits_for_validation(scheduler):
             super().lr_scheduler_step(scheduler, metric)
 
-    def on_train_start(self) -> None:
-        torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
-        self._fit, self._scoring = Fit(self, self._first_epochs if self.global_step else None), None
-
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Return the mean loss, with the method's direction as its gradient."""
         parts = as_parts(batch)
-        return self._moved(parts, self._fit.step.features(parts), batch_idx)
+        return self._moved(parts, self._current_fit().step.features(parts), batch_idx)
 
     @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
     def _moved(self, parts: list[Part], features: list[Tensor], batch_idx: int) -> Tensor:
-        return with_gradient(*self._fit.advance(self, parts, features, batch_idx))
+        return with_gradient(*self._current_fit().advance(self, parts, features, batch_idx))
+
+    @torch.compiler.disable
+    def _current_fit(self) -> Fit:
+        """Made on demand and not in a hook, which a subclass may have replaced."""
+        self._fit = self._fit or Fit(self, self._first_epochs if self.global_step else None)
+        return self._fit
+
+    def _end_fit(self) -> None:
+        self._first_epochs = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
+        self._fit = self._scoring = None
 
     def on_train_epoch_end(self) -> None:
-        self._first_epochs = self._fit.close_epoch(self.trainer)
-
-    def on_train_end(self) -> None:
-        self._fit = None
+        if self._fit is not None:
+            self._fit.ledger.close_epoch()
 
     # Validation and test
 
@@ -279,6 +283,7 @@ class MWGraDModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
+        self._end_fit()
         restoring.restore_encoder(checkpoint, self)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
         if self._trainer is not None and self.trainer.state.fn == "fit":
@@ -288,7 +293,7 @@ class MWGraDModule(LightningModule):
         """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
         if matching.LAYOUT not in state_dict and "flow.weights" in state_dict:  # of format 1
             self.stored_data = {"init_args": {"stratify": False}}
-        if not strict:
+        if not strict and not matching.has_same_tasks(state_dict, self.ensemble):
             state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
         return super().load_state_dict(state_dict, strict, assign)
 

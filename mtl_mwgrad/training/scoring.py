@@ -63,6 +63,6 @@ class ScoringPass:
             logged |= by_task
         elif not trainer.sanity_checking:
             publish(trainer, by_task, max(trainer.global_step - 1, 0))
-        # The figures are the same on all ranks already; rank_zero_only would hide them from callbacks.
-        module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
+        if not trainer.barebones:  # the ranks agree already, but rank_zero_only would hide the figures from callbacks
+            module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
         return {"examples": examples, "tasks": figures}

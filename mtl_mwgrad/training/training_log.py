@@ -56,7 +56,9 @@ def logs_within(trainer: Trainer, steps: int) -> bool:
 
 def publish(trainer: Trainer, figures: dict[str, float], step: int) -> None:
     """`LightningModule.log` is slow, copies each figure to the device and back, and skips the first step."""
-    trainer.callback_metrics.update(zip(figures, torch.tensor(list(figures.values())).unbind(), strict=True))
+    tensors = dict(zip(figures, torch.tensor(list(figures.values())).unbind(), strict=True))
+    trainer.callback_metrics.update(tensors)
+    trainer.logged_metrics.update(tensors)
     for logger in trainer.loggers:
         logger.log_metrics(figures, step)
 

@@ -31,6 +31,7 @@ def assert_same_run(first, second):
         ("SIGINT@3", "--trainer.precision 16-mixed --data.num_workers 1"),
         ("SIGINT@7", "--trainer.max_steps 10"),
         ("SIGINT@8", "--model.backbone ResidualBackbone --model.backbone.width 2 --model.trunk SharedMLP"),
+        ("SIGINT@8", "--trainer.callbacks+=EMAWeightAveraging --trainer.callbacks.decay 0.5"),
         ("SIGINT@8", "--model.gram_space features --model.normalize_gradients true --model.optimizer Muon"),
     ],
 )
@@ -80,7 +81,7 @@ def test_more_epochs_continue_a_finished_run():
     before = checkpoint(train())["state_dict"]
     after = checkpoint(train("--ckpt_path", "last", "--trainer.max_epochs", 3))
     assert after["global_step"] == 18
-    assert not after["state_dict"]["ensemble.heads.0.0.bias"].equal(before["ensemble.heads.0.0.bias"])
+    assert not after["state_dict"]["ensemble.heads.0.module.bias"].equal(before["ensemble.heads.0.module.bias"])
 
 
 def test_last_is_the_latest_state_though_validation_did_not_improve():

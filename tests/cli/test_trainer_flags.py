@@ -20,7 +20,9 @@ from tests.helpers import TINY, assert_same_state, checkpoint, mwgrad, train
         ("--trainer.precision bf16-mixed --trainer.gradient_clip_val 1", 12),
         ("--trainer.limit_val_batches 0", 12),
         ("--data.val_size 0", 12),
-        ("--trainer.overfit_batches 1", 2),
+        pytest.param(
+            "--trainer.overfit_batches 1", 2, marks=pytest.mark.filterwarnings("ignore:You requested to overfit")
+        ),
     ],
 )
 def test_global_step_counts_optimiser_steps(flags, steps):
@@ -89,6 +91,7 @@ def test_a_schedule_may_follow_the_validation_loss():
     assert last["optimizer_states"][0]["param_groups"][0]["lr"] == pytest.approx(0.001)
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
 def test_early_stopping_and_other_callbacks():
     Path("stop.yaml").write_text(
         "trainer:\n  callbacks:\n  - class_path: LearningRateMonitor\n  - class_path: ModelCheckpoint\n"

@@ -2,7 +2,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
 
 from mtl_mwgrad.sampling.synthetic import METHODS, draw_problem, share_near_origin, solve
 from tests.helpers import mwgrad
@@ -21,7 +20,7 @@ def test_from_a_wide_start_mwgrad_finds_the_shared_mode(method, least, most):
 
 def test_the_command_saves_particles_and_both_pictures(capsys):
     mwgrad("sample", "--steps", 5, "--start", "paper", "--literal", "--methods", "mwgrad_svgd", "js", "--output", "out")
-    saved = np.load("out/paper_literal_particles.npz")
-    assert 0 < np.abs(saved["mwgrad_svgd"] - saved["start"]).max() < 0.1
-    assert [Image.open(path).format for path in Path("out").glob("*.png")] == ["PNG"] * 2
+    with np.load("out/paper_literal_particles.npz") as saved:
+        assert 0 < np.abs(saved["mwgrad_svgd"] - saved["start"]).max() < 0.1
+    assert [path.read_bytes()[1:4] for path in Path("out").glob("*.png")] == [b"PNG"] * 2
     assert "MWGraD-SVGD" in capsys.readouterr().out

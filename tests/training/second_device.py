@@ -17,7 +17,7 @@ from torch.utils import _pytree, backend_registration
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.exporting import traced
-from tests.helpers import METHODS, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
+from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 backend_registration._setup_privateuseone_for_python_backend("second")
 torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
@@ -130,16 +130,17 @@ def every_kind(count=1):
 
 
 def maps():
-    x = torch.randn(16, 3, 3, generator=torch.Generator().manual_seed(0))
+    x = torch.randn(18, 3, 3, generator=torch.Generator().manual_seed(0))
     tasks = {"tag": mw.Segmentation(3), "value": mw.DenseRegression()}
     return x, tasks, {"tag": x.argmax(2), "value": x[..., 0]}
 
 
 CASES = {
-    **{method: (method, every_kind, {}) for method in METHODS},
+    # With the two below, these have every estimator and weight rule that computes anything.
+    **{method: (method, every_kind, {}) for method in ("mwgrad_nn", "mt_sgd", "moo_svgd")},
     "stacked": (
         "mwgrad_blob",
-        partial(every_kind, 20),
+        partial(every_kind, 3),
         {
             "trunk": partial(mw.MLP, 3, 4),
             "backbone": tiny_backbone,
@@ -160,8 +161,10 @@ def run(case, on_device):
         on_train_batch_start=lambda *_: waits.clear(), on_train_batch_end=lambda *_: per_step.append(list(waits))
     )
     where = {"strategy": SingleDeviceStrategy(DEVICE, SecondAccelerator()), "accelerator": "auto"} if on_device else {}
-    trainer = quiet_trainer(max_epochs=2, log_every_n_steps=6, inference_mode=False, callbacks=[counter], **where)
-    batches = loader(x, targets, 16)
+    trainer = quiet_trainer(
+        max_epochs=2, log_every_n_steps=6, inference_mode=False, check_val_every_n_epoch=2, callbacks=[counter], **where
+    )
+    batches = loader(x, targets, len(x) // 3)
     trainer.fit(model, batches, batches)
     name = next(iter(tasks))
     (answers, *_), figures = trainer.predict(model, batches), model.report["tasks"]

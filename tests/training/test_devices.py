@@ -1,15 +1,16 @@
 """What can be shown of an accelerator without one. `second_device.py` stands in for it."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
 from torch.testing import assert_close
 from torch.utils import backend_registration
 
-from tests.helpers import METHODS, loader, python, quiet_trainer, tiny_data, tiny_model
+from tests.helpers import loader, python, quiet_trainer, tiny_data, tiny_model
 
-CASES = [*METHODS, "stacked", "dense"]
+CASES = ["mwgrad_nn", "mt_sgd", "moo_svgd", "stacked", "dense"]
 
 
 @pytest.fixture(scope="module")
@@ -40,12 +41,13 @@ def test_an_exported_program_moves_to_it(runs):
 
 
 @pytest.mark.parametrize("is_new", [False, True], ids=["older switches", "newer switches"])
-def test_scoring_turns_tf32_off_and_back_on(is_new, monkeypatch):
+def test_scoring_turns_tf32_off_and_back_on(is_new, request):
     cudnn, seen = torch.backends.cudnn, []
     if is_new and not hasattr(cudnn, "conv"):
         pytest.skip("this torch has only the older switches")
     switch = (torch.backends.cuda.matmul, "fp32_precision") if is_new else (torch.backends.cuda.matmul, "allow_tf32")
-    monkeypatch.setattr(*switch, "tf32" if is_new else True)
+    request.addfinalizer(partial(setattr, *switch, getattr(*switch)))
+    setattr(*switch, "tf32" if is_new else True)
     model, batches = tiny_model(), loader(*tiny_data(8))
     model.ensemble.trunks[0].register_forward_hook(
         lambda *_: seen.append((getattr(*switch), is_new or cudnn.allow_tf32))

@@ -167,6 +167,17 @@ def test_compiling_changes_nothing(whole):
     torch.compiler.reset()
 
 
+def test_a_subclass_may_replace_the_training_hooks():
+    class Own(mw.MWGraDModule):
+        on_train_start = on_train_epoch_start = on_train_epoch_end = on_train_end = lambda self: None
+
+    models = [tiny_model(tasks={"b": mw.Regression()}) for _ in range(2)]
+    models[1].__class__ = Own
+    for model in models:
+        quiet_trainer(max_epochs=2).fit(model, BATCHES)
+    assert_close(*(model.state_dict() for model in models))
+
+
 def test_a_sparse_embedding_trains_like_a_dense_one():
     tokens = torch.randint(10, (32, 2))
     models = [tiny_model(trunk=partial(nn.EmbeddingBag, 10, 4, sparse=sparse)) for sparse in (False, True)]
