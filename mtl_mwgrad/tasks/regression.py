@@ -19,6 +19,8 @@ from mtl_mwgrad.tasks.task import Prediction
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
 MIN_VARIANCE = 1e-4
+#: An error beyond five standard deviations raises the variance no faster than one of five.
+MOST_SURPRISE = 25
 
 
 class GaussianHead(nn.Module):
@@ -63,6 +65,7 @@ class Regression(ShippedTask):
         if (mean is None) != (std is None):
             raise ValueError("Regression takes both mean and std, or neither.")
         self.mean, self.std = mean, std
+        self._follows_likelihood = False  # as a model of format 1 does
         self.entry_shape = () if size is None else (int(size),)
         centres, scales = (_per_column(value, size or 1) for value in ((0, 1) if mean is None else (mean, std)))
         require_positive(std=float(scales.min()))
@@ -74,7 +77,13 @@ class Regression(ShippedTask):
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         mean, variance = _mean_and_variance(outputs)
         squared_error = (mean - self._standardised(targets, mean)).square()
-        variance_loss = (variance.log() + squared_error.detach() / variance) / 2
+        if self._follows_likelihood:
+            variance_loss = (variance.log() + squared_error.detach() / variance) / 2
+        else:
+            # The likelihood's gradient for a log variance. Its own fades on both sides of the softplus and spikes
+            # between, which on clean targets throws a head's variance far up, and leaves it there.
+            surprise = ((squared_error + MIN_VARIANCE) / variance).detach().clamp(max=MOST_SURPRISE)
+            variance_loss = outputs[..., 1] * (1 - surprise) / 2
         # The variance adds a gradient but no value, so that the logged loss stays half the squared error.
         return squared_error / 2 + (variance_loss - variance_loss.detach())
 
@@ -162,10 +171,12 @@ class Regression(ShippedTask):
         self._on_device: Tensor | None = None
 
     def get_extra_state(self) -> Tensor:
-        return self._moments.flatten().clone()
+        """The moments, and after them a zero that format 1 lacks."""
+        return F.pad(self._moments.flatten(), (0, int(not self._follows_likelihood)))
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.set_column_state(state.reshape(self._moments.shape).clone())
+        self._follows_likelihood = len(state) == self._moments.numel()
+        self.set_column_state(state[: self._moments.numel()].reshape(self._moments.shape).clone())
 
     def _apply(self, *arguments: Any, **keywords: Any) -> Any:
         self._on_device = None

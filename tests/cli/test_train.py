@@ -145,12 +145,13 @@ def test_the_top_level_help_does_not_import_torch():
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_devices_equal_one_and_write_one_run(strategy):
-    flags = ["--model.trunk", "LeNet", "--model.optimizer", "SGD", "--trainer.max_epochs", 1]
+    """In float64, where no rounding tips a ReLU over."""
+    flags = ["--model.trunk", "LeNet", "--model.optimizer", "SGD", "--trainer.max_epochs", 1, "--trainer.precision", 64]
     two = ["--trainer.devices", 2, "--trainer.strategy", strategy, "--data.batch_size", 8]
     done = python(ROOT / "train.py", *TINY, *flags, *two)
     (shared,) = Path("runs").glob("*/*")
     alone = train(*flags, root="alone")
-    assert_same_state(checkpoint(shared), checkpoint(alone), tolerance=1e-5)
+    assert_same_state(checkpoint(shared), checkpoint(alone), tolerance=1e-9)
     assert_close(metrics(shared)["tasks"], metrics(alone)["tasks"], rtol=0, atol=1e-4)
     assert done.stdout.count("test examples") == 1
     assert "Warning" not in done.stderr

@@ -1,5 +1,6 @@
 """Each kind of task learns, scores and predicts by the entry."""
 
+import math
 from functools import partial
 
 import pytest
@@ -105,6 +106,13 @@ def test_the_loss_is_torchs_cross_entropy(weights, is_soft):
     assert_close(
         mw.Classification(3, class_weights=weights).loss(outputs[..., 0, 0], targets[..., 0, 0]), expected[:, 0, 0]
     )
+
+
+def test_a_variance_that_is_far_off_is_pulled_back_steadily():
+    """The likelihood's own gradient is 1/160 far above, and vanishes far below."""
+    outputs = torch.tensor([[0.0, 80], [0, -80], [0, 0]], requires_grad=True)
+    mw.Regression(0, 1).loss(outputs, torch.tensor([0.1, 0.1, math.log(2) ** 0.5])).sum().backward()
+    assert outputs.grad[:, 1].tolist() == pytest.approx([0.5, -12, 0], abs=1e-3)
 
 
 def test_a_labels_weight_is_torchs_pos_weight():
