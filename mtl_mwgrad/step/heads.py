@@ -1,6 +1,7 @@
 """The heads' part of a step: each task's loss, and single-objective SVGD on its m heads."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -89,16 +90,18 @@ class Heads:
         group, heads = self.ensemble.groups[index], Particles(self.ensemble.heads[index])
         first, *rest = [group.summed_losses(own.outputs, own.labels) for own in answers] or [torch.zeros_like(factors)]
         sums = sum(rest, first)
-        # A task's own parameters are common to the particles.
-        own, ends = trainable(group.task), [answer.outputs for answer in answers] if heads.is_stacked else cuts
-        found = gradients([sums], [*heads.parameters, *own, *ends], [factors])
-        at_heads, at_own = found[: len(heads.parameters)], found[len(heads.parameters) : len(found) - len(ends)]
-        at_ends = found[len(found) - len(ends) :]
-        scores = self._linear_scores(index, answers, list(at_ends), cuts) if heads.is_stacked else None
+        own = trainable(group.task)  # a task's own parameters are common to the particles
+        # A linear head's score at the features follows from that at its outputs, which is far smaller.
+        ends = [answer.outputs for answer in answers] if heads.is_stacked else cuts
+        found = iter(gradients([sums], [*heads.parameters, *own, *ends], [factors]))
+        at_heads, at_own, at_ends = (list(islice(found, len(part))) for part in (heads.parameters, own, ends))
         directions = [(parameter, gradient / len(cuts[0])) for parameter, gradient in zip(own, at_own, strict=True)]
         if heads.dim:
-            directions += self._directions(heads, len(group), answers, list(at_heads), temperature)
-        return sums.detach() * factors, scores or WholeScore(as_columns(at_ends)), directions
+            directions += self._directions(heads, len(group), answers, at_heads, temperature)
+        scores = (
+            self._linear_scores(index, answers, at_ends, cuts) if heads.is_stacked else WholeScore(as_columns(at_ends))
+        )
+        return sums.detach() * factors, scores, directions
 
     def _linear_scores(
         self, index: int, answers: list[Answer], deltas: list[Tensor], cuts: list[Tensor]

@@ -20,6 +20,9 @@ class WeightUpdate:
         memory: The share of the earlier norms that the normalisation remembers.
     """
 
+    field: Field | GramField  # set by `finish`
+    active: Tensor  # likewise: the tasks that had any label
+
     def __init__(self, flow: Flow, ranks: Ranks, at_features: bool, needs_scores: bool, memory: float) -> None:
         self.flow, self.ranks, self.memory = flow, ranks, memory
         self.at_features, self.needs_scores = at_features, needs_scores
@@ -49,13 +52,12 @@ class WeightUpdate:
     def finish(self, trunks: TrunkPass) -> Directions:
         """Update the weights, and return the directions that `add` held back, summed over the batches."""
         flow, count = self.flow, self._batches
-        #: The tasks that had any label.
-        self.active: Tensor = self._counts.nonzero().flatten()
+        self.active = self._counts.nonzero().flatten()
         if self.at_features:  # each rank's and batch's gradients are scaled to be averaged
             field: Any = GramField(self.ranks.sum(self._total) / (count * self.ranks.size) ** 2)
         else:
             field = _mean(self._total, count, self.ranks)
-        self.field: Field | GramField = field
+        self.field = field
         weights = flow.update(field, self.active, self.memory)
         scales = self._scales if self._lags else flow.scales
         if self._waiting:
