@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.tasks.task import Task, any_beyond
 
-HeadFactory = Callable[[int], nn.Module]
+# The second lets the command line take a function that has no annotations.
+HeadFactory = Callable[[int], nn.Module] | Callable[[int], Any]
 
 
 class ShippedTask(Task):
