@@ -47,6 +47,8 @@ def test_a_loss_per_entry_is_masked_like_one_that_passes_over_the_gaps_itself():
     by_row = fitted(lambda o, t: ((o - t.nan_to_num()).abs() * t.isfinite()).sum(1) * 7 / 20, x, targets)
     assert_close(flat(masked), flat(by_row))
     error = (masked(x)["y"] - targets).abs().nanmean().item()
+    each = (masked.ensemble.outputs(x)["y"] - targets).abs().nanmean().item()
+    assert scored(masked, x, {"y": targets})["y"]["loss"] == pytest.approx(each)
     for model in (masked, by_row):
         figures = scored(model, x, {"y": targets})["y"]
         assert (figures["labels"], figures["mae"]) == (40, pytest.approx(error))
