@@ -118,7 +118,7 @@ class TableRecipe:
         )
         tasks = self.data.tasks
         labels = sum(int(tasks[name].labelled(own).sum()) for name, own in validation.targets.items())
-        chance = max(labels, 1) ** -0.5  # roughly what a lead may owe to luck; within it, dropout is the safer
+        chance = 2 * max(labels, 1) ** -0.5  # about two standard errors; within them, dropout is the safer
         return "precise" if plain < noisy - PRECISE_LEAD else "plain" if plain < noisy - chance else "noisy"
 
     def _trial_loss(self, name: str, validation: TensorRows) -> float:
