@@ -25,7 +25,7 @@ class Fit:
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._log = TrainingLog(ensemble, model.flow)
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
-        model.optimization.begin(ensemble, model.trainer)
+        model.optimization.require_validation(model.trainer)
 
     def advance(
         self, model: Any, parts: list[Part], features: list[Tensor], batch_idx: int
@@ -40,7 +40,7 @@ class Fit:
         self.ledger.add(outcome.heads.counts, trainer.current_epoch)
         with without_autocast(features[0].device):
             self._log.add(trainer, outcome, position)
-        directions = model.optimization.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
+        directions = model.optimized.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
         return outcome.heads.loss, directions
 
     def _position(self, trainer: Trainer, batch_idx: int, device: torch.device) -> Position:

@@ -28,6 +28,7 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
+from mtl_mwgrad.training.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.scoring import ScoringPass
 from mtl_mwgrad.training.support import require_supported
 from mtl_mwgrad.training.table_link import link_table
@@ -100,6 +101,7 @@ class MWGraDModule(LightningModule):
         self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
         self.update_weights_every = update_weights_every
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval)
+        self.optimized = OptimizedParameters()
         #: The arguments as plain data, from which a checkpoint rebuilds the model.
         self.spec: dict[str, Any] = describe(arguments)
         #: The figures of the latest validation or test pass, as `metrics.json` holds them.
@@ -171,6 +173,7 @@ class MWGraDModule(LightningModule):
     # Training
 
     def configure_optimizers(self) -> Any:
+        self.optimized.begin(self.ensemble, is_resumed=self.trainer.ckpt_path is not None)
         return self.optimization.configure(self.ensemble, self.trainer)
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
@@ -277,7 +280,7 @@ class MWGraDModule(LightningModule):
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
         checkpoint_format.add_recipe(checkpoint, self.spec, self.ensemble.encoder, datamodule, run_seed())
         restoring.unaverage(checkpoint, self)
-        self.optimization.save(checkpoint, self, self.trainer.optimizers)
+        self.optimized.save(checkpoint, self, self.trainer.optimizers)
         checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
         checkpoint["calibration"] = self.calibration
 
@@ -287,7 +290,7 @@ class MWGraDModule(LightningModule):
         restoring.restore_encoder(checkpoint, self)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            self.optimization.restore(checkpoint, self, self.ensemble)
+            self.optimized.restore(checkpoint, self, self.ensemble)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""

@@ -1,4 +1,4 @@
-"""The optimiser and its schedule, and the parameters that join them during a fit."""
+"""The optimiser and its schedule."""
 
 import inspect
 import math
@@ -13,13 +13,9 @@ from torch import nn
 from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from mtl_mwgrad.checkpoints.matching import stored_layout
-from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
 from mtl_mwgrad.models.stacked import Stacked
-from mtl_mwgrad.step.gradients import Directions
-from mtl_mwgrad.step.ranks import Ranks
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -50,9 +46,6 @@ class Optimization:
         self.optimizer, self.scheduler, self.interval = optimizer, scheduler, interval
         #: Replaces the optimiser's own learning rate.
         self.rate: float | None = None
-        #: The parameters that were frozen when the fit began, and have moved since.
-        self.thawed: list[str] = []
-        self._first: set[int] = set()
 
     def configure(self, ensemble: Ensemble, trainer: Trainer) -> Any:
         """What `configure_optimizers` returns."""
@@ -91,22 +84,9 @@ class Optimization:
             if hasattr(config.scheduler, "base_lrs"):
                 config.scheduler.base_lrs = [rate] * len(config.scheduler.base_lrs)
 
-    def begin(self, ensemble: Ensemble, trainer: Trainer) -> None:
-        self._first = set(map(id, trainable(ensemble)))
-        self.thawed = self.thawed if trainer.global_step else []
+    def require_validation(self, trainer: Trainer) -> None:
         if self._plateaus(trainer) and not (trainer.enable_validation and any(trainer.num_val_batches or [1])):
             raise ValueError("ReduceLROnPlateau follows val/loss, and this fit has no validation. Add some.")
-
-    def with_thawed(self, directions: Directions, model: nn.Module, optimizer: Optimizer, ranks: Ranks) -> Directions:
-        """Give the optimiser what was unfrozen since the fit began. DDP does not know those, so average them here."""
-        late = {id(parameter) for parameter, _ in directions} - self._first
-        if not late:
-            return directions
-        held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
-        for name, parameter in (pair for pair in model.named_parameters() if id(pair[1]) in late):
-            self.thawed += [] if name in self.thawed else [name]
-            optimizer.param_groups[0]["params"] += [] if id(parameter) in held else [parameter]
-        return [(own, ranks.mean(direction) if id(own) in late else direction) for own, direction in directions]
 
     def waits_for_validation(self, schedule: Any) -> bool:
         """Whether `validated` advances this schedule, and Lightning must not."""
@@ -116,25 +96,6 @@ class Optimization:
         if self.interval != "epoch" or trainer.is_last_batch or _is_epochs_last_validation(trainer):
             for schedule in self._plateaus(trainer):
                 schedule.step(loss)
-
-    def save(self, checkpoint: dict[str, Any], model: nn.Module, optimizers: list[Optimizer]) -> None:
-        names = {id(parameter): name for name, parameter in model.named_parameters()}
-        held = [own for optimizer in optimizers[:1] for group in optimizer.param_groups for own in group["params"]]
-        checkpoint |= {"optimized": [names.get(id(own), "") for own in held], "thawed": list(self.thawed)}
-
-    def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
-        """Call it before the optimiser is made: it rewrites the checkpoint's state for the one that will be."""
-        self.thawed, parameters = list(checkpoint.get("thawed", [])), dict(model.named_parameters())
-        for name in parameters.keys() & self.thawed:
-            parameters[name].requires_grad_()
-        names, layout = checkpoint.get("optimized"), stored_layout(checkpoint["state_dict"], ensemble)
-        for stored in checkpoint.get("optimizer_states", [])[:1]:
-            is_moved = (
-                names is None or layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
-            )
-            # A callback that adds groups of its own also restores them, in their order.
-            if is_moved or (self.thawed and len(stored["param_groups"]) == 1):
-                checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)
 
     def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool) -> Optimizer:
         made = self.optimizer(parameters, **({"fused": True} if fused else {}))

@@ -65,6 +65,16 @@ def test_a_second_fit_measures_the_targets_anew_and_a_resumed_one_does_not():
     assert centres == pytest.approx([4, 7])
 
 
+def test_parameters_may_thaw_before_the_first_step():
+    model = tiny_model(trunk=lambda: tiny_trunk().requires_grad_(False))
+    before, thaw = (
+        flat(model.ensemble.trunks),
+        callbacks.LambdaCallback(on_train_start=lambda *_: model.requires_grad_()),
+    )
+    quiet_trainer(callbacks=thaw).fit(model, BATCHES)
+    assert (flat(model.ensemble.trunks) != before).all()
+
+
 @pytest.mark.parametrize("method", ["mwgrad_blob", "mwgrad_nn"])
 def test_parameters_that_thaw_move_and_resume(method):
     def thaw(trainer, model):
