@@ -16,6 +16,7 @@ from mtl_mwgrad.files import replacing
 
 def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
     """Record all that is needed to rebuild the model and its data."""
+    _drop_functions(checkpoint)
     checkpoint["format_version"] = FORMAT_VERSION
     checkpoint["recipe"] = {
         "model": model,
@@ -26,6 +27,7 @@ def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, 
 
 
 def write(checkpoint: dict[str, Any], path: Path) -> None:
+    _drop_functions(checkpoint)
     torch.save(checkpoint, buffer := io.BytesIO())
     with replacing(path) as partial:
         partial.write_bytes(buffer.getbuffer())
@@ -54,6 +56,16 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is not an mtl-mwgrad checkpoint. Use a file from a run's checkpoints/ folder.")
     migrate(checkpoint)
     return checkpoint
+
+
+def _drop_functions(checkpoint: dict[str, Any]) -> None:
+    """Older torch stores a method in the state of SWA's schedule, which no safe reader opens. It is made anew."""
+    of_callbacks = (
+        own.get("scheduler_state") for own in checkpoint.get("callbacks", {}).values() if isinstance(own, dict)
+    )
+    for state in filter(None, [*checkpoint.get("lr_schedulers", []), *of_callbacks]):
+        for key in [key for key, value in state.items() if callable(value)]:
+            del state[key]
 
 
 def _is_complete(checkpoint: dict[str, Any]) -> bool:

@@ -211,10 +211,8 @@ class MWGraDModule(LightningModule):
     def on_test_epoch_start(self) -> None:
         self._start_scoring("test")
 
-    @torch.compiler.disable
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        with full_precision(self.device):
-            self._scoring.update(batch, dataloader_idx)
+        self._scoring.update(batch, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx, *([dataloader_idx] if dataloader_idx else []))

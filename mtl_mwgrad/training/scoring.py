@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
@@ -13,6 +14,7 @@ from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.conformal import Calibrator
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import Scoreboard, mean_loss, mean_score, scored
+from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.samplers import unpadded_size
 from mtl_mwgrad.training.training_log import publish
 
@@ -33,13 +35,16 @@ class ScoringPass:
         """Lightning gives a dict's loaders in turn, and without their keys."""
         return {self._names[loader]: batch} if len(self._names) == len(self._left) else batch
 
+    @torch.compiler.disable
     def update(self, batch: Any, loader: int) -> None:
-        for part in as_parts(self.named(batch, loader)):
-            left = self._left[loader]
-            outputs = scored(self.ensemble, part, left)
-            self._left[loader] = left and left - outputs.examples
-            for board in filter(None, [self._all, *self._each[loader : loader + 1], self.calibrator]):
-                board.update(outputs)  # type: ignore[attr-defined]
+        boards: list[Any] = [self._all, *self._each[loader : loader + 1], *filter(None, [self.calibrator])]
+        with full_precision(self.flow.weights.device):
+            for part in as_parts(self.named(batch, loader)):
+                left = self._left[loader]
+                outputs = scored(self.ensemble, part, left)
+                self._left[loader] = left and left - outputs.examples
+                for board in boards:
+                    board.update(outputs)
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
         """Log the figures, and return them as `metrics.json` holds them."""

@@ -66,6 +66,8 @@ def test_none_is_left_out():
     assert {*WORKING, *REFUSED, *BASES} == set(callbacks.__all__)
 
 
+# Lightning takes a parameter for one that the optimiser has already if their values are equal.
+@pytest.mark.filterwarnings("ignore:The provided params to be frozen", "ignore:When using the `ThroughputMonitor`")
 @pytest.mark.parametrize("name", WORKING)
 def test_it_leaves_a_checkpoint_that_gives_the_runs_figures(name):
     train(name, WORKING[name])

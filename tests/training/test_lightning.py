@@ -142,6 +142,7 @@ def test_predict_takes_whatever_a_loader_yields():
     assert_close(answers["habit"].mean, model(data.dataset("test").inputs)["habit"])
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
 def test_loggers_get_the_hyperparameters_the_graph_and_the_figures():
     model = tiny_model(trunk=partial(mw.MLP, 3, 4), optimizer=ADAM)
     model.example_input_array = X[:2]

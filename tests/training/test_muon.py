@@ -28,6 +28,7 @@ def descend(optimizer, seeds=range(3)):
     return parameter.detach() - start
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon to compare with")
 @pytest.mark.parametrize("fused", [False, True])
 @pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 4, 3, 3)])
 def test_a_matrix_moves_as_under_torchs_muon(shape, fused):

@@ -98,7 +98,7 @@ class Table:
         """Each cell's text without stray spaces."""
         column = self.column(name)
         # As objects 1 and True would be one value, and a list none at all.
-        codes, distinct = pd.factorize((column.astype("string") if column.dtype == object else column).array)
+        codes, distinct = (column.astype("string") if column.dtype == object else column).array.factorize()
         words = [*pd.Series(distinct).astype("string").fillna("").tolist(), ""]
         return Cells(codes % len(words), words).map(lambda word: " ".join(unicodedata.normalize("NFC", word).split()))
 
