@@ -68,7 +68,7 @@ class PeriodicEmbedding(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         numbers, shape = inputs[:, : self.count].T[..., None], (self.count, 1, WAVES)
-        waves = torch.addcmul(self.phases.view(shape), numbers, self.frequencies.view(shape)).cos()
+        waves = (numbers * self.frequencies.view(shape) + self.phases.view(shape)).cos()
         return torch.cat([inputs, (waves @ self.mixing.view(self.count, WAVES, -1)).transpose(0, 1).flatten(1)], 1)
 
 
@@ -88,4 +88,4 @@ class ScaledLinear(nn.Module):
         self.output_scale, self.bias = nn.Parameter(torch.ones(size)), nn.Parameter(torch.zeros(size))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.addcmul(self.bias, F.linear(inputs * self.input_scale, self.weight), self.output_scale)
+        return (F.linear(inputs * self.input_scale, self.weight) * self.output_scale).add_(self.bias)

@@ -79,7 +79,8 @@ class StackedLinear(nn.Linear):
     def forward(self, inputs: Tensor) -> Tensor:
         m, *shape, _ = self.weight.shape
         weight, inputs = self.weight.flatten(1, -2).mT, inputs.expand(m, -1, -1)
-        outputs = inputs @ weight if self.bias is None else torch.baddbmm(self.bias.view(m, 1, -1), inputs, weight)
+        outputs = torch.bmm(inputs, weight)
+        outputs = outputs if self.bias is None else outputs.add_(self.bias.view(m, 1, -1))
         return outputs if len(shape) == 1 else outputs.unflatten(2, shape)
 
 

@@ -24,7 +24,7 @@ def draw_runs(results: Mapping[str, SampleResult], shown: list[int], samples: Te
             _draw_particles(axes, result.snapshots[step], samples)
             axes.set_title(f"step {step}: {share_near_origin(result.snapshots[step]):.0%} inside", size=9)
         panels[0].set_ylabel(title, size=11)
-        weights.plot(result.weight_history, linewidth=1)
+        weights.plot(result.weight_history.numpy(), linewidth=1)
         weights.set_ylim(-0.03, 1.03)
         weights.set_title("weights" if result.weights.ndim == 1 else "mean weights", size=9)
         stationarity.semilogy(result.stationarity.clamp(min=1e-12), color="black", linewidth=1)
