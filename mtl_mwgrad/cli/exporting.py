@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._decomp import get_decompositions
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.tasks.task import Prediction
@@ -57,6 +58,9 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about torch's own internals
+        if torch.__version__ < "2.9":  # whose exporter may fail on BatchNorm with a newer onnxscript
+            norms = [torch.ops.aten._native_batch_norm_legit_no_training]
+            program = program.run_decompositions().run_decompositions(get_decompositions(norms))
         try:
             names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
             exported: Any = torch.onnx.export(
