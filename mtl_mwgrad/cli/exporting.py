@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch._decomp import get_decompositions
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.tasks.task import Prediction
@@ -25,7 +24,11 @@ class _PlainOutputs(nn.Module):
         self.merged = nn.ModuleList(group.task for group in ensemble.groups if len(group) > 1)
 
     def forward(self, inputs: Tensor) -> dict[str, dict[str, Tensor]]:
-        return {name: prediction._asdict() for name, prediction in self.ensemble(inputs).items()}
+        # One tensor in two fields, as a regression's mean and value are, would be one output in ONNX.
+        return {
+            name: {key: own.clone() for key, own in prediction._asdict().items()}
+            for name, prediction in self.ensemble(inputs).items()
+        }
 
 
 def traced(ensemble: Ensemble, example: Tensor) -> torch.export.ExportedProgram:
@@ -59,8 +62,7 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about torch's own internals
         if torch.__version__ < "2.9":  # whose exporter may fail on BatchNorm with a newer onnxscript
-            norms = [torch.ops.aten._native_batch_norm_legit_no_training]
-            program = program.run_decompositions().run_decompositions(get_decompositions(norms))
+            program = program.run_decompositions({torch.ops.aten.batch_norm.default: _batch_norm})
         try:
             names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
             exported: Any = torch.onnx.export(
@@ -71,6 +73,16 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
             raise ValueError(f"ONNX cannot express this model: {cause}. Export it as .pt2.") from error
     exported.model.metadata_props["mwgrad.json"] = about
     return exported.model_proto.SerializeToString()
+
+
+def _batch_norm(
+    x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float, *__: Any
+) -> Any:
+    if training:
+        return NotImplemented
+    shape = (-1, *[1] * (x.ndim - 2))
+    scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
+    return x * scale.view(shape) + ((0 if bias is None else bias) - mean * scale).view(shape)
 
 
 def _register_tensors(module: nn.Module) -> None:
