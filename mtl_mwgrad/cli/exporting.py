@@ -62,7 +62,9 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about torch's own internals
         if torch.__version__ < "2.9":  # whose exporter may fail on BatchNorm with a newer onnxscript
-            program = program.run_decompositions({torch.ops.aten.batch_norm.default: _batch_norm})
+            program = program.run_decompositions(
+                {torch.ops.aten._native_batch_norm_legit_no_training.default: _batch_norm}
+            )
         try:
             names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
             exported: Any = torch.onnx.export(
@@ -75,14 +77,11 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
     return exported.model_proto.SerializeToString()
 
 
-def _batch_norm(
-    x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float, *__: Any
-) -> Any:
-    if training:
-        return NotImplemented
+def _batch_norm(x: Tensor, weight: Any, bias: Any, mean: Tensor, variance: Tensor, _: float, eps: float) -> Any:
     shape = (-1, *[1] * (x.ndim - 2))
     scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
-    return x * scale.view(shape) + ((0 if bias is None else bias) - mean * scale).view(shape)
+    shift = (0 if bias is None else bias) - mean * scale
+    return x * scale.view(shape) + shift.view(shape), x.new_zeros(0), x.new_zeros(0)
 
 
 def _register_tensors(module: nn.Module) -> None:
