@@ -1,9 +1,11 @@
 """`mwgrad`. A command's module is imported only when it runs, which keeps `--help` instant."""
 
 import argparse
+import gc
 import os
 import sys
 from importlib import import_module
+from types import ModuleType
 
 from mtl_mwgrad import __version__
 from mtl_mwgrad.cli import console, errors
@@ -25,7 +27,7 @@ def main(arguments: list[str] | None = None) -> None:
     if command == "train" or "--trust" in arguments:
         sys.path.append(os.getcwd())  # a class_path may name a module there
     try:
-        import_module(f"mtl_mwgrad.cli.commands.{command}").run(arguments[1:])
+        _imported(command).run(arguments[1:])
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:
@@ -33,6 +35,18 @@ def main(arguments: list[str] | None = None) -> None:
             raise
         errors.show(error)
         raise SystemExit(1) from None
+
+
+def _imported(command: str) -> ModuleType:
+    """torch and Lightning bring a million objects that live to the end, and collecting them would only take time."""
+    if (name := f"mtl_mwgrad.cli.commands.{command}") in sys.modules or not gc.isenabled():
+        return import_module(name)
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser() -> argparse.ArgumentParser:

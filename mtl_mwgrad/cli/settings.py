@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from copy import deepcopy
 from enum import Enum
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
@@ -98,12 +99,19 @@ def _with_our_muon(value: Any, key: str = "") -> Any:
 
 def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
     """The Trainer's settings with their loggers, callbacks and plugins built."""
-    parser = LightningArgumentParser(exit_on_error=False)
-    parser.add_lightning_class_args(Trainer, "trainer")
+    parser = _trainer_parser()
     with one_line_errors(parser):
         return dict(vars(parser.instantiate(parser.parse_object({"trainer": deepcopy(trainer)})).trainer))
 
 
+@cache
+def _trainer_parser() -> LightningArgumentParser:
+    parser = LightningArgumentParser(exit_on_error=False)
+    parser.add_lightning_class_args(Trainer, "trainer")
+    return parser
+
+
+@cache
 def _parser() -> LightningArgumentParser:
     for name in mtl_mwgrad.__all__:  # a short name such as Blob is looked up among the imported classes
         getattr(mtl_mwgrad, name)

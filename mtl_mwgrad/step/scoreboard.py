@@ -105,9 +105,8 @@ def computed(key: str, metric: Metric, count: int) -> Tensor:
 
 
 def placed(metric: Metric, device: torch.device, ranks: Ranks) -> Metric:
-    metric = metric.clone()
-    if isinstance(metric, ColumnMetric):
-        metric.set_dtype(widest_float(device))
+    # A user's task may hand out the same metric twice.
+    metric = metric.set_dtype(widest_float(device)) if isinstance(metric, ColumnMetric) else metric.clone()
     # A process group may outlive the run that made it: only the ranks of this run count.
     metric.distributed_available_fn = lambda: ranks.size > 1
     return metric.to(device)
