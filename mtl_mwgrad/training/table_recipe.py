@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import require_choice
@@ -29,7 +30,7 @@ _NOISY = {"depth": 2, "dropout": 0.2, "input_dropout": 0.25}, {"lr": 0.01, "weig
 RECIPES: dict[str, Any] = {"noisy": _NOISY, "plain": _CLEAN, "precise": _CLEAN}
 
 TRIAL_STEPS, TRIAL_ROWS = 200, 8000
-#: Where doing without dropout halves the loss, there is little noise to overfit, and a long run pays.
+#: Where doing without dropout halves most tasks' loss, there is little noise to overfit, and a long run pays.
 PRECISE_LEAD = math.log(2)
 #: With more numeric columns, their embeddings would cost more than the rest of the network.
 MOST_EMBEDDED = 256
@@ -104,25 +105,26 @@ class TableRecipe:
 
     def _tried(self) -> str:
         validation = self.data.dataset("val")
-        if not len(validation):
-            log.info("There are no validation rows for a trial, so the recipe is the cautious one.")
+        labels = sum(int(task.labelled(validation.targets[name]).sum()) for name, task in self.data.tasks.items())
+        if not labels:
+            log.info("There are no validation labels for a trial, so the recipe is the cautious one.")
             return "noisy"
         # The same in every run, so that seeds and methods are compared on the same networks.
         with torch.random.fork_rng(devices=[]):
-            noisy, plain = (self._trial_loss(name, validation) for name in ("noisy", "plain"))
+            noisy, plain = (self._trial_losses(name, validation) for name in ("noisy", "plain"))
+        leads = (noisy / plain).log()
+        # No one task may decide: the loss of one whose classes are separable falls without bound.
+        typical, overall = leads.median(), leads.clamp(-PRECISE_LEAD, PRECISE_LEAD).mean()
         log.info(
-            "In %d steps, the validation loss was %.3g with dropout and %.3g without.",
+            "In %d steps, the median task's validation loss was %.2f times as high with dropout as without.",
             TRIAL_STEPS,
-            math.exp(noisy),
-            math.exp(plain),
+            typical.exp(),
         )
-        tasks = self.data.tasks
-        labels = sum(int(tasks[name].labelled(own).sum()) for name, own in validation.targets.items())
-        chance = 2 * max(labels, 1) ** -0.5  # about two standard errors; within them, dropout is the safer
-        return "precise" if plain < noisy - PRECISE_LEAD else "plain" if plain < noisy - chance else "noisy"
+        chance = 2 / labels**0.5  # about two standard errors; within them, dropout is the safer
+        return "precise" if typical > PRECISE_LEAD else "plain" if overall > chance else "noisy"
 
-    def _trial_loss(self, name: str, validation: TensorRows) -> float:
-        """On the host and without a Trainer, which would start the job's ranks."""
+    def _trial_losses(self, name: str, validation: TensorRows) -> Tensor:
+        """Of each labelled task. It runs on the host and without a Trainer, which would start the job's ranks."""
         torch.default_generator.manual_seed(0)
         model = self._built(self.model_settings(name), {})
         model.ensemble.encoder = self.data.encoder
@@ -140,20 +142,14 @@ class TableRecipe:
         with torch.no_grad():
             for rows in torch.randperm(len(validation))[:TRIAL_ROWS].split(512):
                 board.update(scored(model.ensemble, Part(*validation.batch(rows, 0))))
-        return _mean_log_loss(board.compute()[1], self.data.tasks)
+        # Outliers move a squared mean absolute error less than a mean square.
+        figures = [own for own in board.compute()[1].values() if own["labels"]]
+        return torch.tensor(
+            [own["mae"] ** 2 if "mae" in own else own["nll"] for own in figures], dtype=torch.float64
+        ).clamp(min=1e-300)
 
 
 def validation_interval(epochs: int | None) -> int:
     """In epochs. It divides `epochs`, so that the final state is validated too."""
     epochs = max(epochs or 1, 1)
     return next(every for every in range(max(epochs // (VALIDATIONS - 2), 1), 0, -1) if epochs % every == 0)
-
-
-def _mean_log_loss(figures: dict[str, dict[str, Any]], tasks: dict[str, Any]) -> float:
-    """A number's loss is its relative mean absolute error, squared. Outliers move that less than a mean square."""
-    losses = [
-        (own["mae"] / tasks[name].std) ** 2 if "mae" in own else own["nll"]
-        for name, own in figures.items()
-        if own["labels"]
-    ]
-    return sum(math.log(max(loss, 1e-12)) for loss in losses) / max(len(losses), 1)

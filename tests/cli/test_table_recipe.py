@@ -49,6 +49,12 @@ def test_the_trial_tells_noise_from_none_without_the_test_rows(noise, expected):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+def test_one_separable_task_does_not_decide_the_trial():
+    frame = table(3)
+    frame = frame.assign(a=frame.a + 3 * np.sign(frame.a), sign=frame.a > 0)
+    assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS | {"sign": "binary"})).name == "noisy"
+
+
 def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(capsys, monkeypatch):
     table(0)
     flags = ["--model.num_particles", 2, "--model.trunk.feature_dim", 16, "--trainer.max_epochs"]
