@@ -22,7 +22,9 @@ def write_report(folder: Path) -> None:
         "regression": "Relative error, lower is better",
         "binary": "Mean AUROC, higher is better",
     }.items():
-        rows = [["table", "recipe", "MWGraD", "plain ensemble", *PEERS.values(), "coverage", "size", "seconds", "MiB"]]
+        rows = [
+            ["table", "recipe", "MWGraD", "plain ensemble", *PEERS.values(), "coverage", "size", "CPU seconds", "MiB"]
+        ]
         for name in kinds.index[kinds == kind]:
             own = ours.get_group(name)
             spread = f" ± {own.score.std():.4f}" if len(own) > 1 else ""
@@ -36,7 +38,13 @@ def write_report(folder: Path) -> None:
                 *peers,
             ]
             rows.append(
-                [*cells, f"{own.coverage.mean():.1%}", f"{own['size'].mean():.2f}", own.seconds.max(), own.mib.max()]
+                [
+                    *cells,
+                    f"{own.coverage.mean():.1%}",
+                    f"{own['size'].mean():.2f}",
+                    own.cpu_seconds.max(),
+                    own.mib.max(),
+                ]
             )
         lines += [f"**{about}**", "", *markdown(rows), ""]
     ratios = (scores.mwgrad / scores.LightGBM)[kinds == "regression"]

@@ -32,7 +32,7 @@ VARIANTS = {
 
 
 def train(folder: Path, entry: dict[str, Any], flags: list[str], root: Path) -> dict[str, Any]:
-    """A run's recipe, checkpoint and cost from start to exit."""
+    """A run's recipe, checkpoint and cost from start to exit. Linux counts this process's memory as a floor."""
     if not (done := root / "done.json").exists():
         data = {"path": str(folder / entry["file"]), "targets": dict.fromkeys(entry["targets"], entry["kind"])}
         config = {"data": {"class_path": "mtl_mwgrad.TableDataModule", "init_args": data | {"split_column": "split"}}}

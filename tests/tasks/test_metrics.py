@@ -84,6 +84,7 @@ def test_an_added_metric_gets_the_labelled_entries_in_its_own_form():
     )
 
 
+@pytest.mark.filterwarnings("ignore:DiceScore metric currently defaults")
 def test_a_metric_for_images_gets_a_segmentations_labelled_pixels():
     x = torch.randn(4, 4, 3, 3)
     labels = (x[:, 0] > 0).long().masked_fill(x[:, 1] > 1, -100)
