@@ -1,6 +1,5 @@
 """Fitting stored tensors to a model by the tasks' names, whether either keeps its particles stacked or apart."""
 
-import json
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted
-from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout
 from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.tasks.classification import are_indices
 from mtl_mwgrad.tasks.regression import Regression
 
 State = dict[str, Any]
@@ -24,7 +24,7 @@ def stored_layout(state: Mapping[str, Any], ensemble: Ensemble) -> Layout:
     """A bare state dict of format 1 names no tasks, so its are taken to be the model's."""
     if LAYOUT not in state:
         return ensemble.layout() | {"groups": [[name] for name in ensemble.names]}
-    return json.loads(bytes(state[LAYOUT].tolist()))
+    return decoded_layout(state[LAYOUT])
 
 
 def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
@@ -158,8 +158,8 @@ def _same_classes(then: list[str] | None, now: list[str] | None) -> bool:
     """Classes that have only their indices as names, or no names, can be matched only by position."""
     if then is None or now is None:
         return True
-    indices = [str(index) for index in range(len(now))]
-    return len(then) == len(now) and (then == now or (indices in (then, now) and set(then) != set(now)))
+    has_indices = are_indices(then) or are_indices(now)
+    return len(then) == len(now) and (then == now or (has_indices and set(then) != set(now)))
 
 
 def _shapes(state: State) -> dict[str, Any]:

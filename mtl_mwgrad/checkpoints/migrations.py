@@ -1,11 +1,9 @@
 """From what earlier releases stored to today's format. An old run keeps its algorithm and its data split."""
 
-import json
 from typing import Any
 
-import torch
-
 from mtl_mwgrad.checkpoints.matching import LAYOUT
+from mtl_mwgrad.models.ensemble import encoded_layout
 
 FORMAT_VERSION = 2
 
@@ -22,9 +20,9 @@ def migrate(checkpoint: dict[str, Any]) -> None:
     recipe["model"], recipe["data"] = _model_of_1(recipe["model"]), _data_of_1(recipe["data"])
     tasks = recipe["model"].get("tasks", {})
     classes = {name: _arguments(spec).get("classes") for name, spec in tasks.items()}
-    layout = json.dumps({"classes": classes, "groups": [[name] for name in tasks]})
+    layout = {"classes": classes, "groups": [[name] for name in tasks]}
     for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # the second is weight averaging's
-        checkpoint[key][LAYOUT] = torch.tensor(list(layout.encode()), dtype=torch.uint8)
+        checkpoint[key][LAYOUT] = encoded_layout(layout)
     checkpoint |= {"format_version": 2, "run": dict(_RUN_1), "first_epochs": dict.fromkeys(tasks, 0)}
 
 

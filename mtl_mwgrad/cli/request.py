@@ -9,7 +9,7 @@ from typing import Any
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.specs import build, resolve
 from mtl_mwgrad.cli import defaults, run_folders
-from mtl_mwgrad.cli.config_files import CONFIGS, find_config, read_config, shipped_configs
+from mtl_mwgrad.cli.config_files import CONFIGS, data_arguments, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.flags import take_flags
 from mtl_mwgrad.cli.settings import DEFAULT_ROOT, Settings, parse
 from mtl_mwgrad.data.tables.module import TableDataModule
@@ -50,9 +50,9 @@ class Request:
         settings["monitor"] = settings["monitor"] or earlier.get("monitor", "val/score")
         if settings["model"]["lr_scheduler_interval"] is None:
             settings["model"]["lr_scheduler_interval"] = (earlier.get("model") or {}).get("lr_scheduler_interval")
-        was_stratified = _data_arguments(earlier).get("stratify", True)
-        if name == "none" and not was_stratified and "stratify" in _data_arguments(settings):
-            _data_arguments(settings)["stratify"] = False
+        was_stratified = data_arguments(earlier).get("stratify", True)
+        if name == "none" and not was_stratified and "stratify" in data_arguments(settings):
+            data_arguments(settings)["stratify"] = False
         return settings
 
     def datamodule(self, settings: Settings) -> Any:
@@ -78,7 +78,7 @@ class Request:
         if asked["recipe"] != "auto":
             return asked["recipe"]
         is_table = issubclass(resolve(asked["data"]["class_path"]), TableDataModule)
-        if not is_table or _data_arguments(asked).get("image_column") or asked["model"]["backbone"]:
+        if not is_table or data_arguments(asked).get("image_column") or asked["model"]["backbone"]:
             return "none"
         if earlier is not None or asked["init_from"]:
             return (earlier or self.origin.get("run", {})).get("recipe", "none")
@@ -94,9 +94,5 @@ class Request:
             beneath.append(defaults.of_origin(self.origin, asked, self.trusts))
         settings = parse([*beneath, *self._configs], self._flags) if beneath else asked
         if name != "none":
-            _data_arguments(settings)["batch_size"] = recipe.batch_size
+            data_arguments(settings)["batch_size"] = recipe.batch_size
         return {key: settings[key] for key in asked} | {"recipe": name}
-
-
-def _data_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return (settings.get("data") or {}).get("init_args") or {}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.cli import run_folders, slurm
-from mtl_mwgrad.cli.config_files import read_config
+from mtl_mwgrad.cli.config_files import data_arguments, read_config
 from mtl_mwgrad.cli.request import Request
 from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.files import require_local
@@ -29,7 +29,7 @@ class Start(NamedTuple):
 def find_start(request: Request) -> tuple[Start, Settings]:
     """A requeued job goes on with its own run, wherever the command says to begin."""
     asked, ckpt_path, root = request.asked, request.ckpt_path, _root(request.asked)
-    data = {k: v for k, v in (asked["data"].get("init_args") or {}).items() if k not in run_folders.INCIDENTAL}
+    data = {k: v for k, v in data_arguments(asked).items() if k not in run_folders.INCIDENTAL}
     command = slurm.digest([asked | {"data": asked["data"] | {"init_args": data}}, ckpt_path])
     folder = None
     if slurm.is_requeued() and ckpt_path != "last":

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from mtl_mwgrad.cli import slurm
-from mtl_mwgrad.cli.config_files import read_config
+from mtl_mwgrad.cli.config_files import data_arguments, read_config
 from mtl_mwgrad.files import require_local, unwritable, write_text
 
 #: Data settings that may change on resuming, because they do not change what is computed.
@@ -80,7 +80,7 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
 
 def batching(settings: Mapping[str, Any]) -> dict[str, int]:
     """What the settings alone say of the combined batch."""
-    trainer, data = settings.get("trainer") or {}, (settings.get("data") or {}).get("init_args") or {}
+    trainer, data = settings.get("trainer") or {}, data_arguments(settings)
     known = {"accumulation": trainer.get("accumulate_grad_batches", 1)}
     if isinstance(data.get("batch_size"), int):
         known["batch_size"] = data["batch_size"]

@@ -127,12 +127,12 @@ class Ensemble(nn.Module):
         return [part for part in (self.backbone, self.trunks, self.heads) if part is not None]
 
     def get_extra_state(self) -> Tensor:
-        """Which head is whose, so that a state dict loads by name. As bytes, since tools expect only tensors."""
-        return torch.frombuffer(bytearray(json.dumps(self.layout()).encode()), dtype=torch.uint8).clone()
+        """Which head is whose, so that a state dict loads by name."""
+        return encoded_layout(self.layout())
 
     def set_extra_state(self, state: Tensor) -> None:
         """Classes that have no names take the stored ones."""
-        stored = json.loads(bytes(state.tolist()))["classes"]
+        stored = decoded_layout(state)["classes"]
         for name, task in self.tasks.items():
             if isinstance(task, Classification) and task.has_unnamed_classes:
                 task.classes = stored.get(name) or task.classes
@@ -168,6 +168,15 @@ class Ensemble(nn.Module):
                 f"The trunk must return features of shape (batch, {size}), (batch, tokens, {size}) or (batch, {size}, "
                 f"height, width), and returned {found}. Correct feature_dim or the trunk's last layer."
             )
+
+
+def encoded_layout(layout: dict[str, Any]) -> Tensor:
+    """As bytes, since tools expect only tensors in a state dict."""
+    return torch.frombuffer(bytearray(json.dumps(layout).encode()), dtype=torch.uint8).clone()
+
+
+def decoded_layout(state: Tensor) -> dict[str, Any]:
+    return json.loads(bytes(state.tolist()))
 
 
 def trainable(module: nn.Module) -> list[nn.Parameter]:

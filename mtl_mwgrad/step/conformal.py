@@ -13,7 +13,7 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.scoreboard import Scored, placed
 from mtl_mwgrad.tasks.metrics import Collected
-from mtl_mwgrad.tasks.shipped import ShippedTask
+from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
 
 #: `scores`: per task, its labels' nonconformity (n, columns), sorted, with NaN last. `fingerprint`: of the networks.
 Calibration = dict[str, Any]
@@ -100,4 +100,4 @@ def fingerprint(ensemble: Ensemble) -> int:
 
 def _has_regions(task: Any) -> bool:
     """A subclass that predicts in its own way may have outputs that mean something else."""
-    return isinstance(task, ShippedTask) and type(task).predict.__module__.startswith("mtl_mwgrad.")
+    return isinstance(task, ShippedTask) and is_shipped(type(task).predict)

@@ -10,7 +10,7 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.group import TaskGroup
-from mtl_mwgrad.tasks.shipped import ShippedTask
+from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
 from mtl_mwgrad.tasks.task import Task
 
 
@@ -80,6 +80,6 @@ class LabelLedger:
 
 
 def _observes(task: Task) -> bool:
-    if isinstance(task, ShippedTask) and type(task).observe.__module__.startswith("mtl_mwgrad."):
+    if isinstance(task, ShippedTask) and is_shipped(type(task).observe):
         return task.measures_targets
     return type(task).observe is not Task.observe

@@ -61,7 +61,7 @@ class Classification(ShippedTask):
 
     @property
     def has_unnamed_classes(self) -> bool:
-        return self.classes == named(None, len(self.classes))
+        return are_indices(self.classes)
 
     @property
     def num_outputs(self) -> int:
@@ -222,6 +222,10 @@ def named(classes: Sequence[Any] | None, count: int) -> list[str]:
     if len(names) != count:
         raise ValueError(f"classes must name all {count} classes, and names {len(names)}.")
     return names
+
+
+def are_indices(classes: list[str]) -> bool:
+    return classes == named(None, len(classes))
 
 
 def _checked_weights(weights: Any, count: int) -> list[float]:

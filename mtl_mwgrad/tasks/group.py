@@ -13,7 +13,7 @@ from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.gaps import Gaps, filled, try_gaps
 from mtl_mwgrad.tasks.regression import Regression
-from mtl_mwgrad.tasks.shipped import ShippedTask
+from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
 from mtl_mwgrad.tasks.task import Task, any_beyond, over
 
 
@@ -87,7 +87,7 @@ class TaskGroup:
         for name, task in zip(self.names, self.members, strict=True):
             if (own := given.get(name)) is None:
                 continue
-            takes_all = isinstance(task, ShippedTask) and type(task).check_labels.__module__.startswith(__package__)
+            takes_all = isinstance(task, ShippedTask) and is_shipped(type(task).check_labels)
             try:
                 task.check_labels(own if takes_all else own[task.labelled(own)])
             except ValueError as error:
@@ -104,7 +104,7 @@ class TaskGroup:
         task = self.task
         entries = task.labelled_entries(targets)
         if self._gaps is None:
-            is_plain = entries.ndim == 1 or type(task).loss.__module__.startswith(__package__)
+            is_plain = entries.ndim == 1 or is_shipped(type(task).loss)
             self._gaps = Gaps.MASKED if is_plain else try_gaps(task, outputs[0, :1], targets[:1])
         if self._gaps is Gaps.MASKED:
             return Labels(filled(targets, entries), entries, entries)

@@ -10,13 +10,13 @@ from torchmetrics import Metric
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.group import Labels
 from mtl_mwgrad.tasks.metrics import ColumnMetric
-from mtl_mwgrad.tasks.shipped import ShippedTask
+from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
 from mtl_mwgrad.tasks.task import MISSING, Task, any_beyond
 
 
 def update_metric(task: Task, name: str, metric: Metric, outputs: Tensor, labels: Labels) -> None:
     """`outputs` (m, B, ...) and `labels` may hold rows without a label."""
-    is_ours = type(task).metric_inputs.__module__.startswith(__package__)
+    is_ours = is_shipped(type(task).metric_inputs)
     if not (is_ours and isinstance(metric, ColumnMetric)):
         rows = any_beyond(labels.entries, 1)
         outputs, labels = outputs[:, rows], labels.rows(rows)

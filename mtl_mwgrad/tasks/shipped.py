@@ -103,6 +103,11 @@ class ShippedTask(Task):
         raise NotImplementedError
 
 
+def is_shipped(method: Callable[..., Any]) -> bool:
+    """Whether a task's method is this package's, and not one that a user's subclass has put in its place."""
+    return method.__module__.startswith(__package__)
+
+
 def batch_shape(shape: Sequence[Any]) -> str:
     return f"shape ({', '.join(['batch', *map(str, shape)])}{'' if shape else ','})"
 

@@ -12,7 +12,7 @@ from mtl_mwgrad.data.tables.cells import Cells, Table
 from mtl_mwgrad.data.tables.encoder import category_codes
 from mtl_mwgrad.data.tables.inputs import vocabulary
 from mtl_mwgrad.tasks.binary import Binary
-from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.classification import Classification, are_indices
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import MISSING, Task
 
@@ -35,7 +35,7 @@ def fit_classes(table: Table, name: str, kind: str, is_declared: bool) -> list[s
 def adopt_classes(table: Table, name: str, classes: list[str]) -> list[str]:
     """A model's `classes`. If they are mere indices, the column's own names take their places in order."""
     cells = _class_cells(table, name)
-    if _are_indices(classes) and len(cells.words) == len(classes) and set(cells.words) != set(classes):
+    if are_indices(classes) and len(cells.words) == len(classes) and set(cells.words) != set(classes):
         classes = vocabulary(table, name, cells, is_declared=True)
         log.info("%s: the model's classes have no names, and are taken to be %s.", name, listed(classes))
     return classes
@@ -46,17 +46,13 @@ def settled_by(task: Task, fitted: list | None) -> list | None:
     if isinstance(task, Regression):
         return fitted or [None, None] if task.mean is None else [task.mean, task.std]
     classes = [str(name) for name in getattr(task, "classes", [])]
-    by_position = fitted is not None and len(fitted) == len(classes) and _are_indices(classes)
+    by_position = fitted is not None and len(fitted) == len(classes) and are_indices(classes)
     return fitted if by_position else classes or None
 
 
 def fits(kind: str, fitted: list | None) -> bool:
     """Whether `fitted` is a scale for a regression, or else names of classes."""
     return fitted is not None and isinstance(fitted[0], str) != (kind == "regression")
-
-
-def _are_indices(classes: list[str]) -> bool:
-    return classes == [str(index) for index in range(len(classes))]
 
 
 def fit_scale(table: Table, name: str, train: np.ndarray) -> list[float]:
