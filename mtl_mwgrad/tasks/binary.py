@@ -1,7 +1,5 @@
 """Tasks that answer yes or no."""
 
-from collections.abc import Hashable
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -112,6 +110,3 @@ class MultiLabel(Binary):
     def predict(self, outputs: Tensor) -> Prediction:
         prediction = super().predict(outputs)
         return prediction._replace(mean=prediction.mean[..., 1])
-
-    def likeness(self) -> Hashable:
-        return None

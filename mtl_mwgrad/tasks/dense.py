@@ -1,6 +1,6 @@
 """Tasks with a label for each pixel or token."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -85,9 +85,6 @@ class Segmentation(Classification):
             raise ValueError(f"it takes {batch_shape(['height', 'width'])}, and got {tuple(labels.shape)}")
         self.check_values(labels)
 
-    def likeness(self) -> Hashable:
-        return None
-
 
 class DenseRegression(Regression):
     """Numbers for each pixel. Targets are (B, H, W) or (B, channels, H, W); for tokens, (B, T). NaN is missing.
@@ -127,9 +124,6 @@ class DenseRegression(Regression):
 
     def by_column(self, targets: Tensor) -> Tensor:
         return (targets.movedim(1, -1) if targets.ndim > 1 else targets).reshape(-1, self.channels)
-
-    def likeness(self) -> Hashable:
-        return None
 
 
 class _Pointwise(nn.Linear):
