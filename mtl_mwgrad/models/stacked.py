@@ -94,7 +94,8 @@ def can_stack(trunks: Sequence[nn.Module]) -> bool:
         is_altered = layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl
         return type(layer) in _STACKABLE and not is_altered
 
-    first = trunks[0]
-    is_untied = len(outline(first)[1]) == len(list(first.parameters()))
-    alike = all(outline(trunk) == outline(first) and all(map(is_plain, trunk.modules())) for trunk in trunks)
-    return isinstance(first, MLP | SharedMLP) and is_untied and alike
+    if not isinstance(first := trunks[0], MLP | SharedMLP):
+        return False
+    expected = outline(first)
+    is_untied = len(expected[1]) == len(list(first.parameters()))
+    return is_untied and all(outline(trunk) == expected and all(map(is_plain, trunk.modules())) for trunk in trunks)
