@@ -11,6 +11,7 @@ import torch
 
 from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION, migrate
 from mtl_mwgrad.checkpoints.specs import describe
+from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import replacing
 
 
@@ -33,8 +34,8 @@ def write(checkpoint: dict[str, Any], path: Path) -> None:
         partial.write_bytes(buffer.getbuffer())
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read a checkpoint as data, and migrate it. No object is unpickled, and nothing that it names is imported."""
+def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
+    """Read a checkpoint as data, and `admit` it. No object is unpickled, and nothing that it names is imported."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.")
@@ -49,13 +50,22 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             ) from None
         except Exception:  # a damaged archive raises nearly anything
             raise ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.") from None
-    version = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
+    checkpoint = dict(dict.items(checkpoint)) if isinstance(checkpoint, dict) else {}
+    version = checkpoint.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade mtl-mwgrad.")
     if version not in range(1, FORMAT_VERSION + 1) or not _is_complete(checkpoint):
         raise ValueError(f"{path} is not an mtl-mwgrad checkpoint. Use a file from a run's checkpoints/ folder.")
-    migrate(checkpoint)
+    admit(checkpoint, trust)
     return checkpoint
+
+
+def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
+    """The door for every checkpoint, whoever read the file. In place, it is vetted and brought to today's format."""
+    for key in ("recipe", "run"):
+        if key in checkpoint:
+            checkpoint[key] = vetted(checkpoint[key], trust)
+    migrate(checkpoint)
 
 
 def _drop_functions(checkpoint: dict[str, Any]) -> None:
@@ -70,16 +80,7 @@ def _drop_functions(checkpoint: dict[str, Any]) -> None:
 
 def _is_complete(checkpoint: dict[str, Any]) -> bool:
     recipe, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
-    if not (isinstance(recipe, dict) and _is_plain(recipe) and {"model", "encoder", "data", "seed"} <= set(recipe)):
+    if not (isinstance(recipe, dict) and {"model", "encoder", "data", "seed"} <= set(recipe)):
         return False
     has_weights = isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
     return has_weights and isinstance(recipe["model"], dict) and isinstance(recipe["data"], dict | None)
-
-
-def _is_plain(value: Any, depth: int = 0) -> bool:
-    """By exact type: a file can override an OrderedDict's methods, and so hide a `class_path` from vetting."""
-    if type(value) is dict:
-        value = [*value, *value.values()]
-    if type(value) is list:
-        return depth < 50 and all(_is_plain(item, depth + 1) for item in value)
-    return value is None or type(value) in (bool, int, float, str)

@@ -12,23 +12,21 @@ from torch import nn
 from mtl_mwgrad.checkpoints.matching import transferred
 from mtl_mwgrad.checkpoints.migrations import ADDED_IN_2
 from mtl_mwgrad.checkpoints.specs import build, describe
-from mtl_mwgrad.checkpoints.trust import require_trusted
+from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 
 log = logging.getLogger(__name__)
 
 
-def rebuild_model(
-    checkpoint: dict[str, Any], cls: Any, trust: bool = False, strict: bool | None = True, **arguments: Any
-) -> Any:
+def rebuild_model(checkpoint: dict[str, Any], cls: Any, strict: bool | None = True, **arguments: Any) -> Any:
     """`cls` is `MWGraDModule` or a subclass. `arguments` replace the stored ones."""
     recipe, takes = checkpoint["recipe"], inspect.signature(cls).parameters
     for name, spec in recipe["model"].items():
         if name in arguments or (name not in takes and ADDED_IN_2.get(name, ...) == spec):
             continue
         try:
-            arguments[name] = built(name, spec, trust)
+            arguments[name] = built(name, spec)
         except ValueError as error:
             if name not in ("optimizer", "lr_scheduler"):
                 raise
@@ -38,7 +36,7 @@ def rebuild_model(
             model = cls(**arguments)
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
-    model.ensemble.encoder = built("encoder", recipe["encoder"], trust)
+    model.ensemble.encoder = built("encoder", recipe["encoder"])
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     load_state(model, checkpoint, strict is not False)
     model.stored_data = recipe["data"]
@@ -74,7 +72,7 @@ def restore_encoder(checkpoint: dict[str, Any], model: Any) -> None:
     """An encoder is not in the state dict, and the model's may have been fitted on other rows."""
     spec = checkpoint.get("recipe", {}).get("encoder")
     if spec and str(spec.get("class_path")).startswith("mtl_mwgrad.") and spec != describe(model.ensemble.encoder):
-        model.ensemble.encoder = built("encoder", spec, trust=False).to(model.device, model.weights.dtype)
+        model.ensemble.encoder = built("encoder", spec).to(model.device, model.weights.dtype)
 
 
 def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:
@@ -85,7 +83,7 @@ def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:
         checkpoint["state_dict"] = dict(current) | {name: checkpoint["state_dict"][name] for name in names}
 
 
-def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any], trust: bool) -> Any:
+def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
     """The DataModule that the model was trained on, with some of its arguments replaced."""
     spec = checkpoint["recipe"]["data"]
     if spec is None:
@@ -96,7 +94,7 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any], trust: b
     if "class_path" in spec:
         kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
         spec = spec | {"init_args": kept, "factory": True}
-    factory = built("data", spec, trust)
+    factory = built("data", spec)
     known = inspect.signature(factory.func).parameters
     for name in overrides.keys() - known:
         raise ValueError(f"{factory.func.__name__} has no --data.{name}.{suggestion(name, known)}")
@@ -106,9 +104,10 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any], trust: b
     return datamodule
 
 
-def built(name: str, spec: Any, trust: bool) -> Any:
+def built(name: str, spec: Any) -> Any:
+    """The part `name` of an admitted checkpoint."""
     try:
-        require_trusted(spec, trust)
+        require_buildable(spec)
     except ValueError as error:
         raise ValueError(f"The checkpoint's {name} was not loaded: {error}.") from None
     try:

@@ -1,6 +1,7 @@
 """Objects as plain data and back, in LightningCLI's `class_path` and `init_args` form.
 
 A spec with `"factory": True` stands for the class or function itself, with some arguments filled in.
+A user's mapping that would pass for a spec, such as targets with a column named `class_path`, is stored as `pairs`.
 """
 
 import inspect
@@ -36,17 +37,22 @@ class Factory(partial):
 
 
 def build(spec: Any) -> Any:
-    """The object that `spec` describes. This imports what it names: vet a stranger's with `require_trusted`."""
+    """The object that `spec` describes. This imports what it names: a stored one must be `vetted` first."""
     if isinstance(spec, list):
         return [build(item) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
-    if spec.keys() == {"tensor", "dtype"}:
-        return torch.tensor(spec["tensor"], dtype=_DTYPES[spec["dtype"]])
-    if spec.keys() == {"array", "dtype"}:
-        return np.array(spec["array"], dtype=spec["dtype"])
-    if "class_path" not in spec:
-        return {key: build(value) for key, value in spec.items()}
+    match _stands_for(spec):
+        case "mapping":
+            return {key: build(value) for key, value in spec.items()}
+        case "pairs":
+            return {key: build(value) for key, value in spec["pairs"]}
+        case "tensor":
+            return torch.tensor(spec["tensor"], dtype=_DTYPES[spec["dtype"]])
+        case "array":
+            return np.array(spec["array"], dtype=spec["dtype"])
+        case "unsaved":
+            return dict(spec)
     target = resolve(spec["class_path"])
     arguments = {**spec.get("init_args", {}), **spec.get("dict_kwargs", {})}
     if spec.get("factory"):
@@ -56,6 +62,17 @@ def build(spec: Any) -> Any:
     made = target(**_typed(target, build(arguments)))
     made._built_from = arguments
     return made
+
+
+def _stands_for(spec: Mapping[str, Any]) -> str:
+    if isinstance(spec.get("class_path"), str):
+        return "object"
+    types = {key: type(value) for key, value in spec.items()}
+    if types in ({"pairs": list}, {"unsaved": str}):
+        return next(iter(spec))
+    if types.pop("dtype", None) is str and list(types) in (["tensor"], ["array"]):
+        return next(iter(types))
+    return "mapping"
 
 
 def resolve(path: str) -> Any:
@@ -85,15 +102,27 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, Mapping):
-        return {describe(key): describe(item) for key, item in value.items()}
-    if isinstance(value, Factory) and not value.class_path.startswith(("mtl_mwgrad.", "torch.")):
-        return {"class_path": value.class_path, "init_args": describe(value.keywords), "factory": True}
+        plain = {describe(key): describe(item) for key, item in value.items()}
+        return plain if _stands_for(plain) == "mapping" else {"pairs": [list(pair) for pair in plain.items()]}
+    if isinstance(value, Factory):
+        if value.class_path.startswith(("mtl_mwgrad.", "torch.")):
+            return _spec(value.func, _as_written(value.keywords), factory=True)
+        return {"class_path": value.class_path, "init_args": _as_written(value.keywords), "factory": True}
     if isinstance(value, partial):
         positional = inspect.signature(value.func).bind_partial(*value.args).arguments
-        return _spec(value.func, {**positional, **value.keywords}, factory=True)
+        return _spec(value.func, describe({**positional, **value.keywords}), factory=True)
     if inspect.isclass(value) or inspect.isroutine(value):
         return _spec(value, {}, factory=True)
-    return _spec(type(value), _constructor_arguments(value))
+    if "_built_from" in getattr(value, "__dict__", ()):
+        return _spec(type(value), _as_written(value._built_from))
+    return _spec(type(value), describe(_constructor_arguments(value)))
+
+
+def _as_written(spec: Any) -> Any:
+    """A copy of what is a spec already, whose `class_path`s must go on meaning objects."""
+    if isinstance(spec, Mapping):
+        return {key: _as_written(value) for key, value in spec.items()}
+    return [_as_written(item) for item in spec] if isinstance(spec, list) else describe(spec)
 
 
 def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
@@ -125,12 +154,10 @@ def _spec(target: Callable[..., Any], arguments: Mapping[str, Any] | None, **fla
         path = f"mtl_mwgrad.{name}"
     else:
         path = torch_paths().get(target, f"{target.__module__}.{name}")
-    return {"class_path": path, "init_args": describe(arguments), **flags}
+    return {"class_path": path, "init_args": arguments, **flags}
 
 
 def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
-    if "_built_from" in getattr(value, "__dict__", ()):
-        return value._built_from
     constructor = type(value).__init__
     if constructor is nn.Module.__init__:
         return {}
@@ -147,9 +174,9 @@ def hyperparameters(spec: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in spec.items():
         if name == "tasks":
             flat[name] = quoted(value)
-        elif isinstance(value, Mapping) and "class_path" in value:
+        elif isinstance(value, Mapping) and _stands_for(value) == "object":
             flat[name] = value["class_path"].rpartition(".")[2]
-            flat |= {f"{name}.{key}": own for key, own in hyperparameters(value["init_args"]).items()}
+            flat |= {f"{name}.{key}": item for key, item in hyperparameters(value.get("init_args", {})).items()}
         else:
             flat[name] = value.get("unsaved", str(value)) if isinstance(value, Mapping) else value
     return flat

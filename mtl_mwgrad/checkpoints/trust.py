@@ -1,7 +1,10 @@
-"""Which code a checkpoint may name without the user's trust."""
+"""Which code a checkpoint may name without the user's trust.
+
+Every route that opens a checkpoint passes it through `vetted` first. What comes out cannot name foreign code, so
+nothing that is built from it later needs a check of its own.
+"""
 
 import inspect
-from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
@@ -10,6 +13,9 @@ from torch import nn
 
 import mtl_mwgrad
 
+#: Put in front of a foreign import path. With its space, no importer accepts the path.
+UNTRUSTED = "untrusted "
+_DEEPEST = 50
 _TORCH_NAMESPACES = {
     "torch.nn": (nn, nn.Module),
     "torch.optim": (torch.optim, torch.optim.Optimizer),
@@ -17,33 +23,45 @@ _TORCH_NAMESPACES = {
 }
 
 
-def require_trusted(spec: Any, trust: bool) -> None:
-    """Refuse a spec that cannot be built or, without `trust`, one that names foreign code. Imports nothing."""
-    for part in _mappings(spec):
-        if set(part) == {"unsaved"}:
+def vetted(stored: Any, trust: bool, depth: int = 0) -> Any:
+    """A copy in plain dicts and lists. Without `trust`, each foreign `class_path` in it is marked `UNTRUSTED`."""
+    if stored is None or type(stored) in (bool, int, float, str):
+        return stored
+    if depth > _DEEPEST or not isinstance(stored, dict | list | tuple):
+        raise ValueError(
+            "This is not an mtl-mwgrad checkpoint: its settings are not plain data. Use a file from a run's "
+            "checkpoints/ folder."
+        )
+    if not isinstance(stored, dict):
+        return [vetted(item, trust, depth + 1) for item in stored]
+    # Not `stored.items()`: a file can replace the methods of an OrderedDict, and so hide what it holds.
+    copy = {key: vetted(value, trust, depth + 1) for key, value in dict.items(stored)}
+    if isinstance(path := copy.get("class_path"), str) and not (trust or _is_trusted(path)):
+        copy["class_path"] = UNTRUSTED + path.removeprefix(UNTRUSTED)
+    return copy
+
+
+def require_buildable(spec: Any) -> None:
+    """Say why a vetted spec cannot be built, before any part of it is."""
+    if isinstance(spec, dict):
+        if spec.keys() == {"unsaved"} and isinstance(spec["unsaved"], str):
             raise ValueError(
-                f"it was made with {part['unsaved']}, which a checkpoint cannot describe. Pass it again in "
+                f"it was made with {spec['unsaved']}, which a checkpoint cannot describe. Pass it again in "
                 "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
             )
-        if "class_path" in part and not trust and not _is_trusted(part["class_path"]):
+        if isinstance(path := spec.get("class_path"), str) and path.startswith(UNTRUSTED):
             raise ValueError(
-                f"it names {part['class_path']}, and importing that runs its code. If you trust the file, pass "
-                "--trust (in Python: trust=True)"
+                f"it names {path.removeprefix(UNTRUSTED)}, and importing that runs its code. If you trust the file, "
+                "pass --trust (in Python: trust=True)"
             )
-
-
-def _mappings(spec: Any) -> Iterator[Mapping[str, Any]]:
-    if isinstance(spec, Mapping):
-        yield spec
         spec = list(spec.values())
-    if isinstance(spec, list | tuple):
-        for item in spec:
-            yield from _mappings(item)
+    for item in spec if isinstance(spec, list) else ():
+        require_buildable(item)
 
 
-def _is_trusted(path: object) -> bool:
+def _is_trusted(path: str) -> bool:
     """This package's public classes, and torch's layers, optimisers and schedulers."""
-    home, _, name = str(path).rpartition(".")
+    home, _, name = path.rpartition(".")
     if home == "mtl_mwgrad":
         return name in mtl_mwgrad.__all__ and inspect.isclass(getattr(mtl_mwgrad, name))
     return path in torch_paths().values()

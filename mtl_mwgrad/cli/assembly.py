@@ -89,10 +89,10 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
 
 
 def make_model_from(
-    checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule, trust: bool
+    checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule
 ) -> MWGraDModule:
     """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
-    encoder = built("encoder", checkpoint["recipe"]["encoder"], trust)
+    encoder = built("encoder", checkpoint["recipe"]["encoder"])
     if isinstance(datamodule, TableDataModule):
         datamodule.adopt(encoder, {})
     model = make_model(settings, datamodule)

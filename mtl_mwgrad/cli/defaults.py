@@ -4,7 +4,7 @@ import logging
 from typing import Any
 
 from mtl_mwgrad.checkpoints.specs import resolve
-from mtl_mwgrad.checkpoints.trust import require_trusted
+from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli import network_spec
 from mtl_mwgrad.cli.settings import Settings
 from mtl_mwgrad.training.table_recipe import TableRecipe, validation_interval
@@ -31,12 +31,12 @@ def of_recipe(recipe: TableRecipe, asked: Settings) -> Settings:
     return {"model": model, "trainer": trainer}
 
 
-def of_origin(checkpoint: dict[str, Any], asked: Settings, trust: bool) -> Settings:
+def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
     stored = checkpoint["recipe"]["model"]
     model = {key: stored[key] for key in ("num_particles", "feature_dim")}
     for role in (role for role in network_spec.ROLES if stored[role] is not None):
         try:
-            require_trusted(stored[role], trust)
+            require_buildable(stored[role])
         except ValueError as error:
             if not (asked["model"][role] or {}).get("class_path"):
                 raise ValueError(f"The checkpoint's {role} was not taken: {error}. Or set model.{role}.") from None

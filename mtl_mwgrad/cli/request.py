@@ -66,7 +66,7 @@ class Request:
     def origin(self) -> dict[str, Any]:
         """The checkpoint that `--init_from` names."""
         require_local(self.asked["init_from"])
-        return checkpoint_format.read(self.asked["init_from"])
+        return checkpoint_format.read(self.asked["init_from"], self.trusts)
 
     @cached_property
     def _table(self) -> Any:
@@ -91,7 +91,7 @@ class Request:
             name, beneath = recipe.name, [defaults.of_recipe(recipe, asked)]
         # A run that resumes from its own config.yaml does not need the file that it was started from.
         if asked["init_from"] and (self.ckpt_path is None or Path(asked["init_from"]).expanduser().exists()):
-            beneath.append(defaults.of_origin(self.origin, asked, self.trusts))
+            beneath.append(defaults.of_origin(self.origin, asked))
         settings = parse([*beneath, *self._configs], self._flags) if beneath else asked
         if name != "none":
             data_arguments(settings)["batch_size"] = recipe.batch_size

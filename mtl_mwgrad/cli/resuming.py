@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
+from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.cli import run_folders, slurm
 from mtl_mwgrad.cli.config_files import data_arguments, read_config
 from mtl_mwgrad.cli.request import Request
@@ -70,7 +71,9 @@ def _asked_start(request: Request) -> tuple[Start, Settings]:
 def require_same_model(start: Start, model: MWGraDModule) -> None:
     if start.checkpoint is None:
         return
-    for change in run_folders.differences(start.checkpoint["recipe"]["model"], model.spec, "model"):
+    # The model comes from the settings. What the checkpoint names is only compared with it, and needs no trust.
+    stored, asked = start.checkpoint["recipe"]["model"], vetted(model.spec, trust=False)
+    for change in run_folders.differences(stored, asked, "model"):
         raise ValueError(f"{start.path} is of another model: {change}. Resume with its run's config.yaml.")
     load_state(model, start.checkpoint)
 

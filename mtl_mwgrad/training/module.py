@@ -9,7 +9,6 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring
-from mtl_mwgrad.checkpoints.migrations import migrate
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
@@ -283,7 +282,7 @@ class MWGraDModule(LightningModule):
         checkpoint["calibration"] = self.calibration
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrate(checkpoint)
+        checkpoint_format.admit(checkpoint)
         self._end_fit()
         restoring.restore_encoder(checkpoint, self)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
@@ -309,7 +308,8 @@ class MWGraDModule(LightningModule):
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
         """`mtl_mwgrad.load` under Lightning's name. Lightning's own loader would import what the file names."""
         arguments.pop("weights_only", None)  # always on
-        model = restoring.rebuild_model(checkpoint_format.read(checkpoint_path), cls, **arguments)
+        checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
+        model = restoring.rebuild_model(checkpoint, cls, **arguments)
         return model.to(map_location or "cpu")
 
     def __getstate__(self) -> dict[str, Any]:

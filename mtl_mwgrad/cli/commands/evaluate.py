@@ -40,9 +40,9 @@ def run(arguments: list[str]) -> None:
         require_extra("plots", "matplotlib")
         require_writable(options.plots / "plot.png")
 
-    checkpoint = checkpoint_format.read(options.ckpt_path)
-    model = rebuild_model(checkpoint, MWGraDModule, trust=options.trust)
-    datamodule = rebuild_data(checkpoint, _settings(data_flags), options.trust)
+    checkpoint = checkpoint_format.read(options.ckpt_path, options.trust)
+    model = rebuild_model(checkpoint, MWGraDModule)
+    datamodule = rebuild_data(checkpoint, _settings(data_flags))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
     trainer = assembly.make_trainer(defaults | _settings(trainer_flags), [])

@@ -63,7 +63,7 @@ def run(arguments: list[str]) -> None:
     if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
         datamodule.load_state_dict(state)
     if settings["init_from"] and start.checkpoint is None:
-        model = assembly.make_model_from(request.origin, settings["model"], datamodule, request.trusts)
+        model = assembly.make_model_from(request.origin, settings["model"], datamodule)
     else:
         model = assembly.make_model(settings["model"], datamodule)
     require_same_model(start, model)
@@ -162,7 +162,7 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
     if trainer.world_size > 1:  # the other ranks may not see the file
         trainer = assembly.make_single_device_trainer(trainer)
     if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
-        load_state(model, checkpoint := checkpoint_format.read(best))
+        load_state(model, checkpoint := checkpoint_format.read(best, trust=True))  # this run wrote it
         # SWA's average enters the model after the last validation.
         if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
             trainer.validate(model, datamodule, verbose=False)

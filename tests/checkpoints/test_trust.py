@@ -1,0 +1,239 @@
+"""Other people's checkpoints are only data."""
+
+import os
+import sys
+from collections import OrderedDict
+from contextlib import suppress
+from copy import deepcopy
+from functools import partial, reduce
+from itertools import groupby
+from operator import getitem
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION
+from mtl_mwgrad.checkpoints.specs import build, describe
+from mtl_mwgrad.checkpoints.trust import vetted
+from tests.helpers import (
+    FIXTURES,
+    checkpoint,
+    loader,
+    mwgrad,
+    newest_run,
+    quiet_trainer,
+    saved,
+    tiny_data,
+    tiny_model,
+    tiny_trunk,
+)
+
+FORMAT_1 = FIXTURES / "format_1"
+TABLE = ["--data", "TableDataModule", "--data.path", "table.csv", "--data.targets", "{y: regression}"]
+TRAIN = ["train", *TABLE, "--recipe", "none", "--model.num_particles", 2, "--trainer.max_epochs", 1]
+
+
+@pytest.fixture
+def stranger(tmp_path, monkeypatch):
+    """A module that leaves a mark when it is imported."""
+    (tmp_path / "stranger.py").write_text("open('imported', 'w').close()\nfrom mtl_mwgrad import ConvNet as Thing\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    yield Path("imported")
+    sys.modules.pop("stranger", None)
+
+
+def edited(*keys, value):
+    whole = part = checkpoint(FORMAT_1 / "images")
+    for key in keys[:-1]:
+        part = part[key]
+    part[keys[-1]] = value
+    torch.save(whole, "edited.ckpt")
+    return "edited.ckpt"
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ("model", "trunk"),
+        ("model", "estimator"),
+        ("model", "tasks", "top_left"),
+        ("model", "trunk", "init_args", "width"),
+        ("encoder",),
+        ("data",),
+    ],
+)
+def test_a_foreign_class_path_is_not_imported(stranger, keys, capsys):
+    path = edited("recipe", *keys, value={"class_path": "stranger.Thing"})
+    with pytest.raises(SystemExit):
+        mwgrad("evaluate", "--ckpt_path", path)
+    assert "--trust" in capsys.readouterr().err
+    assert not stranger.exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["mtl_mwgrad.load", "mtl_mwgrad.files.os.getcwd", "torch.load", "torch.nn.init.torch.load"]
+)
+def test_a_trusted_prefix_is_not_enough(name):
+    with pytest.raises(ValueError, match="trust"):
+        mw.load(edited("recipe", "model", "trunk", "class_path", value=name))
+
+
+def test_trust_imports_it(stranger):
+    model = mw.load(edited("recipe", "model", "trunk", "class_path", value="stranger.Thing"), trust=True)
+    assert stranger.exists()
+    assert isinstance(model.ensemble.trunks[0], mw.ConvNet)
+
+
+def test_lightnings_instantiator_is_not_imported(stranger):
+    path = edited("hyper_parameters", value={"_instantiator": "stranger.Thing", "_class_path": "stranger.Thing"})
+    assert mw.MWGraDModule.load_from_checkpoint(path).tasks.keys() == {"top_left", "bottom_right"}
+    mwgrad("train", "--config", FORMAT_1 / "images" / "config.yaml", "--ckpt_path", path)
+    assert not stranger.exists()
+
+
+def test_no_object_is_unpickled():
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, ("unpickled",)
+
+    with pytest.raises(ValueError, match="not opened"):
+        mw.load(edited("extra", value=MakesAFolder()), trust=True)
+    assert not Path("unpickled").exists()
+
+
+def test_a_newer_format_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match=f"format {FORMAT_VERSION + 1}.*Upgrade"):
+        mw.load(edited("format_version", value=FORMAT_VERSION + 1))
+
+
+def test_a_lambda_trunk_is_passed_again():
+    model, trainer = tiny_model(trunk=lambda: tiny_trunk()), quiet_trainer()
+    trainer.fit(model, loader(*tiny_data()))
+    trainer.save_checkpoint("own.ckpt")
+    with pytest.raises(ValueError, match="Pass it again"):
+        mw.load("own.ckpt")
+    x, _ = tiny_data()
+    assert_close(mw.load("own.ckpt", trunk=tiny_trunk)(x), model(x))
+
+
+def test_a_mapping_cannot_hide_its_values(stranger):
+    """torch's safe unpickler lets a file set attributes of an OrderedDict, which then shadow its methods."""
+    arguments = OrderedDict(width={"class_path": "stranger.Thing"})
+    arguments.values = set
+    with pytest.raises(ValueError, match="trust"):
+        mw.load(edited("recipe", "model", "trunk", "init_args", value=arguments))
+    assert not stranger.exists()
+
+
+def write_table(first="a", second="b", target="y"):
+    a, b = torch.randn(2, 40).numpy()
+    frame = pd.DataFrame({first: a, second: b, target: a + b})
+    frame.to_csv("table.csv", index=False)
+    return frame
+
+
+def table_model(targets):
+    data = mw.TableDataModule("table.csv", targets)
+    return mw.MWGraDModule(partial(mw.MLP, **data.encoder.trunk_arguments), data.tasks, num_particles=2), data
+
+
+def places(value, keys=()):
+    """The keys that lead to each value and each container. One tensor stands for its whole state dict."""
+    if isinstance(value, dict | list) and keys[-1:] not in [("state_dict",), ("loops",), ("optimizer_states",)]:
+        for key in value if isinstance(value, dict) else range(min(len(value), 1)):
+            yield (*keys, key)
+            yield from places(value[key], (*keys, key))
+
+
+def marked(whole, chosen):
+    """With a marker at each of the `chosen` places, in a mapping whose methods say that it is empty."""
+    marker = OrderedDict(class_path="stranger.Thing", init_args={})
+    marker.values = OrderedDict
+    whole = deepcopy(whole)
+    for keys in chosen:
+        reduce(getitem, keys[:-1], whole)[keys[-1]] = marker
+    torch.save(whole, "marked.ckpt")
+    return "marked.ckpt"
+
+
+def with_trainer(stage, path):
+    model, data = table_model({"y": "regression"})
+    getattr(quiet_trainer(limit_train_batches=1), stage)(model, datamodule=data, ckpt_path=path, weights_only=True)
+
+
+ROUTES = {
+    "load": mw.load,
+    "Trainer.fit": partial(with_trainer, "fit"),
+    "Trainer.test": partial(with_trainer, "test"),
+    "resume": lambda path: mwgrad(*TRAIN, "--ckpt_path", path),
+    "init_from": lambda path: mwgrad(*TRAIN, "--init_from", path, "--trainer.fast_dev_run", "true"),
+    "evaluate": lambda path: mwgrad("evaluate", "--ckpt_path", path),
+    "predict": lambda path: mwgrad("predict", "--ckpt_path", path, "table.csv"),
+    "export": lambda path: mwgrad("export", "--ckpt_path", path),
+}
+
+
+class Opened(BaseException):
+    """Ends a route once it has built all that it builds."""
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("route", ROUTES)
+def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
+    def stop(*arguments, **keywords):
+        raise Opened
+
+    write_table()
+    mwgrad(*TRAIN)
+    whole = checkpoint(newest_run())
+    ROUTES[route](newest_run() / "checkpoints" / "last.ckpt")  # untouched, it opens
+    monkeypatch.setattr("lightning.pytorch.Trainer._run_stage", stop)
+    monkeypatch.setattr("torch.export.export", stop)
+
+    def try_out(chosen):
+        """Many places at once. A refusal is fine, but may have come before the others were reached."""
+        try:
+            with suppress(Opened):
+                ROUTES[route](marked(whole, chosen))
+        except (Exception, SystemExit):
+            if half := len(chosen) // 2:
+                try_out(chosen[:half])
+                try_out(chosen[half:])
+        assert not stranger.exists(), chosen
+
+    for _, same_depth in groupby(sorted(places(whole), key=len), len):
+        try_out(list(same_depth))
+
+
+def test_a_run_of_the_users_own_code_resumes_by_its_config():
+    write_table()
+    Path("own_code.py").write_text("from mtl_mwgrad import MLP\ndef trunk(in_features): return MLP(in_features, 8)")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path.cwd())
+        mwgrad(*TRAIN, "--model.trunk", "own_code.trunk")
+        mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 2)
+    assert checkpoint(newest_run())["epoch"] >= 1
+    assert checkpoint(newest_run())["recipe"]["model"]["trunk"]["class_path"] == "own_code.trunk"
+
+
+@pytest.mark.parametrize(
+    "names", [("class_path", "b", "y"), ("a", "b", "class_path"), ("tensor", "dtype", "unsaved"), ("a", "b", "pairs")]
+)
+def test_column_names_are_data(names):
+    frame = write_table(*names)
+    model, data = table_model({names[-1]: "regression"})
+    (trainer := quiet_trainer()).fit(model, data)
+    assert_close(mw.load(saved(trainer))(frame), model.eval()(frame))
+    mwgrad("evaluate", "--ckpt_path", "model.ckpt")
+
+
+@pytest.mark.parametrize(
+    "mapping",
+    [{"class_path": "os.getcwd"}, {"tensor": "binary", "dtype": "binary"}, {"unsaved": "x"}, {"pairs": [["a", 1]]}],
+)
+def test_a_mapping_that_looks_like_a_spec_stays_a_mapping(mapping):
+    assert build(vetted(describe(mapping), trust=False)) == mapping
