@@ -35,13 +35,13 @@ _EXPORTS = {
     "tasks.regression": ["Regression"],
     "data.image_encoder": ["ImageEncoder"],
     "data.tables.encoder": ["TableEncoder"],
-    "data.benchmarks": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],
-    "data.published": ["PublishedOverlays"],
+    "data.benchmarks.modules": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],
+    "data.benchmarks.published": ["PublishedOverlays"],
     "data.tables.module": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
-    "training.table_recipe": ["TableRecipe"],
-    "training.muon": ["Muon"],
-    "training.schedule": ["WarmupLinearDecay"],
+    "recipes.table_recipe": ["TableRecipe"],
+    "training.optimisers.muon": ["Muon"],
+    "training.optimisers.schedule": ["WarmupLinearDecay"],
     "training.loading": ["load"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}

@@ -1,6 +1,6 @@
 """Cut the bundled sample, the first 420 training and 100 test images of each Fashion-MNIST class.
 
-Run `python scripts/cut_sample.py`. It prints the checksums for FASHION_SAMPLE in `mtl_mwgrad/data/sources.py`.
+Run `python scripts/cut_sample.py`. It prints the checksums for FASHION_SAMPLE in `data/benchmarks/sources.py`.
 """
 
 import gzip
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from mtl_mwgrad.data.sources import FASHION, FILES, Images, default_root, load_source
+from mtl_mwgrad.data.benchmarks.sources import FASHION, FILES, Images, default_root, load_source
 
 FOLDER = Path(__file__).parents[1] / "datasets" / "sample"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from tests.helpers import ROOT, TINY, python
 
 #: A package may import from those on lower levels.
-ORDER = ["flow", "tasks", "models", "step checkpoints data", "training sampling", "reports", "cli"]
+ORDER = ["flow", "tasks", "models", "step checkpoints", "scoring data", "training sampling", "recipes reports", "cli"]
 LEVELS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
 
 

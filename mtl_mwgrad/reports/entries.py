@@ -8,8 +8,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor
 
 from mtl_mwgrad.models.ensemble import evaluating
+from mtl_mwgrad.scoring.scoreboard import scored
 from mtl_mwgrad.step.batches import Part, as_parts
-from mtl_mwgrad.step.scoreboard import scored
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Prediction

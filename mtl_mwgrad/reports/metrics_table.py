@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mtl_mwgrad.figures import MANY_TASKS, means
+from mtl_mwgrad.scoring.figures import MANY_TASKS, means
 
 TITLES = {
     "particle_accuracy": "single particle",

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mtl_mwgrad.figures import MANY_TASKS
 from mtl_mwgrad.reports.canvas import literal, new_figure, save
 from mtl_mwgrad.reports.metrics_table import TITLES, best_first, skill_key
+from mtl_mwgrad.scoring.figures import MANY_TASKS
 
 
 def draw_overview(report: Mapping[str, Any], path: Path) -> Path:

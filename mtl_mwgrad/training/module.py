@@ -18,17 +18,17 @@ from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
-from mtl_mwgrad.step import conformal
+from mtl_mwgrad.scoring import conformal
+from mtl_mwgrad.scoring.scoreboard import mean_loss
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.scoreboard import mean_loss
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
-from mtl_mwgrad.training.optimization import Optimization, OptimizerFactory, SchedulerFactory
-from mtl_mwgrad.training.optimized_parameters import OptimizedParameters
-from mtl_mwgrad.training.scoring import ScoringPass
+from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
+from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
+from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import require_supported
 from mtl_mwgrad.training.table_link import link_table
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred

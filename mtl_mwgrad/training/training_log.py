@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 
-from mtl_mwgrad.figures import FEW_TASKS, MANY_TASKS, is_defined, means
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.step.diagnostics import BatchFigures, pareto_figures
+from mtl_mwgrad.scoring.diagnostics import BatchFigures, pareto_figures
+from mtl_mwgrad.scoring.figures import FEW_TASKS, MANY_TASKS, is_defined, means
 from mtl_mwgrad.step.step import Outcome, Position
 
 _TAGS = {"weight": "weights/{}", "diversity": "diversity/{}"}

@@ -8,7 +8,7 @@ from lightning.pytorch.core.hooks import DataHooks
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from mtl_mwgrad.figures import FEW_TASKS
+from mtl_mwgrad.scoring.figures import FEW_TASKS
 from mtl_mwgrad.step.batches import has_targets
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from mtl_mwgrad.cli.grid import read_grid
-from mtl_mwgrad.cli.grid_results import Results
+from mtl_mwgrad.cli.runs.grid import read_grid
+from mtl_mwgrad.cli.runs.grid_results import Results
 from tests.helpers import ROOT, mwgrad
 
 GRID = """

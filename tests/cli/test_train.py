@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.cli.config_files import CONFIGS
+from mtl_mwgrad.cli.settings.config_files import CONFIGS
 from tests.helpers import METHODS, ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, python, train
 
 

@@ -13,8 +13,8 @@ import pytest
 import torchvision
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.data import download
-from mtl_mwgrad.data.sources import FASHION_SAMPLE, FILES, MNIST, default_root, load_source
+from mtl_mwgrad.data.benchmarks import download
+from mtl_mwgrad.data.benchmarks.sources import FASHION_SAMPLE, FILES, MNIST, default_root, load_source
 
 SAMPLE = FASHION_SAMPLE.installed
 SOURCE = replace(FASHION_SAMPLE, name="MNIST", installed=None)

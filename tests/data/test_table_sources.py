@@ -16,7 +16,7 @@ from jsonargparse import ArgumentParser
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.specs import describe
-from mtl_mwgrad.data.tables import reading
+from mtl_mwgrad.data.reading import opening as reading
 
 ROWS = [["x", "site", "y"], [1.125, "a", 1], [2.375, "b", 2], [3.625, "a", 4]]
 TEXT = "".join(",".join(map(str, row)) + "\n" for row in ROWS).encode()

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.data.tables import reading
+from mtl_mwgrad.data.reading import opening as reading
 
 CLEAN = """kind,site,length,count,mass,part
 oak,Orléans,1.5,1200,10.25,train

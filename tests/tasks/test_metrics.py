@@ -10,7 +10,7 @@ from torchmetrics.segmentation import DiceScore
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.reports.metrics_table import metrics_table
-from mtl_mwgrad.step.scoreboard import mean_score
+from mtl_mwgrad.scoring.scoreboard import mean_score
 from mtl_mwgrad.tasks.metrics import BatchAUROC
 from tests.helpers import loader, quiet_trainer, scored, tiny_data, tiny_model
 

@@ -16,7 +16,7 @@ from torch import nn
 from torch.utils import _pytree, backend_registration
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.cli.exporting import traced
+from mtl_mwgrad.models.exporting import traced
 from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 backend_registration._setup_privateuseone_for_python_backend("second")

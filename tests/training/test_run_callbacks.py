@@ -13,9 +13,10 @@ from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from mtl_mwgrad.training import checkpointing, hardware
-from mtl_mwgrad.training.checkpointing import RunCheckpoints
-from mtl_mwgrad.training.replay import Replay
+from mtl_mwgrad.training import hardware
+from mtl_mwgrad.training.callbacks import checkpointing
+from mtl_mwgrad.training.callbacks.checkpointing import RunCheckpoints
+from mtl_mwgrad.training.callbacks.replay import Replay
 from tests.helpers import quiet_trainer
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 import torch
 
 from mtl_mwgrad.checks import require_count, require_extra
-from mtl_mwgrad.cli.config_files import find_config
-from mtl_mwgrad.cli.flags import Parser
-from mtl_mwgrad.cli.grid import Cell, read_grid
-from mtl_mwgrad.cli.grid_results import Result, Results
-from mtl_mwgrad.cli.run_folders import as_yaml
+from mtl_mwgrad.cli.runs.grid import Cell, read_grid
+from mtl_mwgrad.cli.runs.grid_results import Result, Results
+from mtl_mwgrad.cli.runs.run_folders import as_yaml
+from mtl_mwgrad.cli.settings.config_files import find_config
+from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.files import require_writable, write_text
 from mtl_mwgrad.reports import comparison
 

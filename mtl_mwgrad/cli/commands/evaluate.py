@@ -8,8 +8,8 @@ from lightning.pytorch import LightningDataModule
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import rebuild_data, rebuild_model
 from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.cli import assembly
-from mtl_mwgrad.cli.flags import Parser, flag_value, take_flags
+from mtl_mwgrad.cli.runs import assembly
+from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.training.module import MWGraDModule

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from mtl_mwgrad.checks import require_count, require_extra
-from mtl_mwgrad.cli import exporting
-from mtl_mwgrad.cli.flags import Parser
+from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.files import as_json, replacing, require_writable
+from mtl_mwgrad.models import exporting
 from mtl_mwgrad.training.loading import load
 
 

@@ -10,13 +10,13 @@ import torch
 from PIL import Image
 
 from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
-from mtl_mwgrad.cli.flags import Parser
+from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.data.tables.encoder import TableEncoder
-from mtl_mwgrad.data.tables.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.reports import predictions
-from mtl_mwgrad.step.conformal import calibrated_limits
+from mtl_mwgrad.scoring.conformal import calibrated_limits
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.loading import load
 
@@ -116,7 +116,7 @@ def _read(model: Any, options: Any) -> tuple[Names, Any]:
 
 def _read_table(path: Path, columns: list[str], options: Any, missing_values: list[str] | None) -> tuple[Names, Any]:
     require_extra("tables", "pandas", "pyarrow")
-    from mtl_mwgrad.data.tables.reading import read_table
+    from mtl_mwgrad.data.reading.opening import read_table
 
     table = read_table(path, [*columns, *options.keep], options.encoding, options.decimal, missing_values)
     kept = {"row": table.frame.index.tolist()} | {name: table.spelled(name).tolist() for name in options.keep}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtl_mwgrad.checks import require_count, require_extra
-from mtl_mwgrad.cli.flags import Parser
+from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.reports.metrics_table import aligned
 from mtl_mwgrad.sampling import synthetic

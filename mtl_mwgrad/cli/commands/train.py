@@ -12,27 +12,27 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checks import require_count, require_positive
-from mtl_mwgrad.cli import assembly, processes, run_folders, slurm
-from mtl_mwgrad.cli.defaults import announce_recipe
-from mtl_mwgrad.cli.request import Request
-from mtl_mwgrad.cli.resuming import (
+from mtl_mwgrad.cli.runs import assembly, processes, run_folders, slurm
+from mtl_mwgrad.cli.runs.request import Request
+from mtl_mwgrad.cli.runs.resuming import (
     AUTOMATIC_DEVICES,
     Start,
     find_start,
     require_same_model,
     unrecorded_batching,
 )
-from mtl_mwgrad.cli.settings import Settings
+from mtl_mwgrad.cli.settings.defaults import announce_recipe
+from mtl_mwgrad.cli.settings.parsing import Settings
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
-from mtl_mwgrad.step.conformal import fingerprint
-from mtl_mwgrad.training.checkpointing import RunCheckpoints
-from mtl_mwgrad.training.combined_batch import CombinedBatch
+from mtl_mwgrad.scoring.conformal import fingerprint
+from mtl_mwgrad.training.callbacks.checkpointing import RunCheckpoints
+from mtl_mwgrad.training.callbacks.combined_batch import CombinedBatch
+from mtl_mwgrad.training.callbacks.progress import SampleImages, Stopwatch
+from mtl_mwgrad.training.callbacks.replay import Replay
+from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 from mtl_mwgrad.training.module import MWGraDModule
-from mtl_mwgrad.training.progress import SampleImages, Stopwatch
-from mtl_mwgrad.training.replay import Replay
-from mtl_mwgrad.training.signals import Stopped, requeue_signal
 
 log = logging.getLogger(__name__)
 

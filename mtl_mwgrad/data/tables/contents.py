@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.data.reading.cells import Table
+from mtl_mwgrad.data.reading.opening import read_table
 from mtl_mwgrad.data.tables import images, inputs, labels, splits
-from mtl_mwgrad.data.tables.cells import Table
-from mtl_mwgrad.data.tables.reading import read_table
 from mtl_mwgrad.data.tables.roles import Roles, assign_roles
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from mtl_mwgrad.checks import listed, require_extra
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.data.tables.cells import Cells, Table
+    from mtl_mwgrad.data.reading.cells import Cells, Table
 
 log = logging.getLogger(__name__)
 
@@ -109,8 +109,8 @@ class TableEncoder(nn.Module):
         require_extra("tables", "pandas")
         import pandas as pd
 
-        from mtl_mwgrad.data.tables.cells import Table
-        from mtl_mwgrad.data.tables.reading import read_table
+        from mtl_mwgrad.data.reading.cells import Table
+        from mtl_mwgrad.data.reading.opening import read_table
 
         if isinstance(raw, Table):
             return raw

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.pixels import Survey, opened
-from mtl_mwgrad.data.tables.cells import Table
+from mtl_mwgrad.data.reading.cells import Table
 
 MAX_IMAGE_BYTES = 8 * 2**30
 

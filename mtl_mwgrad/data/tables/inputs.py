@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.data.tables.cells import Cells, Table
+from mtl_mwgrad.data.reading.cells import Cells, Table
 from mtl_mwgrad.data.tables.roles import Roles
 
 log = logging.getLogger(__name__)

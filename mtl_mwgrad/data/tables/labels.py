@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.data.tables.cells import Cells, Table
+from mtl_mwgrad.data.reading.cells import Cells, Table
 from mtl_mwgrad.data.tables.encoder import category_codes
 from mtl_mwgrad.data.tables.inputs import vocabulary
 from mtl_mwgrad.tasks.binary import Binary

@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader
 from mtl_mwgrad.checks import listed, require_choice, require_count, require_extra
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute
+from mtl_mwgrad.data.reading.names import column_name, is_pattern, matching
 from mtl_mwgrad.data.tables.encoder import TableEncoder
-from mtl_mwgrad.data.tables.names import column_name, is_pattern, matching
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from mtl_mwgrad.data.tables.names import Header
+from mtl_mwgrad.data.reading.names import Header
 
 
 class Roles(NamedTuple):

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.data.loaders import seeded
-from mtl_mwgrad.data.tables.cells import Table
+from mtl_mwgrad.data.reading.cells import Table
 
 _SPELLINGS = {
     **dict.fromkeys(["train", "training"], "train"),

@@ -1,0 +1,1 @@
+"""Setting up a run: its folder, its processes, resuming, SLURM and grids."""

@@ -1,0 +1,152 @@
+"""From checked settings to the DataModule, the model and the Trainer."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+import torch
+from jsonargparse._deprecated import JsonargparseDeprecationWarning
+from lightning.pytorch import Callback, LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
+from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from mtl_mwgrad.checkpoints.restoring import built, load_state
+from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.cli.runs import slurm
+from mtl_mwgrad.cli.runs.processes import EndOnError
+from mtl_mwgrad.cli.settings import network_spec
+from mtl_mwgrad.cli.settings.parsing import trainer_arguments
+from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.files import require_local
+from mtl_mwgrad.tasks.shipped import ShippedTask
+from mtl_mwgrad.training.callbacks.progress import make_progress_bar
+from mtl_mwgrad.training.hardware import runs_on_cpu
+from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.support import require_supported, require_whole_parameters
+
+#: Lightning's advice that does not apply here.
+_NEEDLESS_WARNINGS = (
+    ".*does not have many workers",
+    ".*smaller than the logging interval",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*Total length of `list` across ranks is zero",
+    ".*Total length of `DataLoader` across ranks is zero",
+    ".*is not supported by the model summary",
+    ".*it is recommended to use `Trainer\\(devices=1",
+    "SWA is currently only supported every epoch",  # about the schedule that it is replacing
+    ".*isinstance\\(treespec, LeafSpec\\)",
+)
+
+
+def quiet_lightning() -> None:
+    """Leave only those of Lightning's messages that need attention."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in _NEEDLESS_WARNINGS:
+        warnings.filterwarnings("ignore", message)
+    # That another optimiser's class keeps the arguments given so far, such as `lr`, is meant.
+    warnings.filterwarnings("ignore", category=JsonargparseDeprecationWarning)
+
+
+class _QuietWorkers(Callback):
+    """A process that ddp_spawn starts inherits no logging settings."""
+
+    def setup(self, *args: Any, **keywords: Any) -> None:
+        quiet_lightning()
+
+
+def show_notes() -> None:
+    """Print what this package logs, such as where it found the data."""
+    quiet_lightning()
+    log = logging.getLogger("mtl_mwgrad")
+    log.handlers = [logging.StreamHandler(sys.stdout)]
+    log.setLevel(logging.INFO)
+    log.propagate = False
+
+
+def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWGraDModule:
+    """The DataModule supplies the tasks and the input sizes that `settings` leave open."""
+    specs = dict(settings)
+    from_data = datamodule.encoder.trunk_arguments if isinstance(datamodule, BatchedDataModule) else {}
+    specs |= network_spec.factories(specs, from_data)
+    for key in ("optimizer", "lr_scheduler"):
+        if specs[key] is not None:
+            specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
+    specs["tasks"] = specs["tasks"] and {name: _with_head_factory(own) for name, own in specs["tasks"].items()}
+    arguments = build(specs)
+    arguments["tasks"] = arguments["tasks"] or getattr(datamodule, "tasks", None)
+    if arguments["tasks"] is None:
+        raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
+    try:
+        model = MWGraDModule(**arguments)
+        model.optimization.try_out()
+    except TypeError as error:
+        raise ValueError(f"The model cannot be built: {error}") from error
+    model.flow.weighting.prepare()
+    return model
+
+
+def make_model_from(
+    checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule
+) -> MWGraDModule:
+    """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
+    encoder = built("encoder", checkpoint["recipe"]["encoder"])
+    if isinstance(datamodule, TableDataModule):
+        datamodule.adopt(encoder, {})
+    model = make_model(settings, datamodule)
+    load_state(model, checkpoint, strict=False)
+    return model
+
+
+def _with_head_factory(task: dict[str, Any]) -> dict[str, Any]:
+    """A task's `head` is a factory, which the parser leaves as an import path or as a class with its arguments."""
+    if (head := task.get("init_args", {}).get("head")) is None or not issubclass(
+        resolve(task["class_path"]), ShippedTask
+    ):
+        return task
+    factory = ({"class_path": head} if isinstance(head, str) else head) | {"factory": True}
+    return task | {"init_args": task["init_args"] | {"head": factory}}
+
+
+def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
+    require_local(str(settings.get("default_root_dir")))
+    if isinstance(settings.get("strategy"), str):
+        require_whole_parameters(settings["strategy"])
+    arguments = trainer_arguments(settings)
+    if not isinstance(arguments["strategy"], str):
+        require_whole_parameters(arguments["strategy"])
+    arguments["callbacks"] = [EndOnError(), _QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
+    has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
+    if arguments["enable_progress_bar"] is not False and not has_bar:
+        arguments["callbacks"].append(make_progress_bar())
+    if str(arguments["precision"]) in ("16", "16-mixed") and runs_on_cpu(arguments["accelerator"]):
+        # Lightning would switch to bfloat16.
+        float16 = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+        arguments |= {"precision": None, "plugins": [*_as_list(arguments["plugins"]), float16]}
+    trainer = Trainer(**arguments)
+    require_supported(trainer)
+    slurm.disable_lightnings_requeueing(trainer)
+    return trainer
+
+
+def make_single_device_trainer(like: Trainer) -> Trainer:
+    """For testing on the first of `like`'s devices."""
+    trainer = Trainer(
+        accelerator=like.accelerator,
+        devices=1 if like.strategy.root_device.type == "cpu" else like.device_ids[:1],
+        plugins=[LightningEnvironment()],
+        precision="64-true" if like.precision == "64-true" else "32-true",
+        logger=like.loggers or False,
+        limit_test_batches=like.limit_test_batches,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    slurm.disable_lightnings_requeueing(trainer)
+    return trainer
+
+
+def _as_list(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]

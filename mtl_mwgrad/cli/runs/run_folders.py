@@ -1,0 +1,107 @@
+"""A run's folder: making a new one, and finding one again."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mtl_mwgrad.cli.runs import slurm
+from mtl_mwgrad.cli.settings.config_files import data_arguments, read_config
+from mtl_mwgrad.files import require_local, unwritable, write_text
+
+#: Data settings that may change on resuming, because they do not change what is computed.
+INCIDENTAL = ("root", "num_workers")
+#: The batch size may too, against the devices. Whether their product stays is checked once the loaders exist.
+_MAY_CHANGE = [f"data.init_args.{name}" for name in (*INCIDENTAL, "batch_size")]
+
+
+def new_folder(root: Path, name: str) -> Path:
+    """`root/name/version_N`. Making the folder claims it, so two runs that start together get one each."""
+    try:
+        (root / name).mkdir(parents=True, exist_ok=True)
+        versions = [path.name.removeprefix("version_") for path in (root / name).glob("version_*")]
+        for version in count(max((int(v) + 1 for v in versions if v.isdecimal()), default=0)):
+            try:
+                (folder := root / name / f"version_{version}").mkdir()
+            except FileExistsError:
+                continue
+            break
+    except OSError as error:
+        raise unwritable(root / name, error) from error
+    return folder
+
+
+def save_settings(folder: Path, settings: Mapping[str, Any]) -> None:
+    write_text(folder / "config.yaml", as_yaml(settings))
+
+
+def as_yaml(settings: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True)
+
+
+def runs_under(root: Path) -> list[Path]:
+    """The folders of the runs under `root`, the one last started or resumed first. A requeued job's own lead."""
+    require_local(root)
+    configs = sorted(root.glob("*/version_*/config.yaml"), key=lambda path: path.stat().st_mtime_ns, reverse=True)
+    if not configs:
+        raise FileNotFoundError(
+            f"There is no run to resume under {root}. Set --trainer.default_root_dir to where it is, or leave "
+            "out --ckpt_path to start one."
+        )
+    return sorted((config.parent for config in configs), key=slurm.is_own, reverse=True)
+
+
+def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> Path:
+    """The newest run with the model, data and seed that the command would have in `continuing` it.
+
+    Its batch decides between several.
+    """
+    runs = runs_under(root)
+    changes: list[str] = []
+    likeness: dict[Path, tuple[bool, ...]] = {}
+    for folder in runs:
+        saved = read_config(folder / "config.yaml")
+        settings = continuing(saved)
+        keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
+        own = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
+        if not own:
+            likeness[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))
+        changes = changes or own
+    if likeness:
+        return max(likeness, key=likeness.__getitem__)
+    raise ValueError(
+        f"No run under {root} has these settings: in the newest, {runs[0]}, {changes[0]}. Repeat its command, "
+        "or give `--ckpt_path last` without --config."
+    )
+
+
+def batching(settings: Mapping[str, Any]) -> dict[str, int]:
+    """What the settings alone say of the combined batch."""
+    trainer, data = settings.get("trainer") or {}, data_arguments(settings)
+    known = {"accumulation": trainer.get("accumulate_grad_batches", 1)}
+    if isinstance(data.get("batch_size"), int):
+        known["batch_size"] = data["batch_size"]
+    devices = trainer.get("devices")
+    if (number := str(len(devices) if isinstance(devices, list) else devices)).isdecimal():
+        known["devices"] = int(number) * trainer.get("num_nodes", 1)
+    return known
+
+
+def _same_batches(then: dict[str, int], now: dict[str, int]) -> tuple[bool, bool]:
+    """Whether the combined batch is the same as far as both tell, and whether a device's is."""
+    first, second = (math.prod(side[key] for key in then.keys() & now.keys()) for side in (then, now))
+    return first == second, then.get("batch_size") == now.get("batch_size")
+
+
+def differences(then: Any, now: Any, key: str = "") -> Iterator[str]:
+    """A phrase for each setting that changed. One that only one side has is left out: releases add settings."""
+    if isinstance(then, Mapping) and isinstance(now, Mapping):
+        if key.endswith(("tasks", "targets")) and list(then) != list(now):
+            yield f"{key} was {list(then)}, not {list(now)}"
+        for name in (name for name in then if name in now):
+            yield from differences(then[name], now[name], f"{key}.{name}".lstrip("."))
+    elif then != now and key not in _MAY_CHANGE:
+        yield f"{key.replace('.init_args', '')} was {then}, not {now}"

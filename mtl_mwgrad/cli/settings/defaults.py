@@ -1,0 +1,69 @@
+"""Configs that stand beneath the user's own: a table's recipe, and the networks of the `--init_from` file."""
+
+import logging
+from typing import Any
+
+from mtl_mwgrad.checkpoints.specs import resolve
+from mtl_mwgrad.checkpoints.trust import require_buildable
+from mtl_mwgrad.cli.settings import network_spec
+from mtl_mwgrad.cli.settings.parsing import Settings
+from mtl_mwgrad.recipes.table_recipe import TableRecipe, validation_interval
+
+log = logging.getLogger(__name__)
+
+#: The classes that the recipe's arguments suit. The parser would hand them on to any other, too.
+_SUITED = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
+
+
+def of_recipe(recipe: TableRecipe, asked: Settings) -> Settings:
+    model, weighting = recipe.model_settings(), asked["model"]["weighting"]
+    if weighting is not None:  # so that a plain ensemble stays plain
+        model["normalize_gradients"] = resolve(weighting["class_path"]).adaptive
+    for key, suited in _SUITED.items():
+        if _class_name(asked["model"][key]) not in suited:
+            del model[key]
+    given = asked["trainer"]
+    trainer: dict[str, Any] = {} if given["plugins"] else {"precision": "32-true"}  # bfloat16 would blur a precise fit
+    if given["max_steps"] == -1:
+        trainer["max_epochs"] = recipe.epochs if given["max_epochs"] is None else given["max_epochs"]
+        if given["val_check_interval"] is None:
+            trainer["check_val_every_n_epoch"] = validation_interval(trainer["max_epochs"])
+    return {"model": model, "trainer": trainer}
+
+
+def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
+    stored = checkpoint["recipe"]["model"]
+    model = {key: stored[key] for key in ("num_particles", "feature_dim")}
+    for role in (role for role in network_spec.ROLES if stored[role] is not None):
+        try:
+            require_buildable(stored[role])
+        except ValueError as error:
+            if not (asked["model"][role] or {}).get("class_path"):
+                raise ValueError(f"The checkpoint's {role} was not taken: {error}. Or set model.{role}.") from None
+        else:
+            model[role] = {key: value for key, value in stored[role].items() if key != "factory"}
+    return {"model": model}
+
+
+def announce_recipe(settings: Settings) -> None:
+    """Say what the run will use, whether the recipe or the user chose it."""
+    if settings["recipe"] == "none":
+        return
+    model, trainer = settings["model"], settings["trainer"]
+    parts = [
+        f"{model['num_particles']} × {_as_call(model['trunk'])}",
+        _as_call(model["optimizer"], "lr", "weight_decay"),
+        f"temperature {model['temperature']:g}",
+        f"{trainer['max_epochs']} epochs" if trainer["max_steps"] == -1 else f"{trainer['max_steps']} steps",
+    ]
+    log.info("Recipe %s: %s. Flags override it.", settings["recipe"], ", ".join(parts))
+
+
+def _class_name(spec: Any) -> str:
+    return str(spec.get("class_path") if isinstance(spec, dict) else spec).rpartition(".")[2]
+
+
+def _as_call(spec: Any, *keys: str) -> str:
+    arguments = spec.get("init_args", {}) if isinstance(spec, dict) else {}
+    shown = ", ".join(f"{key}={value}" for key, value in arguments.items() if key in (keys or arguments))
+    return f"{_class_name(spec)}({shown})"

@@ -1,0 +1,162 @@
+"""From configs and flags to a run's checked settings, through LightningCLI's parser."""
+
+import inspect
+import re
+from collections.abc import Sequence
+from copy import deepcopy
+from enum import Enum
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from jsonargparse import ActionConfigFile, DefaultHelpFormatter, Namespace
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+import mtl_mwgrad
+from mtl_mwgrad.cli.settings import network_spec
+from mtl_mwgrad.cli.settings.config_files import parse_value, read_config, shipped_configs
+from mtl_mwgrad.cli.settings.flags import flag_value, take_flags
+from mtl_mwgrad.cli.settings.parser_errors import one_line_errors
+from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.training.module import MWGraDModule
+
+Settings = dict[str, Any]
+
+DEFAULT_ROOT = "runs"
+#: The short name means this package's. torch has a Muon too, which refuses biases.
+_MUON = re.compile(r"(?<![\w.])Muon\b")
+_TRAINER_DEFAULTS = {"default_root_dir": DEFAULT_ROOT, "log_every_n_steps": 10, "enable_model_summary": False}
+_DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
+an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
+--data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
+_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, or the import \
+path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
+_RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial on validation, and `none` leaves them \
+as they are for any other data."""
+_BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, or the import path of any factory. The \
+trunk is then Identity by default, so that the particles are the heads alone."""
+
+
+def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Settings:
+    """Later configs override earlier ones, and flags override all. The result is plain data."""
+    parser = _parser()
+    networks: dict[str, network_spec.Spec] = {role: {} for role in network_spec.ROLES}
+    arguments: list[str] = []
+    for path in configs:
+        config = read_config(path) if isinstance(path, Path) else path
+        for section in ("model", "trainer"):
+            if not isinstance(config.get(section, {}), dict | None):
+                raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
+        config = {key: value for key, value in config.items() if value is not None}  # a section left empty
+        for role in networks:
+            for holder, key in ((config.get("model", {}), role), (config, f"model.{role}")):
+                if key in holder:
+                    networks[role] = network_spec.updated(role, networks[role], [], holder.pop(key))
+        config = _with_our_muon(config)
+        arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
+    network_flags, flags = take_flags(flags, *(f"--model.{role}" for role in networks))
+    for flag, text in network_flags:
+        _, role, *keys = flag.split(".")
+        networks[role] = network_spec.updated(role, networks[role], keys, flag_value(flag, text))
+    flags = [
+        _MUON.sub("mtl_mwgrad.Muon", flag) if "optimizer" in before + flag else flag
+        for before, flag in pairwise(["", *flags])
+    ]
+    with one_line_errors(parser):
+        parsed = parser.parse_args([*arguments, *flags])
+        # The parser cannot write out the defaults of some of Lightning's callbacks, such as functions and devices.
+        callbacks, parsed.trainer.callbacks = _plain(parsed.trainer.callbacks), None
+        settings = parse_value(parser.dump(parsed, skip_unset=False))
+    settings["trainer"]["callbacks"] = callbacks
+    for role, spec in networks.items():
+        if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
+            spec = network_spec.updated(role, spec, [], from_file)
+        settings["model"][role] = spec or None
+    return settings
+
+
+def _plain(value: Any) -> Any:
+    """A parsed value as a config would give it."""
+    if isinstance(value, Namespace | dict):
+        return {key: _plain(own) for key, own in (value if isinstance(value, dict) else value.as_dict()).items()}
+    if isinstance(value, list | tuple):
+        return [_plain(own) for own in value]
+    if isinstance(value, Enum):
+        return value.value
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return f"{value.__module__}.{value.__qualname__}"
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _with_our_muon(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _with_our_muon(own, f"{key}.{name}") for name, own in value.items()}
+    return "mtl_mwgrad.Muon" if value == "Muon" and "optimizer" in key else value
+
+
+def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
+    """The Trainer's settings with their loggers, callbacks and plugins built."""
+    parser = _trainer_parser()
+    with one_line_errors(parser):
+        return dict(vars(parser.instantiate(parser.parse_object({"trainer": deepcopy(trainer)})).trainer))
+
+
+@cache
+def _trainer_parser() -> LightningArgumentParser:
+    parser = LightningArgumentParser(exit_on_error=False)
+    parser.add_lightning_class_args(Trainer, "trainer")
+    return parser
+
+
+@cache
+def _parser() -> LightningArgumentParser:
+    for name in mtl_mwgrad.__all__:  # a short name such as Blob is looked up among the imported classes
+        getattr(mtl_mwgrad, name)
+    parser = LightningArgumentParser(
+        prog="mwgrad train",
+        usage="%(prog)s --config FILE [--config FILE ...] [--model.KEY V] [--data.KEY V] [--trainer.KEY V]",
+        description="Train an ensemble, then test its best checkpoint. Flags override the configs.",
+        formatter_class=_ShortHelp,
+        exit_on_error=False,
+        print_config=None,
+        allow_abbrev=False,
+    )
+    configs = f"A YAML file; repeat it to stack several. Shipped: {', '.join(shipped_configs())}."
+    parser.add_argument("-c", "--config", action=ActionConfigFile, help=configs)
+    parser.add_argument("--print_config", action="store_true", help="Print the settings and stop.")
+    parser.add_argument("--ckpt_path", type=str | None, help="Resume from this file, or from the `last` run.")
+    parser.add_argument("--init_from", type=str | None, help="Fine-tune: start from this checkpoint's networks.")
+    parser.add_argument("--trust", action="store_true", help="Import the modules that --init_from's file names.")
+    parser.add_argument(
+        "--recipe", type=Literal["auto", "none", "noisy", "plain", "precise"], default="auto", help=_RECIPE_HELP
+    )
+    parser.add_argument("--monitor", type=Literal["val/score", "val/loss"] | None, help="Picks best.ckpt: val/score.")
+    parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
+    parser.add_class_arguments(MWGraDModule, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True)
+    model = parser.groups["model"]  # type: ignore[index]
+    model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
+    model.add_argument("--model.backbone", type=str | None, help=_BACKBONE_HELP)
+    model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
+    parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False, help=_DATA_HELP)
+    parser.groups["data"].title = "The data"  # type: ignore[index]
+    parser.add_lightning_class_args(Trainer, "trainer")
+    parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+    parser.set_defaults(
+        {
+            "model.estimator": {"class_path": "mtl_mwgrad.Blob"},
+            "model.weighting": {"class_path": "mtl_mwgrad.ProjectedGradient"},
+            "model.optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": 0.005}},
+            "model.lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay"},
+        }
+    )
+    return parser
+
+
+class _ShortHelp(DefaultHelpFormatter):
+    """Leaves out the lists of subclasses, which would be most of the help."""
+
+    def _expand_help(self, action: Any) -> str:
+        return re.sub(r", known subclasses: [^)]*", "", super()._expand_help(action))

@@ -1,0 +1,1 @@
+"""The paper's benchmarks: their sources, downloads, overlays and DataModules."""

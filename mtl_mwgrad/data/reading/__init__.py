@@ -1,0 +1,1 @@
+"""Reading CSV, Parquet and Excel files, as far as their cells."""

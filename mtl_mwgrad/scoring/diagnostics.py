@@ -1,0 +1,96 @@
+"""What a training step shows in the progress bar and in TensorBoard."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.simplex import stationarity
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.scoring.figures import MANY_TASKS
+from mtl_mwgrad.scoring.scoreboard import computed, placed
+from mtl_mwgrad.step.heads import Answer, HeadStep
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.weight_update import WeightUpdate
+from mtl_mwgrad.tasks.group import TaskGroup
+from mtl_mwgrad.tasks.metrics import BatchAUROC, OneAgainstRest
+from mtl_mwgrad.tasks.scoring import update_metric
+
+#: Per task, figures by name. One that the batch does not define is NaN.
+TaskFigures = dict[str, dict[str, float]]
+
+
+class BatchFigures:
+    """Each task's first metric on this rank's batch, its loss and weight, and the particles' disagreement on it."""
+
+    def __init__(self, ensemble: Ensemble, flow: Flow) -> None:
+        self.ensemble, self.flow = ensemble, flow
+        self._metrics = [_shown_metrics(group, flow.weights.device) for group in ensemble.groups]
+        #: Per task, the name of its first metric.
+        self.headlines = ensemble.by_name(
+            [next(iter(own), None)] * len(group) for group, own in zip(ensemble.groups, self._metrics, strict=True)
+        )
+
+    @torch.no_grad()
+    def __call__(self, step: HeadStep, in_full: bool) -> TaskFigures:
+        """Unless `in_full`, only the figures that are cheap or that the progress bar shows."""
+        ensemble, dtype = self.ensemble, step.losses.dtype
+        losses = step.losses.masked_fill(step.counts[0] == 0, torch.nan)
+        columns = [(ensemble.names, "loss", losses), (ensemble.names, "weight", self.flow.mean_weights)]
+        for group, metrics, answers in zip(ensemble.groups, self._metrics, step.answers, strict=True):
+            columns += [(group.names, key, values) for key, values in _of_group(group, metrics, answers, in_full)]
+        # One copy from the device, where a figure at a time would wait for it each time.
+        numbers = iter(torch.cat([values.to(dtype).to(losses.device) for *_, values in columns]).tolist())
+        figures: TaskFigures = {name: {} for name in ensemble.names}
+        for names, key, _ in columns:
+            for name in names:
+                figures[name][key] = next(numbers)
+        for group, metrics in zip(ensemble.groups, self._metrics, strict=True):
+            if len(group) == 1:
+                own = figures[group.names[0]]
+                own |= group.task.report({key: own[key] for key in metrics if key in own})
+        return figures
+
+
+def pareto_figures(update: WeightUpdate) -> dict[str, float]:
+    """How far the trunks are from Pareto-stationary, and how well the tasks' gradients agree."""
+    # The cosine is of the scores, not the velocities: the entropy term that those share would raise it.
+    grams, active = torch.stack([update.field.gram, update.field.score_gram()]).cpu(), update.active.cpu()
+    gram, products = grams if len(active) == grams.shape[1] else grams[:, active][:, :, active]
+    count, figures = len(active), {}
+    if not count or not gram.isfinite().all():
+        return {}
+    if count <= MANY_TASKS:  # beyond, solving for it would take longer than the steps between two logs
+        figures["pareto/stationarity"] = float(stationarity(gram))
+    if count > 1:
+        norms = products.diagonal().sqrt().clamp(min=1e-12)
+        cosines = (products / norms / norms[:, None]).fill_diagonal_(0)
+        figures["pareto/gradient_cosine"] = float(cosines.sum()) / (count * (count - 1))
+    return figures
+
+
+def _shown_metrics(group: TaskGroup, device: torch.device) -> dict[str, Metric]:
+    metrics = group.task.make_metrics()
+    shown = dict(list(metrics.items())[:1])
+    if isinstance(ranked := shown.get("auroc"), OneAgainstRest) and ranked.width == 2:
+        shown = {"auroc": BatchAUROC(ranked.columns)} | {key: metrics[key] for key in metrics.keys() & {"accuracy"}}
+    return {key: placed(metric, device, Ranks()) for key, metric in shown.items()}
+
+
+def _of_group(
+    group: TaskGroup, metrics: dict[str, Metric], answers: list[Answer], in_full: bool
+) -> Iterator[tuple[str, Tensor]]:
+    """Figures (k,) by name."""
+    if not answers:
+        return
+    for key, metric in list(metrics.items())[: None if in_full else 1]:
+        metric.reset()
+        for answer in answers:
+            update_metric(group.task, key, metric, answer.outputs, answer.labels)
+        if metric.update_called:
+            yield key, computed(key, metric, len(group))
+    if in_full:
+        doubts = [group.task.predict(answer.outputs).model_uncertainty.reshape(-1, len(group)) for answer in answers]
+        yield "diversity", torch.cat(doubts).mean(0)

@@ -1,0 +1,1 @@
+"""What a run does around its steps: checkpoints, progress, signals and exact resuming."""

@@ -1,0 +1,73 @@
+"""One pass over the validation or test data, from one loader or several."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import CombinedLoader
+
+from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.scoring.conformal import Calibrator
+from mtl_mwgrad.scoring.figures import MANY_TASKS, means
+from mtl_mwgrad.scoring.scoreboard import Scoreboard, mean_loss, mean_score, scored
+from mtl_mwgrad.step.batches import as_parts
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.training.numerics import full_precision
+from mtl_mwgrad.training.samplers import unpadded_size
+from mtl_mwgrad.training.training_log import publish
+
+
+class ScoringPass:
+    """Its figures are those of all loaders together. Each of several also has its own."""
+
+    def __init__(self, split: str, loaders: CombinedLoader, ensemble: Ensemble, flow: Flow, ranks: Ranks) -> None:
+        self.split, self.ensemble, self.flow = split, ensemble, flow
+        device, count = flow.weights.device, len(loaders.flattened)
+        self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
+        self._left = [unpadded_size(loader) for loader in loaders.flattened]
+        self._all = Scoreboard(ensemble, device, ranks)
+        self._each = [Scoreboard(ensemble, device, ranks) for _ in range(count if count > 1 else 0)]
+        self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
+
+    def named(self, batch: Any, loader: int) -> Any:
+        """Lightning gives a dict's loaders in turn, and without their keys."""
+        return {self._names[loader]: batch} if len(self._names) == len(self._left) else batch
+
+    @torch.compiler.disable
+    def update(self, batch: Any, loader: int) -> None:
+        boards: list[Any] = [self._all, *self._each[loader : loader + 1], *filter(None, [self.calibrator])]
+        with full_precision(self.flow.weights.device):
+            for part in as_parts(self.named(batch, loader)):
+                left = self._left[loader]
+                outputs = scored(self.ensemble, part, left)
+                self._left[loader] = left and left - outputs.examples
+                for board in boards:
+                    board.update(outputs)
+
+    def finish(self, module: LightningModule) -> dict[str, Any]:
+        """Log the figures, and return them as `metrics.json` holds them."""
+        report = self._logged(module, self._all, "")
+        each = [self._logged(module, own, f"/dataloader_idx_{index}") for index, own in enumerate(self._each)]
+        about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
+        return about | {"loaders": each} if each else about
+
+    def _logged(self, module: LightningModule, board: Scoreboard, suffix: str) -> dict[str, Any]:
+        examples, figures = board.compute()
+        overall = means(figures) | {"loss": mean_loss(figures), "score": mean_score(figures, self.ensemble.tasks)}
+        logged = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
+        by_task = {
+            f"{self.split}/{name}/{key}{suffix}": value
+            for name, own in figures.items()
+            for key, value in own.items()
+            if key != "labels" and value is not None
+        }
+        trainer = module.trainer
+        if len(figures) <= MANY_TASKS or trainer.state.fn != "fit":
+            logged |= by_task
+        elif not trainer.sanity_checking:
+            publish(trainer, by_task, max(trainer.global_step - 1, 0))
+        if not trainer.barebones:  # the ranks agree already, but rank_zero_only would hide the figures from callbacks
+            module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
+        return {"examples": examples, "tasks": figures}
