@@ -14,10 +14,11 @@ class Part(NamedTuple):
 
     inputs: Any
     targets: Mapping[str, Tensor]  # it may leave out tasks
+    weights: Tensor | None = None  # (B,): how much each row counts
 
 
 def has_targets(batch: Any) -> bool:
-    return isinstance(batch, tuple | list) and len(batch) == 2 and isinstance(batch[1], Mapping)
+    return isinstance(batch, tuple | list) and len(batch) in (2, 3) and isinstance(batch[1], Mapping)
 
 
 def as_parts(batch: Any) -> list[Part]:
@@ -27,9 +28,9 @@ def as_parts(batch: Any) -> list[Part]:
     named = batch.items() if isinstance(batch, Mapping) else enumerate(batch if isinstance(batch, tuple | list) else [])
     parts = []
     for name, own in named:
-        is_pair = isinstance(own, tuple | list) and len(own) == 2
+        is_pair = isinstance(own, tuple | list) and len(own) in (2, 3)
         if has_targets(own) or (is_pair and isinstance(name, str)):
-            parts.append(Part(*own) if has_targets(own) else Part(own[0], {str(name): own[1]}))
+            parts.append(Part(*own) if has_targets(own) else Part(own[0], {str(name): own[1]}, *own[2:]))
         elif own is not None:  # None is a loader that has run out
             return []
     return parts
@@ -40,7 +41,7 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
     names = ensemble.names
     if not (parts := as_parts(batch)):
         raise ValueError(f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}.")
-    for inputs, targets in parts:
+    for inputs, targets, _ in parts:
         _check_names(names, targets)
         size = inputs.shape[0] if isinstance(inputs, Tensor) else None
         for name in filter(targets.__contains__, names):

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.tasks.classification import Classification, ClassWeights, named
+from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.shipped import HeadFactory
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
@@ -95,7 +95,7 @@ class MultiLabel(Binary):
         require_count(num_labels=num_labels)
         super().__init__(head=head)
         self.num_labels, self.entry_shape = int(num_labels), (int(num_labels),)
-        self.classes = named(classes, num_labels)
+        self.start_classes(classes, num_labels)
         self.weigh_classes(class_weights, num_labels)
         if self.loss_factors is not None:
             self.loss_factors = torch.stack([torch.ones(num_labels), self.loss_factors], 1)

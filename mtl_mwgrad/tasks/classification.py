@@ -49,7 +49,7 @@ class Classification(ShippedTask):
             raise ValueError(f"prior must be {num_classes} numbers above 0, not {prior!r}.")
         super().__init__(head, prior=prior)
         self.num_classes = int(num_classes)
-        self.classes = named(classes, num_classes)
+        self.start_classes(classes, num_classes)
         self.weigh_classes(class_weights, num_classes)
 
     def weigh_classes(self, class_weights: Any, count: int) -> None:
@@ -59,9 +59,22 @@ class Classification(ShippedTask):
         self.register_buffer("loss_factors", None if given is None else torch.tensor(given), persistent=False)
         self.register_buffer("class_tally", torch.zeros(self.num_columns, self.num_classes) if balanced else None)
 
+    def start_classes(self, names: Sequence[Any] | None, count: int) -> None:
+        self._indices = named(None, count)
+        self.classes = self._indices if names is None else named(names, count)
+
     @property
     def has_unnamed_classes(self) -> bool:
-        return are_indices(self.classes)
+        """Whether `classes` holds indices for want of names. Given names that look like indices are names."""
+        return self.classes is self._indices
+
+    def name_classes(self, names: Sequence[Any]) -> None:
+        self.classes = named(names, len(self.classes))
+
+    @property
+    def omitted_arguments(self) -> list[str]:
+        """The constructor's arguments that were None, although their attributes are not."""
+        return ["classes"] if self.has_unnamed_classes else []
 
     @property
     def num_outputs(self) -> int:
@@ -206,7 +219,7 @@ class Classification(ShippedTask):
         if self.class_tally is not None:
             self.class_tally = torch.zeros_like(self.class_tally)
 
-    def likeness(self) -> Hashable:
+    def group_key(self) -> Hashable:
         return self.num_classes, str(self.constructor_keywords["class_weights"])
 
     def column_state(self) -> Tensor:

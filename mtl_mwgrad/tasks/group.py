@@ -144,8 +144,8 @@ def grouped(tasks: Mapping[str, Task]) -> list[TaskGroup]:
     """A subclass runs by itself, as its methods are written for one task."""
     places: dict[Any, list[int]] = {}
     for place, task in enumerate(tasks.values()):
-        likeness = task.likeness() if _can_merge(task) else None  # type: ignore[operator]
-        places.setdefault(place if likeness is None else (type(task), likeness), []).append(place)
+        group_key = task.group_key() if _can_merge(task) else None  # type: ignore[operator]
+        places.setdefault(place if group_key is None else (type(task), group_key), []).append(place)
     items = list(tasks.items())
     return [TaskGroup(dict(items[place] for place in own), own) for own in places.values()]
 

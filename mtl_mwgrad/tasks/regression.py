@@ -1,8 +1,8 @@
 """The task that predicts numbers."""
 
 import math
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -11,30 +11,38 @@ from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.tasks.features import pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
+from mtl_mwgrad.tasks.target_scale import TargetScale
 from mtl_mwgrad.tasks.task import Prediction
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
 MIN_VARIANCE = 1e-4
 #: An error beyond five standard deviations raises the variance no faster than one of five.
 MOST_SURPRISE = 25
+#: A predicted logarithm is damped beyond this many deviations above the mean, so the prediction grows only linearly.
+MOST_LOG_DEVIATIONS = 5
+#: A log-normal's mean is exp(variance / 2) times its median. A larger variance is too uncertain to go in an exponent.
+MOST_LOG_VARIANCE = 2
+
+VarianceGradient = Literal["log_variance", "likelihood"]
+#: A saved state holds the position in this list.
+VARIANCE_GRADIENTS: list[VarianceGradient] = ["log_variance", "likelihood"]
 
 
 class GaussianHead(nn.Module):
     """Outputs (B, *E, 2): the standardised mean, and the variance before its softplus."""
 
-    def __init__(self, feature_dim: int, size: int | None, own_mean: nn.Module | None = None) -> None:
+    def __init__(self, feature_dim: int, size: int | None, custom_mean: nn.Module | None = None) -> None:
         super().__init__()
-        self.size, self.has_own_mean = size, own_mean is not None
-        self.mean = nn.Linear(feature_dim, size or 1) if own_mean is None else own_mean
+        self.size, self.has_custom_mean = size, custom_mean is not None
+        self.mean = nn.Linear(feature_dim, size or 1) if custom_mean is None else custom_mean
         self.variance = nn.Linear(feature_dim, size or 1)
 
     def forward(self, features: Tensor) -> Tensor:
         mean = self.mean(features)
-        if self.has_own_mean:
+        if self.has_custom_mean:
             mean, features = reshaped_outputs(mean, self.size or 1, 1), pooled(features, self.variance.in_features, 1)
         # The trunk learns from the squared error alone: the variance's gradient is far noisier.
         outputs = torch.stack([mean, self.variance(features.detach())], -1)
@@ -51,7 +59,14 @@ class Regression(ShippedTask):
         std: Their standard deviation. Give both or neither.
         size: The number of columns, for targets (B, size). Each has its own scale.
         head: Makes a head with an output per column from the size of the features. By default it is linear.
+        minimum: No prediction and no bound of an interval is below it.
+        log_offset: Learn log(target + log_offset), which suits a long tail. `mean` and `std` are then those of the
+            logarithm. A label below `minimum` is learnt as `minimum`.
     """
+
+    #: How the variance is trained: with the gradient that the likelihood has for a log variance, or with the
+    #: likelihood's gradient through the softplus.
+    variance_gradient: VarianceGradient = "log_variance"
 
     def __init__(
         self,
@@ -59,67 +74,86 @@ class Regression(ShippedTask):
         std: float | list[float] | None = None,
         size: int | None = None,
         head: HeadFactory | None = None,
+        minimum: float | None = None,
+        log_offset: float | None = None,
     ) -> None:
         super().__init__(head, size=size)
         require_count(size=size)
         if (mean is None) != (std is None):
             raise ValueError("Regression takes both mean and std, or neither.")
-        self.mean, self.std = mean, std
-        self._follows_likelihood = False  # as a model of format 1 does
+        for name, value in {"minimum": minimum, "log_offset": log_offset}.items():
+            if value is not None and not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number or None, not {value}.")
+        if minimum is not None and log_offset is not None and minimum + log_offset < 0:
+            raise ValueError(f"With a minimum of {minimum}, log_offset must be at least {-minimum}, not {log_offset}.")
+        self.mean, self.std, self.minimum, self.log_offset = mean, std, minimum, log_offset
         self.entry_shape = () if size is None else (int(size),)
-        centres, scales = (_per_column(value, size or 1) for value in ((0, 1) if mean is None else (mean, std)))
-        require_positive(std=float(scales.min()))
-        self.set_column_state(torch.stack([torch.zeros_like(centres), centres, scales.square()], 1))
+        moments = _moments(*((0, 1) if mean is None else (mean, std)), size or 1)
+        self._target_scale = TargetScale.of(moments, minimum, log_offset)
 
-    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        return GaussianHead(feature_dim, self.constructor_keywords["size"], own)
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        return GaussianHead(feature_dim, self.constructor_keywords["size"], custom)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         mean, variance = _mean_and_variance(outputs)
         squared_error = (mean - self._standardised(targets, mean)).square()
-        if self._follows_likelihood:
+        if self.variance_gradient == "likelihood":
             variance_loss = (variance.log() + squared_error.detach() / variance) / 2
         else:
-            # The likelihood's gradient for a log variance. Its own fades on both sides of the softplus and spikes
-            # between, which on clean targets throws a head's variance far up, and leaves it there.
+            # Through the softplus, the likelihood's gradient fades on both sides and spikes in between. On clean
+            # targets a spike throws the variance far up, where it stays. The gradient for a log variance does not.
             surprise = ((squared_error + MIN_VARIANCE) / variance).detach().clamp(max=MOST_SURPRISE)
             variance_loss = outputs[..., 1] * (1 - surprise) / 2
         # The variance adds a gradient but no value, so that the logged loss stays half the squared error.
         return squared_error / 2 + (variance_loss - variance_loss.detach())
 
     def predict(self, outputs: Tensor) -> Prediction:
-        means, variances = _mean_and_variance(outputs)
-        centre, scale = self._scaling(means[0])
-        # Far from zero, float32 would round the prediction, and its variance could overflow.
-        mean, noise, spread = (
-            x.to(scale.dtype) for x in (means.mean(0), variances.mean(0), means.var(0, correction=0))
-        )
-        mean = mean * scale + centre
-        return Prediction(mean, mean, torch.full_like(mean, torch.nan), noise * scale * scale, spread * scale * scale)
+        mean, noise, spread = self._combined(outputs)
+        columns = self._target_scale.columns(mean)
+        squared_deviation = columns.deviation * columns.deviation
+        data_variance, model_variance = noise * squared_deviation, spread * squared_deviation
+        if not self._target_scale.has_logarithm:
+            value = self._target_scale.restored(mean)
+        else:
+            # The squared error is least at a log-normal's mean, which lies above the exponential of the mean logarithm.
+            is_log = columns.is_logarithmic
+            log_variance = data_variance.minimum(squared_deviation).clamp(max=MOST_LOG_VARIANCE)
+            value = self._target_scale.restored(mean + is_log * log_variance / (2 * columns.deviation))
+            squared_slope = (value + columns.log_offset.nan_to_num()).square().masked_fill(~is_log, 1)
+            # A log-normal's variance is its squared mean times exp(variance) - 1, continued linearly past the cap.
+            relative = log_variance.exp() * (1 + data_variance - log_variance) - 1
+            data_variance = torch.where(is_log, relative, data_variance) * squared_slope
+            model_variance = model_variance * squared_slope
+        return Prediction(value, value, torch.full_like(value, torch.nan), data_variance, model_variance)
 
     def make_metrics(self) -> dict[str, Metric]:
         columns = self.num_columns
         return {"rmse": MeanError(columns, 2), "mae": MeanError(columns, 1), "r2": R2(columns), "nll": Mean(columns)}
 
     def metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-        means, variances = _mean_and_variance(outputs)
-        mean = means.mean(0)
-        centre, scale = self._scaling(mean)
-        if name == "r2":  # the same in any units, and its sums of squares are accurate only near zero
-            return mean, self._standardised(targets, mean)
-        if name != "nll":
-            return mean * scale + centre, targets.reshape_as(mean).to(scale.dtype)
-        errors = (self._standardised(targets, mean) - means).square()
-        log_densities = -((2 * math.pi * variances).log() + errors / variances) / 2
-        return (math.log(len(outputs)) - log_densities.logsumexp(0) + scale.log(),)
+        if name == "nll":
+            return (self._negative_log_density(outputs, targets),)
+        value = Regression.predict(self, outputs).mean
+        targets = targets.reshape_as(value).to(value.dtype)
+        if name == "r2":  # it is the same in any units, and its sums of squares are accurate only near zero
+            centre = self._target_scale.restored(torch.zeros_like(value[:1]))
+            deviation = self._target_scale.columns(value).deviation
+            return (value - centre) / deviation, (targets - centre) / deviation
+        return value, targets
 
     def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        mean, deviation = self._mean_and_deviation(outputs)
-        return (targets.reshape_as(mean) - mean).abs() / deviation
+        mean, noise, spread = self._combined(outputs)
+        targets = targets.reshape_as(mean)
+        errors = (self._target_scale.standardised(targets) - mean).abs() / (noise + spread).sqrt()
+        # No interval reaches below the minimum, and each one that would is cut off there.
+        minimum = self._target_scale.columns(mean).minimum
+        is_cut_off = (targets == minimum) & (self._target_scale.restored(mean) == minimum)
+        return errors.masked_fill(is_cut_off, 0).masked_fill(targets < minimum, torch.inf)
 
     def region(self, outputs: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
-        mean, deviation = self._mean_and_deviation(outputs)
-        return mean - limits * deviation, mean + limits * deviation
+        mean, noise, spread = self._combined(outputs)
+        half_width = limits * (noise + spread).sqrt()
+        return self._target_scale.restored(mean - half_width), self._target_scale.restored(mean + half_width)
 
     def is_missing(self, targets: Tensor) -> Tensor:
         return targets.isnan()  # -100 is a number like any other
@@ -129,80 +163,118 @@ class Regression(ShippedTask):
             self.require_shape(labels)
         if labels.isinf().any():
             raise ValueError("its labels are finite numbers, or NaN where missing, and one is infinite")
+        if self._target_scale.has_logarithm:
+            values, (minimum, offset) = self.by_column(labels).cpu().double(), self._target_scale.settings.T
+            if len(wrong := values[values.maximum(minimum) + offset <= 0]):
+                raise ValueError(f"it learns log(label + log_offset), and one label is {wrong[0]:g}. Raise log_offset")
+
+    def _particles(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each particle's standardised mean and variance (m, B, *E), as predictions use them."""
+        means, variances = _mean_and_variance(outputs)
+        if self._target_scale.has_logarithm:
+            columns = self._target_scale.columns(means[0])
+            deviation = columns.deviation.to(means.dtype)
+            excess = (means - MOST_LOG_DEVIATIONS).clamp(min=0) * columns.is_logarithmic
+            damped = MOST_LOG_DEVIATIONS + (excess * deviation).log1p() / deviation
+            means = torch.where(excess > 0, damped, means)
+        return means, variances
+
+    def _combined(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The ensemble's mean, its variance of the noise and the variance of its means: (B, *E), standardised."""
+        means, variances = self._particles(outputs)
+        # Far from zero, float32 would round the prediction, and its variance could overflow.
+        dtype = self._target_scale.columns(means[0]).centre.dtype
+        return means.mean(0).to(dtype), variances.mean(0).to(dtype), means.var(0, correction=0).to(dtype)
+
+    def _negative_log_density(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Of the particles' mixture, in the targets' units."""
+        means, variances = self._particles(outputs)
+        columns = self._target_scale.columns(means[0])
+        errors = (self._standardised(targets, means[0]) - means).square()
+        log_densities = -((2 * math.pi * variances).log() + errors / variances) / 2
+        log_slope = columns.deviation.log()
+        if self._target_scale.has_logarithm:
+            log_slope = log_slope + self._target_scale.learnt(targets.reshape_as(means[0])) * columns.is_logarithmic
+        return math.log(len(outputs)) - log_densities.logsumexp(0) + log_slope
+
+    def _standardised(self, targets: Tensor, like: Tensor) -> Tensor:
+        return self._target_scale.standardised(targets.reshape_as(like)).to(like.dtype)
 
     # The targets' scale
+
+    @property
+    def mean_and_std(self) -> tuple[float, float]:
+        """What a task with one column now standardises its `learnt` values by."""
+        centre, deviation, *_ = self._target_scale.columns(torch.empty(0))
+        return centre.item(), deviation.item()
+
+    def set_scale(self, mean: float, std: float) -> None:
+        """Standardise by these from now on. If the task is part of an ensemble, call that one's `refresh` next."""
+        self.set_column_state(_moments(mean, std, len(self.column_state())))
+
+    def learnt(self, values: Tensor) -> Tensor:
+        """Labels on the scale that the network learns, before standardisation: themselves, or their logarithm."""
+        return self._target_scale.learnt(values)
 
     @property
     def measures_targets(self) -> bool:
         return self.mean is None
 
     def observe(self, targets: Tensor, reduce: Reduce) -> None:
-        """Merge the batch into the running mean and variance (Chan et al.'s update)."""
-        if self.mean is not None:
-            return
-        labels = self.by_column(targets).to(widest_float(targets.device))
-        count, total = reduce(torch.stack([(~labels.isnan()).sum(0).to(labels.dtype), labels.nansum(0)]))
-        squares = reduce((labels - total / count).square().nansum(0))
-        count, mean, variance = torch.stack([count, total / count, squares / count]).cpu().double()
-        seen, centre, earlier = self._moments.T
-        share, shift = count / (seen + count), mean - centre
-        merged = [seen + count, centre + share * shift, (1 - share) * (earlier + share * shift**2) + share * variance]
-        self.set_column_state(torch.where(count[:, None] > 0, torch.stack(merged, 1), self._moments))
+        if self.measures_targets:
+            self._target_scale.observe(self.by_column(targets), reduce)
 
     def by_column(self, targets: Tensor) -> Tensor:
-        """The labels (n, columns), with NaN in the gaps."""
+        """The labels (n, columns), with NaN where one is missing."""
         if not self.entry_shape and len(targets):
             return targets[self.labelled(targets)].reshape(-1, 1)
-        return targets.reshape(-1, len(self._moments))
+        return targets.reshape(-1, len(self.column_state()))
 
     def forget_targets(self) -> None:
-        # The scale stands until a label replaces it: the new data may have none for this task.
-        self.set_column_state(self._moments * torch.tensor([0, 1, 1]))
+        # Only the count is reset, as the new data may have no label for this task.
+        self.set_column_state(self.column_state() * torch.tensor([0, 1, 1]))
 
-    def likeness(self) -> Hashable:
+    def group_key(self) -> Hashable:
         return None if self.entry_shape else self.mean is None
 
+    def merged(self, tasks: Sequence[Any]) -> ShippedTask:
+        merged = super().merged(tasks)
+        merged._target_scale = TargetScale.joined([task._target_scale for task in tasks])
+        return merged
+
     def column_state(self) -> Tensor:
-        return self._moments
+        return self._target_scale.moments
 
     def set_column_state(self, state: Tensor) -> None:
-        # Count, mean and variance. Not a buffer, so that they keep float64 whatever the model's dtype and device.
-        self._moments = state.cpu().double()
-        self._on_device: Tensor | None = None
+        self._target_scale.set_moments(state)
 
     def get_extra_state(self) -> Tensor:
-        """The moments, and after them a zero that format 1 lacks."""
-        return F.pad(self._moments.flatten(), (0, int(not self._follows_likelihood)))
+        """The moments, then the variance gradient, then the offset of the logarithm if there is one."""
+        moments, offset = self.column_state().flatten(), self._target_scale.settings[0, 1:]
+        gradient = moments.new_tensor([VARIANCE_GRADIENTS.index(self.variance_gradient)])
+        return torch.cat([moments, gradient, offset[offset.isfinite()]])
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._follows_likelihood = len(state) == self._moments.numel()
-        self.set_column_state(state[: self._moments.numel()].reshape(self._moments.shape).clone())
-
-    def _apply(self, *arguments: Any, **keywords: Any) -> Any:
-        self._on_device = None
-        return super()._apply(*arguments, **keywords)
-
-    def _scaling(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The centre and the scale, shaped for values (B, columns, ...) such as `like`."""
-        if self._on_device is None or self._on_device.device != like.device:
-            _, centre, variance = self._moments.T
-            scale = torch.where(variance > 0, variance.sqrt(), centre.abs().masked_fill(centre == 0, 1))
-            self._on_device = torch.stack([centre, scale]).to(widest_float(like.device)).to(like.device)
-        centre, scale = self._on_device.reshape(2, -1, *[1] * (like.ndim - 2)).unbind()
-        return centre, scale
-
-    def _standardised(self, targets: Tensor, like: Tensor) -> Tensor:
-        centre, scale = self._scaling(like)
-        return ((targets.reshape_as(like).to(scale.dtype) - centre) / scale).to(like.dtype)
-
-    def _mean_and_deviation(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        prediction = self.predict(outputs)
-        return prediction.mean, (prediction.data_uncertainty + prediction.model_uncertainty).sqrt()
+        """Settings that the state leaves out are the likelihood's gradient and no logarithm."""
+        moments, minimum = self.column_state(), self._target_scale.settings[0, 0].item()
+        settings = state[moments.numel() :].tolist()
+        self.variance_gradient = VARIANCE_GRADIENTS[int(settings[0])] if settings else "likelihood"
+        log_offset = settings[1] if len(settings) > 1 else None
+        if log_offset is not None or self._target_scale.has_logarithm:  # a subclass may use this name for its own ends
+            self.log_offset = log_offset
+        self._target_scale = TargetScale.of(state[: moments.numel()].reshape_as(moments).clone(), minimum, log_offset)
 
 
 def _mean_and_variance(outputs: Tensor) -> tuple[Tensor, Tensor]:
     mean, variance = outputs.unbind(-1)
     return mean, F.softplus(variance) + MIN_VARIANCE
+
+
+def _moments(mean: Any, std: Any, columns: int) -> Tensor:
+    """(columns, 3): a count of zero, the mean and the variance."""
+    centres, deviations = _per_column(mean, columns), _per_column(std, columns)
+    require_positive(std=float(deviations.min()))
+    return torch.stack([torch.zeros_like(centres), centres, deviations.square()], 1)
 
 
 def _per_column(value: Any, columns: int) -> Tensor:

@@ -70,7 +70,7 @@ class ShippedTask(Task):
 
     # Running like tasks as one
 
-    def likeness(self) -> Hashable:
+    def group_key(self) -> Hashable:
         """Tasks of one class can merge if this is equal, and not None."""
         return None
 

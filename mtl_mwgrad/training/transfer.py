@@ -32,4 +32,4 @@ def transferred(batch: Any, device: torch.device) -> Any:
     for names in like.values():
         stacked = move_data_to_device(torch.stack([targets[name] for name in names]), device)
         targets.update(zip(names, stacked.unbind(), strict=True))
-    return type(batch)([move_data_to_device(batch[0], device), targets])
+    return type(batch)([move_data_to_device(batch[0], device), targets, *move_data_to_device(batch[2:], device)])

@@ -1,0 +1,102 @@
+"""Between a regression's targets and the standardised values that its network learns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.flow.simplex import widest_float
+
+
+class Columns(NamedTuple):
+    """Each column's scale, shaped to broadcast over values (B, columns, ...)."""
+
+    centre: Tensor
+    deviation: Tensor
+    minimum: Tensor  # -inf where there is none
+    log_offset: Tensor  # NaN where the targets are learnt as they are
+
+    @property
+    def is_logarithmic(self) -> Tensor:
+        return ~self.log_offset.isnan()
+
+
+class TargetScale(nn.Module):
+    """Per column, an optional logarithm and then a standardisation.
+
+    Its tensors are not buffers, so that they stay in float64 whatever the model's dtype and device.
+
+    Args:
+        moments: (columns, 3), the count, mean and variance of the learnt values.
+        settings: (columns, 2), the minimum and the offset of the logarithm, as `Columns` has them.
+    """
+
+    def __init__(self, moments: Tensor, settings: Tensor) -> None:
+        super().__init__()
+        self.moments, self.settings = moments.cpu().double(), settings.cpu().double()
+        self.has_minimum = bool(self.settings[:, 0].isfinite().any())
+        self.has_logarithm = bool(self.settings[:, 1].isfinite().any())
+        self._on_device: Tensor | None = None
+
+    @classmethod
+    def of(cls, moments: Tensor, minimum: float | None, log_offset: float | None) -> "TargetScale":
+        """With the same settings for all columns."""
+        row = [-math.inf if minimum is None else minimum, math.nan if log_offset is None else log_offset]
+        return cls(moments, torch.tensor([row] * len(moments), dtype=torch.float64))
+
+    @classmethod
+    def joined(cls, scales: Sequence["TargetScale"]) -> "TargetScale":
+        return cls(torch.cat([scale.moments for scale in scales]), torch.cat([scale.settings for scale in scales]))
+
+    def set_moments(self, moments: Tensor) -> None:
+        self.moments, self._on_device = moments.cpu().double(), None
+
+    def columns(self, like: Tensor) -> Columns:
+        """On the device of `like` (B, columns, ...), in its widest float."""
+        if self._on_device is None or self._on_device.device != like.device:
+            _, centre, variance = self.moments.T
+            deviation = torch.where(variance > 0, variance.sqrt(), centre.abs().masked_fill(centre == 0, 1))
+            table = torch.stack([centre, deviation, *self.settings.T])
+            self._on_device = table.to(widest_float(like.device)).to(like.device)
+        return Columns(*self._on_device.reshape(4, -1, *[1] * (like.ndim - 2)).unbind())
+
+    def learnt(self, values: Tensor) -> Tensor:
+        """Values (B, columns, ...) in the targets' units, on the scale that is learnt but not yet standardised."""
+        columns = self.columns(values)
+        values = values.to(columns.centre.dtype)
+        if not self.has_logarithm:
+            return values
+        # The zeros that stand in for missing labels must stay finite too.
+        positive = (values.maximum(columns.minimum) + columns.log_offset).clamp(min=torch.finfo(values.dtype).tiny)
+        return torch.where(columns.is_logarithmic, positive.log(), values)
+
+    def standardised(self, values: Tensor) -> Tensor:
+        columns = self.columns(values)
+        return (self.learnt(values) - columns.centre) / columns.deviation
+
+    def restored(self, standardised: Tensor) -> Tensor:
+        """The inverse of `standardised`, but never below the minimum."""
+        columns = self.columns(standardised)
+        values = standardised.to(columns.centre.dtype) * columns.deviation + columns.centre
+        if self.has_logarithm:
+            logs = values.masked_fill(~columns.is_logarithmic, 0)  # or an overflow there would spoil a gradient
+            values = torch.where(columns.is_logarithmic, logs.exp() - columns.log_offset, values)
+        return values.maximum(columns.minimum) if self.has_minimum else values
+
+    def observe(self, labels: Tensor, reduce: Reduce) -> None:
+        """Merge labels (n, columns), with NaN where missing, into the running moments (Chan et al.'s update)."""
+        values = self.learnt(labels)
+        count, total = reduce(torch.stack([(~values.isnan()).sum(0).to(values.dtype), values.nansum(0)]))
+        squares = reduce((values - total / count).square().nansum(0))
+        count, mean, variance = torch.stack([count, total / count, squares / count]).cpu().double()
+        seen, centre, earlier = self.moments.T
+        share, shift = count / (seen + count), mean - centre
+        merged = [seen + count, centre + share * shift, (1 - share) * (earlier + share * shift**2) + share * variance]
+        self.set_moments(torch.where(count[:, None] > 0, torch.stack(merged, 1), self.moments))
+
+    def _apply(self, *arguments: Any, **keywords: Any) -> Any:
+        self._on_device = None
+        return super()._apply(*arguments, **keywords)
