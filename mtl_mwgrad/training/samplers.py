@@ -1,5 +1,6 @@
 """How a loader shares out its examples among the ranks."""
 
+from collections.abc import Sized
 from typing import Any
 
 from torch.utils.data import DistributedSampler
@@ -11,8 +12,11 @@ def samplers(loader: Any) -> list[Any]:
 
 
 def unpadded_size(loader: Any) -> int | None:
-    """How many of this rank's examples are not the repeats that even out a DistributedSampler."""
+    """The number of this rank's examples, without the repeats that a DistributedSampler adds to even out the ranks.
+
+    It is None for a loader without such a sampler.
+    """
     for sampler in samplers(loader):
-        if isinstance(sampler, DistributedSampler):
-            return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+        if isinstance(sampler, DistributedSampler) and isinstance(sampler.dataset, Sized):
+            return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
     return None

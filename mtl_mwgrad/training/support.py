@@ -5,6 +5,8 @@ from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.strategies.deepspeed import DeepSpeedStrategy
 
+from mtl_mwgrad.training import lightning_internals
+
 
 def require_whole_parameters(strategy: object) -> None:
     """`strategy` is a Lightning strategy, or its name."""
@@ -28,7 +30,7 @@ def require_supported(trainer: Trainer) -> None:
             f"precision {trainer.precision} cannot work: kernels and weights need float32 parameters. "
             "Use bf16-mixed, 16-mixed, 32 or 64."
         )
-    if any(isinstance(callback, ModelPruning) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+    if lightning_internals.callbacks(trainer, ModelPruning):
         raise ValueError(
             "ModelPruning cannot work: it replaces the parameters that the particles are compared by, and a "
             "checkpoint could not rebuild them. Leave it out, and prune the trained model with torch.nn.utils.prune."

@@ -1,36 +1,49 @@
 """What the processes of one job do together outside the training loop: draw a seed, and end."""
 
-import atexit
 import os
 import secrets
 import sys
+from typing import TypeVar
 
 import torch.distributed as dist
-from lightning.fabric.utilities.distributed import _destroy_dist_connection
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 
 from mtl_mwgrad.cli import errors
+from mtl_mwgrad.training import lightning_internals
+
+Value = TypeVar("Value")
 
 
 def drawn_seed(trainer: Trainer) -> int:
-    """The same on all ranks."""
+    """A random seed that is the same on all ranks."""
     if "PL_GLOBAL_SEED" in os.environ:  # ranks that Lightning starts inherit the first one's
         return int(os.environ["PL_GLOBAL_SEED"])
-    seed = secrets.randbits(32)
-    environment = trainer._accelerator_connector.cluster_environment
-    if trainer.world_size > 1 and environment.creates_processes_externally:
-        environment.validate_settings(trainer.num_devices, trainer.num_nodes)  # else the next line waits in vain
-        trainer.strategy.setup_environment()  # `fit` goes on with this process group
-        atexit.unregister(_destroy_dist_connection)  # after an error it would wait for the other ranks
-        return trainer.strategy.broadcast(seed)
-    if trainer.num_nodes > 1:
+    if trainer.num_nodes > 1 and not have_all_started(trainer):
         raise ValueError("Machines started by hand would each draw another seed. Give --seed_everything a number.")
-    return seed
+    return from_first_rank(trainer, secrets.randbits(32))
+
+
+def have_all_started(trainer: Trainer) -> bool:
+    """Whether several ranks run side by side before the fit begins, as they do under torchrun or srun."""
+    return trainer.world_size > 1 and lightning_internals.cluster_environment(trainer).creates_processes_externally
+
+
+def from_first_rank(trainer: Trainer, value: Value) -> Value:
+    """The first rank's `value`, before the fit begins. Every rank must call it.
+
+    Unless the ranks `have_all_started`, there is no other to hear it, and `value` is returned as it is.
+    """
+    if not have_all_started(trainer):
+        return value
+    environment = lightning_internals.cluster_environment(trainer)
+    environment.validate_settings(trainer.num_devices, trainer.num_nodes)  # or the next line could wait for ever
+    trainer.strategy.setup_environment()  # `fit` goes on with this process group
+    lightning_internals.skip_process_group_teardown()
+    return trainer.strategy.broadcast(value)
 
 
 def part() -> None:
-    """Only where all ranks arrive: under NCCL this waits for the others."""
+    """Leave the process group. Every rank must call it, because under NCCL it waits for the others."""
     if dist.is_available() and dist.is_initialized():
         dist.destroy_process_group()
 
@@ -38,13 +51,12 @@ def part() -> None:
 class EndOnError(Callback):
     """Prints one rank's error and ends its process at once, which is what makes a launcher end the others.
 
-    The orderly way out has collectives in it, which the other ranks would never join.
+    Lightning's orderly shutdown communicates with the other ranks, which are still training and would never answer.
     """
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        launcher = trainer.strategy.launcher  # ddp_spawn's hands the error to the parent process by itself
-        shared = trainer.world_size > 1 and isinstance(launcher, _SubprocessScriptLauncher)
-        if not shared or isinstance(exception, SystemExit):
+        children = lightning_internals.script_processes(trainer)  # None under ddp_spawn, which reports errors itself
+        if trainer.world_size == 1 or children is None or isinstance(exception, SystemExit):
             return
         interrupted = isinstance(exception, KeyboardInterrupt)
         try:
@@ -54,6 +66,6 @@ class EndOnError(Callback):
             for logger in trainer.loggers:
                 logger.finalize("failed")
         finally:
-            for process in launcher.procs:  # type: ignore[union-attr]
+            for process in children:
                 process.kill()
             os._exit(130 if interrupted else 1)

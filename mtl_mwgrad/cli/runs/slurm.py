@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from mtl_mwgrad.files import write_text
+from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.signals import requeue_signal
 
 #: In a run's folder: the job that last trained it, and a digest of that job's command.
@@ -20,7 +20,7 @@ _MARK = "slurm_job.txt"
 
 
 def job() -> str | None:
-    """As `scontrol` names it. It stays the same when the job is requeued."""
+    """This job's id as `scontrol` takes it, or None outside SLURM. It stays the same when the job is requeued."""
     if "SLURM_ARRAY_JOB_ID" in os.environ and "SLURM_ARRAY_TASK_ID" in os.environ:
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ.get("SLURM_JOB_ID")
@@ -31,17 +31,18 @@ def is_requeued() -> bool:
 
 
 def digest(command: Any) -> str:
-    """Tells apart the runs of a job that trains several."""
+    """A short hash of a command's settings, which tells apart the runs of a job that trains several."""
     return hashlib.sha256(json.dumps(command, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 
 def mark(folder: Path, command: str) -> None:
+    """Record in a run's folder that this job trains it, by the command with the digest `command`."""
     if job() is not None:
         write_text(folder / _MARK, f"{job()} {command}\n")
 
 
 def is_own(folder: Path, command: str = "") -> bool:
-    """Whether this job trained `folder` before it was requeued; with `command`, by the command of that digest."""
+    """Whether this job trained `folder` before it was requeued. If a digest `command` is given, it must match too."""
     path = folder / _MARK
     return is_requeued() and path.is_file() and path.read_text(errors="replace").startswith(f"{job()} {command}")
 
@@ -62,13 +63,6 @@ def requeue() -> None:
 
 def disable_lightnings_requeueing(trainer: Trainer) -> None:
     """Lightning writes `hpc_ckpt_N.ckpt` into the root that all runs share, and any later job loads it unasked."""
-    trainer._checkpoint_connector = _OnlyTheGivenCheckpoint(trainer)
+    lightning_internals.ignore_hpc_checkpoints(trainer)
     if (number := requeue_signal(trainer)) and threading.current_thread() is threading.main_thread():
         signal.signal(number, signal.SIG_IGN)  # Lightning leaves a handled signal alone; RunCheckpoints takes it over
-
-
-class _OnlyTheGivenCheckpoint(_CheckpointConnector):
-    def _parse_ckpt_path(self, state_fn: Any, ckpt_path: Any, model_provided: bool, model_connected: bool) -> Any:
-        if ckpt_path is None and model_provided:
-            return None
-        return super()._parse_ckpt_path(state_fn, ckpt_path, model_provided, model_connected)

@@ -10,19 +10,20 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest
 
 
 class RunCheckpoints(Checkpoint):
-    """Saves `last.ckpt` between optimiser steps: as often as it validates, on a signal, and on a timer.
+    """Saves `last.ckpt` between optimiser steps: after each validation, on a signal, and on a timer.
 
-    `best.ckpt` has the lowest `monitor`. Only the first rank needs a `folder`.
+    `best.ckpt` is the state with the lowest value of the figure `monitor`. Only the first rank needs a `folder`.
     """
 
     def __init__(self, every_seconds: float = 60, monitor: str = "val/loss", recipe: str = "none") -> None:
         self.folder: Path | None = None
         self.every_seconds, self.recipe = every_seconds, recipe
-        self.monitor = self._own_monitor = monitor
+        self.monitor = self._asked_monitor = monitor
         self.best_loss = math.inf
         self._due = 0.0
         self._validated = False
@@ -33,16 +34,16 @@ class RunCheckpoints(Checkpoint):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best_loss = state_dict["best_loss"]
-        if self.best_loss < math.inf:  # only values of the same figure can be compared with it
+        if self.best_loss < math.inf:  # a resumed run must go on comparing the same figure
             self.monitor = state_dict.get("monitor", "val/loss")
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor}
+        checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor, "max_epochs": trainer.max_epochs}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
             self._stop = StopRequest()
-            self._stop.shelter_workers(trainer)
+            self._stop.protect_workers(trainer)
             if (first := trainer.strategy.broadcast(self.recipe)) != self.recipe:
                 raise ValueError(f"The ranks' trials picked different recipes. Add `--recipe {first}`.")
 
@@ -52,10 +53,10 @@ class RunCheckpoints(Checkpoint):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop.listen(trainer)
         if not trainer.strategy.broadcast(self.folder is not None and (self.folder / "best.ckpt").exists()):
-            self.best_loss, self.monitor = math.inf, self._own_monitor  # a new folder gets a best checkpoint of its own
+            self.best_loss, self.monitor = math.inf, self._asked_monitor  # a new folder has no best.ckpt to beat
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        # Here all that belongs to earlier batches is done: validation, schedulers and other callbacks.
+        # Saving here, and not at a batch's end, lets validation, schedulers and other callbacks finish first.
         if batch_idx % trainer.accumulate_grad_batches:
             return
         starts_epoch = batch_idx == 0 and trainer.current_epoch % (trainer.check_val_every_n_epoch or 1) == 0
@@ -64,7 +65,7 @@ class RunCheckpoints(Checkpoint):
         if planned or received or due:
             self._save(trainer, "last.ckpt")
         if received:
-            # Lightning kills the first rank if a process that it launched fails.
+            # The other ranks exit with 0, because Lightning kills the first rank if one of them fails.
             stopped = Stopped(128 + received if trainer.is_global_zero else 0)
             stopped.number = received
             raise stopped
@@ -80,12 +81,12 @@ class RunCheckpoints(Checkpoint):
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:
-            trainer.should_stop = True  # has Lightning validate the final state, which may be the best
+            trainer.should_stop = True  # this makes Lightning validate the final state, which may be the best
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        for averaging in lightning_internals.callbacks(trainer, StochasticWeightAveraging):
             # SWA's average enters the model only at the very end. An earlier best.ckpt would discard it.
-            if isinstance(callback, StochasticWeightAveraging) and trainer.current_epoch > callback.swa_end:
+            if trainer.current_epoch > averaging.swa_end:
                 self._save(trainer, "best.ckpt")
         self._save(trainer, "last.ckpt")
 
@@ -97,7 +98,7 @@ class RunCheckpoints(Checkpoint):
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
             )
         # Lightning's own writer may copy a file into place across file systems, which is not atomic.
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+        checkpoint = lightning_internals.dump_checkpoint(trainer)
         if trainer.is_global_zero and self.folder is not None:
             checkpoint_format.write(checkpoint, self.folder / name)
         finished = time.monotonic()
@@ -105,22 +106,28 @@ class RunCheckpoints(Checkpoint):
 
 
 class _Agreement:
-    """Ranks compare their wishes about once a second, not at every step, because that waits for the device."""
+    """Lets the ranks agree on when to save and when to stop.
+
+    They communicate about once a second and not at every step, because communicating waits for the device.
+    """
 
     def __init__(self) -> None:
         self._steps, self._stride, self._since = 0, 1, time.monotonic()
 
-    def largest(self, trainer: Trainer, wishes: list[int], now: bool) -> list[int]:
-        """Each wish's maximum over the ranks, or zeros on a step in between. `now` must be the same on all ranks."""
+    def largest(self, trainer: Trainer, values: list[int], now: bool) -> list[int]:
+        """Each value's maximum over the ranks, or zeros on a step on which they do not communicate.
+
+        `now` makes them communicate on this step, and must be the same on all ranks.
+        """
         if trainer.world_size == 1:
-            return wishes
+            return values
         self._steps += 1
         if self._steps < self._stride and not now:
-            return [0] * len(wishes)
+            return [0] * len(values)
         milliseconds = math.ceil(1000 * (time.monotonic() - self._since) / self._steps)
-        own = torch.tensor([*wishes, milliseconds], device=trainer.strategy.root_device)
-        *agreed, milliseconds = trainer.strategy.reduce(own, reduce_op="max").tolist()
-        # The next meeting follows from the slowest rank's pace, so all ranks count to the same step.
+        local = torch.tensor([*values, milliseconds], device=trainer.strategy.root_device)
+        *agreed, milliseconds = trainer.strategy.reduce(local, reduce_op="max").tolist()
+        # All ranks use the slowest rank's time per step, so that they communicate next on the same step.
         self._stride = max(min(1000 // max(milliseconds, 1), 2 * self._stride), 1)
         self._steps, self._since = 0, time.monotonic()
         return agreed

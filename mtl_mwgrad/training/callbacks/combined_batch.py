@@ -6,6 +6,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from mtl_mwgrad.training import lightning_internals
+
 #: `batch_size` per device, `devices`, `accumulation` and `steps` per epoch. What is not known is left out.
 Batching = dict[str, int]
 
@@ -34,17 +36,13 @@ class CombinedBatch(Callback):
         self._then = checkpoint.get("batching", self._then)
         if self._then is None or trainer.state.fn != "fit":
             return
-        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
-        for counters in progress["current"], progress["total"]:
-            for name in counters:
-                counters[name] = counters[name] * self._now["accumulation"] // self._then["accumulation"]
-        self._whole_epochs = checkpoint["epoch"]
-        self._their_batches = progress["total"]["processed"] - progress["current"]["processed"]
+        lightning_internals.scale_batch_counts(checkpoint, self._now["accumulation"], self._then["accumulation"])
+        counts = lightning_internals.stored_batch_counts(checkpoint)
+        self._whole_epochs, self._their_batches = checkpoint["epoch"], counts.in_total - counts.in_epoch
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.fit_loop.setup_data()
-        if (combined := trainer.fit_loop._combined_loader) is not None:
-            sizes = [_batch_size(loader) for loader in combined.flattened]
+        if loaders := lightning_internals.training_loaders(trainer):
+            sizes = [_batch_size(loader) for loader in loaders]
             if all(sizes):
                 self._now["batch_size"] = sum(sizes)
             if math.isfinite(trainer.num_training_batches):

@@ -8,10 +8,11 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from lightning.fabric.utilities.data import _auto_add_worker_init_fn
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch.utils.data import DataLoader
+
+from mtl_mwgrad.training import lightning_internals
 
 
 class Stopped(SystemExit):
@@ -22,9 +23,10 @@ class Stopped(SystemExit):
 
 def requeue_signal(trainer: Trainer) -> int | None:
     """The signal on which a SLURM job is to be requeued."""
-    environment = trainer._accelerator_connector.cluster_environment
-    requeues = isinstance(environment, SLURMEnvironment) and environment.auto_requeue
-    return environment.requeue_signal if requeues else None  # type: ignore[attr-defined]
+    environment = lightning_internals.cluster_environment(trainer)
+    if isinstance(environment, SLURMEnvironment) and environment.auto_requeue:
+        return environment.requeue_signal
+    return None
 
 
 class StopRequest:
@@ -32,20 +34,19 @@ class StopRequest:
 
     number = 0
 
-    def shelter_workers(self, trainer: Trainer) -> None:
-        """Call it before any loader starts. Every loader passes through the strategy's hook."""
+    def protect_workers(self, trainer: Trainer) -> None:
+        """Make the loaders' worker processes ignore the stop signals. Call it before any loader starts."""
         process, numbers = trainer.strategy.process_dataloader, _stop_signals(trainer)
-        if not isinstance(process, _Sheltering):
-            trainer.strategy.process_dataloader = _Sheltering(process, numbers, trainer.global_rank)  # type: ignore[method-assign]
+        if not isinstance(process, _ProtectWorkers):
+            lightning_internals.wrap_loaders(trainer, _ProtectWorkers(process, numbers, trainer.global_rank))
 
     def listen(self, trainer: Trainer) -> None:
-        """Call it once Lightning has set its handlers. It restores the earlier ones when the fit ends."""
+        """Replace Lightning's signal handlers, once it has set them. It restores the earlier ones when the fit ends."""
         if threading.current_thread() is threading.main_thread():
-            # Lightning's own SIGTERM handler starts a collective in the middle of a step.
+            # Lightning's SIGTERM handler would make the ranks communicate in the middle of a step.
             for number in _stop_signals(trainer):
                 signal.signal(number, self._note)
-        # That handler's counterpart, which waits for the device at every step.
-        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = _nothing  # type: ignore[method-assign]
+        lightning_internals.skip_sigterm_broadcast(trainer)
 
     def _note(self, number: int, frame: Any) -> None:
         if self.number and number == signal.SIGINT:
@@ -53,23 +54,29 @@ class StopRequest:
         self.number = number
 
 
-class _Sheltering:
+class _ProtectWorkers:
+    """Wraps the strategy's `process_dataloader`, and gives each loader's workers `_IgnoreSignals`."""
+
     def __init__(self, process: Callable[[Any], Any], numbers: list[int], rank: int) -> None:
         self.process, self.numbers, self.rank = process, numbers, rank
 
     def __call__(self, dataloader: Any) -> Any:
         loader = self.process(dataloader)
-        if isinstance(loader, DataLoader) and loader.num_workers and not isinstance(loader.worker_init_fn, _Shelter):
-            _auto_add_worker_init_fn(loader, self.rank)  # Lightning seeds only the workers that have no such function
-            loader.worker_init_fn = _Shelter(loader.worker_init_fn, self.numbers)
+        has_workers = isinstance(loader, DataLoader) and loader.num_workers
+        if has_workers and not isinstance(loader.worker_init_fn, _IgnoreSignals):
+            lightning_internals.seed_workers(loader, self.rank)  # Lightning skips a loader that has a worker_init_fn
+            loader.worker_init_fn = _IgnoreSignals(loader.worker_init_fn, self.numbers)
         return loader
 
 
-class _Shelter:
-    """A `worker_init_fn`. A terminal or a scheduler signals every process, and the step still needs its batch."""
+class _IgnoreSignals:
+    """A `worker_init_fn` that ignores the signals `numbers`, and then calls the loader's `original` one.
 
-    def __init__(self, own: Callable[[int], None] | None, numbers: list[int]) -> None:
-        self.own, self.numbers = own, numbers
+    A terminal or a scheduler signals every process of the job, while the current step still needs its batch.
+    """
+
+    def __init__(self, original: Callable[[int], None] | None, numbers: list[int]) -> None:
+        self.original, self.numbers = original, numbers
 
     def __call__(self, worker: int) -> None:
         for number in set(self.numbers) - {signal.SIGTERM}:
@@ -78,9 +85,9 @@ class _Shelter:
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
             threading.Thread(target=_obey_only_the_parent, daemon=True).start()
         elif sys.platform != "win32":
-            os.setpgid(0, 0)  # macOS cannot tell who sent a signal
-        if self.own is not None:
-            self.own(worker)
+            os.setpgid(0, 0)  # macOS cannot tell who sent a signal, so the worker leaves the process group
+        if self.original is not None:
+            self.original(worker)
 
 
 def _obey_only_the_parent() -> None:
@@ -94,7 +101,3 @@ def _obey_only_the_parent() -> None:
 
 def _stop_signals(trainer: Trainer) -> list[int]:
     return [number for number in (signal.SIGINT, signal.SIGTERM, requeue_signal(trainer)) if number]
-
-
-def _nothing() -> None:
-    pass

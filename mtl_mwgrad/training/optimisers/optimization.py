@@ -16,6 +16,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
 from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.training import lightning_internals
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -111,7 +112,7 @@ class Optimization:
 
 
 def _is_epochs_last_validation(trainer: Trainer) -> bool:
-    done = trainer.fit_loop.epoch_loop.batch_idx + 1
+    done = lightning_internals.batches_done(trainer)
     return done + (trainer.val_check_batch or 0) > trainer.num_training_batches
 
 
