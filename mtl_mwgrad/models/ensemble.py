@@ -2,20 +2,25 @@
 
 import inspect
 import json
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.models import pretrained
+from mtl_mwgrad.models.mlp import MLP
+from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.tasks.features import pooled
+from mtl_mwgrad.tasks.features import padding_of, pooled, with_padding_filled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
+from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
 
@@ -35,6 +40,7 @@ class Ensemble(nn.Module):
         num_particles: int,
         feature_dim: int | None = None,
         backbone: Factory | None = None,
+        freeze_backbone: bool = False,
     ) -> None:
         super().__init__()
         require_count(num_particles=num_particles, feature_dim=feature_dim)
@@ -43,10 +49,10 @@ class Ensemble(nn.Module):
         for role, factory in {"trunk": trunk, "backbone": backbone}.items():
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
-        self.backbone = None if backbone is None else _checked("backbone", [backbone()])[0]
+        self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
         trunk = _fed_by(self.backbone, trunk)
         trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
-        self.trunks: Any = Stacked(trunks) if can_stack(trunks) else nn.ModuleList(trunks)
+        self.trunks: Any = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
         self.feature_dim = feature_dim or _declared_feature_dim(self.backbone if passes_on else trunks[0])
         # Lists, because a ModuleDict refuses names such as "type" or "size.cm".
@@ -60,26 +66,31 @@ class Ensemble(nn.Module):
 
     @property
     def tasks(self) -> dict[str, Task]:
-        return dict(zip(self.names, self.task_list, strict=True))  # type: ignore[arg-type]
+        return dict(zip(self.names, cast(Iterable[Task], self.task_list), strict=True))
 
     def features(self, inputs: Any) -> Tensor:
-        """(m, B, F), (m, B, T, F) or (m, B, F, h, w)."""
-        if self.encoder is not None:
-            inputs = self.encoder(inputs)
+        """(m, B, F), (m, B, T, F) or (m, B, F, h, w). Padding is zero, so that no kernel sees it."""
+        hidden = inputs if self.encoder is None else self.encoder(inputs)
         if self.backbone is not None:
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
-                inputs = self.backbone(inputs)
+                hidden = self._for_trunks(pretrained.run(self.backbone, hidden), inputs)
         if isinstance(self.trunks, Stacked):
-            features = self.trunks(inputs)
+            features = self.trunks(pretrained.widened(hidden, self.trunks))
             self._check_features(features[0])
             return features
-        each = [trunk(inputs) for trunk in self.trunks]
+        each = [pretrained.hidden_states(pretrained.run(trunk, hidden)) for trunk in self.trunks]
         self._check_features(each[0])
-        return torch.stack(each)
+        features = pretrained.widened(torch.stack(each), self.heads)
+        padding = self._padding(features, inputs)
+        return features if padding is None else features.masked_fill(padding[..., None], 0)
 
-    def head_inputs(self, group: TaskGroup, features: Tensor) -> Tensor:
-        """A linear head takes the mean of the tokens or pixels."""
-        if not group.has_linear_head or features.ndim == 3:
+    def head_inputs(self, group: TaskGroup, features: Tensor, inputs: Any = None) -> Tensor:
+        """What a group's heads receive. A linear head takes the mean of the real tokens, or of the pixels."""
+        if features.ndim == 3:
+            return features
+        if (padding := self._padding(features, inputs)) is not None:
+            features = with_padding_filled(features, padding)
+        if not group.has_linear_head:
             return features
         with group.named_errors():
             return pooled(features, self.feature_dim, 2)
@@ -87,13 +98,23 @@ class Ensemble(nn.Module):
     def head_outputs(self, index: int, features: Tensor, inputs: Any, targets: Tensor | None = None) -> Tensor:
         """The outputs (m, B, ...) of one group of tasks. Dense ones take the size of the `targets`."""
         group, heads = self.groups[index], self.heads[index]
+        head_inputs = self.head_inputs(group, features, inputs)
         if isinstance(heads, Stacked):
-            outputs = heads(self.head_inputs(group, features))
+            outputs = heads(head_inputs)
             return outputs.squeeze(2) if len(group) == 1 else outputs
         if not isinstance(group.task, ShippedTask):
-            return _each(heads, features)
+            return _run_each(heads, head_inputs)
         with group.named_errors():
-            return group.task.arranged(_each(heads, features), inputs, targets)
+            outputs = _run_each(heads, head_inputs)
+            if group.task.is_dense and (padding := self._padding(features, inputs)) is not None:
+                outputs = _without_padding(outputs, padding, group.task)
+            return group.task.arranged(outputs, inputs, targets)
+
+    def pixel_statistics(self) -> tuple[list[float], list[float]] | None:
+        """The mean and deviation per channel that the network in front was pretrained with, if it is from timm."""
+        if self.backbone is not None:
+            return pretrained.pixel_statistics(self.backbone)
+        return None if isinstance(self.trunks, Stacked) else pretrained.pixel_statistics(self.trunks[0])
 
     def grouped_outputs(self, inputs: Any) -> list[Tensor]:
         features = self.features(inputs)
@@ -111,7 +132,7 @@ class Ensemble(nn.Module):
         return self.by_name(map(predictions, self.groups, self.grouped_outputs(inputs)))
 
     def by_name(self, per_group: Iterable[Iterable[Any]]) -> dict[str, Any]:
-        """Each group's values for its members, in the order of the tasks."""
+        """From one value per member of each group to a dict by task name, in the order of the tasks."""
         pairs = zip(self.groups, per_group, strict=True)
         found = {name: value for group, values in pairs for name, value in zip(group.names, values, strict=True)}
         return {name: found[name] for name in self.names}
@@ -160,10 +181,25 @@ class Ensemble(nn.Module):
             for group in self.groups
         )
 
-    def _check_features(self, own: Any) -> None:
-        if not isinstance(own, Tensor) or own.ndim < 2 or self.feature_dim not in (own.shape[1], own.shape[-1]):
-            found = f"shape {tuple(own.shape)}" if isinstance(own, Tensor) else f"a {type(own).__name__}"
-            size = self.feature_dim
+    def _for_trunks(self, outputs: Any, inputs: Any) -> Any:
+        """The backbone's outputs. Layers from torch or this package cannot unpack a Hugging Face output themselves."""
+        if (hidden := pretrained.hidden_states(outputs)) is outputs:
+            return outputs
+        first = pretrained.first_layer(self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0])
+        if isinstance(first, MLP | SharedMLP) and hidden.ndim == 3:  # these take one vector per example
+            padding = padding_of(inputs, hidden.shape[:2])
+            return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
+        return hidden if type(first).__module__.startswith(("torch.nn.", "mtl_mwgrad.")) else outputs
+
+    def _padding(self, features: Tensor, inputs: Any) -> Tensor | None:
+        are_tokens = features.ndim == 4 and features.shape[3] == self.feature_dim
+        return padding_of(inputs, features.shape[1:3]) if are_tokens else None
+
+    def _check_features(self, features: Any) -> None:
+        """`features` are one particle's."""
+        size, is_tensor = self.feature_dim, isinstance(features, Tensor)
+        if not is_tensor or features.ndim < 2 or size not in (features.shape[1], features.shape[-1]):
+            found = f"shape {tuple(features.shape)}" if is_tensor else f"a {type(features).__name__}"
             raise ValueError(
                 f"The trunk must return features of shape (batch, {size}), (batch, tokens, {size}) or (batch, {size}, "
                 f"height, width), and returned {found}. Correct feature_dim or the trunk's last layer."
@@ -196,18 +232,39 @@ def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
             part.training = True
 
 
-def _each(heads: nn.ModuleList, features: Tensor) -> Tensor:
-    return torch.stack([head(own) for head, own in zip(heads, features.unbind(), strict=True)])
+def _run_each(heads: nn.ModuleList, features: Tensor) -> Tensor:
+    return torch.stack([pretrained.run(head, rows) for head, rows in zip(heads, features.unbind(), strict=True)])
+
+
+def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Tensor:
+    """A dense head's outputs on tokens, with zeros at the padding (B, T), so that the heads' kernel ignores it."""
+    # A regression's head returns (m, B, channels, T), and a segmentation's (m, B, T, C).
+    token_axis, mask = (3, padding[:, None]) if isinstance(task, Regression) else (2, padding[..., None])
+    has_tokens = outputs.ndim == 4 and outputs.shape[token_axis] == padding.shape[1]
+    return outputs.masked_fill(mask, 0) if has_tokens else outputs
+
+
+def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
+    if len(trunks) > 1 and any(isinstance(layer, SharedMLP) for layer in trunks[0].modules()):
+        warnings.warn(
+            f"The {len(trunks)} particles do not share the matrices of this SharedMLP, because it is subclassed, "
+            "wrapped or altered. Each has a full set, which takes more memory and time. To share them, use SharedMLP "
+            "itself as the trunk, and put other layers in the backbone or the heads.",
+            stacklevel=4,
+        )
+    return nn.ModuleList(trunks)
 
 
 def _fed_by(backbone: nn.Module | None, trunk: Factory) -> Factory:
     """A trunk's `in_features`, if it is left open, is the backbone's `feature_dim`."""
     size = getattr(backbone, "feature_dim", None)
     wanted = None if size is None else inspect.signature(trunk).parameters.get("in_features")
-    return partial(trunk, in_features=size) if wanted and wanted.default in (None, wanted.empty) else trunk  # type: ignore[call-arg]
+    factory: Callable[..., nn.Module] = trunk
+    return partial(factory, in_features=size) if wanted and wanted.default in (None, wanted.empty) else trunk
 
 
-def _checked(what: str, modules: Iterable[nn.Module]) -> list[nn.Module]:
+def _checked(what: str, modules: Iterable[nn.Module], freeze: bool = False) -> list[nn.Module]:
+    """What a factory made for each particle, checked and ready to train."""
     made = list(modules)
     if not all(isinstance(module, nn.Module) for module in made):
         raise TypeError(f"The {what} must be an nn.Module, and its factory returned {type(made[0]).__name__}.")
@@ -215,16 +272,16 @@ def _checked(what: str, modules: Iterable[nn.Module]) -> list[nn.Module]:
     if any(nn.parameter.is_lazy(parameter) for parameter in particles.parameters()):
         raise ValueError(f"The {what} has lazy layers: run one batch through it inside its factory.")
     shapes = [[parameter.shape for parameter in trainable(module)] for module in made]
-    if any(own != shapes[0] for own in shapes):
+    if any(particle_shapes != shapes[0] for particle_shapes in shapes):
         raise ValueError(f"The {what} must have the same trainable parameters in every particle.")
     if len(trainable(particles)) != len(made) * len(shapes[0]):
         raise ValueError(
             f"The particles share trainable parameters of the {what}. Its factory must build them anew, or "
             "return copy.deepcopy(module). What they should share belongs in `backbone`."
         )
-    for layer in particles.modules():
-        if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
-            layer.sparse = False  # the method's direction is dense, and DDP would expect a sparse one
+    if freeze:
+        particles.requires_grad_(False)
+    pretrained.make_trainable(made, what)
     return made
 
 

@@ -26,7 +26,7 @@ class _PlainOutputs(nn.Module):
     def forward(self, inputs: Tensor) -> dict[str, dict[str, Tensor]]:
         # One tensor in two fields, as a regression's mean and value are, would be one output in ONNX.
         return {
-            name: {key: own.clone() for key, own in prediction._asdict().items()}
+            name: {key: field.clone() for key, field in prediction._asdict().items()}
             for name, prediction in self.ensemble(inputs).items()
         }
 

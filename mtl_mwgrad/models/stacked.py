@@ -1,4 +1,4 @@
-"""m like modules as one, whose parameters have the particles as their first axis."""
+"""m modules of the same structure as one module, whose parameters have the particles as their first axis."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -39,7 +39,7 @@ class Stacked(nn.Module):
         self.axes = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
         modules = [module for row in rows for module in (row if isinstance(row, list) else [row])]
         self.module = deepcopy(modules[0])
-        self._own: list[tuple[nn.Module, str]] = []
+        self._per_particle: list[tuple[nn.Module, str]] = []
         self._common: list[tuple[nn.Module, str]] = []
         parameters = [dict(module.named_parameters()) for module in modules]
         for name, first in parameters[0].items():
@@ -48,9 +48,9 @@ class Stacked(nn.Module):
             if attribute in getattr(layer, "common_parameters", ()):
                 self._common.append((layer, attribute))
             else:
-                values = torch.stack([torch.atleast_2d(own[name].detach()) for own in parameters])
+                values = torch.stack([torch.atleast_2d(named[name].detach()) for named in parameters])
                 setattr(layer, attribute, nn.Parameter(values.unflatten(0, self.axes), first.requires_grad))
-                self._own.append((layer, attribute))
+                self._per_particle.append((layer, attribute))
             if type(layer) is nn.Linear:
                 layer.__class__ = StackedLinear
         self.mark()
@@ -61,16 +61,19 @@ class Stacked(nn.Module):
     def forward(self, inputs: Any) -> Tensor:
         return self.module(inputs)
 
-    def own_parameters(self) -> list[nn.Parameter]:
-        return [getattr(layer, attribute) for layer, attribute in self._own]
+    def per_particle_parameters(self) -> list[nn.Parameter]:
+        return [getattr(layer, attribute) for layer, attribute in self._per_particle]
 
     def common_parameters(self) -> list[nn.Parameter]:
         return [getattr(layer, attribute) for layer, attribute in self._common]
 
     def mark(self) -> None:
-        """Let Muon tell these from convolutions. A copy of a parameter, or a move to some devices, loses the mark."""
-        for parameter in self.own_parameters():
-            parameter.is_stacked = True  # type: ignore[attr-defined]
+        """Mark the stacked matrices, so that Muon does not take them for the kernels of convolutions.
+
+        Copying a parameter, or moving it to some devices, loses the mark. So it is set again before each fit.
+        """
+        for parameter in self.per_particle_parameters():
+            vars(parameter)["is_stacked"] = True
 
 
 class StackedLinear(nn.Linear):
@@ -87,8 +90,9 @@ class StackedLinear(nn.Linear):
 def can_stack(trunks: Sequence[nn.Module]) -> bool:
     """Whether they are shipped dense trunks, all alike and as their constructor left them."""
 
-    def outline(trunk: nn.Module) -> Any:
-        return repr(trunk), [(name, own.requires_grad) for name, own in trunk.named_parameters(remove_duplicate=False)]
+    def structure(trunk: nn.Module) -> Any:
+        parameters = trunk.named_parameters(remove_duplicate=False)
+        return repr(trunk), [(name, parameter.requires_grad) for name, parameter in parameters]
 
     def is_plain(layer: nn.Module) -> bool:
         is_altered = layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl
@@ -96,6 +100,6 @@ def can_stack(trunks: Sequence[nn.Module]) -> bool:
 
     if not isinstance(first := trunks[0], MLP | SharedMLP):
         return False
-    expected = outline(first)
+    expected = structure(first)
     is_untied = len(expected[1]) == len(list(first.parameters()))
-    return is_untied and all(outline(trunk) == expected and all(map(is_plain, trunk.modules())) for trunk in trunks)
+    return is_untied and all(structure(trunk) == expected and all(map(is_plain, trunk.modules())) for trunk in trunks)

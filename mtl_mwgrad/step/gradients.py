@@ -14,7 +14,7 @@ Directions = list[tuple[nn.Parameter, Tensor]]
 
 
 class Particles:
-    """The trainable parameters that m like modules each have for themselves, as one matrix.
+    """The trainable parameters that each of m particles has to itself, as one matrix.
 
     That is (m, d), or (m, k, d) for the stacked heads of k tasks.
     """
@@ -23,19 +23,19 @@ class Particles:
         self.is_stacked = isinstance(modules, Stacked)
         if self.is_stacked:
             self.axes = modules.axes
-            self.parameters = [parameter for parameter in modules.own_parameters() if parameter.requires_grad]
+            self.parameters = [parameter for parameter in modules.per_particle_parameters() if parameter.requires_grad]
         else:
             self.axes, each = (len(modules),), [trainable(module) for module in modules]
-            if len({len(own) for own in each}) > 1:
+            if len({len(parameters) for parameters in each}) > 1:
                 raise ValueError("The particles differ in which parameters are frozen. Freeze the same in all.")
-            self.parameters = [parameter for own in each for parameter in own]
+            self.parameters = [parameter for parameters in each for parameter in parameters]
         self.dim = sum(parameter.numel() for parameter in self.parameters) // torch.Size(self.axes).numel()
 
     def positions(self) -> Tensor:
         return self.flatten([parameter.detach() for parameter in self.parameters])
 
     def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
-        """One tensor per parameter to the matrix."""
+        """Join one tensor per parameter into the matrix."""
         if self.is_stacked:
             return torch.cat([tensor.reshape(*self.axes, -1) for tensor in tensors], -1)
         return joined(tensors).view(*self.axes, self.dim)
@@ -60,7 +60,7 @@ def gradients(
     outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor | None]
 ) -> Sequence[Tensor]:
     """Like `torch.autograd.grad`, but the graph stays, and every input gets a dense gradient, if only of zeros."""
-    pairs = [(output, own) for output, own in zip(outputs, cotangents, strict=True) if output.requires_grad]
+    pairs = [(output, given) for output, given in zip(outputs, cotangents, strict=True) if output.requires_grad]
     if not pairs or not inputs:
         return [torch.zeros_like(tensor) for tensor in inputs]
     used, given = zip(*pairs, strict=True)
@@ -78,8 +78,8 @@ def from_columns(columns: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of `as_columns`."""
     if not like:
         return []
-    pieces = columns.split([own.shape[columns.ndim - 1 :].numel() for own in like], -1)
-    return [piece.reshape(own.shape) for piece, own in zip(pieces, like, strict=True)]
+    pieces = columns.split([tensor.shape[columns.ndim - 1 :].numel() for tensor in like], -1)
+    return [piece.reshape(tensor.shape) for piece, tensor in zip(pieces, like, strict=True)]
 
 
 def with_gradient(value: Tensor, directions: Directions) -> Tensor:
@@ -97,7 +97,8 @@ class _GivenGradient(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, *output_gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (factor,) = output_gradients
         directions, ctx.directions = ctx.directions, None
         # In each parameter's own memory layout, which DDP and fused optimisers expect.
         return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)

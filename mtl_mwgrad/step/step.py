@@ -12,11 +12,13 @@ from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint
 from mtl_mwgrad.step.batches import Part, as_parts
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns
 from mtl_mwgrad.step.heads import Heads, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.trunks import TrunkPass, parting
+from mtl_mwgrad.step.trunks import TrunkPass, unmixed_if_identical
 from mtl_mwgrad.step.weight_update import WeightUpdate
 
 #: With the Gram at the features, the norms are smoothed over about this many steps.
@@ -58,6 +60,8 @@ class Step:
         self._heads = Heads(ensemble, head_estimator, kernel_space == "outputs", ranks, flow.weights.device)
         self._of_parameters = Interaction()
         self._update: WeightUpdate | None = None
+        self._may_checkpoint = ensemble.backbone is not None or not isinstance(ensemble.trunks, Stacked)
+        self.watch = GradientWatch()
         flow.prepare()
 
     def __call__(self, batch: Any, position: Position = Position()) -> Outcome:  # noqa: B008
@@ -69,17 +73,28 @@ class Step:
         return [self.ensemble.features(part.inputs).to(self.flow.weights.dtype) for part in parts]
 
     def on_features(self, parts: list[Part], features: list[Tensor], position: Position) -> Outcome:
-        flow, own, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
+        flow, particles, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
         with without_autocast(flow.weights.device):
-            # scores: each task's gradient, as far back as the features. The heads move by their own.
+            # gradients: each task's s[k], as far back as the features. Each head moves by its task's gradient alone.
             heads = self._heads(parts, features, flow.temperature)
             self._require_finite(heads, position)
-            if not own.dim and not common:
+            self._watch_heads(heads)
+            if not particles.dim and not common:
                 return Outcome(heads.directions, heads, None)
             # kernel: the mixing M and the entropy term τ r
-            interaction = self._interaction(own, features, position)
+            interaction = self._interaction(particles, features, position)
             # velocity: v[k] = M s[k] + τ r
-            trunks = TrunkPass(own, common, features, heads.scores, interaction, self._on_outputs, position.loss_scale)
+            trunks = TrunkPass(
+                particles,
+                common,
+                features,
+                heads.scores,
+                interaction,
+                self._on_outputs,
+                position.loss_scale,
+                is_reentrant=self._may_checkpoint and has_reentrant_checkpoint(features),
+                watch=self.watch,
+            )
             # move: Σ_k w_k v[k]
             if not flow.adapts or position.step % self.update_weights_every:
                 return Outcome(heads.directions + trunks.directions(flow.weights, flow.scales), heads, None)
@@ -87,16 +102,25 @@ class Step:
             moves, update = self._move_and_update(trunks, heads.counts[0], position)
             return Outcome(heads.directions + moves, heads, update)
 
-    def _interaction(self, own: Particles, features: list[Tensor], position: Position) -> Interaction:
-        if not own.dim:
+    def _watch_heads(self, heads: HeadStep) -> None:
+        """Show the watch the heads whose task had labels. The others have no gradient for a good reason."""
+        if not self.watch.steps_left:
+            return
+        counts, pairs = heads.counts[0].tolist(), zip(self.ensemble.groups, self.ensemble.heads, strict=True)
+        labelled = [modules for group, modules in pairs if any(counts[place] for place in group.places)]
+        watched = {id(parameter) for modules in labelled for parameter in modules.parameters()}
+        self.watch.see(pair for pair in heads.directions if id(pair[0]) in watched)
+
+    def _interaction(self, particles: Particles, features: list[Tensor], position: Position) -> Interaction:
+        if not particles.dim:
             return Interaction()
-        self.flow.resize(own.dim)
+        self.flow.resize(particles.dim)
         if not self._on_outputs:
             if position.starts_step:  # the parameters stand still while gradients accumulate
-                self._of_parameters = parting(self.flow.interaction(own.positions()))
+                self._of_parameters = unmixed_if_identical(self.flow.interaction(particles.positions()))
             return self._of_parameters
-        mixing, entropy = parting(self.flow.interaction(as_columns(features).detach(), self.ranks.sum))
-        # The ranks' shares of this term add up, whereas DDP will average them.
+        mixing, entropy = unmixed_if_identical(self.flow.interaction(as_columns(features).detach(), self.ranks.sum))
+        # The ranks' shares of this term must add up, and DDP will average them.
         return Interaction(mixing, entropy if entropy is None or self.ranks.size == 1 else entropy * self.ranks.size)
 
     def _move_and_update(
@@ -105,14 +129,14 @@ class Step:
         if position.starts_step or self._update is None:
             smooths = self.gram_space == "features"
             memory = (1 - 1 / SMOOTHING_STEPS) ** min(self.update_weights_every, 1000) if smooths else 0.0
-            # A rule for each particle sees only what that particle has for itself.
-            at_features = smooths or (self.flow.per_particle and not trunks.own.dim)
-            needs_scores = position.is_reported or self.flow.needs_scores
-            self._update = WeightUpdate(self.flow, self.ranks, at_features, needs_scores, memory)
+            # A per-particle rule compares gradients at that particle's parameters, or at its features if it has none.
+            at_features = smooths or (self.flow.per_particle and not trunks.particles.dim)
+            separate_entropy = position.is_reported or self.flow.needs_scores
+            self._update = WeightUpdate(self.flow, self.ranks, at_features, separate_entropy, memory)
         update = self._update
         moves = update.add(trunks, counts)
         if not position.ends_step:
-            return moves or trunks.at_rest(), None
+            return moves or trunks.zero_directions(), None
         self._update = None
         return moves + update.finish(trunks), update
 

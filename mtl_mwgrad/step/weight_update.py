@@ -16,18 +16,19 @@ class WeightUpdate:
 
     Args:
         at_features: Take the Gram at the features, in place of a backward pass per task.
-        needs_scores: Keep the scores apart from the entropy term.
+        separate_entropy: Keep the tasks' gradients apart from the entropy term.
         memory: The share of the earlier norms that the normalisation remembers.
     """
 
     field: Field | GramField  # set by `finish`
-    active: Tensor  # likewise: the tasks that had any label
+    active: Tensor  # set by `finish`: the tasks that had any label
 
-    def __init__(self, flow: Flow, ranks: Ranks, at_features: bool, needs_scores: bool, memory: float) -> None:
+    def __init__(self, flow: Flow, ranks: Ranks, at_features: bool, separate_entropy: bool, memory: float) -> None:
         self.flow, self.ranks, self.memory = flow, ranks, memory
-        self.at_features, self.needs_scores = at_features, needs_scores
-        # Smoothed norms may lag a step, like incremental weights, but the first step has none to go by.
-        self._lags = bool(memory) and (not flow.normalize or bool(flow.squared_norms[1].any()))
+        self.at_features, self.separate_entropy = at_features, separate_entropy
+        # With smoothed norms, a step may move by the scales of the step before, so no graph has to be kept.
+        # The first step has no earlier scales.
+        self._uses_earlier_scales = bool(memory) and (not flow.normalize or bool(flow.squared_norms[1].any()))
         self._scales = flow.scales.clone()
         self._total: Any = None
         self._counts: Any = 0
@@ -38,14 +39,18 @@ class WeightUpdate:
         """The directions for this batch, if they can be known before the weights are updated."""
         flow, self._counts, self._batches = self.flow, self._counts + counts, self._batches + 1
         if self.at_features:
-            grams = trunks.scores.grams()
+            grams = trunks.feature_gradients.grams()
             part: Any = grams if flow.per_particle else grams.mean(0, keepdim=True)
         else:
-            part = trunks.field(self.needs_scores)
+            part = trunks.field(self.separate_entropy)
         self._total = part if self._total is None else _sum(self._total, part)
-        if self.at_features and self._lags and (flow.weighting.incremental or not flow.weighting.adaptive):
+        if (
+            self.at_features
+            and self._uses_earlier_scales
+            and (flow.weighting.incremental or not flow.weighting.adaptive)
+        ):
             return trunks.directions(flow.weights, flow.scales)
-        if self.at_features or (flow.per_particle and trunks.common):  # the field does not hold their direction
+        if self.at_features or (flow.per_particle and trunks.common):  # their directions need another backward pass
             self._waiting.append(trunks)
         return []
 
@@ -59,9 +64,9 @@ class WeightUpdate:
             field = _mean(self._total, count, self.ranks)
         self.field = field
         weights = flow.update(field, self.active, self.memory)
-        scales = self._scales if self._lags else flow.scales
+        scales = self._scales if self._uses_earlier_scales else flow.scales
         if self._waiting:
-            each = zip(*(own.directions(weights, scales) for own in self._waiting), strict=True)
+            each = zip(*(batch.directions(weights, scales) for batch in self._waiting), strict=True)
             return [(first[0], sum((pair[1] for pair in rest), first[1])) for first, *rest in each]
         if self.at_features:
             return []

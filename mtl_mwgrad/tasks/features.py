@@ -1,5 +1,9 @@
 """The three layouts of features: flat (B, F), tokens (B, T, F) and maps (B, F, h, w)."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import torch
 from torch import Tensor
 
 
@@ -20,3 +24,19 @@ def pooled(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
     """The mean (..., F) over the tokens or the pixels."""
     features = channels_last(features, feature_dim, batch_axes)
     return features if features.ndim == batch_axes + 1 else features.mean(tuple(range(batch_axes, features.ndim - 1)))
+
+
+def padding_of(inputs: Any, batch_and_tokens: tuple[int, ...]) -> Tensor | None:
+    """Which tokens (B, T) are padding, if the inputs have an `attention_mask` of that shape."""
+    mask = inputs.get("attention_mask") if isinstance(inputs, Mapping) else None
+    return ~mask.bool() if isinstance(mask, Tensor) and mask.ndim == 2 and mask.shape == batch_and_tokens else None
+
+
+def with_padding_filled(tokens: Tensor, padding: Tensor) -> Tensor:
+    """Tokens (..., B, T, F) in which the padding (B, T) holds the mean of the real tokens.
+
+    Their mean and maximum are then those of the real tokens, so a head needs no mask to pool them.
+    """
+    padding = padding[..., None]
+    mean = tokens.masked_fill(padding, 0).sum(-2, keepdim=True) / (~padding).sum(-2, keepdim=True).clamp(min=1)
+    return torch.where(padding, mean, tokens)

@@ -1,5 +1,6 @@
 """What lives only as long as a fit: the step, and the records that are kept around it."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,6 +8,8 @@ import torch._functorch.config
 from lightning.pytorch import Trainer
 from torch import Tensor
 
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.step.backward import WATCHED_STEPS
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.label_ledger import LabelLedger
@@ -16,7 +19,12 @@ from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 
 
 class Fit:
-    """`model` is the `MWGraDModule`. `first_epochs` are its ledger's, if the fit goes on from an earlier one."""
+    """The state of one call of `Trainer.fit`.
+
+    Args:
+        model: The `MWGraDModule`.
+        first_epochs: If the fit is resumed: per task, the first epoch in which it had a label.
+    """
 
     def __init__(self, model: Any, first_epochs: dict[str, int] | None) -> None:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
@@ -38,10 +46,26 @@ class Fit:
         self.ledger.observe(parts, trainer.current_epoch, features[0].device)
         outcome = self.step.on_features(parts, features, position)
         self.ledger.add(outcome.heads.counts, trainer.current_epoch)
+        if self.step.watch.steps_left and position.ends_step and outcome.heads.counts[0].any():
+            self._count_watched_step(trainer)
         with without_autocast(features[0].device):
             self._log.add(trainer, outcome, position)
         directions = model.optimized.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
         return outcome.heads.loss, directions
+
+    def _count_watched_step(self, trainer: Trainer) -> None:
+        """After the last of the watched steps, name the parameters that have had no gradient."""
+        watch = self.step.watch
+        watch.steps_left -= 1
+        if watch.steps_left or not trainer.is_global_zero:
+            return
+        if names := watch.names_without_gradient(self.step.ensemble):
+            warnings.warn(
+                f"These trainable parameters got no gradient in the first {WATCHED_STEPS} steps, and are not "
+                f"learning: {listed(names)}. If they are unused, freeze them with requires_grad_(False). Otherwise "
+                "look for detach() or no_grad(), or for a reentrant checkpoint whose inputs require no gradient.",
+                stacklevel=1,
+            )
 
     def _position(self, trainer: Trainer, batch_idx: int, device: torch.device) -> Position:
         done, every = batch_idx + 1, trainer.accumulate_grad_batches

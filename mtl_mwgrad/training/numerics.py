@@ -18,16 +18,16 @@ def full_precision(device: torch.device) -> Iterator[None]:
         with _newer_switches_off(), without_autocast(device):
             yield
         return
-    _set(matmul != "highest" and "highest", False)
+    _set_switches("highest", False)
     try:
         with without_autocast(device):
             yield
     finally:
-        _set(matmul != "highest" and matmul, convolution)
+        _set_switches(matmul, convolution)
 
 
-def _set(matmul: Any, convolution: bool) -> None:
-    if matmul:
+def _set_switches(matmul: str, convolution: bool) -> None:
+    if matmul != torch.get_float32_matmul_precision():  # setting it needlessly would rule out the newer switches
         torch.set_float32_matmul_precision(matmul)
     torch.backends.cudnn.allow_tf32 = convolution
 

@@ -16,7 +16,7 @@ Spec = dict[str, Any]
 
 
 def updated(role: str, spec: Spec, keys: list[str], value: Any) -> Spec:
-    """`spec` after setting `model.<role>.<keys>`. Another class starts without the old one's arguments."""
+    """`spec` after setting `model.<role>.<keys>`. Changing the class drops the arguments given so far."""
     for key in reversed(keys):
         value = {key: value}
     if value is None:
@@ -35,7 +35,10 @@ def updated(role: str, spec: Spec, keys: list[str], value: Any) -> Spec:
 
 
 def factories(model: Mapping[str, Any], from_data: Mapping[str, int]) -> dict[str, Spec | None]:
-    """Both roles' factories. The one in front gets the input sizes that the data knows and the config leaves open."""
+    """The specs of the backbone and the trunk.
+
+    Whichever of them receives the inputs also gets their sizes, `from_data`, unless the config sets those.
+    """
     if model["backbone"] is None:
         default = "mtl_mwgrad.ConvNet" if "image_size" in from_data else "mtl_mwgrad.MLP"
         return {"backbone": None, "trunk": _completed("trunk", model["trunk"] or {}, default, from_data)}

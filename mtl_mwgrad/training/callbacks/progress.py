@@ -1,11 +1,12 @@
-"""Callbacks for the eye: the progress bar, a grid of inputs in TensorBoard, and the time taken."""
+"""Callbacks that show a run: the progress bar, a grid of inputs in TensorBoard, and the time taken."""
 
+import math
 import sys
 import time
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar, Timer, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 from torchvision.utils import make_grid
@@ -41,6 +42,10 @@ class _PlainLines(_ShortNames):
     _enabled = True
     _due = 0.0
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._first_step, self._started = trainer.global_step, time.monotonic()
+        self._last_step = trainer.estimated_stepping_batches  # infinite or negative if the run has no known end
+
     def enable(self) -> None:
         self._enabled = True
 
@@ -49,10 +54,22 @@ class _PlainLines(_ShortNames):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         if time.monotonic() >= self._due:
-            self._write(trainer, pl_module, f"Epoch {trainer.current_epoch}, step {trainer.global_step}")
+            self._write(trainer, pl_module, f"Epoch {trainer.current_epoch}, {self._extent(trainer)}")
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._write(trainer, pl_module, f"Finished at step {trainer.global_step}")
+
+    def _extent(self, trainer: Trainer) -> str:
+        """The step, with the run's length and the time left as far as they are known."""
+        step, text, estimates = trainer.global_step, f"step {trainer.global_step}", []
+        if 0 < self._last_step < math.inf:
+            text += f" of {self._last_step} ({math.floor(100 * step / self._last_step)}%)"
+            if (done := step - self._first_step) > 1:  # the first step also pays for warming up
+                estimates.append((time.monotonic() - self._started) / done * (self._last_step - step))
+        callbacks = getattr(trainer, "callbacks", [])
+        limits = [callback.time_remaining() for callback in callbacks if isinstance(callback, Timer)]
+        estimates += [seconds for seconds in limits if seconds is not None]
+        return f"{text}, about {_duration(min(estimates))} left" if estimates else text
 
     def _write(self, trainer: Trainer, pl_module: LightningModule, where: str) -> None:
         self._due = time.monotonic() + SECONDS_BETWEEN_LINES
@@ -62,6 +79,12 @@ class _PlainLines(_ShortNames):
             }
             figures = self.get_metrics(trainer, pl_module) | losses
             print(f"{where}: {', '.join(f'{key}={float(value):.4g}' for key, value in figures.items())}", flush=True)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 0):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 class SampleImages(Callback):

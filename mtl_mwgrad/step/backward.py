@@ -1,0 +1,73 @@
+"""Backward passes through the backbone and the trunks, and a record of the parameters that they never reach."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.stacked import Stacked
+
+#: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
+WATCHED_STEPS = 5
+
+
+def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
+    """Whether the graph holds a reentrant gradient checkpoint, which hides its parameters from `autograd.grad`."""
+    pending = [output.grad_fn for output in outputs]
+    visited = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in visited:
+            if type(node).__name__ == "CheckpointFunctionBackward":
+                return True
+            visited.add(node)
+            pending += [parent for parent, _ in node.next_functions]
+    return False
+
+
+def accumulated_gradients(
+    outputs: Sequence[Tensor], parameters: Sequence[nn.Parameter], cotangents: Sequence[Tensor]
+) -> list[Tensor]:
+    """Like `gradients`, but through `backward()`, the only pass that a reentrant checkpoint allows.
+
+    `parameters` must be all that the outputs depend on. What they have accumulated so far is put back.
+    """
+    before = [parameter.grad for parameter in parameters]
+    pairs = [pair for pair in zip(outputs, cotangents, strict=True) if pair[0].requires_grad]
+    try:
+        for parameter in parameters:
+            parameter.grad = None
+        torch.autograd.backward([output for output, _ in pairs], [given for _, given in pairs], retain_graph=True)
+        return [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+    finally:
+        for parameter, gradient in zip(parameters, before, strict=True):
+            parameter.grad = gradient
+
+
+class GradientWatch:
+    """Records which parameters get a gradient other than zero during the first `WATCHED_STEPS` steps."""
+
+    def __init__(self) -> None:
+        self.steps_left = WATCHED_STEPS
+        self._has_gradient: dict[int, bool] = {}
+
+    def see(self, gradients: Iterable[tuple[nn.Parameter, Tensor]]) -> None:
+        for parameter, gradient in gradients if self.steps_left else ():
+            self._has_gradient[id(parameter)] = self._has_gradient.get(id(parameter)) or bool(gradient.any())
+
+    def names_without_gradient(self, ensemble: Ensemble) -> list[str]:
+        """The parameters that were seen, and had no gradient in any particle."""
+        networks = {"backbone": [] if ensemble.backbone is None else [ensemble.backbone]}
+        networks["trunk"] = _particles(ensemble.trunks)
+        for group, heads in zip(ensemble.groups, ensemble.heads, strict=True):
+            networks[f"heads[{group.names[0]!r}]"] = _particles(heads)
+        found: dict[str, bool] = {}
+        for role, particles in networks.items():
+            for name, parameter in (pair for particle in particles for pair in particle.named_parameters(role)):
+                found[name] = found.get(name) or self._has_gradient.get(id(parameter), True)
+        return [name for name, has_gradient in found.items() if not has_gradient]
+
+
+def _particles(modules: nn.ModuleList | Stacked) -> list[nn.Module]:
+    return [modules.module] if isinstance(modules, Stacked) else list(modules)
