@@ -26,6 +26,7 @@ class SharedMLP(nn.Module):
         dropout: Dropout probability after each of those.
         input_dropout: Dropout probability of the inputs.
         embedded: How many of the leading inputs also get a periodic embedding, which suits sharp, clean functions.
+        input_scales: A fixed factor for each input and its embedding. Small factors keep useless inputs quiet.
     """
 
     def __init__(
@@ -36,6 +37,7 @@ class SharedMLP(nn.Module):
         dropout: float = 0.0,
         input_dropout: float = 0.0,
         embedded: int = 0,
+        input_scales: list[float] | None = None,
     ) -> None:
         super().__init__()
         size = layer_inputs(type(self), in_features, feature_dim, depth)[0]
@@ -45,6 +47,14 @@ class SharedMLP(nn.Module):
         self.feature_dim = feature_dim
         self.layers = nn.Sequential(nn.Flatten(), nn.Dropout(input_dropout))
         self.layers.extend([PeriodicEmbedding(embedded)] if embedded else [])
+        if input_scales is not None:
+            scales = torch.tensor(input_scales, dtype=torch.get_default_dtype())
+            if scales.shape != (size,) or not scales.isfinite().all():
+                raise ValueError(
+                    f"input_scales must hold a finite number for each of the {size} inputs, and has {scales.numel()}. "
+                    "If the table has changed, set it to null."
+                )
+            self.layers.append(FixedScales(torch.cat([scales, scales[:embedded].repeat_interleave(EMBEDDING_DIM)])))
         self.layers.append(CommonLinear(size + EMBEDDING_DIM * embedded, feature_dim))
         for index in range(depth):
             self.layers.extend([ScaledLinear(feature_dim, random_signs=index == 0), nn.SiLU(), nn.Dropout(dropout)])
@@ -70,6 +80,17 @@ class PeriodicEmbedding(nn.Module):
         numbers, shape = inputs[:, : self.count].T[..., None], (self.count, 1, WAVES)
         waves = (numbers * self.frequencies.view(shape) + self.phases.view(shape)).cos()
         return torch.cat([inputs, (waves @ self.mixing.view(self.count, WAVES, -1)).transpose(0, 1).flatten(1)], 1)
+
+
+class FixedScales(nn.Module):
+    scales: Tensor
+
+    def __init__(self, scales: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scales", scales)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return inputs * self.scales
 
 
 class CommonLinear(nn.Linear):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.mlp import MLP
-from mtl_mwgrad.models.shared_mlp import CommonLinear, PeriodicEmbedding, ScaledLinear, SharedMLP
+from mtl_mwgrad.models.shared_mlp import CommonLinear, FixedScales, PeriodicEmbedding, ScaledLinear, SharedMLP
 
 #: The layers that take an axis of particles in front of their inputs as they are, or once they are stacked.
 _STACKABLE = (
@@ -20,6 +20,7 @@ _STACKABLE = (
     nn.Dropout,
     SharedMLP,
     PeriodicEmbedding,
+    FixedScales,
     CommonLinear,
     ScaledLinear,
 )
