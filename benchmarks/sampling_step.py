@@ -45,7 +45,7 @@ def main() -> None:
             if 4 * particles**2 * dim <= MAX_PYRO_BYTES:
                 candidates["Pyro"] = partial(theirs, particles, dim, max(steps // dim, 1))
             times = interleaved(candidates, rounds=3)
-            cells = [f"{1e3 * statistics.median(own):9.1f}" for own in times.values()]
+            cells = [f"{1e3 * statistics.median(seconds):9.1f}" for seconds in times.values()]
             cells.append(f"{ratio(times['Pyro'], times['ours']):11.1f}" if "Pyro" in times else "too large")
             print(f"{particles:9}  {dim:10}  {'  '.join(cells)}", flush=True)
 

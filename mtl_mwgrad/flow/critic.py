@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.density_ratio import DensityRatio
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
-from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.flow.kernel import Reduce, standardized
 
 LARGEST_UNPROJECTED_DIM = 1024
 DEFAULT_PROJECTION_DIM = 32
@@ -67,20 +67,17 @@ class Critic(Estimator):
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         if self.signs is None:
-            return Interaction(entropy=self._score(points))
+            return Interaction(entropy=self._log_density_gradient(points))
         m, dim = points.shape
         projection = self.signs.to(points.dtype) / len(self.signs) ** 0.5
         slices = F.pad(points, (0, projection.numel() - dim)).view(m, *projection.shape)
-        score = self._score((slices * projection).sum(1))
-        return Interaction(entropy=(score[:, None] * projection).flatten(1)[:, :dim])
+        gradient = self._log_density_gradient((slices * projection).sum(1))
+        return Interaction(entropy=(gradient[:, None] * projection).flatten(1)[:, :dim])
 
-    def _score(self, x: Tensor) -> Tensor:
+    def _log_density_gradient(self, x: Tensor) -> Tensor:
         """The estimate of ∇log q at each particle."""
         if not self.standardize:
             return self.network(x, None) - x
-        x = x - x[0]  # makes identical particles exactly zero
-        scale = x.std(0, correction=0)
-        scale = torch.where(scale > 0, scale, 1)
-        z = (x - x.mean(0)) / scale
-        score = (self.network(z, None) - z) / scale
-        return score - score.mean(0)  # a true score has zero mean under q: what is left is the critic's noise
+        z, scale = standardized(x)
+        gradient = (self.network(z, None) - z) / scale
+        return gradient - gradient.mean(0)  # ∇log q has zero mean under q, so any mean is the critic's error

@@ -1,4 +1,7 @@
-"""Estimators of the Wasserstein gradient of an energy: v[k, i] = Σ_j M_ij s[k, j] + τ r_i."""
+"""Estimators of the Wasserstein gradient of an energy: v[k, i] = Σ_j M_ij s[k, j] + τ r_i.
+
+Here s[k, j] is the gradient of energy k at particle j, M mixes the particles' gradients, and r keeps them apart.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -47,12 +50,14 @@ class KernelEstimator(Estimator):
 
     Args:
         gamma: The kernel's γ. By default ln(m + 1) over the median squared distance, at every step.
+        standardize: Measure distances along each axis in the particles' standard deviation along it. Without
+            this the widest axes set the bandwidth, and the particles collapse along the narrow ones.
     """
 
-    def __init__(self, gamma: float | None = None) -> None:
+    def __init__(self, gamma: float | None = None, standardize: bool = False) -> None:
         super().__init__()
         require_positive(gamma=gamma)
-        self.gamma = gamma
+        self.gamma, self.standardize = gamma, standardize
 
 
 class SVGD(KernelEstimator):
@@ -61,7 +66,7 @@ class SVGD(KernelEstimator):
     default_step_size = 0.2
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
-        kernel = rbf(points, self.gamma, reduce)
+        kernel = rbf(points, self.gamma, reduce, self.standardize)
         m = points.shape[-2]
         return Interaction(kernel.matrix / m, kernel.gradient(1 / m))
 
@@ -70,14 +75,14 @@ class Blob(KernelEstimator):
     """The blob method (Carrillo et al., 2019): r_i = Σ_j ∂K_ij/∂x_i (1/S_i + 1/S_j), S_i = Σ_l K_il."""
 
     def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
-        kernel = rbf(points, self.gamma, reduce)
+        kernel = rbf(points, self.gamma, reduce, self.standardize)
         inverse_density = 1 / kernel.matrix.sum(-1, keepdim=True)
         return Interaction(entropy=kernel.gradient(inverse_density + inverse_density.mT))
 
 
 def interactions(estimator: Estimator, points: Tensor, reduce: Reduce | None = None) -> Interaction:
     """The interactions within each of k sets of particles, at `points` (k, m, n)."""
-    if type(estimator) in (SVGD, Blob, Independent):  # any other is written for one set
+    if type(estimator) in (SVGD, Blob, Independent):  # other estimators take one set at a time
         return estimator(points, reduce)
-    parts = zip(*(estimator(own, reduce) for own in points), strict=True)
+    parts = zip(*(estimator(one_set, reduce) for one_set in points), strict=True)
     return Interaction(*(None if part[0] is None else torch.stack(part) for part in parts))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Field:
-    """v[k, i] = Σ_j M_ij s[k, j] + τ r_i, kept in parts because some weight rules read the scores alone."""
+    """v[k, i] = Σ_j M_ij s[k, j] + τ r_i, kept in parts because some weight rules read the gradients alone."""
 
-    scores: Tensor  # s (K, m, d)
+    gradients: Tensor  # s (K, m, d)
     mixing: Tensor | None = None  # M (m, m); None is the identity
     entropy: Tensor | None = None  # τ r (m, d); None is zero
     common: "Field | None" = None  # the coordinates that all particles share, as a field of one particle
@@ -19,7 +19,7 @@ class Field:
     @cached_property
     def velocities(self) -> Tensor:
         """(K, m, d)."""
-        mixed = self._mix(self.scores)
+        mixed = self._mix(self.gradients)
         return mixed if self.entropy is None else mixed + self.entropy
 
     @cached_property
@@ -29,44 +29,48 @@ class Field:
 
     def rkhs_gram(self) -> Tensor:
         """The Gram of SVGD's velocities in the kernel's own space, less a constant (MT-SGD's U)."""
-        gram = _mean_products(self.scores, self._mix(self.scores))
+        gram = _mean_products(self.gradients, self._mix(self.gradients))
         if self.entropy is not None:
-            cross = _mean_products(self.scores, self.entropy[None])
+            cross = _mean_products(self.gradients, self.entropy[None])
             gram = gram + cross + cross.T
         return self._with_common((gram + gram.T) / 2)
 
-    def score_gram(self) -> Tensor:
-        """The Gram (K, K) of the scores alone."""
-        gram = _mean_products(self.scores, self.scores)
-        return gram if self.common is None else gram + self.common.score_gram()
+    def gradient_gram(self) -> Tensor:
+        """The Gram (K, K) of the gradients alone."""
+        gram = _mean_products(self.gradients, self.gradients)
+        return gram if self.common is None else gram + self.common.gradient_gram()
 
     def particle_grams(self) -> Tensor:
-        """Each particle's Gram of its own scores, of shape (m, K, K)."""
-        return torch.einsum("kid,lid->ikl", self.scores, self.scores)
+        """Each particle's Gram of its own gradients, of shape (m, K, K)."""
+        return torch.einsum("kid,lid->ikl", self.gradients, self.gradients)
 
     def direction(self, weights: Tensor) -> Tensor:
         """Σ_k w_k v[k, i], of shape (m, d). Per-particle `weights` (m, K) apply before the mixing."""
-        mixed = self._mix(weighted_sum(weights, self.scores))
+        mixed = self._mix(weighted_sum(weights, self.gradients))
         return mixed if self.entropy is None else mixed + weights.sum(-1, keepdim=True) * self.entropy
 
     def scaled(self, scales: Tensor) -> "Field":
         common = self.common and self.common.scaled(scales)
-        return replace(self, scores=self.scores * scales[:, None, None], common=common)
+        return replace(self, gradients=self.gradients * scales[:, None, None], common=common)
 
     def among(self, objectives: Tensor) -> "Field":
-        return replace(self, scores=self.scores[objectives], common=self.common and self.common.among(objectives))
+        return replace(self, gradients=self.gradients[objectives], common=self.common and self.common.among(objectives))
+
+    # A user's `Weighting.gram` is handed a field, and may read it by these released names.
+    scores = property(lambda self: self.gradients)
+    score_gram = gradient_gram
 
     def _with_common(self, gram: Tensor) -> Tensor:
         return gram if self.common is None else gram + self.common.gram
 
-    def _mix(self, scores: Tensor) -> Tensor:
+    def _mix(self, gradients: Tensor) -> Tensor:
         # Unlike `@`, this does not repeat M for each objective.
-        return scores if self.mixing is None else torch.tensordot(self.mixing, scores, ([1], [-2])).movedim(0, -2)
+        return gradients if self.mixing is None else torch.tensordot(self.mixing, gradients, ([1], [-2])).movedim(0, -2)
 
 
 @dataclass(frozen=True)
 class GramField:
-    """A field without mixing or entropy, known only by its inner products: enough to weigh it, not to move."""
+    """A field without mixing or entropy, known only by its inner products. They give the weights, but no direction."""
 
     grams: Tensor  # (m, K, K) per particle, or their mean (1, K, K)
 
@@ -74,8 +78,10 @@ class GramField:
     def gram(self) -> Tensor:
         return self.grams.mean(0)
 
-    def score_gram(self) -> Tensor:
+    def gradient_gram(self) -> Tensor:
         return self.gram
+
+    score_gram = gradient_gram  # its released name, as in `Field`
 
     def particle_grams(self) -> Tensor:
         return self.grams

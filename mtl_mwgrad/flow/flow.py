@@ -17,12 +17,12 @@ class Flow(nn.Module):
 
     Args:
         shape: (K, m, d).
-        normalize: Rescale each objective's scores to a common norm before they are weighed.
+        normalize: Rescale each objective's gradients to a common norm before they are weighed.
     """
 
     weights: Tensor  # (K,) or (m, K)
     scales: Tensor  # (K,), ones unless `normalize`
-    squared_norms: Tensor  # (2, K): a decaying sum of the scores' squared norms, and of their count
+    squared_norms: Tensor  # (2, K): a decaying sum of the gradients' squared norms, and of their count
 
     def __init__(
         self,
@@ -99,7 +99,7 @@ class Flow(nn.Module):
         A field that overflowed changes nothing.
 
         Args:
-            active: The objectives that compete for weight, by default all. A task without labels has a zero score,
+            active: The objectives that compete for weight, by default all. A task without labels has a zero gradient,
                 which every minimum-norm rule would reward with all of it.
             memory: The share of the earlier norms that the scales still remember.
         """
@@ -107,7 +107,7 @@ class Flow(nn.Module):
         if (active is not None and not len(active)) or not field.gram.isfinite().all():
             return before
         if self.normalize:
-            self._update_scales(field.score_gram().diagonal(), memory)
+            self._update_scales(field.gradient_gram().diagonal(), memory)
             field = field.scaled(self.scales)
         if self.weighting.adaptive:
             self.weights.copy_(self._next_weights(field, active))
@@ -132,7 +132,7 @@ class Flow(nn.Module):
         return weights
 
     def _update_scales(self, squares: Tensor, memory: float) -> None:
-        """Scale the scores to the geometric mean of their norms. A zero score keeps its last scale."""
+        """Scale the gradients to the geometric mean of their norms. A zero gradient keeps its last scale."""
         present = squares > 0
         remembered = memory * self.squared_norms + torch.stack([squares, torch.ones_like(squares)])
         self.squared_norms.copy_(torch.where(present, remembered, self.squared_norms))

@@ -17,7 +17,7 @@ class Kernel(NamedTuple):
 
     matrix: Tensor  # (..., m, m)
     gamma: Tensor  # (...)
-    points: Tensor  # (..., m, n), centred
+    points: Tensor  # (..., m, n), centred, and divided by the squared scales if the kernel has any
 
     def gradient(self, coefficients: Tensor | float) -> Tensor:
         """Σ_j c_ij ∂K_ij/∂e_i, of shape (..., m, n)."""
@@ -27,8 +27,15 @@ class Kernel(NamedTuple):
         return pairs @ self.points
 
 
-def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None) -> Kernel:
-    """The kernel at `points` (..., m, n); without `gamma`, the median heuristic sets it."""
+def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None, standardize: bool = False) -> Kernel:
+    """The kernel at `points` (..., m, n). Without `gamma`, the median heuristic sets it.
+
+    With `standardize`, distances along each axis are measured in the points' standard deviation along it.
+    """
+    if standardize:
+        points, scale = standardized(points)
+        kernel = rbf(points, gamma, reduce)
+        return kernel._replace(points=kernel.points / scale)
     # Centring keeps |a|² + |b|² - 2ab accurate. The first subtraction makes identical points exactly zero.
     points = points - points[..., :1, :]
     points = points.sub_(points.mean(-2, keepdim=True))
@@ -43,6 +50,17 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
     return Kernel(distances.mul_(-used[..., None, None]).clamp_(min=floor).exp_(), used, points)
 
 
+def standardized(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The points (..., m, n) with zero mean and unit variance in each column, and the scales (..., 1, n).
+
+    A constant column becomes exactly zero, with a scale of 1.
+    """
+    points = points - points[..., :1, :]
+    scale = points.std(-2, correction=0, keepdim=True)
+    scale = torch.where(scale > 0, scale, 1)
+    return (points - points.mean(-2, keepdim=True)) / scale, scale
+
+
 def _median_gamma(distances: Tensor, norms: Tensor) -> Tensor:
     """ln(m + 1) over the true median of the squared distances between distinct particles."""
     m, limits = distances.shape[-1], torch.finfo(distances.dtype)
@@ -51,11 +69,12 @@ def _median_gamma(distances: Tensor, norms: Tensor) -> Tensor:
     # In sorted order the m zeros of the diagonal come first, then each pair twice.
     values, count = distances.detach().flatten(-2), m + m * (m - 1) // 2
     if values.is_cpu:  # NumPy's selection is vectorised, and its small operations cost a fraction of torch's
+        where: Callable[..., Any] = np.where
         ordered: Any = np.partition(values.numpy(), count)
-        where, below, spread = np.where, ordered[..., :count].max(-1), norms.detach().numpy().mean(-1)
+        below, spread = ordered[..., :count].max(-1), norms.detach().numpy().mean(-1)
     else:
         ordered = values.sort().values
-        where, below, spread = torch.where, ordered[..., count - 1], norms.mean(-1)  # type: ignore[assignment]
+        where, below, spread = torch.where, ordered[..., count - 1], norms.mean(-1)
     median = (below + ordered[..., count]) / 2
     # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
     median = where(median > 16 * limits.eps * spread, median, spread)

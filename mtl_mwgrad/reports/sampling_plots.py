@@ -1,4 +1,4 @@
-"""Pictures of the synthetic problem: a row per method."""
+"""Pictures of the synthetic problem."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,13 +10,13 @@ from torch import Tensor
 
 from mtl_mwgrad.reports.canvas import new_figure, save
 from mtl_mwgrad.sampling.sampler import SampleResult
-from mtl_mwgrad.sampling.synthetic import MEANS, RADIUS, energy, share_near_origin
+from mtl_mwgrad.sampling.synthetic import MEANS, RADIUS, SETTLED, energy, share_near_origin, steps_to_settle
 
 EXTENT = 7.5
 
 
 def draw_runs(results: Mapping[str, SampleResult], shown: list[int], samples: Tensor | None, path: Path) -> Path:
-    """The particles after the `shown` steps, then the weights and the stationarity over time."""
+    """The particles after the `shown` steps, then the weights and the stationarity over time. A row per method."""
     figure = new_figure(2.15 * (len(shown) + 2.6), 2.15 * len(results) + 0.2)
     grid = figure.subplots(len(results), len(shown) + 2, squeeze=False, width_ratios=[1] * len(shown) + [1.15] * 2)
     for (*panels, weights, stationarity), (title, result) in zip(grid, results.items(), strict=True):
@@ -33,6 +33,22 @@ def draw_runs(results: Mapping[str, SampleResult], shown: list[int], samples: Te
             axes.tick_params(labelsize=7, which="both")
     for axes in grid[-1, -2:]:
         axes.set_xlabel("step", size=8)
+    return save(figure, path, dpi=90)
+
+
+def draw_acceleration(results: Mapping[str, tuple[SampleResult, SampleResult]], path: Path) -> Path:
+    """A panel per method: the stationarity of its plain run and of its accelerated run."""
+    figure = new_figure(3.6 * len(results) + 0.4, 3)
+    panels = figure.subplots(1, len(results), squeeze=False, sharey=True)[0]
+    for axes, (title, pair) in zip(panels, results.items(), strict=True):
+        for name, result in zip(("plain", "accelerated"), pair, strict=True):
+            steps = steps_to_settle(result)
+            label = name if steps is None else f"{name}: {steps} steps to the line"
+            axes.semilogy((result.stationarity / result.stationarity[0]).clamp(min=1e-12), linewidth=1.2, label=label)
+        axes.axhline(SETTLED, linestyle=":", color="0.4")
+        axes.set(title=title, xlabel="step")
+        axes.legend(fontsize=8, loc="upper right")
+    panels[0].set_ylabel("stationarity over its first value")
     return save(figure, path, dpi=90)
 
 

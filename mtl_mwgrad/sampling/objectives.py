@@ -28,7 +28,7 @@ class Energy:
 
     @torch.enable_grad()
     def score(self, particles: Tensor) -> Tensor:
-        """∇g (m, d)."""
+        """The energy's gradient ∇g (m, d)."""
         at = particles.detach().requires_grad_()
         g = self.g
         energy = -g.log_prob(at).reshape(len(at), -1).sum(1) if isinstance(g, Distribution) else g(at)

@@ -10,12 +10,16 @@ from torch.optim import Optimizer
 
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.critic import Critic
-from mtl_mwgrad.flow.estimators import SVGD, Estimator, KernelEstimator
-from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.flow.estimators import SVGD, Estimator, Independent, KernelEstimator
+from mtl_mwgrad.flow.field import Field, weighted_sum
 from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.langevin import Langevin
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
+from mtl_mwgrad.sampling.curvature import LARGEST_DIM
+from mtl_mwgrad.sampling.moves import AcceleratedMove, LangevinMove, Move, OptimizerMove, PlainMove, StepSize
 from mtl_mwgrad.sampling.objectives import Samples, require_points
+from mtl_mwgrad.sampling.stein import narrow_spread_warning, stein_terms
 from mtl_mwgrad.sampling.targets import Objective, Targets, check_objectives
 from mtl_mwgrad.ticker import ticking
 
@@ -33,6 +37,9 @@ class SampleResult:
     stationarity: Tensor  # (T,): before each step
     snapshots: dict[int, Tensor]  # the particles after that many steps
     converged: bool  # whether `tolerance` ended the run
+    #: (d,): 1 where the spread is right, and less where it is too small. None if there is no energy to check it
+    #: against: with samples as a target, per-particle weights, a temperature of 0, or a single particle.
+    stein_ratio: Tensor | None = None
 
     @property
     def steps(self) -> int:
@@ -53,22 +60,25 @@ def sample(
     snapshot_every: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    accelerate: bool = False,
 ) -> SampleResult:
     """Move the particles to a distribution that is Pareto-stationary for the objectives.
 
     Args:
         objectives: The K targets, each an `Energy` or `Samples`.
         x0: The starting particles (m, d). They are not changed; the result has their dtype and device.
-        estimator: By default SVGD, or Critic if a target is given by samples.
+        estimator: By default SVGD, or Critic if a target is given by samples. Beyond a few dimensions, only
+            Langevin gives the right spread.
         weighting: By default ProjectedGradient.
         steps: The most steps to take.
-        step_size: α of a plain step. The default suits targets of about unit scale.
+        step_size: α of a plain step. Langevin's default adapts to the targets; the others' suit a scale of about 1.
         optimizer: Makes a torch optimiser to take the steps instead, such as `partial(Adam, lr=0.1)`.
         temperature: τ. At 1 the particles sample the energies.
         tolerance: Stop once the stationarity is below this.
         snapshot_every: Keep the particles at the start, at the end, and every so many steps.
-        seed: Seeds the critics, the only source of randomness.
+        seed: Seeds the critics and Langevin's noise, the only sources of randomness.
         progress: Show the progress of a run that takes a while.
+        accelerate: Add momentum to the plain step, after A-MWGraD. Not for Critic or Langevin, which are noisy.
     """
     x0 = torch.as_tensor(x0).detach()
     _check_start(x0, estimator)
@@ -76,15 +86,13 @@ def sample(
     require_count(steps=steps, snapshot_every=snapshot_every)
     require_count(0, seed=seed)
     require_positive(step_size=step_size, tolerance=tolerance)
-    if step_size is not None and optimizer is not None:
-        raise ValueError("Give step_size or optimizer, not both: an optimiser has its own learning rate.")
     estimator = estimator or (Critic() if any(isinstance(o, Samples) for o in objectives) else SVGD())
     particles = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
-    shape = (len(objectives), *particles.shape)
-    flow = Flow(estimator, weighting or ProjectedGradient(), shape, temperature, seed=seed).to(particles)  # type: ignore[arg-type]
+    shape = (len(objectives), particles.shape[0], particles.shape[1])
+    flow = Flow(estimator, weighting or ProjectedGradient(), shape, temperature, seed=seed).to(particles)
     flow.prepare()
     targets = Targets(objectives, flow, particles, x0.dtype, seed)
-    mover = None if optimizer is None else optimizer([particles])
+    move = _choose_move(particles, targets, step_size, optimizer, accelerate)
 
     grams, history, snapshots, converged = [], [], {}, False
     for step in ticking(steps, "Sampling") if progress else range(steps):
@@ -92,12 +100,7 @@ def sample(
             snapshots[step] = particles.to(x0.dtype, copy=True)
         field = targets.field(particles, step)
         _require_finite(field, step)
-        direction = flow.step(field)
-        if mover is None:
-            particles -= (step_size or targets.default_step_size(particles, field)) * direction
-        else:
-            particles.grad = direction
-            mover.step()
+        move(particles, field, flow.update(field))
         grams.append(field.gram)
         history.append(flow.mean_weights)
         may_stop = step >= CRITIC_WARM_UP or not isinstance(estimator, Critic)
@@ -109,7 +112,65 @@ def sample(
         raise FloatingPointError(f"The particles are not finite after step {len(grams) - 1}. Lower step_size.")
     if snapshot_every:
         snapshots[len(grams)] = final.clone()
-    return SampleResult(final, flow.weights, torch.stack(history), _stationarities(grams), snapshots, converged)
+    ratio = _check_spread(particles.detach(), targets, len(grams))
+    return SampleResult(final, flow.weights, torch.stack(history), _stationarities(grams), snapshots, converged, ratio)
+
+
+def _choose_move(
+    particles: Tensor,
+    targets: Targets,
+    step_size: float | None,
+    optimizer: Callable[[list[Tensor]], Optimizer] | None,
+    accelerate: bool,
+) -> Move:
+    flow = targets.flow
+    if isinstance(flow.estimator, Langevin):
+        if optimizer is not None or accelerate:
+            raise ValueError(
+                f"Langevin cannot be used with {'accelerate' if accelerate else 'optimizer'}: its noise must match "
+                "its step, or the spread is wrong. Leave that argument out; the default step adapts to the targets."
+            )
+        if flow.per_particle:
+            raise ValueError(
+                f"Langevin samples one weighted energy, and {type(flow.weighting).__name__} gives each particle "
+                "different weights. Use a rule with shared weights, such as MinNorm(), or estimator=SVGD()."
+            )
+        if step_size is None and flow.dim > LARGEST_DIM:
+            raise ValueError(
+                f"Langevin's default step fits a d×d matrix, for at most {LARGEST_DIM} dimensions, and x0 has "
+                f"{flow.dim}. Give step_size: about a tenth of the variance along the targets' narrowest direction."
+            )
+        return LangevinMove(step_size, flow.temperature, flow.seed, particles.device)
+    if accelerate and isinstance(flow.estimator, Critic):
+        raise ValueError(
+            "accelerate cannot be used with the Critic, which targets given by samples need: momentum adds up the "
+            "critic's noise. Leave accelerate out, or use SVGD() or Blob() on energies."
+        )
+    if optimizer is None:
+        size: StepSize = targets.default_step_size if step_size is None else lambda *_: step_size
+        return AcceleratedMove(size) if accelerate else PlainMove(size)
+    if step_size is not None:
+        raise ValueError("Give step_size or optimizer, not both: an optimiser has its own learning rate.")
+    if accelerate:
+        raise ValueError("Give accelerate or optimizer, not both: for momentum, choose an optimiser that has it.")
+    return OptimizerMove(optimizer([particles]))
+
+
+def _check_spread(particles: Tensor, targets: Targets, steps: int) -> Tensor | None:
+    """Return the Stein ratio (d,) under the final weights, and warn if it is far too small."""
+    flow = targets.flow
+    if targets.critics or flow.per_particle or not flow.temperature or len(particles) == 1:
+        return None
+    try:
+        gradients = targets.gradients(particles, steps)
+    except (FloatingPointError, ValueError) as error:  # the last move has left a target's support
+        warnings.warn(f"The particles' spread could not be checked. {error}", stacklevel=3)
+        return None
+    gradient = weighted_sum(flow.weights / flow.weights.sum(), gradients) / flow.temperature
+    seeks_modes = isinstance(flow.estimator, Independent)
+    if not seeks_modes and (warning := narrow_spread_warning(particles, gradient, flow.estimator)):
+        warnings.warn(warning, stacklevel=3)
+    return stein_terms(particles, gradient).mean(0)
 
 
 def _stationarities(grams: list[Tensor]) -> Tensor:

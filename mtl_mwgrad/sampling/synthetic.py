@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.flow.critic import Critic
-from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator
+from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, KernelEstimator
+from mtl_mwgrad.flow.langevin import Langevin
 from mtl_mwgrad.flow.weightings import MinNorm, PerParticleMinNorm, ProjectedGradient, Weighting
 from mtl_mwgrad.sampling.objectives import Energy, Samples
 from mtl_mwgrad.sampling.sampler import SampleResult, sample
@@ -20,6 +21,8 @@ MODE_WEIGHTS = torch.tensor([0.7, 0.3])
 SAMPLES_PER_TARGET = 30
 #: A particle this near to the origin counts as being in the shared mode.
 RADIUS = 3
+#: The share of its first value that the stationarity must fall to, where runs are compared for speed.
+SETTLED = 1e-3
 
 STARTS: dict[str, Callable[[int], Tensor]] = {
     "paper": lambda count: torch.randn(count, 2),
@@ -34,7 +37,7 @@ class Method(NamedTuple):
     divergence: str | None = None  # None takes the targets as energies
 
 
-METHODS = {
+PAPER_METHODS = {
     "moo_svgd": Method("MOO-SVGD", SVGD, PerParticleMinNorm),
     "mt_sgd": Method("MT-SGD", SVGD, MinNorm),
     "mwgrad_svgd": Method("MWGraD-SVGD", SVGD),
@@ -43,6 +46,7 @@ METHODS = {
     "kl": Method("MWGraD, KL to samples", Critic, divergence="kl"),
     "js": Method("MWGraD, JS to samples", Critic, divergence="js"),
 }
+METHODS = PAPER_METHODS | {"langevin": Method("MWGraD-Langevin", Langevin)}
 
 
 class Problem(NamedTuple):
@@ -71,7 +75,10 @@ def solve(problem: Problem, method: Method, steps: int, literal: bool = False, *
         objectives = [Samples(y, method.divergence) for y in problem.samples]
     estimator, weighting = method.estimator(), method.weighting()
     if literal:
-        estimator = Critic(steps=20, standardize=False) if method.estimator is Critic else method.estimator(gamma=0.01)  # type: ignore[call-arg]
+        if issubclass(method.estimator, KernelEstimator):
+            estimator = method.estimator(gamma=0.01)
+        elif method.estimator is Critic:
+            estimator = Critic(steps=20, standardize=False)
         # The paper sums over the particles where this package averages: in SVGD's velocity, and in the Gram.
         m = len(problem.start)
         velocity_factor = m if method.estimator is SVGD else 1
@@ -79,6 +86,11 @@ def solve(problem: Problem, method: Method, steps: int, literal: bool = False, *
         if method.weighting is ProjectedGradient:
             weighting = ProjectedGradient(beta=1e-3 * m * velocity_factor**2, normalize=False)
     return sample(objectives, problem.start, estimator, weighting, steps, seed=problem.seed, **options)
+
+
+def steps_to_settle(result: SampleResult) -> int | None:
+    """The steps until the stationarity first fell below `SETTLED` times its first value, if it ever did."""
+    return next(iter((result.stationarity < SETTLED * result.stationarity[0]).nonzero().flatten().tolist()), None)
 
 
 def share_near_origin(particles: Tensor) -> float:

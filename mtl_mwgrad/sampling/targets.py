@@ -31,7 +31,7 @@ def check_objectives(objectives: Sequence[Objective], dim: int, estimator: Estim
 
 
 class _SampleCritic:
-    """The critic of one `Samples` objective. It sees the points from the samples' centre."""
+    """The critic of one `Samples` objective. Its inputs are centred on the samples' mean."""
 
     def __init__(self, objective: Samples, network: DensityRatio, like: Tensor) -> None:
         self.network, self.divergence = network.to(like), objective.divergence
@@ -63,19 +63,26 @@ class Targets:
             if isinstance(objective, Samples) and isinstance(flow.estimator, Critic)
         }
 
+    def gradients(self, particles: Tensor, step: int) -> Tensor:
+        """(K, m, d): each energy's gradient, or the critic's velocity for a target given by samples."""
+        return torch.stack([self._gradient(index, particles, step) for index in range(len(self.objectives))])
+
     def field(self, particles: Tensor, step: int) -> Field:
-        scores = torch.stack([self._score(index, particles, step) for index in range(len(self.objectives))])
+        gradients = self.gradients(particles, step)
         if len(self.critics) == len(self.objectives):
-            return Field(scores)
+            return Field(gradients)
         mixing, entropy = self.flow.interaction(particles)
         if not self.critics or entropy is None:
-            return Field(scores, mixing, entropy)
+            return Field(gradients, mixing, entropy)
         # A critic of samples estimates the whole velocity: only the energies lack their entropy term.
-        scores[[index for index in range(len(scores)) if index not in self.critics]] += entropy
-        return Field(scores)
+        gradients[[index for index in range(len(gradients)) if index not in self.critics]] += entropy
+        return Field(gradients)
 
     def default_step_size(self, particles: Tensor, field: Field) -> Tensor | float:
-        """The estimator's step, with what shrinks the velocities divided out. That moves no resting point."""
+        """The estimator's step, divided by any factor that damps the velocities (SVGD's mixing, or JS's slope).
+
+        This changes how fast the particles move, but not where they come to rest.
+        """
         size = self.flow.estimator.default_step_size
         if field.mixing is not None:
             return size / field.mixing.sum(1).max()
@@ -84,18 +91,18 @@ class Targets:
         slopes = torch.stack([critic.slope(particles) for critic in self.critics.values()]).amax(0)
         return size / slopes.clamp(min=1e-30)[:, None]
 
-    def _score(self, index: int, particles: Tensor, step: int) -> Tensor:
+    def _gradient(self, index: int, particles: Tensor, step: int) -> Tensor:
         objective, where = self.objectives[index], f"Objective {index} failed at step {step}"
         try:
             if isinstance(objective, Energy):
-                score = objective.score(particles.to(self.dtype)).to(particles.dtype)
+                gradient = objective.score(particles.to(self.dtype)).to(particles.dtype)
             else:
-                score = self.critics[index].velocity(particles)
-            if not score.isfinite().all():
+                gradient = self.critics[index].velocity(particles)
+            if not gradient.isfinite().all():
                 raise FloatingPointError("its gradient is not finite")
         except FloatingPointError as error:
             cure = "Lower step_size." if step else "Start where the target has mass."
             raise FloatingPointError(f"{where}: {error}. {cure}") from None
         except (ValueError, RuntimeError, IndexError) as error:
             raise ValueError(f"{where}, on particles of shape {tuple(particles.shape)}: {error}") from error
-        return score
+        return gradient

@@ -25,17 +25,17 @@ def assert_matches(actual, expected):
 
 
 def prepared(case, estimator, weighting):
-    scores = tensor(case["scores"])
-    flow = Flow(estimator, weighting, scores.shape, case["temperature"]).double()
+    gradients = tensor(case["scores"])
+    flow = Flow(estimator, weighting, gradients.shape, case["temperature"]).double()
     flow.prepare()
     if weighting.incremental:
         flow.weights.copy_(tensor(case["weights"]))
-    return flow, Field(scores, *flow.interaction(tensor(case["particles"])))
+    return flow, Field(gradients, *flow.interaction(tensor(case["particles"])))
 
 
-def test_scores_of_the_mixtures(case):
-    scores = [mw.Energy(partial(energy, means)).score(tensor(case["particles"])) for means in MEANS.double()]
-    assert_matches(torch.stack(scores), case["scores"])
+def test_gradients_of_the_mixtures(case):
+    gradients = [mw.Energy(partial(energy, means)).score(tensor(case["particles"])) for means in MEANS.double()]
+    assert_matches(torch.stack(gradients), case["scores"])
 
 
 def test_kernel(case):

@@ -16,20 +16,20 @@ symmetric_methods = pytest.mark.parametrize("method", [name for name in METHODS 
 
 @st.composite
 def problems(draw):
-    """Particles (m, d) and scores (K, m, d). K often exceeds d, which makes the Grams singular."""
+    """Particles (m, d) and gradients (K, m, d). K often exceeds d, which makes the Grams singular."""
     tasks, particles, dim = draw(st.integers(1, 6)), draw(st.integers(1, 6)), draw(st.integers(1, 5))
     generator = torch.Generator().manual_seed(draw(st.integers(0, 2**31)))
-    scores = torch.randn(tasks, particles, dim, dtype=torch.float64, generator=generator)
-    return torch.randn(particles, dim, dtype=torch.float64, generator=generator), scores * 10 ** draw(
+    gradients = torch.randn(tasks, particles, dim, dtype=torch.float64, generator=generator)
+    return torch.randn(particles, dim, dtype=torch.float64, generator=generator), gradients * 10 ** draw(
         st.integers(-3, 3)
     )
 
 
-def step(method, x, scores, **options):
+def step(method, x, gradients, **options):
     estimator, weighting = METHODS[method]
-    flow = Flow(estimator(), weighting(), scores.shape, **options).to(x)
+    flow = Flow(estimator(), weighting(), gradients.shape, **options).to(x)
     flow.prepare()
-    return flow.step(Field(scores, *flow.interaction(x))), flow.weights
+    return flow.step(Field(gradients, *flow.interaction(x))), flow.weights
 
 
 @every_method
@@ -43,34 +43,36 @@ def test_weights_stay_on_the_simplex(method, problem, normalize):
 @symmetric_methods
 @given(problems())
 def test_permuting_the_particles_permutes_the_direction(method, problem):
-    x, scores = problem
+    x, gradients = problem
     order = torch.arange(len(x)).roll(1)
-    assert_close(step(method, x[order], scores[:, order])[0], step(method, x, scores)[0][order], rtol=1e-6, atol=1e-6)
+    assert_close(
+        step(method, x[order], gradients[:, order])[0], step(method, x, gradients)[0][order], rtol=1e-6, atol=1e-6
+    )
 
 
 @every_method
 @given(problems())
 def test_permuting_the_tasks_permutes_the_weights(method, problem):
-    x, scores = problem
-    order = torch.arange(len(scores)).roll(1)
+    x, gradients = problem
+    order = torch.arange(len(gradients)).roll(1)
     (direction, weights), (permuted_direction, permuted_weights) = (
-        step(method, x, scores),
-        step(method, x, scores[order]),
+        step(method, x, gradients),
+        step(method, x, gradients[order]),
     )
     assert_close(permuted_direction, direction, rtol=1e-6, atol=1e-6)
-    if len(scores) <= x.shape[1] or METHODS[method][1].incremental:  # otherwise many weights give that direction
+    if len(gradients) <= x.shape[1] or METHODS[method][1].incremental:  # otherwise many weights give that direction
         assert_close(permuted_weights, weights[..., order], rtol=1e-6, atol=1e-6)
 
 
 @every_method
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("case", ["one particle", "identical", "mostly identical", "zero scores"])
+@pytest.mark.parametrize("case", ["one particle", "identical", "mostly identical", "zero gradients"])
 def test_degenerate_input_gives_finite_values(method, dtype, case):
     x = torch.randn(1 if case == "one particle" else 6, 3, dtype=dtype)
     if "identical" in case:
         x[1 if "mostly" in case else 0 :] = 0.1
-    scores = torch.randn(2, *x.shape, dtype=dtype) * (case != "zero scores")
-    for result in step(method, x, scores, normalize=True):
+    gradients = torch.randn(2, *x.shape, dtype=dtype) * (case != "zero gradients")
+    for result in step(method, x, gradients, normalize=True):
         assert result.abs().max() < 1e3
 
 
@@ -95,12 +97,12 @@ def test_the_projection_is_the_nearest_point_of_the_simplex(values):
 
 @given(problems())
 def test_normalizing_removes_the_tasks_relative_scale(problem):
-    x, scores = problem
-    scores = torch.cat([scores, scores[:1] + 1])
-    factors = torch.ones(len(scores), 1, 1, dtype=torch.float64)
+    x, gradients = problem
+    gradients = torch.cat([gradients, gradients[:1] + 1])
+    factors = torch.ones(len(gradients), 1, 1, dtype=torch.float64)
     factors[0], factors[-1] = 100, 0.01
     assert_close(
-        step("mwgrad_blob", x, scores * factors, normalize=True), step("mwgrad_blob", x, scores, normalize=True)
+        step("mwgrad_blob", x, gradients * factors, normalize=True), step("mwgrad_blob", x, gradients, normalize=True)
     )
 
 

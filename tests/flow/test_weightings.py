@@ -8,10 +8,10 @@ from mtl_mwgrad.flow.field import Field
 from mtl_mwgrad.flow.flow import Flow
 
 
-def direction(weighting, scores, active=None):
-    flow = Flow(mw.Independent(), weighting, scores.shape).to(scores)
+def direction(weighting, gradients, active=None):
+    flow = Flow(mw.Independent(), weighting, gradients.shape).to(gradients)
     flow.prepare()
-    return flow.step(Field(scores), active), flow.weights
+    return flow.step(Field(gradients), active), flow.weights
 
 
 @pytest.mark.parametrize(("name", "options"), [("UPGrad", {}), ("CAGrad", {"c": 0.5}), ("PCGrad", {}), ("IMTLG", {})])
@@ -22,15 +22,15 @@ def test_the_adapter_gives_torchjds_own_direction(name, options):
 
 
 def test_fixed_weights_are_scaled_to_sum_to_one():
-    scores = torch.randn(2, 3, 4)
-    assert_close(direction(mw.Fixed([3, 1]), scores)[0], 0.75 * scores[0] + 0.25 * scores[1])
+    gradients = torch.randn(2, 3, 4)
+    assert_close(direction(mw.Fixed([3, 1]), gradients)[0], 0.75 * gradients[0] + 0.25 * gradients[1])
 
 
 @pytest.mark.parametrize("rule", [mw.ProjectedGradient, mw.MinNorm, mw.PerParticleMinNorm, mw.TorchJD])
 def test_an_inactive_task_gains_no_weight(rule):
-    scores = torch.randn(3, 2, 4)
-    scores[1] = 0
-    moved, weights = direction(rule(), scores, active=torch.tensor([0, 2]))
+    gradients = torch.randn(3, 2, 4)
+    gradients[1] = 0
+    moved, weights = direction(rule(), gradients, active=torch.tensor([0, 2]))
     assert_close(weights[..., 1], torch.full_like(weights[..., 1], 1 / 3))
     assert moved.norm() > 0.1
 

@@ -1,3 +1,4 @@
+import json
 from functools import partial
 
 import pytest
@@ -7,7 +8,9 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mtl_mwgrad as mw
-from tests.helpers import METHODS, python
+from mtl_mwgrad.flow.langevin import Langevin
+from tests.helpers import FIXTURES, METHODS, python
+from tests.sampling import released_calls
 
 TARGET = MultivariateNormal(torch.tensor([3.0, -2.0]), torch.tensor([[1.0, 0.5], [0.5, 1.5]]))
 sample = partial(mw.sample, progress=False)
@@ -58,7 +61,8 @@ def test_several_gaussians_give_a_gaussian_in_the_hull_of_their_means(method):
 
 
 def test_the_default_step_suits_many_dimensions():
-    result = sample([mw.Energy(bowl)], torch.randn(200, 50) + 4, steps=200)
+    with pytest.warns(UserWarning, match="spread is far too small"):
+        result = sample([mw.Energy(bowl)], torch.randn(200, 50) + 4, steps=200)
     assert result.particles.mean(0).abs().max() < 0.1
 
 
@@ -74,6 +78,21 @@ def test_a_plain_step_is_the_papers():
     x0 = start(5)
     result = sample([mw.Energy(bowl)], x0, mw.Independent(), steps=2, step_size=0.25)
     assert_close(result.particles, x0 * 0.75**2)
+
+
+def test_an_accelerated_step_adds_momentum():
+    x0 = start(5)
+    result = sample([mw.Energy(bowl)], x0, mw.Independent(), steps=2, step_size=0.25, accelerate=True)
+    assert_close(result.particles, x0 * (0.75**2 - 0.25 / 4))  # the second step keeps a quarter of the first
+
+
+@pytest.mark.filterwarnings("ignore:The particles' spread")
+@pytest.mark.parametrize("name", released_calls.CALLS)
+def test_released_calls_give_the_released_particles(name):
+    expected = json.loads((FIXTURES / "released_particles.json").read_text())[name]
+    # Other processors round differently. The critic's initial weights are float32.
+    tolerance = 1e-5 if name in ("critic", "samples") else 1e-12
+    assert_close(released_calls.particles(name), torch.tensor(expected, dtype=torch.float64), rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
@@ -141,8 +160,16 @@ def test_sampling_does_not_import_lightning():
         ([mw.Energy(bowl), mw.Energy(lambda x: x[:, 0].log())], {}, "Objective 1 failed at step 0.*not finite"),
         ([mw.Energy(lambda x: bowl(x) ** 2)], {"step_size": 50}, r"Objective 0 failed at step [1-9].*Lower step_size"),
         ([mw.Energy(bowl)], {"steps": 0}, "steps must be"),
+        ([mw.Samples(torch.ones(5, 2))], {"estimator": Langevin()}, "Langevin needs an energy.*Critic"),
+        ([mw.Energy(bowl)], {"estimator": Langevin(), "weighting": mw.PerParticleMinNorm()}, "shared weights"),
+        ([mw.Energy(bowl)], {"estimator": Langevin(), "optimizer": torch.optim.Adam}, "used with optimizer"),
+        ([mw.Energy(bowl)], {"estimator": Langevin(), "accelerate": True}, "used with accelerate"),
+        ([mw.Energy(bowl)], {"estimator": Langevin(), "x0": torch.zeros(2, 3000)}, "Give step_size"),
+        ([mw.Samples(torch.ones(5, 2))], {"accelerate": True}, "critic's noise"),
+        ([mw.Energy(bowl)], {"accelerate": True, "optimizer": torch.optim.Adam}, "accelerate or optimizer"),
+        ([mw.Energy(bowl)], {"step_size": 0.1, "optimizer": torch.optim.Adam}, "step_size or optimizer"),
     ],
 )
 def test_bad_input_names_its_cause(objectives, options, message):
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
-        sample(objectives, start(), **options)
+        sample(objectives, **{"x0": start()} | options)

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mtl_mwgrad.sampling.synthetic import METHODS, draw_problem, share_near_origin, solve
+from mtl_mwgrad.sampling.synthetic import METHODS, draw_problem, share_near_origin, solve, steps_to_settle
 from tests.helpers import mwgrad
 
 
@@ -16,6 +16,19 @@ def test_from_a_wide_start_mwgrad_finds_the_shared_mode(method, least, most):
     assert share_near_origin(problem.start) < 0.3
     steps = 300 if method == "kl" else 600
     assert least <= share_near_origin(solve(problem, METHODS[method], steps, progress=False).particles) <= most
+
+
+def test_acceleration_takes_svgd_a_third_of_the_steps():
+    problem, method = draw_problem("wide"), METHODS["mwgrad_svgd"]
+    plain, fast = (solve(problem, method, 100, progress=False, accelerate=flag) for flag in (False, True))
+    assert 3 * steps_to_settle(fast) <= steps_to_settle(plain)
+    assert share_near_origin(fast.particles) > 0.9
+
+
+def test_the_command_compares_accelerated_runs_with_plain_ones(capsys):
+    mwgrad("sample", "--accelerate", "--steps", 1, "--methods", "mwgrad_blob", "--output", "out")
+    assert Path("out/wide_accelerated_stationarity.png").read_bytes()[1:4] == b"PNG"
+    assert "\n  accelerated " in capsys.readouterr().out
 
 
 def test_the_command_saves_particles_and_both_pictures(capsys):
