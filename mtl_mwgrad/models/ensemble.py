@@ -255,12 +255,14 @@ def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
     return nn.ModuleList(trunks)
 
 
-def _fed_by(backbone: nn.Module | None, trunk: Factory) -> Factory:
-    """A trunk's `in_features`, if it is left open, is the backbone's `feature_dim`."""
-    size = getattr(backbone, "feature_dim", None)
-    wanted = None if size is None else inspect.signature(trunk).parameters.get("in_features")
-    factory: Callable[..., nn.Module] = trunk
-    return partial(factory, in_features=size) if wanted and wanted.default in (None, wanted.empty) else trunk
+def _fed_by(backbone: nn.Module | None, trunk: Callable[..., nn.Module]) -> Factory:
+    """Fill in the sizes that the trunk's factory leaves open, from the backbone's attributes."""
+    for argument, attribute in {"in_features": "feature_dim", "stage_channels": "stage_channels"}.items():
+        if (size := getattr(backbone, attribute, None)) is not None:
+            parameter = inspect.signature(trunk).parameters.get(argument)
+            if parameter and parameter.default in (None, parameter.empty):
+                trunk = partial(trunk, **{argument: size})
+    return trunk
 
 
 def _checked(what: str, modules: Iterable[nn.Module], freeze: bool = False) -> list[nn.Module]:
