@@ -7,6 +7,7 @@ import torch
 from torchmetrics.functional.classification import binary_auroc
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.checkpoint_format import read
 
 
 def main() -> None:
@@ -16,7 +17,7 @@ def main() -> None:
     options = parser.parse_args()
     for path in options.checkpoints:
         model = mw.load(path)
-        data = getattr(mw, model.stored_data["class_path"].rpartition(".")[2])()
+        data = getattr(mw, read(path)["recipe"]["data"]["class_path"].rpartition(".")[2])()
         images, _ = data.dataset("test").batch(torch.arange(options.size), 0)
         with torch.no_grad():
             usual, turned = ([model.ensemble.outputs(x) for x in own.split(250)] for own in (images, images.mT.flip(2)))

@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "flow.estimators": ["Estimator", "Interaction", "SVGD", "Blob", "Independent"],
     "flow.critic": ["Critic"],
+    "flow.langevin": ["Langevin"],
     "flow.weightings": [
         "Weighting",
         "ProjectedGradient",
@@ -34,10 +35,10 @@ _EXPORTS = {
     "tasks.dense": ["Segmentation", "DenseRegression"],
     "tasks.regression": ["Regression"],
     "data.image_encoder": ["ImageEncoder"],
-    "data.tables.encoder": ["TableEncoder"],
+    "data.table_encoder": ["TableEncoder"],
     "data.benchmarks.modules": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],
     "data.benchmarks.published": ["PublishedOverlays"],
-    "data.tables.module": ["TableDataModule"],
+    "data.table": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
     "recipes.table_recipe": ["TableRecipe"],
     "training.optimisers.muon": ["Muon"],
@@ -46,6 +47,8 @@ _EXPORTS = {
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = list(_HOMES)
+# These need scikit-learn, so they are not in `__all__`, which `import *` and the command line go through.
+_HOMES |= dict.fromkeys(["MWGraDRegressor", "MWGraDClassifier"], "recipes.estimators")
 
 
 def __getattr__(name: str) -> Any:

@@ -9,19 +9,19 @@ from typing import Any
 
 import torch
 
-from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION, migrate
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, upgrade
 from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import replacing
 
 
-def add_recipe(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
+def add_specs(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
     """Record all that is needed to rebuild the model and its data."""
     _drop_functions(checkpoint)
     checkpoint["format_version"] = FORMAT_VERSION
     checkpoint["recipe"] = {
         "model": model,
-        "encoder": describe(encoder),
+        "encoder": encoder,
         "data": describe(datamodule),
         "seed": seed,
     }
@@ -65,7 +65,7 @@ def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
     for key in ("recipe", "run"):
         if key in checkpoint:
             checkpoint[key] = vetted(checkpoint[key], trust)
-    migrate(checkpoint)
+    upgrade(checkpoint)
 
 
 def _drop_functions(checkpoint: dict[str, Any]) -> None:

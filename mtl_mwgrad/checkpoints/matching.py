@@ -1,6 +1,7 @@
 """Fitting stored tensors to a model by the tasks' names, whether either keeps its particles stacked or apart."""
 
 from collections.abc import Collection, Mapping
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor, nn
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout
 from mtl_mwgrad.models.stacked import Stacked
-from mtl_mwgrad.tasks.classification import are_indices
 from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.target_scale import is_another_scale
+from mtl_mwgrad.tasks.task import Task
 
 State = dict[str, Any]
 Layout = dict[str, Any]  # see `Ensemble.layout`
@@ -20,16 +22,13 @@ _TRUNKS, _HEADS, _TASKS, _STACK = "ensemble.trunks.", "ensemble.heads.", "ensemb
 _BY_TASK = ("flow.weights", "flow.scales", "flow.squared_norms")
 
 
-def stored_layout(state: Mapping[str, Any], ensemble: Ensemble) -> Layout:
-    """A bare state dict of format 1 names no tasks, so its are taken to be the model's."""
-    if LAYOUT not in state:
-        return ensemble.layout() | {"groups": [[name] for name in ensemble.names]}
+def stored_layout(state: Mapping[str, Any]) -> Layout:
     return decoded_layout(state[LAYOUT])
 
 
 def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
     """`stored` in the layout of the model, whose state is `own`. Their tasks and classes must be the same."""
-    layout = stored_layout(stored, ensemble)
+    layout = stored_layout(stored)
     require_same_tasks(layout, ensemble)
     state = rearranged(stored, layout, ensemble)
     places = {name: place for place, name in enumerate(layout["classes"])}
@@ -39,7 +38,7 @@ def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
 
 def has_same_tasks(stored: Mapping[str, Any], ensemble: Ensemble) -> bool:
     try:
-        require_same_tasks(stored_layout(stored, ensemble), ensemble)
+        require_same_tasks(stored_layout(stored), ensemble)
     except ValueError:
         return False
     return True
@@ -61,11 +60,11 @@ def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
 
 def transferred(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> tuple[State, list[str]]:
     """For fine-tuning: the stored backbone and trunks, the heads that fit and the rest of `own`; and those heads."""
-    layout, fresh = stored_layout(stored, ensemble), _heads(own, ensemble.layout())
-    heads, tasks, kept = _heads(stored, layout), ensemble.tasks, []
+    layout, fresh = stored_layout(stored), _heads(own, ensemble.layout())
+    heads, classes, kept = _heads(stored, layout), ensemble.layout()["classes"], []
     for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
         for name in group.names:
-            if name in heads and _same_classes(layout["classes"][name], tasks[name].classes):
+            if name in heads and _same_classes(layout["classes"][name], classes[name]):
                 head = _like(heads[name], module)
                 if _shapes(head) == _shapes(fresh[name]):
                     fresh[name] = head
@@ -73,10 +72,22 @@ def transferred(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> tu
     state = {key: value for key, value in own.items() if not key.startswith(("ensemble.backbone.", _TRUNKS))}
     state |= {key: value for key, value in stored.items() if key.startswith("ensemble.backbone.")}
     state |= _with_prefix(_TRUNKS, _like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
-    # A scale that was given for the new targets stands.
-    carried = [name for name in kept if not (isinstance(tasks[name], Regression) and tasks[name].mean is not None)]
-    state |= {key: value for key, value in _task_states(stored, layout, ensemble, carried).items() if key in own}
+    states = _by_index(_task_states(stored, layout, ensemble, kept), _TASKS)
+    for place, task in enumerate(ensemble.tasks.values()):
+        if place in states and _takes_stored_state(task, states[place]):
+            state |= {k: v for k, v in _with_prefix(f"{_TASKS}{place}.", states[place]).items() if k in own}
     return state, [name for name in ensemble.names if name in kept]
+
+
+def _takes_stored_state(task: Task, stored: State) -> bool:
+    """A kept head predicts on the scale that it learnt. A newly given scale stands only if it is far off."""
+    if not isinstance(task, Regression) or task.measures_targets:
+        return True
+    learnt = deepcopy(task)
+    learnt.set_extra_state(stored["_extra_state"])
+    if (learnt.log_offset is None) != (task.log_offset is None):
+        return task.log_offset is None and task.minimum is not None
+    return not task.entry_shape and not is_another_scale(learnt.mean_and_std, task.mean_and_std)
 
 
 def rearranged(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble) -> State:
@@ -155,11 +166,8 @@ def _part(value: Any, axis: int, index: int) -> Any:
 
 
 def _same_classes(then: list[str] | None, now: list[str] | None) -> bool:
-    """Classes that have only their indices as names, or no names, can be matched only by position."""
-    if then is None or now is None:
-        return True
-    has_indices = are_indices(then) or are_indices(now)
-    return len(then) == len(now) and (then == now or (has_indices and set(then) != set(now)))
+    """Classes without names can be matched only by position."""
+    return then is None or now is None or then == now
 
 
 def _shapes(state: State) -> dict[str, Any]:

@@ -2,19 +2,15 @@
 
 from typing import Any
 
-from torch import nn
-
 from mtl_mwgrad.checkpoints.matching import Layout, rearranged, require_same_tasks
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.stacked import Stacked
 
 
 def rearranged_optimizer(
-    stored: dict[str, Any], names: list[str] | None, layout: Layout, ensemble: Ensemble
+    stored: dict[str, Any], names: list[str], layout: Layout, ensemble: Ensemble
 ) -> dict[str, Any]:
-    """`names` are the parameters that `stored` numbers. Format 1 did not record them."""
+    """`names` are the parameters that `stored` numbers."""
     require_same_tasks(layout, ensemble)
-    names = _names_in_format_1(layout, ensemble) if names is None else names
     groups = stored["param_groups"]
     group_of = {index: place for place, group in enumerate(groups) for index in group["params"]}
     if len(group_of) != len(names):
@@ -23,7 +19,8 @@ def rearranged_optimizer(
             "what was frozen then, or start from its weights alone with load()."
         )
     homes = rearranged({name: group_of[index] for index, name in enumerate(names)}, layout, ensemble)
-    order = sorted((name for name in _trainable_names("ensemble", ensemble) if name in homes), key=homes.__getitem__)
+    trainable = [name for name, parameter in ensemble.named_parameters("ensemble") if parameter.requires_grad]
+    order = sorted((name for name in trainable if name in homes), key=homes.__getitem__)
     indices = {name: index for index, name in enumerate(order)}
     state: dict[int, dict[str, Any]] = {}
     for key in {key for own in stored["state"].values() for key in own}:
@@ -39,24 +36,3 @@ def rearranged_optimizer(
         "state": state,
         "param_groups": [group | {"params": own} for group, own in zip(groups, members, strict=True)],
     }
-
-
-def _names_in_format_1(layout: Layout, ensemble: Ensemble) -> list[str]:
-    """The trunks, the tasks, then each task's heads, all particle after particle."""
-
-    def apart(prefix: str, particles: Any) -> list[str]:
-        if not isinstance(particles, Stacked):
-            return _trainable_names(prefix, particles)
-        return [name for i in range(len(particles)) for name in _trainable_names(f"{prefix}.{i}", particles.module)]
-
-    heads = ensemble.by_name(
-        [module] * len(group) for group, module in zip(ensemble.groups, ensemble.heads, strict=True)
-    )
-    tasks, places = ensemble.tasks, list(enumerate(layout["classes"]))
-    names = apart("ensemble.trunks", ensemble.trunks)
-    names += [own for place, name in places for own in _trainable_names(f"ensemble.task_list.{place}", tasks[name])]
-    return names + [own for place, name in places for own in apart(f"ensemble.heads.{place}", heads[name])]
-
-
-def _trainable_names(prefix: str, module: nn.Module) -> list[str]:
-    return [name for name, parameter in module.named_parameters(prefix) if parameter.requires_grad]

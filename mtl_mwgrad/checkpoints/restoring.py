@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import torch
 from torch import nn
 
+from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.matching import transferred
-from mtl_mwgrad.checkpoints.migrations import ADDED_IN_2
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
@@ -19,11 +19,14 @@ from mtl_mwgrad.models.ensemble import Ensemble
 log = logging.getLogger(__name__)
 
 
-def rebuild_model(checkpoint: dict[str, Any], cls: Any, strict: bool | None = True, **arguments: Any) -> Any:
-    """`cls` is `MWGraDModule` or a subclass. `arguments` replace the stored ones."""
+def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool | None = True, **arguments: Any) -> Any:
+    """`cls` is `base`, which is `MWGraDModule`, or a subclass. `arguments` replace the stored ones."""
     recipe, takes = checkpoint["recipe"], inspect.signature(cls).parameters
+    # A subclass need not take an argument that was left at its default.
+    passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values())
+    defaults = {name: p.default for name, p in inspect.signature(base).parameters.items() if not passes_on}
     for name, spec in recipe["model"].items():
-        if name in arguments or (name not in takes and ADDED_IN_2.get(name, ...) == spec):
+        if name in arguments or (name not in takes and defaults.get(name, ...) == spec):
             continue
         try:
             arguments[name] = built(name, spec)
@@ -39,8 +42,7 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, strict: bool | None = Tr
     model.ensemble.encoder = built("encoder", recipe["encoder"])
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     load_state(model, checkpoint, strict is not False)
-    model.stored_data = recipe["data"]
-    model.paused = [name for name, module in model.named_modules() if module.training]
+    model.modules_in_eval_mode = [name for name, module in model.named_modules() if module.training]
     return model.eval()
 
 
@@ -60,17 +62,17 @@ def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> N
 
 
 def for_fine_tuning(stored: Mapping[str, Any], own: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
-    state, kept = transferred(stored, own, ensemble)
+    """The model goes on reading tables by the stored schema, and remembers the rows that it has seen."""
+    state, kept = transferred(stored, table_state.without(own), ensemble)
     networks = "trunks" if ensemble.backbone is None else "backbone and trunks"
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
-    return state
+    return state | table_state.only(stored)
 
 
-def restore_encoder(checkpoint: dict[str, Any], model: Any) -> None:
-    """An encoder is not in the state dict, and the model's may have been fitted on other rows."""
-    spec = checkpoint.get("recipe", {}).get("encoder")
+def restore_encoder(spec: Any, model: Any) -> None:
+    """From its vetted spec. An encoder without a schema is not in the state dict, and the model's may be another."""
     if spec and str(spec.get("class_path")).startswith("mtl_mwgrad.") and spec != describe(model.ensemble.encoder):
         model.ensemble.encoder = built("encoder", spec).to(model.device, model.weights.dtype)
 

@@ -165,6 +165,7 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
         return None
     names = list(inspect.signature(constructor).parameters)[1:]
     known = getattr(value, "constructor_keywords", {}) | {n: getattr(value, n) for n in names if hasattr(value, n)}
+    known |= dict.fromkeys(getattr(value, "omitted_arguments", ()))
     return {name: known[name] for name in names} if known.keys() >= set(names) else None
 
 

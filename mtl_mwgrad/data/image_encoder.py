@@ -30,6 +30,8 @@ class ImageEncoder(nn.Module):
 
     centre: Tensor
     spread: Tensor
+    #: The table's `Schema`, if the images come from one.
+    schema: Any = None
 
     def __init__(
         self,

@@ -13,7 +13,8 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.files import require_local
 
-Batch = tuple[Tensor, dict[str, Tensor]]
+#: The inputs, the targets by name and, where rows are weighed, the weights.
+Batch = tuple[Any, ...]
 
 #: An epoch's last batch is dropped if it is smaller: its batch statistics would be noise.
 SMALLEST_BATCH = 8
@@ -50,21 +51,25 @@ class BatchedDataset(Dataset):
     def __getitem__(self, index: int) -> Batch:
         if not 0 <= index < len(self):
             raise IndexError(index)
-        inputs, targets = self.__getitems__([index])
-        return inputs[0], {name: labels[0] for name, labels in targets.items()}
+        inputs, targets, *weights = self.__getitems__([index])
+        return inputs[0], {name: labels[0] for name, labels in targets.items()}, *(batch[0] for batch in weights)
 
 
 class TensorRows(BatchedDataset):
-    """Inputs and targets that are in memory already."""
+    """Inputs and targets that are in memory already. With `weights`, a batch has those as its third item."""
 
-    def __init__(self, inputs: Tensor, targets: dict[str, Tensor]) -> None:
-        self.inputs, self.targets = inputs, targets
+    def __init__(self, inputs: Tensor, targets: dict[str, Tensor], weights: Tensor | None = None) -> None:
+        self.inputs, self.targets, self.weights = inputs, targets, weights
 
     def __len__(self) -> int:
         return len(self.inputs)
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
-        return self.inputs[rows], {name: labels[rows] for name, labels in self.targets.items()}
+        inputs, targets = self.inputs[rows], {name: labels[rows] for name, labels in self.targets.items()}
+        return (inputs, targets) if self.weights is None else (inputs, targets, self.weights[rows])
+
+    def subset(self, rows: Tensor) -> "TensorRows":
+        return TensorRows(*self.batch(rows, 0))
 
 
 class EpochSampler(DistributedSampler):

@@ -155,12 +155,13 @@ class Ensemble(nn.Module):
         """Classes that have no names take the stored ones."""
         stored = decoded_layout(state)["classes"]
         for name, task in self.tasks.items():
-            if isinstance(task, Classification) and task.has_unnamed_classes:
-                task.classes = stored.get(name) or task.classes
+            if isinstance(task, Classification) and task.has_unnamed_classes and stored.get(name):
+                task.name_classes(stored[name])
         self.refresh()
 
     def layout(self) -> dict[str, Any]:
-        classes = {name: task.classes and [str(own) for own in task.classes] for name, task in self.tasks.items()}
+        named = {name: task for name, task in self.tasks.items() if not getattr(task, "has_unnamed_classes", False)}
+        classes = dict.fromkeys(self.names) | {n: t.classes and list(map(str, t.classes)) for n, t in named.items()}
         return {"classes": classes, "groups": [group.names for group in self.groups]}
 
     def refresh(self) -> None:

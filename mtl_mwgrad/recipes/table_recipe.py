@@ -12,8 +12,8 @@ from torch import Tensor
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH, TensorRows
-from mtl_mwgrad.data.tables.encoder import TableEncoder
-from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.data.table import TableDataModule
+from mtl_mwgrad.data.table_encoder import TableEncoder
 from mtl_mwgrad.flow.weightings import ProjectedGradient
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
 from mtl_mwgrad.step.batches import Part

@@ -100,3 +100,9 @@ class TargetScale(nn.Module):
     def _apply(self, *arguments: Any, **keywords: Any) -> Any:
         self._on_device = None
         return super()._apply(*arguments, **keywords)
+
+
+def is_another_scale(old: tuple[float, float], new: tuple[float, float]) -> bool:
+    """Whether a mean has moved by more than four deviations, or the deviation by more than a factor of four."""
+    (old_mean, old_std), (new_mean, new_std) = old, new
+    return max(abs(new_mean - old_mean) / old_std, new_std / old_std, old_std / new_std) > 4

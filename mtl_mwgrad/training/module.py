@@ -5,17 +5,21 @@ from itertools import chain
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring
+from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring, table_state
+from mtl_mwgrad.checkpoints.formats import upgraded_state
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
+from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
-from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.data.schema import Schema
+from mtl_mwgrad.data.split_record import Split
+from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.langevin import Langevin
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.scoring import conformal
@@ -24,17 +28,20 @@ from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.task import Prediction, Task
+from mtl_mwgrad.training import lightning_internals, table_link
 from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import require_supported
-from mtl_mwgrad.training.table_link import link_table
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
+#: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
+_FROM_WORKER = "from_worker"
 
-class MWGraDModule(LightningModule):
+
+class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
     """Trains m networks at once: the trunks move by MWGraD, the heads by SVGD.
 
     A batch is `(inputs, {task name: targets})`. It may leave out tasks, so each can have a loader of its own.
@@ -88,13 +95,16 @@ class MWGraDModule(LightningModule):
         require_choice("gram_space", gram_space, ("parameters", "features"))
         if head_estimator is None:
             head_estimator = Independent() if isinstance(estimator, Independent) else SVGD()
+        if isinstance(estimator, Langevin) or isinstance(head_estimator, Langevin):
+            raise ValueError(
+                "Langevin serves `sample` only: its noise must match a plain step, and in training an optimiser "
+                "takes the steps. Use Blob(), SVGD() or Independent()."
+            )
         if isinstance(head_estimator, Critic) or not isinstance(head_estimator, Estimator):
             raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
-        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone)
-        if freeze_backbone:
-            self.backbone.requires_grad_(False)
+        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone)
         shape = (len(tasks), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
         self.flow = Flow(estimator or Blob(), weighting or ProjectedGradient(), shape, temperature, normalize_gradients)
         self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
@@ -108,9 +118,9 @@ class MWGraDModule(LightningModule):
         #: What the latest validation pass measured for `intervals`.
         self.calibration: conformal.Calibration | None = None
         #: Set by `load`, which ends in evaluation mode: the modules that a fit puts back into training mode.
-        self.paused: list[str] = []
-        #: Set by `load`: the recipe of the data that the model was trained on.
-        self.stored_data: dict[str, Any] | None = None
+        self.modules_in_eval_mode: list[str] = []
+        #: The rows of tables that the model has seen.
+        self.split_record: Split | None = None
         self._first_epochs: dict[str, int] = {}
         self._fit: Fit | None = None
         self._scoring: Any = None
@@ -119,6 +129,11 @@ class MWGraDModule(LightningModule):
     @property
     def tasks(self) -> dict[str, Task]:
         return self.ensemble.tasks
+
+    @property
+    def schema(self) -> Schema | None:
+        """How the model reads a table, if it was trained on one."""
+        return table_link.schema_of(self.ensemble)
 
     @property
     def backbone(self) -> Any:
@@ -136,7 +151,7 @@ class MWGraDModule(LightningModule):
 
     @lr.setter
     def lr(self, rate: float) -> None:
-        self.optimization.set_learning_rate(float(rate), self._trainer)
+        self.optimization.set_learning_rate(float(rate), lightning_internals.attached_trainer(self))
         self.hparams["lr"] = float(rate)
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
@@ -146,28 +161,35 @@ class MWGraDModule(LightningModule):
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
         self._end_fit()
-        datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
+        datamodule = lightning_internals.datamodule(self.trainer)
         if isinstance(datamodule, TableDataModule):
-            link_table(self.ensemble, datamodule, self.stored_data, stage == "fit" and not self.trainer.global_step)
+            is_fine_tuned = stage == "fit" and not self.trainer.global_step and self.ensemble.encoder is not None
+            table_link.link_table(self.ensemble, self.split_record, datamodule)
+            if is_fine_tuned and (changed := table_link.rescale_targets(self.ensemble, datamodule)):
+                self.spec["tasks"] |= describe({name: self.tasks[name] for name in changed})
+                table_link.link_table(self.ensemble, self.split_record, datamodule)
         elif isinstance(datamodule, BatchedDataModule) and self.ensemble.encoder is None:
             self.ensemble.encoder = datamodule.encoder
         if stage == "fit" and not self.training:
             for name, module in self.named_modules():
-                module.training |= name in self.paused
+                module.training |= name in self.modules_in_eval_mode
 
-    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
-        # The public hook belongs to either the module or the DataModule, and users need it for theirs.
-        is_example = batch is self.example_input_array
-        batch = super()._on_before_batch_transfer(batch, dataloader_idx)
-        if not (is_example or self.trainer.predicting):
+    def teardown(self, stage: str) -> None:
+        if hasattr(self.trainer.strategy.launcher, "get_extra_results"):  # the main process gets only the state dict
+            self.register_state_dict_post_hook(_add_for_main_process)
+
+    def _table(self) -> TableDataModule | None:
+        trainer = lightning_internals.attached_trainer(self)
+        datamodule = trainer and lightning_internals.datamodule(trainer)
+        return datamodule if isinstance(datamodule, TableDataModule) else None
+
+    def _check_batch(self, batch: Any, dataloader_idx: int) -> None:
+        trainer = lightning_internals.attached_trainer(self)
+        if trainer is not None and trainer.state.stage not in (None, "predict"):
             check_batch(batch if self._scoring is None else self._scoring.named(batch, dataloader_idx), self.ensemble)
-        return batch
 
-    def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
-        if not moves_in_bulk(batch, self):
-            return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
-        batch = transferred(batch, device or self.device)
-        return self._call_batch_hook("on_after_batch_transfer", batch, dataloader_idx)
+    def _transfer_batch(self, batch: Any, device: torch.device) -> Any:
+        return transferred(batch, device) if moves_in_bulk(batch, self) else None
 
     # Training
 
@@ -191,7 +213,10 @@ class MWGraDModule(LightningModule):
     @torch.compiler.disable
     def _current_fit(self) -> Fit:
         """Made on demand and not in a hook, which a subclass may have replaced."""
-        self._fit = self._fit or Fit(self, self._first_epochs if self.global_step else None)
+        if self._fit is None:
+            self._fit = Fit(self, self._first_epochs if self.global_step else None)
+            if (table := self._table()) is not None:
+                self.split_record = table.split_record
         return self._fit
 
     def _end_fit(self) -> None:
@@ -228,8 +253,8 @@ class MWGraDModule(LightningModule):
         self._finish_scoring()
 
     def _start_scoring(self, split: str) -> None:
-        loaders = self.trainer._active_loop._combined_loader  # type: ignore[union-attr]
-        self._scoring = ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size))  # type: ignore[arg-type]
+        loaders = lightning_internals.evaluation_loaders(self.trainer)
+        self._scoring = ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size))
 
     def _finish_scoring(self) -> None:
         self.report, self._scoring = self._scoring.finish(self), None
@@ -239,7 +264,7 @@ class MWGraDModule(LightningModule):
     def forward(self, inputs: Any) -> dict[str, Tensor]:
         """Per task, the particles' mean probabilities or mean value."""
         means = {name: prediction.mean for name, prediction in self.ensemble(self._encoded(inputs)).items()}
-        return tuple(means.values()) if self._jit_is_scripting else means  # type: ignore[return-value]  # for a logger's graph
+        return tuple(means.values()) if lightning_internals.is_being_traced(self) else means  # type: ignore[return-value]  # for a logger's graph
 
     @torch.no_grad()
     def predict(self, inputs: Any) -> dict[str, Prediction]:
@@ -274,8 +299,10 @@ class MWGraDModule(LightningModule):
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
-        checkpoint_format.add_recipe(checkpoint, self.spec, self.ensemble.encoder, datamodule, run_seed())
+        datamodule = lightning_internals.datamodule(self.trainer)
+        checkpoint_format.add_specs(
+            checkpoint, self.spec, table_link.encoder_spec(self.ensemble), datamodule, run_seed()
+        )
         restoring.unaverage(checkpoint, self)
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
         checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
@@ -284,33 +311,52 @@ class MWGraDModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint_format.admit(checkpoint)
         self._end_fit()
-        restoring.restore_encoder(checkpoint, self)
+        restoring.restore_encoder(checkpoint.get("recipe", {}).get("encoder"), self)
+        self.split_record = table_link.restore_table_state(self.ensemble, checkpoint["state_dict"])
+        if (table := self._table()) is not None:
+            table.adopt(self.ensemble.encoder, self.tasks, self.split_record)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if lightning_internals.attached_trainer(self) is not None and self.trainer.state.fn == "fit":
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
-        if matching.LAYOUT not in state_dict and "flow.weights" in state_dict:  # of format 1
-            self.stored_data = {"init_args": {"stratify": False}}
-        if not strict and not matching.has_same_tasks(state_dict, self.ensemble):
+        state_dict = upgraded_state(state_dict, self.ensemble)
+        if not strict and matching.LAYOUT in state_dict and not matching.has_same_tasks(state_dict, self.ensemble):
             state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
         return super().load_state_dict(state_dict, strict, assign)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:  # type: ignore[override]
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for key, value in table_link.saved_table_state(self.ensemble, self.split_record).items():
+            destination[prefix + key] = value
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
         stored = {key.removeprefix(prefix): state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
-        state_dict |= {
-            prefix + key: own for key, own in matching.matched(stored, self.state_dict(), self.ensemble).items()
-        }
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        stored = upgraded_state(stored, self.ensemble)
+        if (sent := stored.pop(_FROM_WORKER, None)) is not None:
+            restoring.restore_encoder(vetted(sent["encoder"], trust=False), self)
+            self.calibration = sent["calibration"]
+        if table_state.KEY in stored:
+            self.split_record = table_link.restore_table_state(self.ensemble, stored)
+        stored = table_state.without(stored)
+        if matching.LAYOUT in stored:  # or else it is a part of a state, which the user has picked
+            stored = matching.matched(stored, self.state_dict(), self.ensemble)
+        state_dict |= {prefix + key: value for key, value in stored.items()}
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
         """`mtl_mwgrad.load` under Lightning's name. Lightning's own loader would import what the file names."""
         arguments.pop("weights_only", None)  # always on
         checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
-        model = restoring.rebuild_model(checkpoint, cls, **arguments)
+        model = restoring.rebuild_model(checkpoint, cls, MWGraDModule, **arguments)
         return model.to(map_location or "cpu")
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_fit": None, "_scoring": None}
+
+
+def _add_for_main_process(model: MWGraDModule, state_dict: dict[str, Any], prefix: str, _: Any) -> None:
+    sent = {"encoder": table_link.encoder_spec(model.ensemble), "calibration": model.calibration}
+    state_dict[prefix + _FROM_WORKER] = sent

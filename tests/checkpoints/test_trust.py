@@ -16,7 +16,7 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.checkpoints.migrations import FORMAT_VERSION
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import vetted
 from tests.helpers import (

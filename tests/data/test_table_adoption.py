@@ -5,7 +5,7 @@ import pytest
 from lightning.pytorch import Trainer
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.data.tables import contents
+from mtl_mwgrad.data.reading import opening
 
 TARGETS = {"grade": "classification", "mass": "regression"}
 FIRST = pd.DataFrame({"x": range(30), "site": list("pqr") * 10, "grade": list("ABC") * 10, "mass": range(30)})
@@ -30,7 +30,7 @@ def test_columns_categories_and_classes_go_by_name(has_fitted):
     assert rows.inputs[:2].tolist() == [[100, 2], [101, 1]]
     assert rows.targets["grade"][:2].tolist() == [2, 1]
     assert second.encoder.numeric == first.encoder.numeric
-    assert second.state_dict()["targets"] == first.state_dict()["targets"]
+    assert second.schema == first.schema
     assert rows_to_test(second) == rows_to_test(opened(SECOND))
 
 
@@ -44,13 +44,13 @@ def test_adopting_again_reads_nothing(monkeypatch):
     first, second = opened(FIRST), opened(SECOND)
     second.adopt(first.encoder, first.tasks)
     second.prepare_data()
-    monkeypatch.delattr(contents, "read_table")
+    monkeypatch.delattr(opening, "read_table")
     for module in (first, second):
-        state = module.state_dict()
+        schema = module.schema
         module.adopt(first.encoder, first.tasks)
         module.adopt(first.encoder, {"grade": mw.Classification(3), "mass": mw.Regression()})
         module.dataset("test")
-        assert module.state_dict() is state
+        assert module.schema is schema
 
 
 @pytest.mark.parametrize(("grades", "codes"), [("CAB", [2, 0, 1]), ("312", [2, 0, 1]), ("212", [2, 1, 2])])
@@ -76,7 +76,7 @@ def test_a_table_to_test_on_needs_one_class_and_no_training_rows():
     assert second.dataset("test").targets["grade"].tolist() == [2] * 20
 
 
-def test_a_checkpoints_split_and_its_guard_outlast_adoption():
+def test_a_checkpoints_split_outlasts_adoption():
     # 21 rows do not divide evenly, so the order in which the classes are dealt out matters.
     first, same, changed = opened(FIRST[:21]), opened(FIRST[:21]), opened(FIRST)
     for module in (same, changed):
@@ -84,8 +84,7 @@ def test_a_checkpoints_split_and_its_guard_outlast_adoption():
         module.adopt(opened(SECOND).encoder, {"grade": mw.Classification(3, list("CAB"))})
     assert rows_to_test(same) == rows_to_test(first)
     assert same.dataset("all").targets["grade"][:3].tolist() == [1, 2, 0]
-    with pytest.raises(ValueError, match="--split all"):
-        changed.dataset("test")
+    assert {*rows_to_test(changed)} & {*range(21)} == {*rows_to_test(first)}
 
 
 def test_a_model_that_cannot_read_the_table():

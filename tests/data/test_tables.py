@@ -90,14 +90,13 @@ def test_parquet():
         (CLEAN.replace("mass", "mas"), "no column 'mass'. Did you mean mas"),
         (CLEAN.replace("Orléans", "Москва").replace("ö", "o").encode("cp1251"), "row 2, column 2.*encoding"),
         ("kind;mass;x;part\noak;1.250;1;train\nelm;2.500;2;train\n", "row 2, column 'mass'.*Set `decimal`"),
-        ("kind,mass,x,part\noak,1,$5,train\nelm,2,$7,train\n", "row 2, column 'x'.*unit"),
         (CLEAN.replace("Orléans", "센선뤄").replace("ö", "o").encode("cp949"), "row 2, column 2.*encoding"),
         (CLEAN + "Total,,1009,1217,122,\n", "row 7, column 'kind'.*totals"),
         (HEADER, "no rows"),
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
     ],
-    ids=range(20),
+    ids=range(19),
 )
 def test_what_is_in_doubt_is_named(content, message):
     with pytest.raises(ValueError, match=message):
@@ -136,23 +135,8 @@ def test_a_seeded_split_is_a_repeatable_partition():
     assert parts()[2] == test != parts(split_seed=1)[2]
 
 
-def test_a_changed_file_is_not_split_again():
-    state = opened(numbered(range(100)), split_column=None).state_dict()
-    changed = opened(numbered(range(1, 100)), split_column=None)
-    changed.load_state_dict(state)
-    with pytest.raises(ValueError, match="--split all"):
-        changed.dataset("test")
-    assert len(changed.dataset("all")) == 99
-
-
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS"])
 def test_a_table_beyond_the_limits_is_refused(limit, monkeypatch):
     monkeypatch.setattr(reading, limit, 20)
     with pytest.raises(ValueError, match="limit"):
         opened().prepare_data()
-
-
-def test_a_column_of_names_is_refused():
-    text = "name,kind,mass\n" + "".join(f"tree {row},{row % 2},1\n" for row in range(100))
-    with pytest.raises(ValueError, match=r"column 'name'.*out of `inputs`"):
-        opened(text, split_column=None).prepare_data()

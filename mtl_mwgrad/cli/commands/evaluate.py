@@ -41,7 +41,7 @@ def run(arguments: list[str]) -> None:
         require_writable(options.plots / "plot.png")
 
     checkpoint = checkpoint_format.read(options.ckpt_path, options.trust)
-    model = rebuild_model(checkpoint, MWGraDModule)
+    model = rebuild_model(checkpoint, MWGraDModule, MWGraDModule)
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}

@@ -13,7 +13,8 @@ from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
 from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
-from mtl_mwgrad.data.tables.encoder import TableEncoder
+from mtl_mwgrad.data.schema import Schema
+from mtl_mwgrad.data.table_encoder import TableEncoder
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.scoring.conformal import calibrated_limits
@@ -99,14 +100,14 @@ def _read(model: Any, options: Any) -> tuple[Names, Any]:
     if isinstance(encoder, TableEncoder):
         if others:
             raise ValueError("This model was trained on a table: give it one table.")
-        names, table = _read_table(first, encoder.columns, options, encoder.missing_values)
+        names, table = _read_table(first, encoder.schema, options)
         return names, encoder.encode(table)
     if not isinstance(encoder, ImageEncoder):
         raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
     if first.suffix.lower() in TABLE_SUFFIXES and not others:
         column = encoder.column or "path"
         options.keep = list(dict.fromkeys([column, *options.keep]))
-        names, table = _read_table(first, [column], options, None)
+        names, table = _read_table(first, Schema(), options)
         return names, table.paths(column)
     if options.keep:
         raise ValueError("--keep copies a column of a table, and the inputs are images. Leave it out.")
@@ -114,11 +115,9 @@ def _read(model: Any, options: Any) -> tuple[Names, Any]:
     return [{"file": os.fsencode(file).decode(errors="replace")} for file in files], files
 
 
-def _read_table(path: Path, columns: list[str], options: Any, missing_values: list[str] | None) -> tuple[Names, Any]:
+def _read_table(path: Path, schema: Schema, options: Any) -> tuple[Names, Any]:
     require_extra("tables", "pandas", "pyarrow")
-    from mtl_mwgrad.data.reading.opening import read_table
-
-    table = read_table(path, [*columns, *options.keep], options.encoding, options.decimal, missing_values)
+    table = schema.read_table(path, options.keep, options.encoding, options.decimal)
     kept = {"row": table.frame.index.tolist()} | {name: table.spelled(name).tolist() for name in options.keep}
     return [dict(zip(kept, cells, strict=True)) for cells in zip(*kept.values(), strict=True)], table
 

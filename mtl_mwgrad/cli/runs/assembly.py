@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.restoring import built, load_state
 from mtl_mwgrad.checkpoints.specs import build, resolve
 from mtl_mwgrad.cli.runs import slurm
@@ -19,7 +20,10 @@ from mtl_mwgrad.cli.runs.processes import EndOnError
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.parsing import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
-from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.data.schema import Schema
+from mtl_mwgrad.data.split_record import split_from_plain
+from mtl_mwgrad.data.table import TableDataModule
+from mtl_mwgrad.data.table_encoder import encoder_for
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import make_progress_bar
@@ -93,12 +97,30 @@ def make_model_from(
     checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule
 ) -> MWGraDModule:
     """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
-    encoder = built("encoder", checkpoint["recipe"]["encoder"])
     if isinstance(datamodule, TableDataModule):
-        datamodule.adopt(encoder, {})
+        _inherit_schema(checkpoint, datamodule)
     model = make_model(settings, datamodule)
     load_state(model, checkpoint, strict=False)
     return model
+
+
+def _inherit_schema(checkpoint: dict[str, Any], table: TableDataModule) -> None:
+    """The table keeps the checkpoint's inputs, and each target whose head can go on with it."""
+    plain_schema, plain_split = table_state.unpacked(checkpoint["state_dict"])
+    schema = None if plain_schema is None else Schema.from_plain(plain_schema)
+    split = None if plain_split is None else split_from_plain(plain_split)
+    encoder = built("encoder", checkpoint["recipe"]["encoder"]) if schema is None else encoder_for(schema)
+    table.adopt(encoder, {}, split)
+    refitted = {column.name: column for column in table.schema.targets}
+    stored = [column for column in schema.targets if column.name in refitted] if schema else []
+    table.adopt(encoder, {column.name: column.task() for column in stored if column.suits(refitted[column.name])})
+
+
+def make_datamodule(spec: dict[str, Any]) -> Any:
+    """A shipped one takes plain values, and a checkpoint records them as it keeps them, with absolute paths."""
+    if (cls := resolve(spec["class_path"])).__module__.startswith("mtl_mwgrad."):
+        return cls(**spec.get("init_args", {}), **spec.get("dict_kwargs", {}))
+    return build(spec)
 
 
 def _with_head_factory(task: dict[str, Any]) -> dict[str, Any]:

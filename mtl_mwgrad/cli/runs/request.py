@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.cli.runs import run_folders
+from mtl_mwgrad.cli.runs.assembly import make_datamodule
 from mtl_mwgrad.cli.settings import defaults
 from mtl_mwgrad.cli.settings.config_files import CONFIGS, data_arguments, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
-from mtl_mwgrad.data.tables.module import TableDataModule
+from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.recipes.table_recipe import TableRecipe
 
@@ -59,8 +60,7 @@ class Request:
     def datamodule(self, settings: Settings) -> Any:
         """The table that the recipe has read already, if there is one."""
         if settings["recipe"] == "none":
-            return build(settings["data"])
-        self._table._built_from["batch_size"] = self._table.batch_size  # the checkpoint records this
+            return make_datamodule(settings["data"])
         return self._table
 
     @cached_property
@@ -71,7 +71,7 @@ class Request:
 
     @cached_property
     def _table(self) -> Any:
-        return build(self.asked["data"])
+        return make_datamodule(self.asked["data"])
 
     def _recipe_after(self, earlier: Mapping[str, Any] | None) -> str:
         """`auto` is left only where a trial must decide."""

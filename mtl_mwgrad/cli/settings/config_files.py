@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 from jsonargparse import get_loader
 
-from mtl_mwgrad.checkpoints.migrations import migrated_config
+from mtl_mwgrad.checkpoints.formats import upgraded_config
 from mtl_mwgrad.checks import suggestion
 from mtl_mwgrad.files import SHIPPED, marked_encoding
 
@@ -48,7 +48,7 @@ def read_config(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid YAML{where}: {problem}. Correct it, indenting with spaces.") from None
     if not isinstance(config, dict) or not config:
         raise ValueError(f"{path} holds no settings. A config has lines such as `trainer: {{max_epochs: 3}}`.")
-    return migrated_config(config)
+    return upgraded_config(config)
 
 
 def parse_value(text: str) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 from torch.optim import Optimizer
 
+from mtl_mwgrad.checkpoints.formats import optimized_names
 from mtl_mwgrad.checkpoints.matching import stored_layout
 from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
@@ -44,11 +45,9 @@ class OptimizedParameters:
         self.thawed, parameters = list(checkpoint.get("thawed", [])), dict(model.named_parameters())
         for name in parameters.keys() & self.thawed:
             parameters[name].requires_grad_()
-        names, layout = checkpoint.get("optimized"), stored_layout(checkpoint["state_dict"], ensemble)
+        names, layout = optimized_names(checkpoint, ensemble), stored_layout(checkpoint["state_dict"])
         for stored in checkpoint.get("optimizer_states", [])[:1]:
-            is_moved = (
-                names is None or layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
-            )
+            is_moved = layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
             # A callback that adds groups of its own also restores them, in their order.
             if is_moved or (self.thawed and len(stored["param_groups"]) == 1):
                 checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)

@@ -1,17 +1,47 @@
-"""Dividing a table's rows into train, val and test."""
+"""The rules that divide a table's rows into train, val and test. `split_record.py` remembers what they did."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.data.loaders import seeded
-from mtl_mwgrad.data.reading.cells import Table
 
+if TYPE_CHECKING:
+    from mtl_mwgrad.data.reading.cells import Table
+
+#: A row's part is its index here. The lower it is, the more the model has seen of the row.
+PARTS = ("train", "val", "test")
+TRAIN, VAL, TEST = range(3)
 _SPELLINGS = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["val", "valid", "validation", "dev"], "val"),
     **dict.fromkeys(["test", "testing"], "test"),
 }
+
+
+@dataclass(frozen=True)
+class SplitRule:
+    """The fields are `TableDataModule`'s arguments."""
+
+    val_fraction: float
+    test_fraction: float
+    split_seed: int
+    split_column: str | None = None
+    group_column: str | None = None
+    time_column: str | None = None
+
+    @property
+    def is_random(self) -> bool:
+        return self.split_column is None and self.time_column is None
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.split_column, self.group_column, self.time_column) if name]
 
 
 def read_groups(table: Table, name: str) -> np.ndarray:
@@ -23,7 +53,6 @@ def read_groups(table: Table, name: str) -> np.ndarray:
 
 
 def split_by_column(table: Table, name: str, groups: np.ndarray | None) -> np.ndarray:
-    """Each row's split."""
     cells = table.spelled(name).map(lambda word: _SPELLINGS.get(word.lower()))
     if cells.missing.any():
         table.refuse(name, cells.missing, "is not a split. Write train, val or test.")
@@ -31,31 +60,47 @@ def split_by_column(table: Table, name: str, groups: np.ndarray | None) -> np.nd
         first_rows = np.unique(groups, return_index=True)[1]
         if (astray := cells.codes != cells.codes[first_rows[groups]]).any():
             table.refuse(name, astray, "is not the split of its group's first row. Correct it, or drop `group_column`.")
-    return np.array(cells.words)[cells.codes]
+    return np.array([PARTS.index(word) for word in cells.words])[cells.codes]
 
 
-def split_by_seed(
-    rows: int, val_fraction: float, test_fraction: float, seed: int, labels: list[Tensor], groups: np.ndarray | None
-) -> np.ndarray:
+def split_by_time(table: Table, rule: SplitRule, times: np.ndarray) -> np.ndarray:
+    """The latest rows are the test, and those before them validation. Rows of the same time stay together."""
+    name = str(rule.time_column)
+    if np.isnan(times).any():
+        table.refuse(name, np.isnan(times), "is no time, so its row has no place in the split. Fill it in or drop it.")
+    parts, ordered = np.full(len(times), TRAIN), np.sort(times)
+    for part, share in ((VAL, rule.val_fraction + rule.test_fraction), (TEST, rule.test_fraction)):
+        if count := round(len(times) * share):
+            parts[times >= ordered[-count]] = part
+    for part, share in ((TRAIN, 1), (VAL, rule.val_fraction), (TEST, rule.test_fraction)):
+        if round(len(times) * share) and part not in parts:
+            raise ValueError(
+                f"{table}, column {name!r}: its {len(np.unique(times)):,} different times leave no rows for the "
+                f"{PARTS[part]} split. Use a finer `time_column`, or change val_fraction and test_fraction."
+            )
+    return parts
+
+
+def split_by_seed(rows: int, rule: SplitRule, labels: list[Tensor], groups: np.ndarray | None) -> np.ndarray:
     """Keeps the class shares of `labels`, and `groups` whole. The test rows do not depend on `val_fraction`."""
-    test, val = round(rows * test_fraction), round(rows * val_fraction)
+    test, val = round(rows * rule.test_fraction), round(rows * rule.val_fraction)
     # A random rank per row, which the rows of a group share.
-    place = torch.randperm(rows if groups is None else groups.max() + 1, generator=seeded(seed)).numpy()
+    place = torch.randperm(rows if groups is None else groups.max() + 1, generator=seeded(rule.split_seed)).numpy()
     if groups is None and not labels:
-        return np.select([place < test, place < test + val], ["test", "val"], "train")
+        return np.select([place < test, place < test + val], [TEST, VAL], TRAIN)
     units = place if groups is None else place[groups]
     classes = _numbered_together(labels, rows)
-    splits = np.full(rows, "train")
-    for split, size in (("test", test), ("val", val)):
+    parts = np.full(rows, TRAIN)
+    for part, size in ((TEST, test), (VAL, val)):
         if size:
-            rest = np.flatnonzero(splits == "train")
-            splits[rest[_hold_out(units[rest], classes[rest], size / len(rest))]] = split
-            if groups is not None and split not in splits:
+            rest = np.flatnonzero(parts == TRAIN)
+            parts[rest[_hold_out(units[rest], classes[rest], size / len(rest))]] = part
+            if rule.group_column is not None and part not in parts:
                 raise ValueError(
-                    f"`group_column` has {len(place)} groups, which leaves none for the {split} split. "
-                    f"Use finer groups, or set {split}_fraction to 0."
+                    f"`group_column` has {len(place)} groups, which leaves none for the {PARTS[part]} split. "
+                    f"Use finer groups, or set {PARTS[part]}_fraction to 0."
                 )
-    return splits
+    return parts
 
 
 def _numbered_together(labels: list[Tensor], rows: int) -> np.ndarray:

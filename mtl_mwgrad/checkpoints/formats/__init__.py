@@ -1,0 +1,40 @@
+"""From what earlier releases stored to today's format. Each older format has one file, which converts it to the next.
+
+An old run keeps its algorithm, its reading of columns and its split. The converters express all that as ordinary
+settings, so no other part of the package knows that formats exist.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mtl_mwgrad.checkpoints.formats import format_1, format_2
+from mtl_mwgrad.models.ensemble import Ensemble
+
+FORMAT_VERSION = 3
+
+
+def upgrade(checkpoint: dict[str, Any]) -> None:
+    """In place, and as far as that is possible without the model."""
+    for version, converter in enumerate((format_1, format_2), 1):
+        if checkpoint.get("format_version") == version:
+            converter.upgrade(checkpoint)
+            checkpoint["format_version"] = version + 1
+
+
+def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, Any]:
+    """A model's bare state dict, which has no version, for the `ensemble` that is about to load it."""
+    return format_2.upgraded_state(format_1.upgraded_state(dict(state), ensemble))
+
+
+def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The state of a `TableDataModule` that has these `arguments`."""
+    return format_2.upgraded_table_state(format_1.upgraded_table_state(state, arguments), arguments)
+
+
+def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
+    return format_1.upgraded_config(config)
+
+
+def optimized_names(checkpoint: Mapping[str, Any], ensemble: Ensemble) -> list[str]:
+    """The names of the parameters that the stored optimiser numbers."""
+    return checkpoint["optimized"] if "optimized" in checkpoint else format_1.optimized_names(checkpoint, ensemble)

@@ -1,0 +1,29 @@
+"""What the user has said about a table's columns, with patterns resolved to names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Choices:
+    """
+    Args:
+        targets: Each target column's kind.
+        inputs: The columns that may become inputs.
+        declared: The kinds that the user gave, in place of detection.
+        named: The columns that the user asked for one by one. It would be wrong to skip them.
+        positive: The positive class of a binary target, where the user gave it.
+        log_targets: The targets to learn on a logarithmic scale.
+        scales_to_steps: Whether a number's scale is at least the smallest step between its values.
+    """
+
+    targets: Mapping[str, str]
+    inputs: tuple[str, ...] = ()
+    declared: Mapping[str, str] = field(default_factory=dict)
+    named: frozenset[str] = frozenset()
+    positive: Mapping[str, str | int | bool] = field(default_factory=dict)
+    log_targets: frozenset[str] = frozenset()
+    weight_column: str | None = None
+    image_size: int = 64
+    image_channels: int = 3
+    scales_to_steps: bool = True

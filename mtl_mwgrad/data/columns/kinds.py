@@ -1,0 +1,16 @@
+"""The kinds of column. A new kind is one file, and one entry here."""
+
+from mtl_mwgrad.data.columns.category import Category
+from mtl_mwgrad.data.columns.class_target import BinaryTarget, ClassTarget
+from mtl_mwgrad.data.columns.column import Column, InputColumn, TargetColumn
+from mtl_mwgrad.data.columns.number import Number
+from mtl_mwgrad.data.columns.number_target import NumberTarget
+from mtl_mwgrad.data.columns.pixels import Pixels
+
+#: A column is of the first kind that matches it.
+_INPUTS: list[type[InputColumn]] = [Number, Category]
+_TARGETS: list[type[TargetColumn]] = [ClassTarget, BinaryTarget, NumberTarget]
+
+INPUT_KINDS = {column.kind: column for column in _INPUTS}
+TARGET_KINDS = {column.kind: column for column in _TARGETS}
+ALL_KINDS: dict[str, type[Column]] = {**INPUT_KINDS, **TARGET_KINDS, Pixels.kind: Pixels}

@@ -1,0 +1,93 @@
+"""A column of numbers."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtl_mwgrad.data.columns.column import InputColumn, NumberSlot, Slot
+from mtl_mwgrad.data.columns.keys import number_keys
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.data.choices import Choices
+    from mtl_mwgrad.data.reading.cells import Table
+
+#: In a smaller table, values that are all different are no sign of an identifier.
+FEWEST_ROWS_FOR_IDENTIFIERS = 50
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*)|.*[a-z]I[dD]")
+
+
+@dataclass(frozen=True)
+class Number(InputColumn):
+    kind = "number"
+    centre: float = 0.0
+    scale: float = 1.0
+    flagged: bool = False
+    seen: tuple[float, float] | None = None
+
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        """A few words among numbers are mistakes, which `values` then names."""
+        return table.not_numbers(name).sum() <= (~table.missing(name)).sum() / 2
+
+    def values(self, table: Table) -> np.ndarray:
+        """float64, with NaN where a cell is missing."""
+        return table.numbers(self.name)
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return number_keys(self.values(table))
+
+    def times(self, table: Table) -> np.ndarray:
+        return self.values(table)
+
+    def identifies_rows(self, table: Table) -> bool:
+        values = self.values(table)
+        if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or (values != values.round()).any():
+            return False
+        is_called_id = bool(_IDENTIFIER_NAME.fullmatch(self.name))
+        if not (is_called_id or (values.min() in (0, 1) and np.ptp(values) == len(values) - 1)):
+            return False
+        return len(np.unique(values)) >= len(values) * (0.5 if is_called_id else 1)
+
+    def is_constant(self, table: Table, train: np.ndarray) -> bool:
+        values = self.values(table)[train]
+        if (missing := np.isnan(values)).any():  # where it is missing may still tell something
+            return bool(missing.all())
+        return not np.ptp(values) or _is_lost_in_float32(*_centre_and_scale(values, to_steps=True))
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Number:
+        values = self.values(table)[train]
+        known = values[~np.isnan(values)]
+        if not len(known):
+            raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
+        centre, scale = _centre_and_scale(known, choices.scales_to_steps)
+        if np.abs(known).max() < 1e-30:
+            centre, scale = 0.0, 1.0
+        if _is_lost_in_float32(centre, scale) or scale > 1e30:
+            raise ValueError(
+                f"{table}, column {self.name!r}: float32 cannot tell its values apart. Shift or rescale them."
+            )
+        seen = float(known.min()), float(known.max())
+        return replace(self, centre=centre, scale=scale, flagged=len(known) < len(values), seen=seen)
+
+    def slots(self) -> list[Slot]:
+        return [NumberSlot(self.name, self.centre, self.scale, self.flagged, self.seen)]
+
+    def encode(self, table: Table) -> np.ndarray:
+        return self.values(table)[:, None]
+
+
+def _centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
+    """By quantiles, which outliers do not move. For a normal column they give its mean and standard deviation."""
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0
+    if to_steps and np.ptp(values):  # or the rare 1 in a column of zeros would be a huge input
+        scale = max(scale, np.diff(np.unique(values)).min())
+    return float(centre), float(scale)
+
+
+def _is_lost_in_float32(centre: float, scale: float) -> bool:
+    return scale < max(1e-6 * abs(centre), 1e-30)

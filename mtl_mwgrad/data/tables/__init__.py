@@ -1,1 +1,0 @@
-"""Users' tables. Only `encoder`, `module`, `names`, `roles` and `suffixes` may be imported without pandas."""
