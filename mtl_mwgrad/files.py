@@ -39,7 +39,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def require_local(path: str | os.PathLike[str]) -> None:
-    """To pathlib, `s3://bucket/x` is a local folder named `s3:`. One letter before the colon is a Windows drive."""
+    """Refuse a URL such as `s3://bucket/x`, which pathlib takes for a folder `s3:`. A Windows drive is no URL."""
     if found := re.match(r"([A-Za-z][A-Za-z0-9+.-]+(?:::[A-Za-z0-9]+)*):[/\\]+(.*)", os.fspath(path)):
         raise ValueError(
             f"{found[1]}://{found[2]} is a URL, and only local paths work. Use a local or mounted folder, "
@@ -49,7 +49,7 @@ def require_local(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a file to write, which then takes the place of `path` whole. A failure leaves `path` as it was."""
+    """Yields a file to write, which then replaces `path` atomically. A failure leaves `path` as it was."""
     require_local(path)
     if path.exists() and not path.is_file() and not path.is_dir():  # a device or a pipe, such as /dev/stdout
         yield path

@@ -15,7 +15,7 @@ def tolerate_any_character() -> None:
 
 
 def _plain(error: UnicodeError) -> tuple[str, int]:
-    """A look-alike, else an escape: unlike question marks, these keep two class names apart."""
+    """Replace characters by look-alikes or escapes. Question marks could make two class names look the same."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     text = "".join(_PLAIN.get(character, character) for character in error.object[error.start : error.end])

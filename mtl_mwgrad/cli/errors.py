@@ -12,7 +12,7 @@ _LOST_RANK = re.compile(r"gloo.*Connection (closed|reset) by peer")
 
 
 def one_line(error: BaseException) -> str | None:
-    """None if the traceback is to be shown."""
+    """The message to print for bad input, or None if the traceback is to be shown."""
     if os.environ.get("MWGRAD_DEBUG"):
         return None
     # By name, because importing these classes would import torch.

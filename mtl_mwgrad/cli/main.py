@@ -38,7 +38,10 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _imported(command: str) -> ModuleType:
-    """torch and Lightning bring a million objects that live to the end, and collecting them would only take time."""
+    """Import the command's module with the garbage collector off.
+
+    torch and Lightning create about a million objects that live until the end, and scanning them only takes time.
+    """
     if (name := f"mtl_mwgrad.cli.commands.{command}") in sys.modules or not gc.isenabled():
         return import_module(name)
     gc.disable()

@@ -9,16 +9,16 @@ import torch
 
 
 def fastest_precision(accelerator: object) -> str:
-    """bfloat16 where the hardware computes it natively; emulated, it is slower than float32."""
+    """bfloat16 where the hardware computes it natively. Emulated bfloat16 is slower than float32."""
     if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
-        native = _ask_cuda_aside()
+        native = _ask_cuda_in_a_child_process()
     else:
         native = runs_on_cpu(accelerator) and torch.cpu._is_avx512_bf16_supported()
     return "bf16-mixed" if native else "32-true"
 
 
-def _ask_cuda_aside() -> bool:
-    """Asking initialises CUDA, after which the ranks of ddp_fork could not use it. So a child process asks."""
+def _ask_cuda_in_a_child_process() -> bool:
+    """Asking initialises CUDA, and the ranks that ddp_fork forks from such a process could not use it."""
     if torch.cuda.is_initialized() or "fork" not in multiprocessing.get_all_start_methods():
         return _cuda_has_bfloat16()
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
@@ -35,7 +35,7 @@ def runs_on_cpu(accelerator: object) -> bool:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from handing big activations back to the kernel at each step, only to fault them in again."""
+    """Make glibc keep freed memory. Otherwise each step pays page faults to get its activations' memory back."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3
         libc = ctypes.CDLL(None)

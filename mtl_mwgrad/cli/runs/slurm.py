@@ -62,7 +62,8 @@ def requeue() -> None:
 
 
 def disable_lightnings_requeueing(trainer: Trainer) -> None:
-    """Lightning writes `hpc_ckpt_N.ckpt` into the root that all runs share, and any later job loads it unasked."""
+    """Lightning would write `hpc_ckpt_N.ckpt` into the root that all runs share, where any later job loads it."""
     lightning_internals.ignore_hpc_checkpoints(trainer)
     if (number := requeue_signal(trainer)) and threading.current_thread() is threading.main_thread():
-        signal.signal(number, signal.SIG_IGN)  # Lightning leaves a handled signal alone; RunCheckpoints takes it over
+        # Lightning sets no handler for a signal that has one. RunCheckpoints replaces this one when training starts.
+        signal.signal(number, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""jsonargparse's reports, which cover every member of a union type, as one line."""
+"""Shortens jsonargparse's errors to one line. Its messages list a failure for every member of a union type."""
 
 import inspect
 import re
@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import mtl_mwgrad
 from mtl_mwgrad.checks import suggestion
 
-#: Per setting that takes one of this package's classes, their base.
+#: For each setting that takes one of this package's classes, the name of their base class.
 _BASES = {"estimator": "Estimator", "weighting": "Weighting", "tasks": "Task", "data": "LightningDataModule"}
 _NOISE = re.compile(r"Parser key \S+$|Does not validate|Subtypes|Errors:|Given value|Problem with|NoneType")
 

@@ -68,4 +68,4 @@ class _Unpickler(pickle.Unpickler):
         }.get(f"{module}.{name}".replace("._core.", ".core."))
         if stand_in is None:
             raise pickle.UnpicklingError(f"it names {module}.{name}, which was not loaded")
-        return lambda *arguments: stand_in(*arguments)  # a throwaway, because a pickle can set its attributes
+        return lambda *arguments: stand_in(*arguments)  # a new function each time, as a pickle can alter it

@@ -27,7 +27,7 @@ def download(dataset: str, filename: str, folder: Path) -> Path:
 
 
 def _try_url(url: str, path: Path) -> str:
-    """What went wrong, or nothing."""
+    """Download `url` to `path`. Returns what went wrong, or an empty string."""
     from torchvision.datasets.utils import download_url
 
     problem = f"no answer for {PATIENCE:.0f} seconds"

@@ -11,7 +11,7 @@ from mtl_mwgrad.data.loaders import Batch, BatchedDataset, seeded
 
 TASK_NAMES = ("top_left", "bottom_right")
 CANVAS = 36
-MARGIN = 8  # the canvas less an image
+MARGIN = 8  # the canvas's side minus an image's
 SHIFT = 4  # task 1's offsets are 0..4 on each axis, task 2's 4..8
 #: One in twelve training images, 5,000 of a source's 60,000, is kept for validation.
 VALIDATION_SHARE = 12

@@ -81,7 +81,7 @@ FASHION_SAMPLE = Source(
     ),
     SHIPPED / "datasets" / "sample",
 )
-_OWNERS = {md5: source for source in (MNIST, FASHION, FASHION_SAMPLE) for md5 in source.checksums}
+_SOURCE_OF_CHECKSUM = {md5: source for source in (MNIST, FASHION, FASHION_SAMPLE) for md5 in source.checksums}
 
 
 def default_root() -> Path:
@@ -91,8 +91,8 @@ def default_root() -> Path:
 
 def load_source(source: Source, root: Path) -> tuple[Images, Images]:
     """The training and test images: from `root`, else from where they are installed, else downloaded."""
-    own_folders = [root / source.name / "raw", root / source.name]
-    folders = [*own_folders, root, *filter(None, [source.installed])]
+    named_folders = [root / source.name / "raw", root / source.name]
+    folders = [*named_folders, root, *filter(None, [source.installed])]
     arrays, used = [], {}
     for name, checksum in zip(FILES, source.checksums, strict=True):
         for path in (folder / file for folder in folders for file in (name, f"{name}.gz")):
@@ -101,11 +101,11 @@ def load_source(source: Source, root: Path) -> tuple[Images, Images]:
             array, found = read_idx(path)
             if found == checksum:
                 break
-            # The data sets share their file names, so a flat root may rightly hold another one.
-            if path.parent != root or _OWNERS.get(found, source) is source:
+            # The data sets share their file names, so a file directly in `root` may belong to another one.
+            if path.parent != root or _SOURCE_OF_CHECKSUM.get(found, source) is source:
                 raise unusable(path, f"is not {source.name}'s {name}: its checksum differs")
         else:
-            path = _fetch(source, name, own_folders[0], root)
+            path = _fetch(source, name, named_folders[0], root)
             array, found = read_idx(path)
             if found != checksum:
                 raise unusable(path, f"was downloaded, but is not {source.name}'s {name}")

@@ -1,4 +1,7 @@
-"""The examples in one optimiser step. A run may change its devices on resuming, as long as this number stays."""
+"""The combined batch: the number of examples in one optimiser step, over all devices and accumulated batches.
+
+A run may be resumed on other devices, as long as this number stays the same.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,21 +11,22 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from mtl_mwgrad.training import lightning_internals
 
-#: `batch_size` per device, `devices`, `accumulation` and `steps` per epoch. What is not known is left out.
+#: `batch_size` per device, `devices`, `accumulation` and `steps` per epoch. An unknown one is left out.
 Batching = dict[str, int]
 
 
 class CombinedBatch(Callback):
     """Prints the combined batch, records it in checkpoints, and refuses to resume with another.
 
-    `unrecorded` stands in for the record of a checkpoint that has none. `accepted` is called once the check passes.
+    `configured` is what the settings of the run to resume say of its batching. The record in a checkpoint takes
+    precedence, as it comes from the loaders themselves. `accepted` is called once the check has passed.
     """
 
-    def __init__(self, unrecorded: Batching | None = None) -> None:
+    def __init__(self, configured: Batching | None = None) -> None:
         self.accepted: Callable[[], None] | None = None
-        self._then = unrecorded
+        self._then = configured
         self._now: Batching = {}
-        self._whole_epochs = self._their_batches = 0
+        self._finished_epochs = self._batches_in_finished_epochs = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":  # before other callbacks vary the accumulation
@@ -32,13 +36,14 @@ class CombinedBatch(Callback):
         checkpoint["batching"] = dict(self._now)
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        """Lightning counts its position in batches, and another accumulation has more or fewer to a step."""
+        """Convert the stored position to this run's accumulation, because Lightning counts it in batches."""
         self._then = checkpoint.get("batching", self._then)
         if self._then is None or trainer.state.fn != "fit":
             return
         lightning_internals.scale_batch_counts(checkpoint, self._now["accumulation"], self._then["accumulation"])
         counts = lightning_internals.stored_batch_counts(checkpoint)
-        self._whole_epochs, self._their_batches = checkpoint["epoch"], counts.in_total - counts.in_epoch
+        self._finished_epochs = checkpoint["epoch"]
+        self._batches_in_finished_epochs = counts.in_total - counts.in_epoch
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if loaders := lightning_internals.training_loaders(trainer):
@@ -55,8 +60,8 @@ class CombinedBatch(Callback):
         if self.accepted is not None and trainer.is_global_zero:
             self.accepted()
 
-    def _require_same(self, recorded: Batching, trainer: Trainer) -> None:
-        now, then = self._now, self._now | recorded
+    def _require_same(self, known: Batching, trainer: Trainer) -> None:
+        now, then = self._now, self._now | known
         if "batch_size" not in now:
             then.pop("batch_size", None)
         if _examples(then) != _examples(now):
@@ -67,14 +72,15 @@ class CombinedBatch(Callback):
                 f"not fit its place in the data or its schedule. {cure} with its own devices, batch size and "
                 "accumulate_grad_batches."
             )
-        # One step may come or go: a last batch of a few examples is dropped if it cannot be shared out.
+        # The epochs may differ by one step, since a last batch that is too small to share out is dropped.
         if _described(then) != _described(now) and abs(then.get("steps", 0) - now.get("steps", 0)) > 1:
             raise ValueError(
                 f"An epoch had {then['steps']} steps, and would now have {now.get('steps')}. Scale "
                 "limit_train_batches with the accumulation, or resume with the run's own devices and batch size."
             )
-        fits = self._their_batches == self._whole_epochs * trainer.num_training_batches
-        if "devices" not in recorded and "steps" in now and not fits:
+        # Settings may leave the number of devices open. Then the length of the finished epochs tells if it changed.
+        is_same_length = self._batches_in_finished_epochs == self._finished_epochs * trainer.num_training_batches
+        if "devices" not in known and "steps" in now and not is_same_length:
             raise ValueError(
                 "The run's epochs had another length, so it probably had another number of devices. Resume on that "
                 "number, or write it as trainer.devices in the run's config.yaml."

@@ -14,7 +14,7 @@ from mtl_mwgrad.training.samplers import samplers
 
 
 class Replay(Callback):
-    """Seeds every batch and, on resuming, winds any loader forward to where the checkpoint was taken.
+    """Seeds the random generators at every batch, and winds a resumed run's loaders forward to its checkpoint.
 
     Lightning restores its counters, but neither the random generators nor a plain loader's position.
     """
@@ -95,4 +95,4 @@ def _seed(trainer: Trainer, batch: int) -> None:
     np.random.seed(seed)
     torch.default_generator.manual_seed(seed)
     if trainer.strategy.root_device.type != "cpu":
-        torch.manual_seed(seed)  # every accelerator too; on a machine without one this call is slow
+        torch.manual_seed(seed)  # this seeds the accelerators too, and is slow on a machine without one

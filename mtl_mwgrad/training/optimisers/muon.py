@@ -24,41 +24,44 @@ class Muon(AdamW):
             raise ValueError("Muon cannot be fused under float16. Leave out `fused`, or choose bf16-mixed.")
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        hidden = {}
+        withheld = {}
         for group in self.param_groups:
-            matrices = [own for own in group["params"] if own.grad is not None and _is_matrix(own)]
+            matrices = [tensor for tensor in group["params"] if tensor.grad is not None and _is_matrix(tensor)]
             if matrices:
                 self._move_matrices(matrices, group)
             for parameter in matrices:
-                hidden[parameter], parameter.grad = parameter.grad, None  # so that AdamW passes it by
+                withheld[parameter], parameter.grad = parameter.grad, None  # so that AdamW skips it
         super().step()
-        for parameter, gradient in hidden.items():
+        for parameter, gradient in withheld.items():
             parameter.grad = gradient
         return loss
 
     @torch.no_grad()
     def _move_matrices(self, parameters: list[Any], group: dict[str, Any]) -> None:
         rate, momentum = float(group["lr"]), group["betas"][0]
-        for parameter in (own for own in parameters if not self.state[own]):
-            # AdamW loads no state without a step.
-            self.state[parameter].update(step=torch.zeros(()), exp_avg=torch.zeros_like(parameter))
-        gradients, means = [own.grad for own in parameters], [self.state[own]["exp_avg"] for own in parameters]
+        for parameter in parameters:
+            if not self.state[parameter]:  # `step` is unused, but AdamW's load_state_dict requires it
+                self.state[parameter].update(step=torch.zeros(()), exp_avg=torch.zeros_like(parameter))
+        gradients = [parameter.grad for parameter in parameters]
+        means = [self.state[parameter]["exp_avg"] for parameter in parameters]
         torch._foreach_lerp_(means, gradients, 1 - momentum)
-        like: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
-        for parameter, ahead in zip(parameters, torch._foreach_lerp(gradients, means, momentum), strict=True):
-            like.setdefault(_sides(parameter), []).append((parameter, ahead.reshape(-1, *_sides(parameter))))
+        nesterov = torch._foreach_lerp(gradients, means, momentum)
+        # Matrices of one shape are orthogonalised in one batch.
+        by_shape: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
+        for parameter, update in zip(parameters, nesterov, strict=True):
+            by_shape.setdefault(_sides(parameter), []).append((parameter, update.reshape(-1, *_sides(parameter))))
         torch._foreach_mul_(parameters, 1 - rate * group["weight_decay"])
-        for sides, pairs in like.items():
-            moved, aheads = zip(*pairs, strict=True)
-            steps = _orthogonalised(torch.cat(aheads)).split([len(ahead) for ahead in aheads])
-            size = 0.2 * max(sides) ** 0.5 * (-rate if group["maximize"] else rate)
+        for sides, pairs in by_shape.items():
+            matrices, updates = zip(*pairs, strict=True)
+            steps = _orthogonalised(torch.cat(updates)).split([len(update) for update in updates])
+            shaped = [step.reshape_as(matrix) for matrix, step in zip(matrices, steps, strict=True)]
             torch._foreach_sub_(
-                moved, [step.reshape_as(own) for own, step in zip(moved, steps, strict=True)], alpha=size
+                matrices, shaped, alpha=0.2 * max(sides) ** 0.5 * (-rate if group["maximize"] else rate)
             )
 
 
 def _sides(parameter: Tensor) -> tuple[int, int]:
-    """A convolution is a matrix with one row per output channel. Stacked particles are one matrix each."""
+    """Its rows and columns. A convolution has a row per output channel, and stacked particles are a matrix each."""
     shape = parameter.shape[-2:] if getattr(parameter, "is_stacked", False) else parameter.shape
     return shape[0], shape[1:].numel()
 
@@ -69,7 +72,7 @@ def _is_matrix(parameter: Tensor) -> bool:
 
 def _orthogonalised(matrices: Tensor) -> Tensor:
     """Five Newton-Schulz steps on each of (n, rows, columns): they bring the singular values near one."""
-    if matrices.shape[1] > matrices.shape[2]:  # for the smaller Gram
+    if matrices.shape[1] > matrices.shape[2]:  # the transpose has the smaller Gram matrix
         return _orthogonalised(matrices.mT).mT
     matrices = matrices / torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True).clamp(min=1e-7)
     for _ in range(5):

@@ -21,7 +21,7 @@ from mtl_mwgrad.training import lightning_internals
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
-#: torch documents these in epochs.
+#: Schedules whose arguments count epochs in torch's documentation.
 _EPOCH_SCHEDULES = tuple(
     getattr(lr_scheduler, name)
     for name in [
@@ -33,19 +33,19 @@ _EPOCH_SCHEDULES = tuple(
         "PolynomialLR",
     ]
 )
-_UNFIT = {
+_UNSUPPORTED = {
     torch.optim.LBFGS: "the method's direction is not the gradient of one loss",
     torch.optim.SparseAdam: "the method's direction is dense",
 }
 
 
 class Optimization:
-    """Makes the optimiser and its schedule. It fills in `fused` and `total_steps` where they are left open."""
+    """Makes the optimiser and its schedule. It sets `fused` and `total_steps` unless the user has."""
 
     def __init__(self, optimizer: OptimizerFactory, scheduler: SchedulerFactory | None, interval: str | None) -> None:
         require_choice("lr_scheduler_interval", "step" if interval is None else interval, ("step", "epoch"))
         self.optimizer, self.scheduler, self.interval = optimizer, scheduler, interval
-        #: Replaces the optimiser's own learning rate.
+        #: If set, it replaces the learning rate that the optimiser was given.
         self.rate: float | None = None
 
     def configure(self, ensemble: Ensemble, trainer: Trainer) -> Any:
@@ -60,7 +60,7 @@ class Optimization:
             return made
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
         schedule = self.scheduler(made, **length)
-        if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, whenever that is
+        if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, so Lightning's monitor is a dummy
             return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
         if self.interval is None and isinstance(schedule, _EPOCH_SCHEDULES):
             rank_zero_warn(
@@ -70,7 +70,7 @@ class Optimization:
         return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self.interval or "step"}}
 
     def try_out(self) -> Optimizer:
-        """Make both on a dummy, so that a bad argument fails before any long work."""
+        """Make the optimiser and its schedule for a dummy, so that a bad argument fails before any long work."""
         made = self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False)
         if self.scheduler is not None:
             self.scheduler(made, **({"total_steps": 1000} if _needs_length(self.scheduler) else {}))
@@ -81,7 +81,8 @@ class Optimization:
 
     def set_learning_rate(self, rate: float, trainer: Trainer | None) -> None:
         self.rate = rate
-        for config in trainer.lr_scheduler_configs if trainer else ():  # a fit under way would go back to the old one
+        for config in trainer.lr_scheduler_configs if trainer else ():
+            # Otherwise the schedule of a running fit would go back to the old rate.
             if hasattr(config.scheduler, "base_lrs"):
                 config.scheduler.base_lrs = [rate] * len(config.scheduler.base_lrs)
 
@@ -94,13 +95,14 @@ class Optimization:
         return isinstance(schedule, ReduceLROnPlateau) and self.scheduler is not None
 
     def validated(self, trainer: Trainer, loss: float) -> None:
+        """Advance the schedules that follow the validation loss."""
         if self.interval != "epoch" or trainer.is_last_batch or _is_epochs_last_validation(trainer):
             for schedule in self._plateaus(trainer):
                 schedule.step(loss)
 
     def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool) -> Optimizer:
         made = self.optimizer(parameters, **({"fused": True} if fused else {}))
-        for kind, reason in _UNFIT.items():
+        for kind, reason in _UNSUPPORTED.items():
             if isinstance(made, kind):
                 raise ValueError(f"{kind.__name__} cannot work: {reason}. Use AdamW or SGD.")
         for group in made.param_groups if self.rate is not None else ():
@@ -108,7 +110,8 @@ class Optimization:
         return made
 
     def _plateaus(self, trainer: Trainer) -> list[Any]:
-        return [own.scheduler for own in trainer.lr_scheduler_configs if self.waits_for_validation(own.scheduler)]
+        schedules = [config.scheduler for config in trainer.lr_scheduler_configs]
+        return [schedule for schedule in schedules if self.waits_for_validation(schedule)]
 
 
 def _is_epochs_last_validation(trainer: Trainer) -> bool:
@@ -121,6 +124,7 @@ def _needs_length(scheduler: SchedulerFactory) -> bool:
 
 
 def _left_open(factory: Callable[..., Any], name: str) -> bool:
+    """Whether `factory` takes the argument `name` and has no value for it yet."""
     parameter = inspect.signature(factory).parameters.get(name)
     return parameter is not None and parameter.default in (None, parameter.empty)
 

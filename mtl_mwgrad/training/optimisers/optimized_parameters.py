@@ -1,4 +1,4 @@
-"""Which parameters the optimiser holds: those that thaw during a fit join it, and a checkpoint names them all."""
+"""Which parameters the optimiser holds. A parameter joins it when it thaws, that is, when a fit unfreezes it."""
 
 from typing import Any
 
@@ -17,37 +17,47 @@ class OptimizedParameters:
     def __init__(self) -> None:
         #: The parameters that were frozen when the fit began, and have moved since.
         self.thawed: list[str] = []
-        self._first: set[int] | None = None  # it stays None if a subclass makes the optimiser
+        #: The ids of the parameters that were trainable then. It stays None if a subclass makes the optimiser.
+        self._trainable_at_start: set[int] | None = None
 
     def begin(self, ensemble: Ensemble, is_resumed: bool) -> None:
         """Call it when the optimiser is made, which is also when DDP takes note of what is trainable."""
-        self._first = set(map(id, trainable(ensemble)))
+        self._trainable_at_start = set(map(id, trainable(ensemble)))
         self.thawed = self.thawed if is_resumed else []
 
     def with_thawed(self, directions: Directions, model: nn.Module, optimizer: Optimizer, ranks: Ranks) -> Directions:
         """Give the optimiser what was unfrozen since the fit began. DDP does not know those, so average them here."""
-        late = set() if self._first is None else {id(parameter) for parameter, _ in directions} - self._first
+        if self._trainable_at_start is None:
+            return directions
+        late = {id(parameter) for parameter, _ in directions} - self._trainable_at_start
         if not late:
             return directions
         held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
-        for name, parameter in (pair for pair in model.named_parameters() if id(pair[1]) in late):
-            self.thawed += [] if name in self.thawed else [name]
-            optimizer.param_groups[0]["params"] += [] if id(parameter) in held else [parameter]
-        return [(own, ranks.mean(direction) if id(own) in late else direction) for own, direction in directions]
+        for name, parameter in model.named_parameters():
+            if id(parameter) in late and name not in self.thawed:
+                self.thawed.append(name)
+            if id(parameter) in late and id(parameter) not in held:
+                optimizer.param_groups[0]["params"].append(parameter)
+        return [
+            (parameter, ranks.mean(direction) if id(parameter) in late else direction)
+            for parameter, direction in directions
+        ]
 
     def save(self, checkpoint: dict[str, Any], model: nn.Module, optimizers: list[Optimizer]) -> None:
+        """Store the names of the optimiser's parameters, by which `restore` matches its state to another layout."""
         names = {id(parameter): name for name, parameter in model.named_parameters()}
-        held = [own for optimizer in optimizers[:1] for group in optimizer.param_groups for own in group["params"]]
-        checkpoint |= {"optimized": [names.get(id(own), "") for own in held], "thawed": list(self.thawed)}
+        groups = optimizers[0].param_groups if optimizers else []
+        held = [names.get(id(parameter), "") for group in groups for parameter in group["params"]]
+        checkpoint |= {"optimized": held, "thawed": list(self.thawed)}
 
     def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
-        """Call it before the optimiser is made: it rewrites the checkpoint's state for the one that will be."""
+        """Rearrange the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
         self.thawed, parameters = list(checkpoint.get("thawed", [])), dict(model.named_parameters())
         for name in parameters.keys() & self.thawed:
             parameters[name].requires_grad_()
         names, layout = optimized_names(checkpoint, ensemble), stored_layout(checkpoint["state_dict"])
         for stored in checkpoint.get("optimizer_states", [])[:1]:
-            is_moved = layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
-            # A callback that adds groups of its own also restores them, in their order.
-            if is_moved or (self.thawed and len(stored["param_groups"]) == 1):
+            has_other_layout = layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
+            # A callback that adds parameter groups restores them itself, and needs their order kept.
+            if has_other_layout or (self.thawed and len(stored["param_groups"]) == 1):
                 checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)

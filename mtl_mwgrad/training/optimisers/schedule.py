@@ -25,7 +25,7 @@ class WarmupLinearDecay(LRScheduler):
     def get_lr(self) -> list[Any]:
         rising = (self.last_epoch + 1) / max(self.warmup * self.total_steps, 1)
         falling = (self.total_steps - self.last_epoch) / ((1 - self.warmup) * self.total_steps)
-        added = self.optimizer.param_groups[len(self.base_lrs) :]  # whoever added these sets their rate
+        added = self.optimizer.param_groups[len(self.base_lrs) :]  # groups that a callback added keep their rate
         return [rate * max(0, min(rising, falling, 1)) for rate in self.base_lrs] + [group["lr"] for group in added]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
