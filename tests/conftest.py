@@ -1,16 +1,28 @@
 import gc
 import os
 
+# Tests run side by side, a core each, and need no network. The processes that they start inherit both settings.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["HF_HUB_OFFLINE"] = "1"
+
 import pytest
 import torch
 from hypothesis import settings
+from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
 
-# Tests run side by side, a core each; the processes that they start inherit this.
-os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def _move_unless_on_the_cpu(metric, device, *, move=_ResultMetric.to):
+    is_there = torch.device(device).type == "cpu" and metric.is_tensor and metric.value.is_cpu
+    return metric if is_there else move(metric, device)
+
+
+# Lightning copies each logged figure's whole record to move it from the CPU to the CPU: a sixth of a tiny run's time.
+_ResultMetric.to = _move_unless_on_the_cpu
 
 
 def pytest_collection_finish():

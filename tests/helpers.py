@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.main import main
+from tests.processes import PATIENCE
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -117,10 +118,10 @@ def assert_same_state(first, second, tolerance=0.0):
 
 
 def python(*arguments, check=True, **options):
-    """Run another Python, which can import `tests`."""
+    """Run a new Python, which can import `tests`. It takes seconds, so prefer `processes.forked_python`."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | options.pop("env", {})
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200, **options)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=PATIENCE, **options)
     assert not check or done.returncode == 0, done.stdout[-1000:] + done.stderr[-3000:]
     return done
 

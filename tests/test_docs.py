@@ -3,19 +3,50 @@
 import json
 import re
 import runpy
+import textwrap
 
 import pytest
 
 from tests.helpers import ROOT, mwgrad, newest_run
 
-PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: A new page is found by itself.
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[!.]*/README.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    """The page's Python, including blocks that are indented in a list."""
+    found = re.findall(r"^ *```(?:python3?|py) *\n(.*?)^ *```", page.read_text(encoding="utf-8"), re.M | re.S)
+    return [textwrap.dedent(block) for block in found]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def prose(page):
+    return re.sub(r"^ *```.*?^ *```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+
+
+def anchors(page):
+    """The anchors that GitHub gives the page's headings. A repeated one gets a number."""
+    found = []
+    for heading in re.findall(r"^#+ +(.*?) *$", prose(page), re.M):
+        words = re.sub(r"\]\([^)]*\)", "", heading)
+        found.append(re.sub(r"[^\w -]", "", words.lower()).replace(" ", "-"))
+    return {f"{anchor}-{n}" if (n := found[:place].count(anchor)) else anchor for place, anchor in enumerate(found)}
+
+
+def broken_links(page):
+    text, broken = re.sub(r"`[^`\n]*`", "", prose(page)), []
+    for link in re.findall(r"\]\((?!https?:|mailto:)([^)\s]+)", text):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and (target.suffix != ".md" or anchor not in anchors(target))):
+            broken.append(link)
+    return broken
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_a_pages_python_runs(page, tmp_path):
     """`best.ckpt` stands for a model of the plants example."""
     (tmp_path / "best.ckpt").symlink_to(ROOT / "tests/fixtures/format_2/table/checkpoints/last.ckpt")
@@ -30,10 +61,17 @@ def test_a_pages_python_runs(page, tmp_path):
     assert not re.search(r"\bnan\b", str(printed))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_and_their_anchors(page):
+    assert broken_links(page) == []
+
+
+def test_a_broken_link_or_anchor_is_found(tmp_path):
+    (tmp_path / "other.md").write_text("# A run's `last.ckpt`\n## Twice\n## Twice\n```sh\n# comment\n```\n")
+    good = ["other.md", "other.md#a-runs-lastckpt", "other.md#twice-1", "#here"]
+    bad = ["none.md", "other.md#comment", "other.md#twice-2", "#twice"]
+    (tmp_path / "page.md").write_text("# Here\n" + " ".join(f"[text]({link})" for link in good + bad))
+    assert broken_links(tmp_path / "page.md") == bad
 
 
 def test_the_own_model_example(capsys):

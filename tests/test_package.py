@@ -1,24 +1,142 @@
+"""The package's imports, its use of Lightning, and its wheel."""
+
 import ast
+import graphlib
+import inspect
+import re
 import shutil
+import sys
 import zipfile
+from functools import cache
+from importlib import import_module
+from importlib.util import resolve_name
 from pathlib import Path
+
+import lightning
+import pytest
+from torch import nn
 
 from tests.helpers import ROOT, TINY, python
 
 #: A package may import from those on lower levels.
 ORDER = ["flow", "tasks", "models", "step checkpoints", "scoring data", "training sampling", "recipes reports", "cli"]
 LEVELS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
+PATHS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted((ROOT / "mtl_mwgrad").rglob("*.py"))
+}
+INTERNALS = "mtl_mwgrad.training.lightning_internals"
 
 
-def test_imports_point_one_way():
-    edges = {
-        (path.relative_to(ROOT).parts[1], node.module.split(".")[1])
-        for path in (ROOT / "mtl_mwgrad").glob("*/**/*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("mtl_mwgrad.")
-    }
-    assert ("training", "flow") in edges
-    assert not [(a, b) for a, b in edges if a != b and b in LEVELS and LEVELS[b] >= LEVELS[a]]
+@cache
+def tree(module):
+    return ast.parse(PATHS[module].read_text(encoding="utf-8"))
+
+
+def imported_names(node, package):
+    """The dotted names that `node` imports, in functions and under TYPE_CHECKING too."""
+    for statement in ast.walk(node):
+        if isinstance(statement, ast.Import):
+            yield from (alias.name for alias in statement.names)
+        elif isinstance(statement, ast.ImportFrom):
+            origin = resolve_name("." * statement.level + (statement.module or ""), package)
+            yield from (f"{origin}.{alias.name}" for alias in statement.names)
+
+
+def module_of(name):
+    """This package's module that holds `name`, or the top-level name of another library."""
+    package = import_module("mtl_mwgrad")
+    if name.removeprefix("mtl_mwgrad.") in package.__all__:
+        return getattr(package, name.removeprefix("mtl_mwgrad.")).__module__
+    return name if name in PATHS or "." not in name else module_of(name.rpartition(".")[0])
+
+
+@cache
+def imports(module):
+    package = module if PATHS[module].name == "__init__.py" else module.rpartition(".")[0]
+    return {module_of(name) for name in imported_names(tree(module), package)} - {module}
+
+
+def reached_from(modules):
+    """All that importing `modules` may run, including the `__init__` of each one's packages."""
+    reached, waiting = set(), list(modules)
+    while waiting:
+        if (module := waiting.pop()) not in reached:
+            reached.add(module)
+            waiting += [*imports(module), module.rpartition(".")[0]] if module in PATHS else []
+    return reached
+
+
+def test_every_kind_of_import_is_seen():
+    source = "import a.b\nif TYPE_CHECKING:\n from .c import d\ndef f():\n from .. import e"
+    assert set(imported_names(ast.parse(source), "p.q")) == {"a.b", "p.q.c.d", "p.e"}
+    assert module_of("mtl_mwgrad.flow.flow.Flow") == module_of("mtl_mwgrad.flow.flow") == "mtl_mwgrad.flow.flow"
+    assert module_of("mtl_mwgrad.MWGraDModule") == "mtl_mwgrad.training.module"
+    assert module_of("lightning.pytorch.Trainer") == "lightning"
+
+
+def test_packages_import_one_way():
+    assert {module.split(".")[1] for module in PATHS if module.count(".") > 1} == set(LEVELS)
+    edges = {(module, other) for module in PATHS for other in imports(module) if other in PATHS}
+    assert ("mtl_mwgrad.training.module", "mtl_mwgrad.flow.flow") in edges
+
+    def points_up(*modules):
+        first, second = (f"{module}.".split(".")[1] for module in modules)
+        return first != second and {first, second} <= set(LEVELS) and LEVELS[second] >= LEVELS[first]
+
+    assert [edge for edge in edges if points_up(*edge)] == []
+
+
+def test_modules_import_in_no_circle():
+    graphlib.TopologicalSorter({module: imports(module) for module in PATHS}).prepare()  # raises, naming the circle
+
+
+@pytest.mark.parametrize("package", ["flow", "sampling", "tasks", "models", "step", "scoring"])
+def test_it_imports_no_lightning_directly_or_through_others(package):
+    reached = reached_from(module for module in PATHS if module.startswith(f"mtl_mwgrad.{package}."))
+    assert "torch" in reached
+    assert not reached & {"lightning", "pytorch_lightning", "lightning_fabric"}
+
+
+def private_names(paths):
+    """The private functions, classes and attributes that these files define."""
+    pattern = re.compile(r"(?:def|class) (_[a-zA-Z]\w*)|^\s*(?:self\.)?(_[a-z]\w*)(?::[^=\n]+)? = ", re.M)
+    return {first or second for path in paths for first, second in pattern.findall(path.read_text(encoding="utf-8"))}
+
+
+@cache
+def lightnings_names(*bases):
+    """The private names of these classes of Lightning's, or of all its files. torch's are left out."""
+    paths = [Path(inspect.getfile(base)) for base in bases] or Path(lightning.__file__).parent.rglob("*.py")
+    return private_names(paths) - set(dir(nn.Module()))
+
+
+def private_uses(module):
+    """The private names of Lightning's that `module` imports, reads, sets or overrides."""
+    names = imported_names(tree(module), module.rpartition(".")[0])
+    found = {name for name in names if name.startswith("lightning.") and "._" in name}
+    # On any object, unless this file defines a name like it.
+    candidates = lightnings_names() - private_names([PATHS[module]]) - {"_replace", "_asdict", "_fields"}
+    for node in ast.walk(tree(module)):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
+            found |= {node.attr} & candidates
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr", "setattr"):
+            found |= {getattr(node.args[1], "value", None)} & candidates
+    # In a subclass of one of Lightning's classes, on `self` too.
+    for node in tree(module).body:
+        if isinstance(node, ast.ClassDef) and node.bases and "lightning" in reached_from([module]):
+            ancestors = getattr(sys.modules.get(module) or import_module(module), node.name).__mro__
+            if bases := [base for base in ancestors if base.__module__.startswith("lightning.")]:
+                used = {getattr(inner, "attr", None) or getattr(inner, "name", None) for inner in ast.walk(node)}
+                found |= used & lightnings_names(*bases)
+    return found
+
+
+def test_one_module_alone_uses_lightnings_private_names():
+    uses = {module: found for module in PATHS if (found := private_uses(module))}
+    imported = "lightning.pytorch.strategies.launchers._SubprocessScriptLauncher"
+    assert {imported, "_data_fetcher", "_trainer", "_on_before_batch_transfer"} <= uses.pop(INTERNALS)
+    assert uses == {}
 
 
 def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):

@@ -1,13 +1,12 @@
-"""Pretend SLURM jobs and other processes, forked so that none has to import torch again."""
+"""Pretend SLURM jobs, and ranks as a launcher starts them."""
 
-import multiprocessing
 import os
 import signal
-import socket
 import sys
 from pathlib import Path
 
 from tests.helpers import mwgrad
+from tests.processes import PATIENCE, fork, loopback, torchrun_environments
 
 
 def slurm(job, rank=0, ranks=1, restarts=0):
@@ -19,19 +18,12 @@ def slurm(job, rank=0, ranks=1, restarts=0):
     return {f"SLURM_{name}": str(value) for name, value in names.items()}
 
 
-def loopback():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-
-
 def ranks(launcher, **extra):
     """The environments of two ranks, as srun or torchrun starts them."""
-    extra |= loopback()
     if launcher == "srun":
+        extra |= loopback()
         return [slurm("5", rank, 2) | extra for rank in range(2)]
-    extra |= {"TORCHELASTIC_RUN_ID": "none", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "GROUP_RANK": "0"}
-    return [{"RANK": str(rank), "LOCAL_RANK": str(rank)} | extra for rank in range(2)]
+    return [environment | extra for environment in torchrun_environments()]
 
 
 def forked(arguments, *environments, wait_for=None):
@@ -50,11 +42,9 @@ def forked(arguments, *environments, wait_for=None):
                 sys.stdout = sys.stderr = sys.__stderr__
 
     Path("output").write_text("")
-    processes = [multiprocessing.get_context("fork").Process(target=run, args=[each]) for each in environments]
-    for process in processes:
-        process.start()
+    processes = [fork(run, environment) for environment in environments]
     for process in processes[:wait_for]:
-        process.join(60)
+        process.join(PATIENCE)
     codes = [process.exitcode for process in processes]
     for process in processes:
         if process.is_alive():

@@ -75,8 +75,8 @@ def test_it_leaves_a_checkpoint_that_gives_the_runs_figures(name):
     first, again = (
         json.loads(path.read_text())["tasks"] for path in (newest_run() / "metrics.json", Path("again.json"))
     )
-    for task, own in first.items():
-        assert again[task] == pytest.approx(own, abs=1e-5)
+    for task, figures in first.items():
+        assert again[task] == pytest.approx(figures, abs=1e-5)
     assert checkpoint(newest_run())["global_step"] >= 3
     lower, upper = mw.load(newest_run() / "checkpoints" / "best.ckpt").intervals(PLANTS, 0.5)["height"]
     assert 50 < (lower + upper).mean() / 2 < 150

@@ -58,7 +58,7 @@ def scores(folder):
 
 def test_a_requeued_job_resumes_its_own_run(whole, scontrol, capsys):
     os.environ |= slurm("7_1")
-    own = stopped(fault="SIGUSR1@7")
+    requeued = stopped(fault="SIGUSR1@7")
     assert scontrol.read_text() == "requeue 7_1\n"
     assert not list(Path().rglob("hpc*"))
     others = [stopped("--trainer.max_epochs", 3, fault="SIGTERM@1")]  # the same job's next command
@@ -67,9 +67,9 @@ def test_a_requeued_job_resumes_its_own_run(whole, scontrol, capsys):
     before = [contents(folder) for folder in others]
 
     os.environ |= slurm("7_1", restarts=1)
-    assert train(*FLAGS) == own
+    assert train(*FLAGS) == requeued
     assert "Resuming from step 8" in capsys.readouterr().out
-    assert_same_state(checkpoint(own), checkpoint(whole))
+    assert_same_state(checkpoint(requeued), checkpoint(whole))
     assert [contents(folder) for folder in others] == before
     assert scontrol.read_text() == "requeue 7_1\n"
 
@@ -155,13 +155,13 @@ def test_accumulation_may_stand_in_for_the_batch_size():
 
 
 def forget_the_batch(folder, devices):
-    """Make a run look like one of release 0.1.0."""
+    """Remove the checkpoint's record, so that only config.yaml tells of the combined batch."""
     torch.save({k: v for k, v in checkpoint(folder).items() if k != "batching"}, folder / "checkpoints" / "last.ckpt")
     config = folder / "config.yaml"
     config.write_text(config.read_text().replace("devices: 1", f"devices: {devices}"))
 
 
-def test_another_combined_batch_is_refused_and_older_runs_still_resume(whole, capsys):
+def test_another_combined_batch_is_refused_by_the_record_or_else_by_the_config(whole, capsys):
     folder = stopped()
 
     def refused(message, *flags):

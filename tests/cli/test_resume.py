@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests.cli.jobs import forked, ranks
-from tests.helpers import ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, python, train
+from tests.helpers import ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, train
+from tests.processes import forked_python
 
 #: Dropout, a critic, weights, a schedule and fresh overlays: every kind of state.
 FLAGS = [
@@ -51,18 +52,18 @@ def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, monkeypatch
 
 
 def test_a_killed_run_resumes_without_its_command():
-    assert python(ROOT / "train.py", *TINY, *FLAGS, env={"FAULT": "SIGKILL@8"}, check=False).returncode == -9
+    assert forked_python(ROOT / "train.py", *TINY, *FLAGS, env={"FAULT": "SIGKILL@8"}, check=False).returncode == -9
     mwgrad("train", "--ckpt_path", "last")
     assert_same_run(newest_run(), train(*FLAGS, root="whole"))
 
 
 def test_two_ranks_stop_and_resume_together():
-    """Lightning starts the second rank. If it outlived the first's error, `python` would wait for its output."""
+    """Lightning starts the second rank. If it outlived the first's error, `forked_python` would wait for its output."""
     flags = [*TINY, *FLAGS, "--trainer.devices", 2, "--data.batch_size", 8]
     codes, output = forked(["train", *flags, "--trainer.default_root_dir", "whole"], *ranks("srun"))
     assert codes == [0, 0], output
-    assert python(ROOT / "train.py", *flags, env={"FAULT": "SIGTERM@1"}, check=False).returncode == 143
-    failed = python(ROOT / "train.py", *flags, "--ckpt_path", "last", env={"FAULT": "error@8"}, check=False)
+    assert forked_python(ROOT / "train.py", *flags, env={"FAULT": "SIGTERM@1"}, check=False).returncode == 143
+    failed = forked_python(ROOT / "train.py", *flags, "--ckpt_path", "last", env={"FAULT": "error@8"}, check=False)
     assert (failed.returncode, failed.stderr) == (1, "error: The first rank's own trouble.\n")
     codes, output = forked(["train", *flags, "--ckpt_path", "last"], *ranks("srun"))
     assert codes == [0, 0], output

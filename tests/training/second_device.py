@@ -64,7 +64,7 @@ class Away(torch.Tensor):
         arguments, keywords = _pytree.tree_map(at_home, (arguments, keywords))
         result = operator(*arguments, **keywords)
         given = {id(at_home(tensor)): tensor for tensor in tensors if operator._schema.is_mutable}
-        wrap = lambda own: given[id(own)] if id(own) in given else Away(own)  # noqa: E731
+        wrap = lambda tensor: given[id(tensor)] if id(tensor) in given else Away(tensor)  # noqa: E731
         return result if comes_home else _pytree.tree_map_only(torch.Tensor, wrap, result)
 
 
@@ -126,7 +126,7 @@ def every_kind(count=1):
             f"yes{index}": (mw.Binary(), targets["b"].roll(index)),
             f"mass{index}": (mw.Regression(), x[:, 0] + index),
         }
-    return x, {name: task for name, (task, _) in named.items()}, {name: own for name, (_, own) in named.items()}
+    return x, {name: task for name, (task, _) in named.items()}, {name: y for name, (_, y) in named.items()}
 
 
 def maps():
@@ -173,7 +173,7 @@ def run(case, on_device):
     sets = model.intervals(x.to(model.device), 0.5)[name].cpu()
     return {
         "mean": answers[name].mean.tolist(),
-        "nll": [own["nll"] for own in figures.values()],
+        "nll": [of_task["nll"] for of_task in figures.values()],
         "sets": sets.float().mean().item(),
     }, per_step
 

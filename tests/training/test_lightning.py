@@ -126,16 +126,16 @@ def test_several_loaders_are_scored_apart_and_together(stage):
         [loader(X[rows], {k: v[rows] for k, v in TARGETS.items()}) for rows in (slice(8), slice(8, None))],
     )
     key = f"{stage.removesuffix('idate')}/a/nll"
-    expected = [getattr(quiet_trainer(), stage)(model, own, verbose=False)[0][key] for own in (*halves, BATCHES)]
+    expected = [getattr(quiet_trainer(), stage)(model, part, verbose=False)[0][key] for part in (*halves, BATCHES)]
     first, second = getattr(quiet_trainer(), stage)(model, halves, verbose=False)
     assert [first[f"{key}/dataloader_idx_0"], second[f"{key}/dataloader_idx_1"], first[key]] == pytest.approx(expected)
-    assert [own["examples"] for own in (model.report, *model.report["loaders"])] == [32, 8, 24]
+    assert [report["examples"] for report in (model.report, *model.report["loaders"])] == [32, 8, 24]
 
 
 def test_predict_takes_whatever_a_loader_yields():
     model = tiny_model()
-    loaders = [DataLoader(own, 32) for own in (X, TensorDataset(X), TensorDataset(X, TARGETS["a"]), BATCHES.dataset)]
-    assert_close([own[0]["a"].mean for own in quiet_trainer().predict(model, loaders)], [model(X)["a"]] * 4)
+    loaders = [DataLoader(rows, 32) for rows in (X, TensorDataset(X), TensorDataset(X, TARGETS["a"]), BATCHES.dataset)]
+    assert_close([batches[0]["a"].mean for batches in quiet_trainer().predict(model, loaders)], [model(X)["a"]] * 4)
     data = mw.TableDataModule(PLANTS, {"habit": "classification"}, batch_size=50)
     model = tiny_model(trunk=partial(mw.MLP, **data.encoder.trunk_arguments, feature_dim=4), tasks=data.tasks)
     (answers,) = quiet_trainer().predict(model, data)

@@ -104,7 +104,7 @@ def test_the_monitor_chooses_the_best_and_a_resumed_run_keeps_its_own():
 def test_ranks_meet_about_once_a_second(monkeypatch):
     clock, meetings = SimpleNamespace(now=0.0), []
     monkeypatch.setattr(checkpointing, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    strategy = SimpleNamespace(root_device="cpu", reduce=lambda own, reduce_op: meetings.append(clock.now) or own)
+    strategy = SimpleNamespace(root_device="cpu", reduce=lambda values, reduce_op: meetings.append(clock.now) or values)
     agreement = checkpointing._Agreement()
     for _ in range(40):
         clock.now += 0.125

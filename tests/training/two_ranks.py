@@ -71,9 +71,22 @@ def data(size):
     # In the first batch one rank has no label for "a"; in the third no rank has one.
     targets["a"][0:8:2] = targets["a"][16:24] = -100
     targets["c"][1:6] = torch.nan
-    gaps = x.roll(1, 1) > 0.5
-    targets |= {"d": x[:, 1], "signs": (x > 0).long().masked_fill(gaps, -100), "x": x.masked_fill(gaps, torch.nan)}
+    absent = x.roll(1, 1) > 0.5
+    targets |= {
+        "d": x[:, 1],
+        "signs": (x > 0).long().masked_fill(absent, -100),
+        "x": x.masked_fill(absent, torch.nan),
+    }
     return x, targets | {"mask": targets["signs"][:, None], "depth": targets["x"][:, None]}
+
+
+def validation_data():
+    """Calibration draws one labelled pixel of each map at random. With one to draw, all ranks must find the same."""
+    x, targets = data(27)
+    other_pixels = torch.arange(3) != torch.arange(27)[:, None, None] % 3
+    targets["mask"] = (x > 0).long()[:, None].masked_fill(other_pixels, -100)
+    targets["depth"] = x[:, None].masked_fill(other_pixels, torch.nan)
+    return x, targets
 
 
 def in_order(x, targets, ranks, rank):
@@ -92,10 +105,9 @@ def run(case, ranks):
         training = {
             name: in_order(x[:size], {name: targets[name][:size]}, *share) for name, size in (("a", 40), ("c", 16))
         }
-    trainer.fit(model, training, loader(*data(27), 4))
-    # A map's pixel is drawn at random.
-    scores = {} if case == "maps" else model.calibration["scores"]
-    validation, calibration = model.report, {name: own[~own.isnan()] for name, own in scores.items()}
+    trainer.fit(model, training, loader(*validation_data(), 4))
+    calibration = {name: scores[~scores.isnan()] for name, scores in model.calibration["scores"].items()}
+    validation = model.report
     trainer.test(model, loader(*data(31), 4), verbose=False)
     return trainer.global_rank, {
         "state": model.state_dict(),
