@@ -13,7 +13,7 @@ from torch import nn
 from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from mtl_mwgrad.checks import require_choice
+from mtl_mwgrad.checks import require_choice, require_positive
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.training import lightning_internals
@@ -42,9 +42,17 @@ _UNSUPPORTED = {
 class Optimization:
     """Makes the optimiser and its schedule. It sets `fused` and `total_steps` unless the user has."""
 
-    def __init__(self, optimizer: OptimizerFactory, scheduler: SchedulerFactory | None, interval: str | None) -> None:
+    def __init__(
+        self,
+        optimizer: OptimizerFactory,
+        scheduler: SchedulerFactory | None,
+        interval: str | None,
+        backbone_lr_factor: float = 1.0,
+    ) -> None:
+        require_positive(backbone_lr_factor=backbone_lr_factor)
         require_choice("lr_scheduler_interval", "step" if interval is None else interval, ("step", "epoch"))
         self.optimizer, self.scheduler, self.interval = optimizer, scheduler, interval
+        self.backbone_lr_factor = backbone_lr_factor
         #: If set, it replaces the learning rate that the optimiser was given.
         self.rate: float | None = None
 
@@ -55,11 +63,25 @@ class Optimization:
         for stacked in (module for module in ensemble.modules() if isinstance(module, Stacked)):
             stacked.mark()
         fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
-        made = self._optimizer_for(parameters, fuse and _can_fuse(parameters, trainer))
+        slower: set[int] = set()
+        if ensemble.backbone is not None and self.backbone_lr_factor != 1:
+            slower = set(map(id, trainable(ensemble.backbone)))
+        made = self._optimizer_for(
+            [p for p in parameters if id(p) not in slower], fuse and _can_fuse(parameters, trainer)
+        )
+        if slower:
+            rate = made.param_groups[0]["lr"] * self.backbone_lr_factor
+            backbone = [parameter for parameter in parameters if id(parameter) in slower]
+            made.add_param_group({"params": backbone, "lr": rate, "lr_factor": self.backbone_lr_factor})
         if self.scheduler is None:
             return made
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
         schedule = self.scheduler(made, **length)
+        if slower and made.param_groups[0]["lr"] == made.param_groups[1]["lr"] != 0:
+            raise ValueError(
+                f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor. Give it a list of "
+                "two rates, the particles' and the backbone's, or set backbone_lr_factor to 1."
+            )
         if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, so Lightning's monitor is a dummy
             return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
         if self.interval is None and isinstance(schedule, _EPOCH_SCHEDULES):
@@ -84,7 +106,8 @@ class Optimization:
         for config in trainer.lr_scheduler_configs if trainer else ():
             # Otherwise the schedule of a running fit would go back to the old rate.
             if hasattr(config.scheduler, "base_lrs"):
-                config.scheduler.base_lrs = [rate] * len(config.scheduler.base_lrs)
+                groups = config.scheduler.optimizer.param_groups[: len(config.scheduler.base_lrs)]
+                config.scheduler.base_lrs = [rate * group.get("lr_factor", 1) for group in groups]
 
     def require_validation(self, trainer: Trainer) -> None:
         if self._plateaus(trainer) and not (trainer.enable_validation and any(trainer.num_val_batches or [1])):
