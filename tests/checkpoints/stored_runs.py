@@ -1,0 +1,47 @@
+"""The data of the runs in `tests/fixtures`, and the commands by which each format's release made them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from PIL import Image
+
+_SMALL = "--model.num_particles 2 --trainer.max_epochs 2 --trainer.precision 32 --data TableDataModule"
+COMMANDS = {
+    "sales": [
+        *f"{_SMALL} --data.path sales.csv --recipe plain --model.trunk.feature_dim 8 --data.missing_values [-999]".split(),
+        *("--data.targets", "{amount: regression, payment: binary, grade: classification}"),
+    ],
+    "photos": [
+        *f"{_SMALL} --data.path photos.csv --data.image_column file --data.image_size 8".split(),
+        *"--model.trunk.width 2 --model.trunk.depth 1 --model.trunk.feature_dim 4".split(),
+        *("--data.targets", "{shade: classification, level: regression}"),
+    ],
+}
+
+
+def write_sales():
+    """Everything in it is read or split otherwise by a new run than by one of format 2."""
+    random, rows = np.random.default_rng(0), 100
+    table = pd.DataFrame(
+        {
+            "id": range(rows),
+            "day": random.choice(["2024-01-05", "2024-02-11", "2024-03-20"], rows),
+            "branch": 7,
+            "price": random.normal(size=rows).round(3),
+            "stock": np.where(random.random(rows) < 0.1, -999, random.normal(size=rows).round(3)),
+        }
+    )
+    table["amount"] = (3 * np.exp(table.price)).round(2)
+    table["payment"] = np.where(table.price > 0.7, "fraud", "ok")
+    table["grade"] = random.integers(3, size=rows)
+    pd.concat([table, table[:20]]).to_csv("sales.csv", index=False)
+
+
+def write_photos():
+    random, lines = np.random.default_rng(0), ["file,shade,level"]
+    for index in range(60):
+        pixels = random.integers(0, 128, (8, 8, 3), np.uint8) + 127 * (index % 2)
+        Image.fromarray(pixels).save(f"{index}.png")
+        lines.append(f"{index}.png,{('dark', 'light')[index % 2]},{pixels.mean():.1f}")
+    Path("photos.csv").write_text("\n".join(lines))
