@@ -19,8 +19,8 @@ from mtl_mwgrad.data.reading.cells import Table
 from mtl_mwgrad.data.row_keys import RowKeys, row_keys
 from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.split_record import SplitRecord, UnrecordedSplit, checksum
-from mtl_mwgrad.data.splits import TRAIN, SplitRule
-from mtl_mwgrad.data.splitting import split_rows, warn_of_copies
+from mtl_mwgrad.data.splits import TEST, TRAIN, SplitRule
+from mtl_mwgrad.data.splitting import Splitter, warn_of_seen_rows
 
 log = logging.getLogger(__name__)
 
@@ -50,31 +50,23 @@ def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, giv
     can_split = not given.is_complete or all(name in table.header for name in rule.columns)
     times = _times(table, rule, inputs, choices) if can_split else None
     keys = _keys(table, input_keys, schema, rule, times)
-    record = given.split
-    if isinstance(record, UnrecordedSplit):
-        is_same = can_split and record.checksum is not None and record.checksum == _checksum(table, schema, rule)
-        stratify = (
-            record.stratify if is_same and record.stratify is not None else stratify and record.stratify is not False
-        )
-        can_split &= is_same or not record.needs_same_table or rule.split_column is not None
-        choices = replace(choices, scales_to_steps=record.scales_to_steps)
-        if can_split and not is_same:
-            log.warning("The model has no record of its rows. If it trained on rows of this test, they flatter it.")
+    strata = [labels for column in schema.targets if (labels := column.strata(table)) is not None]
+    splitter, seen = Splitter(table, keys, times, strata, stratify), given.split
+    if isinstance(seen, UnrecordedSplit):
+        choices = replace(choices, scales_to_steps=seen.scales_to_steps)
+        seen = splitter.repeat(seen, rule, _checksum(table, schema, rule)) if can_split else None
+        can_split = seen is not None
 
-    def strata() -> list[Tensor]:
-        return [labels for column in schema.targets if (labels := column.strata(table)) is not None]
-
-    parts = split_rows(table, rule, keys, times, strata if stratify else None, record) if can_split else None
-    if parts is not None:
+    parts = record = None
+    if can_split:
+        parts = splitter.split(rule, seen)
         schema = _fitted(table, schema, parts == TRAIN, choices, given, set(inherited))
         if len(schema.inputs) < len(inputs):
             keys = _keys(table, {column.name: input_keys[column.name] for column in schema.inputs}, schema, rule, times)
-        record = SplitRecord.of(rule, keys, parts, record if isinstance(record, SplitRecord) else None)
-        warn_of_copies(record, keys, parts)
+        record = SplitRecord.of(rule, keys, parts, seen)
+        warn_of_seen_rows(record, keys, parts == TEST, "test rows")
     encoded = schema.encode_inputs(table), schema.encode_targets(table), _weights(table, choices.weight_column)
-    return PreparedTable(
-        schema, *encoded, keys, parts, record if parts is not None and isinstance(record, SplitRecord) else None
-    )
+    return PreparedTable(schema, *encoded, keys, parts, record)
 
 
 def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance) -> TargetColumn:

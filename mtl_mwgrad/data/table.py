@@ -1,6 +1,5 @@
 """The DataModule of a table."""
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -24,7 +23,7 @@ from mtl_mwgrad.data.inheritance import Inheritance
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute
 from mtl_mwgrad.data.reading.names import column_name
 from mtl_mwgrad.data.schema import Schema
-from mtl_mwgrad.data.split_record import Split, SplitRecord, split_from_plain
+from mtl_mwgrad.data.split_record import Split, UnrecordedSplit, split_from_plain
 from mtl_mwgrad.data.splits import PARTS, TRAIN, SplitRule
 from mtl_mwgrad.data.table_encoder import TableEncoder, encoder_for
 from mtl_mwgrad.tasks.task import Task
@@ -37,8 +36,6 @@ if TYPE_CHECKING:
     Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 else:
     Source = str  # what the command line can give; pandas may be absent
-
-log = logging.getLogger(__name__)
 
 
 class InMemoryTable:
@@ -214,16 +211,13 @@ class TableDataModule(BatchedDataModule):
         return self.dataset("all").subset(torch.from_numpy(np.flatnonzero(prepared.parts == PARTS.index(split))))
 
     def all_dataloader(self) -> DataLoader:
+        from mtl_mwgrad.data.splitting import warn_of_seen_rows
+
         prepared, seen = self._prepared(), self._given.split
-        if isinstance(seen, SplitRecord) and (count := seen.is_trained_on(prepared.keys).sum()):
-            message = (
-                "%s of the %s rows have the same inputs as a row that the model trained on, and flatter its figures."
-            )
-            log.warning(message, f"{count:,}", f"{len(prepared.inputs):,}")
-        elif seen is not None and not isinstance(seen, SplitRecord):
-            log.warning(
-                "The model has no record of its rows. If it trained on some of these, they flatter its figures."
-            )
+        if seen is not None:
+            if isinstance(seen, UnrecordedSplit) and prepared.record and prepared.record.is_whole:
+                seen = prepared.record  # this is the model's own table
+            warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.keys.rows), bool), "rows")
         return self.loader(self.dataset("all"))
 
     def _inherit(self, given: Inheritance) -> None:

@@ -9,12 +9,13 @@ from PIL import Image
 _SMALL = "--model.num_particles 2 --trainer.max_epochs 2 --trainer.precision 32 --data TableDataModule"
 COMMANDS = {
     "sales": [
-        *f"{_SMALL} --data.path sales.csv --recipe plain --model.trunk.feature_dim 8 --data.missing_values [-999]".split(),
+        *f"{_SMALL} --data.path sales.csv --recipe plain --model.trunk.feature_dim 8".split(),
+        *("--data.missing_values", "[-999]"),
         *("--data.targets", "{amount: regression, payment: binary, grade: classification}"),
     ],
     "photos": [
         *f"{_SMALL} --data.path photos.csv --data.image_column file --data.image_size 8".split(),
-        *"--model.trunk.width 2 --model.trunk.depth 1 --model.trunk.feature_dim 4".split(),
+        *["--model.trunk.width", "2", "--model.trunk.depth", "1", "--model.trunk.feature_dim", "4"],
         *("--data.targets", "{shade: classification, level: regression}"),
     ],
 }

@@ -5,10 +5,12 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from tests.checkpoints import stored_runs
 from tests.helpers import FIXTURES, PLANTS, checkpoint, mwgrad, quiet_trainer
 
 FORMAT_1 = FIXTURES / "format_1"
@@ -73,3 +75,62 @@ def test_a_run_of_format_1_resumes():
     run = FORMAT_1 / "images"
     mwgrad("train", "-c", run / "config.yaml", "--ckpt_path", run / "checkpoints/last.ckpt", "--trainer.max_epochs", 3)
     assert checkpoint("runs/config/version_0")["global_step"] == 18
+
+
+STORED = ["format_1/photos", "format_2/photos", "format_2/sales"]
+
+
+def laid_out(run):
+    """The run and its data in the working folder. Returns its checkpoint."""
+    getattr(stored_runs, f"write_{Path(run).name}")()
+    shutil.copytree(FIXTURES / run, "runs/run/version_0")
+    return "runs/run/version_0/checkpoints/last.ckpt"
+
+
+@pytest.mark.parametrize("run", STORED)
+def test_a_stored_run_evaluates_predicts_and_resumes(run):
+    path, name = laid_out(run), Path(run).name
+    mwgrad("evaluate", "--ckpt_path", path, "--output", "now.json")
+    assert_has_figures(json.loads(Path("now.json").read_text()), FIXTURES / run / "metrics.json")
+
+    pd.read_csv(f"{name}.csv").head(4).to_csv("few.csv", index=False)
+    coverage = [] if "format_1" in run else ["--coverage", 0.7]
+    mwgrad("predict", "--ckpt_path", path, "few.csv", "--output", "now.csv", *coverage)
+    then = pd.read_csv(FIXTURES / run / "predictions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("now.csv")[then.columns], then, rtol=1e-4, atol=1e-5)
+
+    # In two goes, of which the second starts from today's format.
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 3)
+    for _ in range(2):
+        now = json.loads(Path("runs/run/version_0/metrics.json").read_text())
+        assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
+        mwgrad("train", "--ckpt_path", "last")
+
+
+def test_the_command_of_a_stored_run_resumes_it():
+    laid_out("format_2/sales")
+    mwgrad("train", *stored_runs.COMMANDS["sales"], "--ckpt_path", "last", "--trainer.max_epochs", 3)
+    now = json.loads(Path("runs/run/version_0/metrics.json").read_text())
+    assert_has_figures(now, FIXTURES / "format_2/sales/metrics_after_3_epochs.json")
+
+
+def test_a_model_without_a_record_of_its_rows_never_tests_on_them_silently(capsys, caplog):
+    path = laid_out("format_2/sales")
+    model = mw.load(path)
+    targets = {column.name: column.kind for column in model.schema.targets}
+
+    def rows(file, split, **arguments):
+        data = mw.TableDataModule(file, targets, **arguments)
+        data.adopt(model.ensemble.encoder, model.tasks, model.split_record)
+        return set(data.dataset(split).inputs[:, 0].tolist())  # their ids
+
+    assert rows("sales.csv", "test", split_seed=1) - {*range(20)} <= rows("sales.csv", "test")  # the first 20 repeat
+    assert "no full record" not in caplog.text
+    pd.read_csv("sales.csv")[5:].to_csv("fewer.csv", index=False)
+    quiet_trainer().fit(model, mw.TableDataModule("fewer.csv", targets))
+    caplog.clear()
+    rows("sales.csv", "test")
+    assert "no full record" in caplog.text
+    with pytest.raises(SystemExit):
+        mwgrad("evaluate", "--ckpt_path", path, "--data.path", "fewer.csv")
+    assert "--split all" in capsys.readouterr().err

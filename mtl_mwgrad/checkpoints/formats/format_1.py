@@ -28,7 +28,7 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # the second is weight averaging's
         checkpoint[key][LAYOUT] = _layout(classes)
     for key, state in checkpoint.items():
-        if isinstance(state, dict) and "fingerprint" in state:
+        if isinstance(state, dict) and {"fingerprint", "targets"} <= set(state):
             checkpoint[key] = upgraded_table_state(state, _arguments(recipe["data"] or {}))
     checkpoint |= {"run": dict(_RUN), "first_epochs": dict.fromkeys(tasks, 0)}
 

@@ -15,22 +15,27 @@ from mtl_mwgrad.models.ensemble import encoded_layout
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
     recipe = checkpoint["recipe"]
-    states = (state for key, state in checkpoint.items() if key != "calibration" and isinstance(state, dict))
-    state = vetted(next((state for state in states if "fingerprint" in state), None), trust=False)
+    # Lightning keeps a DataModule's state under the name of its class.
+    name = next((k for k, v in checkpoint.items() if isinstance(v, dict) and {"fingerprint", "targets"} <= set(v)), "")
+    state = vetted(checkpoint[name], trust=False) if name else None
     encoder, schema = recipe["encoder"] or {}, None
     if encoder.get("class_path") == "mtl_mwgrad.TableEncoder" or (
         encoder.get("class_path") == "mtl_mwgrad.ImageEncoder" and state and encoder["init_args"].get("column")
     ):
         schema, recipe["encoder"] = _schema(encoder["init_args"], state), None
     data = (recipe["data"] or {}).get("init_args") or {}
-    split = _split(state) if state else {"stratify": data.get("stratify")} if schema else None
+    split = {"stratify": data.get("stratify")} if schema else None
+    if state:
+        split = _split(state) | {"rule": _rule(data)}
+        if schema:
+            checkpoint[name] = {"schema": schema, "split": split | {"needs_same_table": True}}
     named = state["targets"] if state else ()
     for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # the second is weight averaging's
         checkpoint[key] = _without_index_names(checkpoint[key], named) | table_state.packed(schema, split)
-    for name, task in recipe["model"].get("tasks", {}).items():
+    for task, spec in recipe["model"].get("tasks", {}).items():
         # A run of the command line keeps its tasks as the config wrote them, which a resumption compares.
-        if "run" not in checkpoint and name not in named and _are_indices(task.get("init_args", {}).get("classes")):
-            task["init_args"]["classes"] = None
+        if "run" not in checkpoint and task not in named and _are_indices(spec.get("init_args", {}).get("classes")):
+            spec["init_args"]["classes"] = None
 
 
 def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +80,13 @@ def _target(name: str, kind: str, state: Mapping[str, Any]) -> dict[str, Any]:
 
 def _split(state: Mapping[str, Any]) -> dict[str, Any]:
     return {"stratify": state["stratify"], "checksum": state["fingerprint"]}
+
+
+def _rule(arguments: Mapping[str, Any]) -> dict[str, Any] | None:
+    numbers = ("val_fraction", "test_fraction", "split_seed")
+    if not arguments.keys() >= set(numbers):
+        return None
+    return {name: arguments.get(name) for name in (*numbers, "split_column", "group_column")}
 
 
 def _without_index_names(state: Mapping[str, Any], named: Any) -> dict[str, Any]:

@@ -1,0 +1,124 @@
+"""What a table decides about its targets, and what a model keeps of that."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
+
+
+def frame(rows=60, **columns):
+    x = np.random.default_rng(0).normal(size=rows)
+    return pd.DataFrame({"x": x} | {name: np.resize(values, rows) for name, values in columns.items()})
+
+
+def fitted(data):
+    model = mw.MWGraDModule(partial(mw.MLP, **data.encoder.trunk_arguments), data.tasks, num_particles=2)
+    (trainer := quiet_trainer()).fit(model, data)
+    return mw.load(saved(trainer))
+
+
+@pytest.mark.parametrize(
+    ("labels", "positive", "classes"),
+    [
+        (["fraud", "ok", "ok"], None, ["ok", "fraud"]),
+        (["spam", "ham", "ham"], None, ["ham", "spam"]),
+        (["Yes", "Yes", "No"], None, ["No", "Yes"]),
+        ([True, True, False], None, ["False", "True"]),
+        ([1, 1, 0], None, ["0", "1"]),
+        (["fraud", "ok", "ok"], "OK", ["fraud", "ok"]),
+        (["yes", "no", "no"], False, ["yes", "no"]),  # as YAML reads `no`
+        ([1, 0, 0], 0, ["1", "0"]),
+    ],
+)
+def test_the_positive_class(labels, positive, classes, caplog):
+    caplog.set_level("INFO", "mtl_mwgrad")
+    table = frame(y=labels)
+    data = mw.TableDataModule(table, {"y": "binary"}, positive=None if positive is None else {"y": positive})
+    assert data.tasks["y"].classes == classes
+    assert data.dataset("all").targets["y"].tolist() == (table.y.astype(str) == classes[1]).astype(int).tolist()
+    assert f"y (positive: {classes[1]})" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"positive": {"y": "maybe"}}, "Choose one of: a, b"),
+        ({"positive": {"z": "a"}}, "no binary target"),
+        ({"log_targets": ["z"]}, "no logarithm"),
+        ({"weight_column": "w"}, "row 2, column 'w'.*no weight"),
+    ],
+)
+def test_what_cannot_be_is_named(arguments, message):
+    table = frame(y=["a", "b"], z=[-1.0, 2.0, 3.0], w=[1, -1])
+    with pytest.raises(ValueError, match=message):
+        mw.TableDataModule(table, {"y": "binary", "z": "regression"}, **arguments).prepare_data()
+
+
+def test_a_weight_column_is_the_batchs_third_item_and_no_input():
+    data = mw.TableDataModule(frame(y=[1.0, 2.0], w=[3, 5]), {"y": "regression"}, weight_column="w")
+    _, targets, weights = next(iter(data.train_dataloader()))
+    assert weights.tolist() == (2 * targets["y"] + 1).tolist()
+    assert data.encoder.columns == ["x"]
+
+
+def test_only_a_target_that_is_never_negative_gets_a_minimum_or_a_logarithm():
+    table = frame(200).assign(price=lambda t: np.exp(2 * t.x), level=lambda t: t.x + 9, change=lambda t: t.x**3)
+    data = mw.TableDataModule(table, dict.fromkeys(["price", "level", "change"], "regression"))
+    assert [task.minimum for task in data.tasks.values()] == [0, 0, None]
+    assert data.long_tailed_targets == ["price"]
+    data.learn_on_log_scale(["price"])
+    assert (data.tasks["price"].mean, data.tasks["price"].std) == pytest.approx((0, 2), abs=0.3)
+    assert mw.TableDataModule(table, data.targets, log_targets=["price"]).schema == data.schema
+
+
+def test_numbered_classes_are_names():
+    model = fitted(mw.TableDataModule(frame(grade=[0, 1, 2]), {"grade": "classification"}))
+    second = mw.TableDataModule(frame(grade=[1, 2, 3]), {"grade": "classification"})
+    with pytest.raises(ValueError, match="'3' is none of the model's classes"):
+        quiet_trainer().test(model, second)
+    assert model.tasks["grade"].classes == ["0", "1", "2"]
+    tasks = mw.TableDataModule(frame(grade=[1, 2, 3]), {"grade": "classification"}).tasks
+    tuned = mw.load("model.ckpt", tasks=tasks, strict=False)
+    assert not torch.equal(tuned(frame())["grade"], model(frame())["grade"])  # the head is new
+
+
+@pytest.mark.parametrize("route", ["command", "python"])
+def test_kept_heads_start_out_predicting_what_they_did(route):
+    targets = {"price": "regression", "cost": "regression", "sold": "binary"}
+    table = frame(200).assign(price=lambda t: 100 + 20 * t.x, cost=lambda t: np.exp(t.x))
+    table["sold"] = np.where(table.x > 0.3, "early", "late")  # which is the rarer one changes in the second table
+    model = fitted(mw.TableDataModule(table, targets, log_targets=["cost"]))
+    table[table.x > 0].to_csv("dear.csv", index=False)
+    if route == "command":
+        flags = ["--data", "TableDataModule", "--data.path", "dear.csv", "--data.targets", str(targets)]
+        mwgrad("train", "--init_from", "model.ckpt", *flags, "--model.optimizer.lr", 1e-12, "--trainer.max_epochs", 1)
+        tuned = mw.load(newest_run() / "checkpoints" / "last.ckpt")
+    else:
+        tasks = mw.TableDataModule("dear.csv", targets, positive={"sold": "early"}).tasks
+        tuned = mw.load("model.ckpt", tasks=tasks, strict=False)
+    assert_close(tuned(table), model(table), rtol=1e-4, atol=1e-4)
+
+
+def test_weights_keep_their_positive_class_under_a_table_that_guesses_the_other():
+    table = frame(y=["fraud", "ok", "ok"])
+    first = fitted(mw.TableDataModule(table, {"y": "binary"}, positive={"y": "ok"}))
+    data = mw.TableDataModule(table, {"y": "binary"})
+    model = mw.MWGraDModule(partial(mw.MLP, **data.encoder.trunk_arguments), data.tasks, num_particles=2)
+    model.load_state_dict(first.state_dict())
+    for each in (first, model):
+        quiet_trainer().test(each, data, verbose=False)
+    assert model.report["tasks"] == first.report["tasks"]
+
+
+def test_inputs_far_outside_training_are_named(caplog):
+    encoder = mw.TableDataModule(frame(y=[1.0, 2.0], z=[0, 10, 5]), {"y": "regression"}).encoder
+    assert encoder.far_outside(encoder.encode({"x": [0, 1], "z": [11, None]})) == [[], []]
+    assert "far outside" not in caplog.text
+    assert encoder.far_outside(encoder.encode({"x": [0, -50, 50], "z": [5, 5, 20]})) == [[], ["x"], ["x", "z"]]
+    assert "1 in z (trained on 0 to 10)" in caplog.text
