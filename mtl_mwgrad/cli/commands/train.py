@@ -17,9 +17,9 @@ from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.resuming import (
     AUTOMATIC_DEVICES,
     Start,
+    configured_batching,
     find_start,
     require_same_model,
-    unrecorded_batching,
 )
 from mtl_mwgrad.cli.settings.defaults import announce_recipe
 from mtl_mwgrad.cli.settings.parsing import Settings
@@ -51,7 +51,7 @@ def run(arguments: list[str]) -> None:
     _settle(settings, start)
 
     checkpoints, stopwatch = RunCheckpoints(monitor=settings["monitor"], recipe=settings["recipe"]), Stopwatch()
-    batch = CombinedBatch(unrecorded_batching(start))
+    batch = CombinedBatch(configured_batching(start))
     saves = settings["trainer"]["enable_checkpointing"] is not False and not settings["trainer"]["fast_dev_run"]
     callbacks = [batch, Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
     trainer = assembly.make_trainer(settings["trainer"], callbacks)

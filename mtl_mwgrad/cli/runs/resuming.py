@@ -44,8 +44,8 @@ def find_start(request: Request) -> tuple[Start, Settings]:
     return start._replace(folder=folder or start.folder, command=command), settings
 
 
-def unrecorded_batching(start: Start) -> Batching | None:
-    """For a checkpoint from before the combined batch was recorded, what its run's config.yaml says."""
+def configured_batching(start: Start) -> Batching | None:
+    """What the config.yaml of the run to resume says of its combined batch, if the checkpoint lies in its folder."""
     if start.path is None or start.checkpoint is None or "RunCheckpoints" not in start.checkpoint.get("callbacks", {}):
         return None
     config = start.path.resolve().parent.parent / "config.yaml"
