@@ -1,4 +1,4 @@
-"""The checkpoint format: Lightning's dictionary, plus `format_version` and a `recipe` of plain data."""
+"""The checkpoint format: Lightning's dictionary, plus `format_version` and the specs of what to build, under `recipe`."""
 
 import io
 import os
@@ -71,7 +71,7 @@ def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
 def _drop_functions(checkpoint: dict[str, Any]) -> None:
     """Older torch stores a method in the state of SWA's schedule, which no safe reader opens. It is made anew."""
     of_callbacks = (
-        own.get("scheduler_state") for own in checkpoint.get("callbacks", {}).values() if isinstance(own, dict)
+        state.get("scheduler_state") for state in checkpoint.get("callbacks", {}).values() if isinstance(state, dict)
     )
     for state in filter(None, [*checkpoint.get("lr_schedulers", []), *of_callbacks]):
         for key in [key for key, value in state.items() if callable(value)]:
@@ -79,8 +79,8 @@ def _drop_functions(checkpoint: dict[str, Any]) -> None:
 
 
 def _is_complete(checkpoint: dict[str, Any]) -> bool:
-    recipe, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
-    if not (isinstance(recipe, dict) and {"model", "encoder", "data", "seed"} <= set(recipe)):
+    specs, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
+    if not (isinstance(specs, dict) and {"model", "encoder", "data", "seed"} <= set(specs)):
         return False
     has_weights = isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
-    return has_weights and isinstance(recipe["model"], dict) and isinstance(recipe["data"], dict | None)
+    return has_weights and isinstance(specs["model"], dict) and isinstance(specs["data"], dict | None)

@@ -26,14 +26,14 @@ def stored_layout(state: Mapping[str, Any]) -> Layout:
     return decoded_layout(state[LAYOUT])
 
 
-def matched(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> State:
-    """`stored` in the layout of the model, whose state is `own`. Their tasks and classes must be the same."""
+def matched(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -> State:
+    """`stored` in the layout of the model, whose state is `current`. Their tasks and classes must be the same."""
     layout = stored_layout(stored)
     require_same_tasks(layout, ensemble)
     state = rearranged(stored, layout, ensemble)
     places = {name: place for place, name in enumerate(layout["classes"])}
     state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in _BY_TASK if key in state}
-    return {key: own[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
+    return {key: current[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
 
 
 def has_same_tasks(stored: Mapping[str, Any], ensemble: Ensemble) -> bool:
@@ -58,24 +58,24 @@ def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
         )
 
 
-def transferred(stored: Mapping[str, Any], own: State, ensemble: Ensemble) -> tuple[State, list[str]]:
-    """For fine-tuning: the stored backbone and trunks, the heads that fit and the rest of `own`; and those heads."""
-    layout, fresh = stored_layout(stored), _heads(own, ensemble.layout())
+def transferred(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -> tuple[State, list[str]]:
+    """The state to start fine-tuning from, and the tasks whose stored heads fit. The rest stays as in `current`."""
+    layout, fresh = stored_layout(stored), _heads(current, ensemble.layout())
     heads, classes, kept = _heads(stored, layout), ensemble.layout()["classes"], []
     for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
         for name in group.names:
             if name in heads and _same_classes(layout["classes"][name], classes[name]):
-                head = _like(heads[name], module)
+                head = _stacked_like(heads[name], module)
                 if _shapes(head) == _shapes(fresh[name]):
                     fresh[name] = head
                     kept.append(name)
-    state = {key: value for key, value in own.items() if not key.startswith(("ensemble.backbone.", _TRUNKS))}
+    state = {key: value for key, value in current.items() if not key.startswith(("ensemble.backbone.", _TRUNKS))}
     state |= {key: value for key, value in stored.items() if key.startswith("ensemble.backbone.")}
-    state |= _with_prefix(_TRUNKS, _like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
+    state |= _with_prefix(_TRUNKS, _stacked_like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
     states = _by_index(_task_states(stored, layout, ensemble, kept), _TASKS)
     for place, task in enumerate(ensemble.tasks.values()):
         if place in states and _takes_stored_state(task, states[place]):
-            state |= {k: v for k, v in _with_prefix(f"{_TASKS}{place}.", states[place]).items() if k in own}
+            state |= {k: v for k, v in _with_prefix(f"{_TASKS}{place}.", states[place]).items() if k in current}
     return state, [name for name in ensemble.names if name in kept]
 
 
@@ -93,10 +93,10 @@ def _takes_stored_state(task: Task, stored: State) -> bool:
 def rearranged(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble) -> State:
     """`values` are keyed like a state dict in `layout`: the state itself, or one of an optimiser's moments."""
     others = {key: value for key, value in values.items() if not key.startswith((_TRUNKS, _HEADS, _TASKS))}
-    trunks = _with_prefix(_TRUNKS, _like(_below(values, _TRUNKS), ensemble.trunks))
+    trunks = _with_prefix(_TRUNKS, _stacked_like(_below(values, _TRUNKS), ensemble.trunks))
     heads = _heads(values, layout)
     for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
-        heads |= {name: _like(heads[name], module) for name in group.names}
+        heads |= {name: _stacked_like(heads[name], module) for name in group.names}
     return others | trunks | _joined(heads, ensemble) | _task_states(values, layout, ensemble, ensemble.names)
 
 
@@ -104,10 +104,10 @@ def _heads(values: Mapping[str, Any], layout: Layout) -> dict[str, State]:
     """Per task, its m heads."""
     groups, heads = _by_index(values, _HEADS), {}
     for index, names in enumerate(layout["groups"]):
-        own = groups.get(index, {})
+        of_group = groups.get(index, {})
         for place, name in enumerate(names):
             heads[name] = {
-                key: _part(value, 1, place) if key.startswith(_STACK) else value for key, value in own.items()
+                key: _part(value, 1, place) if key.startswith(_STACK) else value for key, value in of_group.items()
             }
     return heads
 
@@ -115,8 +115,12 @@ def _heads(values: Mapping[str, Any], layout: Layout) -> dict[str, State]:
 def _joined(heads: Mapping[str, State], ensemble: Ensemble) -> State:
     state: State = {}
     for index, group in enumerate(ensemble.groups):
-        own = [heads[name] for name in group.names]
-        joined = {key: _stack([head[key] for head in own], 1) for key in own[0]} if group.has_linear_head else own[0]
+        members = [heads[name] for name in group.names]
+        joined = (
+            {key: _stack([head[key] for head in members], 1) for key in members[0]}
+            if group.has_linear_head
+            else members[0]
+        )
         state |= _with_prefix(f"{_HEADS}{index}.", joined)
     return state
 
@@ -131,14 +135,16 @@ def _task_states(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble, 
     return state
 
 
-def _like(particles: State, module: nn.Module) -> State:
+def _stacked_like(particles: State, module: nn.Module) -> State:
     """The values of m particles, stacked or apart as `module` keeps them."""
     is_stacked = any(key.startswith(_STACK) for key in particles)
     if is_stacked == isinstance(module, Stacked):
         return particles
     if is_stacked:
         shapes = {key: value.shape for key, value in module.state_dict().items() if isinstance(value, Tensor)}
-        count = max(len(value) if getattr(value, "ndim", 0) else len(module) for value in particles.values())  # type: ignore[arg-type]
+        count = max(
+            len(value) if getattr(value, "ndim", 0) else len(list(module.children())) for value in particles.values()
+        )
         apart = {
             f"{i}.{key.removeprefix(_STACK)}": _part(value, 0, i)
             for i in range(count)
@@ -149,7 +155,7 @@ def _like(particles: State, module: nn.Module) -> State:
             for key, value in apart.items()
         }
     each = list(_by_index(particles, "").values())
-    return {_STACK + key: _stack([own[key] for own in each], 0) for key in (each[0] if each else ())}
+    return {_STACK + key: _stack([particle[key] for particle in each], 0) for key in (each[0] if each else ())}
 
 
 def _stack(values: list[Any], axis: int) -> Any:

@@ -23,16 +23,16 @@ def rearranged_optimizer(
     order = sorted((name for name in trainable if name in homes), key=homes.__getitem__)
     indices = {name: index for index, name in enumerate(order)}
     state: dict[int, dict[str, Any]] = {}
-    for key in {key for own in stored["state"].values() for key in own}:
-        values = {names[index]: own[key] for index, own in stored["state"].items() if key in own}
+    for key in {key for moments in stored["state"].values() for key in moments}:
+        values = {names[index]: moments[key] for index, moments in stored["state"].items() if key in moments}
         for name, value in rearranged(values, layout, ensemble).items():
             if name in indices:  # each count of steps must be a tensor of its own
                 state.setdefault(indices[name], {})[key] = value.clone() if hasattr(value, "clone") else value
-    for own in state.values():
-        if getattr(own.get("variance"), "ndim", 0) > 1:  # Adafactor factors what was a vector and is now a row
-            own.update(col_var=own["variance"], row_var=own.pop("variance").mean(-1, keepdim=True))
+    for moments in state.values():
+        if getattr(moments.get("variance"), "ndim", 0) > 1:  # Adafactor factors what was a vector and is now a row
+            moments.update(col_var=moments["variance"], row_var=moments.pop("variance").mean(-1, keepdim=True))
     members = [[indices[name] for name in order if homes[name] == place] for place in range(len(groups))]
     return {
         "state": state,
-        "param_groups": [group | {"params": own} for group, own in zip(groups, members, strict=True)],
+        "param_groups": [group | {"params": params} for group, params in zip(groups, members, strict=True)],
     }

@@ -21,11 +21,11 @@ log = logging.getLogger(__name__)
 
 def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool | None = True, **arguments: Any) -> Any:
     """`cls` is `base`, which is `MWGraDModule`, or a subclass. `arguments` replace the stored ones."""
-    recipe, takes = checkpoint["recipe"], inspect.signature(cls).parameters
+    specs, takes = checkpoint["recipe"], inspect.signature(cls).parameters
     # A subclass need not take an argument that was left at its default.
     passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values())
     defaults = {name: p.default for name, p in inspect.signature(base).parameters.items() if not passes_on}
-    for name, spec in recipe["model"].items():
+    for name, spec in specs["model"].items():
         if name in arguments or (name not in takes and defaults.get(name, ...) == spec):
             continue
         try:
@@ -39,7 +39,7 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
             model = cls(**arguments)
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
-    model.ensemble.encoder = built("encoder", recipe["encoder"])
+    model.ensemble.encoder = built("encoder", specs["encoder"])
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     load_state(model, checkpoint, strict is not False)
     model.modules_in_eval_mode = [name for name, module in model.named_modules() if module.training]
@@ -61,9 +61,9 @@ def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> N
     model.calibration = checkpoint.get("calibration") if strict else None
 
 
-def for_fine_tuning(stored: Mapping[str, Any], own: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
+def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
     """The model goes on reading tables by the stored schema, and remembers the rows that it has seen."""
-    state, kept = transferred(stored, table_state.without(own), ensemble)
+    state, kept = transferred(stored, table_state.without(current), ensemble)
     networks = "trunks" if ensemble.backbone is None else "backbone and trunks"
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
@@ -81,7 +81,7 @@ def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:
     """Weight averaging saves a copy of the model in which only the parameters and `buffers()` have kept up."""
     if (current := checkpoint.get("current_model_state")) is not None:
         followed = set(map(id, [*model.parameters(), *model.buffers()]))
-        names = [name for name, own in model.state_dict(keep_vars=True).items() if id(own) in followed]
+        names = [name for name, value in model.state_dict(keep_vars=True).items() if id(value) in followed]
         checkpoint["state_dict"] = dict(current) | {name: checkpoint["state_dict"][name] for name in names}
 
 

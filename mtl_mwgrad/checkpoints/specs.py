@@ -22,9 +22,11 @@ import mtl_mwgrad
 from mtl_mwgrad.checkpoints.trust import torch_paths
 from mtl_mwgrad.checks import quoted
 
-#: A larger tensor among a constructor's arguments is data, and stays out of the recipe.
+#: A larger tensor among a constructor's arguments is data, and stays out of the spec.
 MOST_NUMBERS = 100_000
-_DTYPES = {str(own): own for own in vars(torch).values() if isinstance(own, torch.dtype) and not own.is_complex}
+_DTYPES = {
+    str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype) and not dtype.is_complex
+}
 
 
 class Factory(partial):

@@ -79,7 +79,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
     for key in ("optimizer", "lr_scheduler"):
         if specs[key] is not None:
             specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
-    specs["tasks"] = specs["tasks"] and {name: _with_head_factory(own) for name, own in specs["tasks"].items()}
+    specs["tasks"] = specs["tasks"] and {name: _with_head_factory(task) for name, task in specs["tasks"].items()}
     arguments = build(specs)
     arguments["tasks"] = arguments["tasks"] or getattr(datamodule, "tasks", None)
     if arguments["tasks"] is None:

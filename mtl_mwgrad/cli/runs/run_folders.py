@@ -61,17 +61,17 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
     """
     runs = runs_under(root)
     changes: list[str] = []
-    likeness: dict[Path, tuple[bool, ...]] = {}
+    matches: dict[Path, tuple[bool, ...]] = {}
     for folder in runs:
         saved = read_config(folder / "config.yaml")
         settings = continuing(saved)
         keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
-        own = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
-        if not own:
-            likeness[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))
-        changes = changes or own
-    if likeness:
-        return max(likeness, key=likeness.__getitem__)
+        changed = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
+        if not changed:
+            matches[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))
+        changes = changes or changed
+    if matches:
+        return max(matches, key=matches.__getitem__)
     raise ValueError(
         f"No run under {root} has these settings: in the newest, {runs[0]}, {changes[0]}. Repeat its command, "
         "or give `--ckpt_path last` without --config."
