@@ -15,6 +15,8 @@ class Choices:
         positive: The positive class of a binary target, where the user gave it.
         log_targets: The targets to learn on a logarithmic scale.
         scales_to_steps: Whether a number's scale is at least the smallest step between its values.
+        encoders: The pretrained encoder that the user named, per kind of column.
+        finetune: Whether the encoders are trained too.
     """
 
     targets: Mapping[str, str]
@@ -27,3 +29,9 @@ class Choices:
     image_size: int = 64
     image_channels: int = 3
     scales_to_steps: bool = True
+    encoders: Mapping[str, str] = field(default_factory=dict)
+    finetune: bool = False
+    max_tokens: int = 256
+    photo_size: int | None = None
+    ignore_index: int | Mapping[str, int] | None = None
+    map_size: int | None = None

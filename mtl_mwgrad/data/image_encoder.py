@@ -93,7 +93,7 @@ class ImageEncoder(nn.Module):
 
     def _pixels(self, source: Any) -> np.ndarray:
         with opened(source) as image:
-            return read_pixels(image, self.channels, self.size, self.value_range, self.background)
+            return read_pixels(image, self.channels, (self.size, self.size), self.value_range, self.background)
 
     def _from_array(self, images: Tensor) -> Tensor:
         shape = (self.channels, self.size, self.size)

@@ -97,7 +97,7 @@ class BatchedDataModule(LightningDataModule):
 
     encoder: Any
 
-    def __init__(self, batch_size: int | None, num_workers: int) -> None:
+    def __init__(self, batch_size: int | None, num_workers: int | None) -> None:
         super().__init__()
         require_count(batch_size=batch_size)
         require_count(0, num_workers=num_workers)
@@ -129,10 +129,14 @@ class BatchedDataModule(LightningDataModule):
             dataset,
             batch_size=self._batch_size(dataset),  # by name, or Lightning cannot rebuild the loader
             sampler=sampler,
-            num_workers=self.num_workers,
+            num_workers=self._workers() if self.num_workers is None else self.num_workers,
             collate_fn=_already_collated,
             pin_memory=on_gpu,
         )
+
+    def _workers(self) -> int:
+        """The number of loader processes, where the user has left it open."""
+        return 0
 
     def _batch_size(self, dataset: BatchedDataset) -> int:
         """Left open, it gives even a small table some 16 steps per epoch."""

@@ -61,15 +61,20 @@ class Survey:
 
 
 def read_pixels(
-    image: Image.Image, channels: int, size: int, value_range: list[float] | None, background: int
+    image: Image.Image,
+    channels: int,
+    size: tuple[int, int],
+    value_range: list[float] | None,
+    background: int,
+    resample: Image.Resampling = Image.Resampling.BILINEAR,
 ) -> np.ndarray:
-    """(size, size, channels): uint8, or with a `value_range` float32 in 0..1, which keeps every level."""
+    """(height, width, channels): uint8, or with a `value_range` float32 in 0..1, which keeps every level."""
     is_cut = not _is_deep(image) and ";16" in str(getattr(image, "tile", ""))  # PIL keeps the upper 8 bits of colour
     image = ImageOps.exif_transpose(image)
     if _is_deep(image):
         if value_range is not None:
             grey = Image.fromarray(_scaled(_values(image), *value_range))
-            grey = grey.resize((size, size), Image.Resampling.BILINEAR)
+            grey = grey.resize(size[::-1], resample)
             return np.asarray(grey).clip(0, 1)[..., None].repeat(channels, 2)
         image = Image.fromarray(_by_convention(image))
     if is_cut and 0 < np.asarray(image.convert("RGB")).max() < 16:
@@ -79,8 +84,8 @@ def read_pixels(
         )
     if image.has_transparency_data:  # what lies under transparent pixels is arbitrary
         image = _flattened(image.convert("RGBA"), background)
-    image = image.convert("L" if channels == 1 else "RGB").resize((size, size), Image.Resampling.BILINEAR)
-    pixels = np.asarray(image).reshape(size, size, channels)
+    image = image.convert("L" if channels == 1 else "RGB").resize(size[::-1], resample)
+    pixels = np.asarray(image).reshape(*size, channels)
     return pixels if value_range is None else pixels / np.float32(255)
 
 

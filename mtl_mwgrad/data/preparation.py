@@ -15,21 +15,22 @@ from mtl_mwgrad.data.columns.column import InputColumn, TargetColumn
 from mtl_mwgrad.data.columns.keys import number_keys, word_keys
 from mtl_mwgrad.data.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.data.inheritance import Inheritance
+from mtl_mwgrad.data.loaders import TensorRows
+from mtl_mwgrad.data.map_inputs import suited_to_maps
 from mtl_mwgrad.data.reading.cells import Table
 from mtl_mwgrad.data.row_keys import RowKeys, row_keys
 from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.split_record import SplitRecord, UnrecordedSplit, checksum
 from mtl_mwgrad.data.splits import TEST, TRAIN, SplitRule
 from mtl_mwgrad.data.splitting import Splitter, warn_of_seen_rows
+from mtl_mwgrad.data.streaming import StreamedRows, encoded_rows
 
 log = logging.getLogger(__name__)
 
 
 class PreparedTable(NamedTuple):
     schema: Schema
-    inputs: Tensor
-    targets: dict[str, Tensor]
-    weights: Tensor | None
+    rows: TensorRows | StreamedRows
     keys: RowKeys
     #: Each row's part, and the record with these rows in it. Both are None if the table cannot be split.
     parts: np.ndarray | None
@@ -38,6 +39,7 @@ class PreparedTable(NamedTuple):
 
 def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, given: Inheritance) -> PreparedTable:
     """Only what is not `given` is detected and fitted."""
+    choices = suited_to_maps(table, choices, given.schema.inputs)
     inputs = list(given.schema.inputs) or fitting.detect_inputs(table, choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
@@ -65,8 +67,8 @@ def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, giv
             keys = _keys(table, {column.name: input_keys[column.name] for column in schema.inputs}, schema, rule, times)
         record = SplitRecord.of(rule, keys, parts, seen)
         warn_of_seen_rows(record, keys, parts == TEST, "test rows")
-    encoded = schema.encode_inputs(table), schema.encode_targets(table), _weights(table, choices.weight_column)
-    return PreparedTable(schema, *encoded, keys, parts, record)
+    rows = encoded_rows(schema, table, _weights(table, choices.weight_column))
+    return PreparedTable(schema, rows, keys, parts, record)
 
 
 def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance) -> TargetColumn:

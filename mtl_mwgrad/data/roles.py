@@ -33,6 +33,13 @@ class ColumnArguments:
     image_column: str | None
     image_size: int
     image_channels: int
+    text_encoder: str | None
+    image_encoder: str | None
+    finetune: bool
+    max_tokens: int
+    photo_size: int | None
+    ignore_index: int | dict[str, int] | None
+    map_size: int | None
 
     def names(self) -> list[str]:
         """The names and patterns by which the file's header is recognised."""
@@ -41,6 +48,11 @@ class ColumnArguments:
 
     def resolved(self, table: Table, given: Inheritance) -> Choices:
         header, inputs = table.header, [column.name for column in given.schema.inputs]
+        encoders = {
+            kind: name for kind, name in {"text": self.text_encoder, "image": self.image_encoder}.items() if name
+        }
+        for column in (*given.schema.embedded, *given.schema.finetuned):
+            column.require_as_asked(encoders.get(column.kind), self.finetune)
         if given.is_complete:
             kinds = self._among(stored={column.name: column.kind for column in given.schema.targets})
             header.require([*kinds, *inputs])
@@ -68,6 +80,12 @@ class ColumnArguments:
             weight_column=self.weight_column,
             image_size=self.image_size,
             image_channels=self.image_channels,
+            encoders=encoders,
+            finetune=self.finetune,
+            max_tokens=self.max_tokens,
+            photo_size=self.photo_size,
+            ignore_index=self.ignore_index,
+            map_size=self.map_size,
         )
 
     def _reserved(self) -> list[str]:

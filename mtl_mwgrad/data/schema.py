@@ -17,6 +17,7 @@ from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.data.columns.column import CategorySlot, Column, InputColumn, Slot, TargetColumn
 from mtl_mwgrad.data.columns.kinds import ALL_KINDS
 from mtl_mwgrad.data.columns.pixels import Pixels
+from mtl_mwgrad.data.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -41,6 +42,16 @@ class Schema:
     def pixels(self) -> Pixels | None:
         """The column of images, if that is the only input."""
         return next((column for column in self.inputs if isinstance(column, Pixels)), None)
+
+    @property
+    def embedded(self) -> tuple[PretrainedColumn, ...]:
+        """The columns of text and photos whose encoders are frozen."""
+        return tuple(c for c in self.inputs if isinstance(c, PretrainedColumn) and not c.is_finetuned)
+
+    @property
+    def finetuned(self) -> tuple[PretrainedColumn, ...]:
+        """The columns of text and photos that the model's backbone reads. They have no slots."""
+        return tuple(c for c in self.inputs if isinstance(c, PretrainedColumn) and c.is_finetuned)
 
     @cached_property
     def slots(self) -> list[tuple[InputColumn, Slot]]:

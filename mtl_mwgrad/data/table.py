@@ -1,6 +1,8 @@
 """The DataModule of a table."""
 
+import multiprocessing
 import os
+import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
@@ -9,22 +11,25 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import nn
 from torch.utils.data import DataLoader
 
 from mtl_mwgrad.checkpoints.formats import upgraded_table_state
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count, require_extra
+from mtl_mwgrad.data.columns.image import Photo
 from mtl_mwgrad.data.columns.kinds import INPUT_KINDS, TARGET_KINDS
 from mtl_mwgrad.data.columns.number_target import NumberTarget
 from mtl_mwgrad.data.columns.pixels import Pixels
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.inheritance import Inheritance
-from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute
+from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
 from mtl_mwgrad.data.reading.names import column_name
 from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.split_record import Split, UnrecordedSplit, split_from_plain
 from mtl_mwgrad.data.splits import PARTS, TRAIN, SplitRule
+from mtl_mwgrad.data.streaming import StreamedRows
 from mtl_mwgrad.data.table_encoder import TableEncoder, encoder_for
 from mtl_mwgrad.tasks.task import Task
 
@@ -57,7 +62,8 @@ class TableDataModule(BatchedDataModule):
 
     Args:
         path: The file, which may be compressed. In Python also a DataFrame.
-        targets: Per target column, or pattern such as NR-*, its kind: classification, binary or regression.
+        targets: Per target column, or pattern such as NR-*, its kind: classification, binary or regression. Or, if
+            its cells are paths of maps, segmentation or dense_regression.
         inputs: The input columns or patterns. By default all others.
         categorical: Columns or patterns to take as categories whatever they look like, such as postcodes.
         image_column: A column of image paths, relative to the file, to take as the only input.
@@ -71,15 +77,23 @@ class TableDataModule(BatchedDataModule):
         decimal: The decimal mark, if the file does not show it.
         missing_values: The spellings of a missing value, in place of the usual ones.
         batch_size: Examples per device and step. By default a 16th of the rows, from 8 to 256.
-        num_workers: Loader processes.
+        num_workers: Loader processes. By default none, or up to 8 where photos stream from disk.
         ignore: Columns or patterns to leave out, such as identifiers.
         stratify: Give each part of a random split its share of every class.
         group_column: A column, such as a patient or a site, whose rows stay in one part of the split.
-        columns: Per column or pattern, its kind, where detection is wrong: number, category, date or duration.
+        columns: Per column or pattern, its kind, where detection is wrong: number, category, date, duration, text
+            or image.
         time_column: A column of dates or numbers. Validation and test are then the latest rows.
         weight_column: A column that weighs the rows in losses and metrics.
         positive: Per binary target, its positive class. By default yes, true or 1, and otherwise the rarer one.
         log_targets: Targets to learn on a logarithmic scale. By default the recipe decides.
+        text_encoder: The hub name or folder of a transformers model. By default sentence-transformers/all-MiniLM-L6-v2.
+        image_encoder: The hub name or folder of a timm model. By default timm/resnet18.a1_in1k.
+        finetune: Hand text and photos to the model's backbone, in place of their embeddings. The recipe sets it.
+        max_tokens: The most tokens of a text that its encoder reads.
+        photo_size: The longer side that photos are resized to. By default their own, within what suits the encoder.
+        ignore_index: The value that marks a mask's pixel as unlabelled, or such a value per target.
+        map_size: The longer side at which the model sees masks, maps and their photos.
     """
 
     def __init__(
@@ -99,7 +113,7 @@ class TableDataModule(BatchedDataModule):
         decimal: Literal[".", ","] | None = None,
         missing_values: list[str | int | float] | None = None,
         batch_size: int | None = None,
-        num_workers: int = 0,
+        num_workers: int | None = None,
         ignore: list[str] | None = None,
         stratify: bool = True,
         group_column: str | None = None,
@@ -108,6 +122,13 @@ class TableDataModule(BatchedDataModule):
         weight_column: str | None = None,
         positive: dict[str, str | int | bool] | None = None,
         log_targets: list[str] | None = None,
+        text_encoder: str | None = None,
+        image_encoder: str | None = None,
+        finetune: bool = False,
+        max_tokens: int = 256,
+        photo_size: int | None = None,
+        ignore_index: int | dict[str, int] | None = None,
+        map_size: int | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require_extra("tables", "pandas", "pyarrow")
@@ -128,6 +149,10 @@ class TableDataModule(BatchedDataModule):
         self.split_seed, self.stratify = split_seed, stratify
         self.encoding, self.decimal = encoding, decimal
         self.missing_values = _as_text(missing_values)
+        self.text_encoder, self.image_encoder = map(_absolute_if_folder, (text_encoder, image_encoder))
+        self.finetune, self.max_tokens, self.photo_size = finetune, max_tokens, photo_size
+        self.ignore_index = _as_text(ignore_index) if isinstance(ignore_index, Mapping) else ignore_index
+        self.map_size = map_size
         self._given = Inheritance()
         self._cache: PreparedTable | None = None
         self._check_arguments()
@@ -164,12 +189,19 @@ class TableDataModule(BatchedDataModule):
         self.log_targets = list(names)
         self._cache = prepared._replace(
             schema=prepared.schema.with_targets(
-                column.scaled_to(prepared.targets[column.name].numpy()[prepared.parts == TRAIN], column.name in names)
+                column.scaled_to(
+                    prepared.rows.targets[column.name].numpy()[prepared.parts == TRAIN], column.name in names
+                )
                 if isinstance(column, NumberTarget) and column.name not in settled
                 else column
                 for column in prepared.schema.targets
             )
         )
+
+    def finetune_encoders(self) -> None:
+        """Set `finetune`. If the table has been read without it, it is read again."""
+        if not self.finetune:
+            self.finetune, self._cache = True, None
 
     def adopt(self, encoder: nn.Module | None, tasks: Mapping[str, Task], split: Split | None = None) -> None:
         """From now on, read the table as a model does: by its `encoder`, its `tasks` and its record of the `split`.
@@ -198,17 +230,18 @@ class TableDataModule(BatchedDataModule):
         if self.trainer is None:
             self._prepared()
 
-    def dataset(self, split: str) -> TensorRows:
+    def dataset(self, split: str) -> TensorRows | StreamedRows:
         """`split` is train, val, test or all."""
         prepared = self._prepared()
         if split == "all":
-            return TensorRows(prepared.inputs, prepared.targets, prepared.weights)
+            return prepared.rows
         if prepared.parts is None:
             raise ValueError(
                 f"{self.path} is not the table that the model was trained on, and cannot be split as that was. "
                 "Restore the file, or evaluate every row of it with `--split all`."
             )
-        return self.dataset("all").subset(torch.from_numpy(np.flatnonzero(prepared.parts == PARTS.index(split))))
+        rows = prepared.rows.subset(torch.from_numpy(np.flatnonzero(prepared.parts == PARTS.index(split))))
+        return replace(rows, seed=run_seed()) if isinstance(rows, StreamedRows) and split == "train" else rows
 
     def all_dataloader(self) -> DataLoader:
         from mtl_mwgrad.data.splitting import warn_of_seen_rows
@@ -219,6 +252,13 @@ class TableDataModule(BatchedDataModule):
                 seen = prepared.record  # this is the model's own table
             warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.keys.rows), bool), "rows")
         return self.loader(self.dataset("all"))
+
+    def _workers(self) -> int:
+        if not any(isinstance(column, Photo) for column in self.schema.finetuned):
+            return 0
+        # A worker that is not forked would run the user's script again.
+        can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+        return min(suggested_max_num_workers(self.trainer.num_devices if self.trainer else 1), 8) if can_fork else 0
 
     def _inherit(self, given: Inheritance) -> None:
         """The table is read again only if `given` changes what it would come to."""
@@ -277,6 +317,10 @@ class TableDataModule(BatchedDataModule):
             raise ValueError("val_fraction and test_fraction must be at least 0, and sum to less than 1.")
         require_choice("decimal", self.decimal or ".", (".", ","))
         require_count(0, split_seed=self.split_seed)
+        require_count(4, max_tokens=self.max_tokens)
+        require_count(32, photo_size=self.photo_size)
+        if self.image_column is not None and (self.image_encoder or self.finetune):
+            raise ValueError("`image_column` takes no pretrained encoder. Name the photos in `inputs` instead.")
 
 
 def _agree(given: Inheritance, prepared: "PreparedTable", split_before: Split | None) -> bool:
@@ -287,6 +331,12 @@ def _agree(given: Inheritance, prepared: "PreparedTable", split_before: Split | 
         and schema.following(given.tasks) == schema
         and given.split in (split_before, prepared.record)
     )
+
+
+def _absolute_if_folder(encoder: str | os.PathLike[str] | None) -> str | None:
+    if encoder is None:
+        return None
+    return absolute(encoder) if os.path.isdir(absolute(encoder)) else os.fspath(encoder)
 
 
 def _as_text(names: Any) -> Any:

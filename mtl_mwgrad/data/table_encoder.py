@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import logging
+import os
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import listed
@@ -13,7 +17,10 @@ from mtl_mwgrad.data.columns.category import Category
 from mtl_mwgrad.data.columns.column import CategorySlot, NumberSlot
 from mtl_mwgrad.data.columns.number import Number
 from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.data.schema import Schema
+from mtl_mwgrad.data.streaming import Inputs, StreamedInputs, joined
+from mtl_mwgrad.models.joint_backbone import input_keys
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +69,7 @@ class TableEncoder(nn.Module):
         self.schema = schema
         self.missing_values = None if schema.missing_values is None else list(schema.missing_values)
         #: The table's columns that the model reads.
-        self.columns = list(dict.fromkeys(column.name for column, _ in schema.slots))
+        self.columns = list(dict.fromkeys(c.name for c in (*(column for column, _ in schema.slots), *schema.finetuned)))
         numbers = [slot for _, slot in schema.slots if isinstance(slot, NumberSlot)]
         categories = [slot for _, slot in schema.slots if isinstance(slot, CategorySlot)]
         self.numeric = {slot.name: [slot.centre, slot.scale] for slot in numbers}
@@ -82,18 +89,32 @@ class TableEncoder(nn.Module):
             self.register_buffer(name, buffer, persistent=False)
 
     @property
-    def trunk_arguments(self) -> dict[str, int]:
-        return {"in_features": len(self.numeric) + len(self.flagged) + self.slots.shape[1]}
+    def cell_features(self) -> int:
+        """The number of features that the slots become."""
+        return len(self.numeric) + len(self.flagged) + self.slots.shape[1]
 
-    def example(self, count: int) -> Tensor:
-        return torch.zeros(count, len(self.schema.slots))
+    @property
+    def trunk_arguments(self) -> dict[str, int]:
+        return {} if self.schema.finetuned else {"in_features": self.cell_features}
+
+    def example(self, count: int) -> Inputs:
+        cells, columns = torch.zeros(count, len(self.schema.slots)), self.schema.finetuned
+        return joined(columns, cells, [column.example(count) for column in columns]) if columns else cells
 
     def input_description(self) -> dict[str, Any]:
         """What an exported model takes. A column such as a date stands there as the values that are derived from it."""
         names = [slot.name for _, slot in self.schema.slots]
-        return {"columns": names, "categories": self.categorical, "schema": self.schema.to_plain()}
+        about = {"columns": names, "categories": self.categorical, "schema": self.schema.to_plain()}
+        prepared = [column.input_description() for column in (*self.schema.embedded, *self.schema.finetuned)]
+        return about | ({"prepared": prepared} if prepared else {})
 
-    def forward(self, cells: Tensor) -> Tensor:
+    def forward(self, inputs: Inputs) -> Inputs:
+        """What is for the backbone to read passes unchanged."""
+        if isinstance(inputs, Tensor):
+            return inputs if self.schema.finetuned else self._features(inputs)
+        return {key: self._features(value) if key == "cells" else value for key, value in inputs.items()}
+
+    def _features(self, cells: Tensor) -> Tensor:
         """`cells` (B, slots) holds the numbers, then each category's index, and NaN where either is unknown."""
         dtype, features = self.centre.dtype, []
         # Parts without columns are left out: they cost time, and exporters stumble over empty tensors.
@@ -107,19 +128,44 @@ class TableEncoder(nn.Module):
             features.append((cells.index_select(1, self.slots[0]) == self.slots[1]).to(dtype))
         return torch.cat(features, 1)
 
-    def encode(self, raw: Any) -> Tensor:
-        """What `forward` takes, from a file, a DataFrame, a dict of columns, or a list of dicts."""
+    def encode(self, raw: Any) -> Any:
+        """What `forward` takes, from a file, a DataFrame, a dict of columns, or a list of dicts.
+
+        A model of one column of text or photos also takes its cells alone. With a fine-tuned encoder the result is
+        `StreamedInputs`, whose `to(device)` reads the photos.
+        """
+        if self.schema.finetuned and (isinstance(raw, StreamedInputs) or _holds_tensors(raw, self._input_keys())):
+            return raw
         if isinstance(raw, Tensor):
             if raw.shape[1:] != (len(self.schema.slots),):
                 columns = listed(self.columns)
                 raise ValueError(f"Pass a DataFrame with the columns {columns}, not shape {tuple(raw.shape)}.")
             return raw
-        cells = self.schema.encode_inputs(self.schema.read_table(raw))
-        self._warn_of_far_values(cells)
-        return cells
+        table = self.schema.read_table(self._as_table(raw))
+        inputs = StreamedInputs.of(self.schema, table) if self.schema.finetuned else self.schema.encode_inputs(table)
+        self._warn_of_far_values(_cells(inputs))
+        return inputs
 
-    def far_outside(self, cells: Tensor) -> list[list[str]]:
-        """For each row of `cells` (B, slots), the columns whose values are far outside what training saw."""
+    def _input_keys(self) -> list[str]:
+        return input_keys([column.kind for column in self.schema.finetuned])
+
+    def _as_table(self, raw: Any) -> Any:
+        """Bare texts, paths or PIL images become a column, if the model reads no other."""
+        if len(self.schema.inputs) != 1 or not (self.schema.embedded or self.schema.finetuned):
+            return raw
+        if isinstance(raw, str | os.PathLike | Image.Image):
+            is_table = not isinstance(raw, Image.Image) and (
+                os.fspath(raw).lower().endswith(TABLE_SUFFIXES) and os.path.isfile(raw)
+            )
+            raw = raw if is_table else [raw]
+        is_column = isinstance(raw, list | tuple) or getattr(raw, "ndim", None) == 1
+        if not is_column or any(isinstance(cell, Mapping) for cell in raw):
+            return raw
+        return {self.columns[0]: np.fromiter(raw, object, len(raw))}
+
+    def far_outside(self, inputs: Tensor | StreamedInputs) -> list[list[str]]:
+        """For each row of what `encode` gave, the columns whose values are far outside what training saw."""
+        cells = _cells(inputs)
         names: list[list[str]] = [[] for _ in cells]
         for row, place in self._is_far(cells).nonzero().tolist():
             if (name := self.schema.slots[place][0].name) not in names[row]:
@@ -144,6 +190,17 @@ class TableEncoder(nn.Module):
                 "be trusted: %s.",
                 listed(notes, 3),
             )
+
+
+def _cells(inputs: Tensor | StreamedInputs) -> Tensor:
+    return inputs.cells if isinstance(inputs, StreamedInputs) else inputs
+
+
+def _holds_tensors(raw: Any, keys: list[str]) -> bool:
+    """Whether `raw` is a batch from a loader."""
+    return isinstance(raw, Tensor) or (
+        isinstance(raw, Mapping) and all(isinstance(raw.get(key), Tensor) for key in keys)
+    )
 
 
 def encoder_for(schema: Schema) -> TableEncoder | ImageEncoder:

@@ -3,14 +3,16 @@
 from mtl_mwgrad.data.columns.category import Category
 from mtl_mwgrad.data.columns.class_target import BinaryTarget, ClassTarget
 from mtl_mwgrad.data.columns.column import Column, InputColumn, TargetColumn
+from mtl_mwgrad.data.columns.image import Photo
 from mtl_mwgrad.data.columns.mask import MaskTarget
 from mtl_mwgrad.data.columns.number import Number
 from mtl_mwgrad.data.columns.number_target import NumberTarget
 from mtl_mwgrad.data.columns.pixels import Pixels
+from mtl_mwgrad.data.columns.text import Text
 from mtl_mwgrad.data.columns.value_map import ValueMapTarget
 
 #: A column is of the first kind that matches it.
-_INPUTS: list[type[InputColumn]] = [Number, Category]
+_INPUTS: list[type[InputColumn]] = [Number, Photo, Text, Category]
 _TARGETS: list[type[TargetColumn]] = [ClassTarget, BinaryTarget, NumberTarget, MaskTarget, ValueMapTarget]
 
 INPUT_KINDS = {column.kind: column for column in _INPUTS}
