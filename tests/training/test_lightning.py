@@ -93,6 +93,23 @@ def test_parameters_that_thaw_move_and_resume(method):
     assert_close(fitted(3, path)[0].state_dict(), fitted(3)[0].state_dict())
 
 
+def test_a_backbone_that_thaws_gets_its_lower_rate_and_resumes():
+    def thaw(trainer, model):
+        model.requires_grad_(True) if trainer.current_epoch == 1 else None
+
+    def fitted(epochs, path=None):
+        model = tiny_model(backbone=tiny_backbone, freeze_backbone=True, optimizer=ADAM)
+        model.optimization.backbone_lr_factor = 1e-3
+        trainer = quiet_trainer(max_epochs=epochs, callbacks=[callbacks.LambdaCallback(on_train_epoch_start=thaw)])
+        trainer.fit(model, BATCHES, ckpt_path=path)
+        return model, saved(trainer, f"{epochs}.ckpt")
+
+    thawed, path = fitted(2)
+    moved = (flat(thawed.backbone) - flat(tiny_model(backbone=tiny_backbone).backbone)).abs()
+    assert 0 < moved.min() <= moved.max() < 1e-2 * thawed.lr  # Adam moves by about its rate in each of four steps
+    assert_close(fitted(3, path)[0].state_dict(), fitted(3)[0].state_dict())
+
+
 def test_backbone_finetuning_gives_the_backbone_a_rate_of_its_own():
     def fitted(epochs, path=None):
         schedule = partial(mw.WarmupLinearDecay, total_steps=16)

@@ -21,6 +21,8 @@ from mtl_mwgrad.training import lightning_internals
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
+#: A key that only the backbone's parameter group has. Its value is the group's share of the learning rate.
+BACKBONE_FACTOR = "lr_factor"
 #: Schedules whose arguments count epochs in torch's documentation.
 _EPOCH_SCHEDULES = tuple(
     getattr(lr_scheduler, name)
@@ -63,21 +65,19 @@ class Optimization:
         for stacked in (module for module in ensemble.modules() if isinstance(module, Stacked)):
             stacked.mark()
         fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
-        slower: set[int] = set()
-        if ensemble.backbone is not None and self.backbone_lr_factor != 1:
-            slower = set(map(id, trainable(ensemble.backbone)))
-        made = self._optimizer_for(
-            [p for p in parameters if id(p) not in slower], fuse and _can_fuse(parameters, trainer)
-        )
-        if slower:
+        has_backbone_group = ensemble.backbone is not None and self.backbone_lr_factor != 1
+        backbone = trainable(ensemble.backbone) if ensemble.backbone is not None and has_backbone_group else []
+        in_backbone = set(map(id, backbone))
+        others = [parameter for parameter in parameters if id(parameter) not in in_backbone]
+        made = self._optimizer_for(others, fuse and _can_fuse(parameters, trainer))
+        if has_backbone_group:  # a frozen backbone's group is empty until it thaws
             rate = made.param_groups[0]["lr"] * self.backbone_lr_factor
-            backbone = [parameter for parameter in parameters if id(parameter) in slower]
-            made.add_param_group({"params": backbone, "lr": rate, "lr_factor": self.backbone_lr_factor})
+            made.add_param_group({"params": backbone, "lr": rate, BACKBONE_FACTOR: self.backbone_lr_factor})
         if self.scheduler is None:
             return made
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
         schedule = self.scheduler(made, **length)
-        if slower and made.param_groups[0]["lr"] == made.param_groups[1]["lr"] != 0:
+        if has_backbone_group and made.param_groups[0]["lr"] == made.param_groups[1]["lr"] != 0:
             raise ValueError(
                 f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor. Give it a list of "
                 "two rates, the particles' and the backbone's, or set backbone_lr_factor to 1."
@@ -107,7 +107,7 @@ class Optimization:
             # Otherwise the schedule of a running fit would go back to the old rate.
             if hasattr(config.scheduler, "base_lrs"):
                 groups = config.scheduler.optimizer.param_groups[: len(config.scheduler.base_lrs)]
-                config.scheduler.base_lrs = [rate * group.get("lr_factor", 1) for group in groups]
+                config.scheduler.base_lrs = [rate * group.get(BACKBONE_FACTOR, 1) for group in groups]
 
     def require_validation(self, trainer: Trainer) -> None:
         if self._plateaus(trainer) and not (trainer.enable_validation and any(trainer.num_val_batches or [1])):

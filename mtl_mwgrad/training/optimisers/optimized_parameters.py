@@ -11,6 +11,7 @@ from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
 from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.training.optimisers.optimization import BACKBONE_FACTOR
 
 
 class OptimizedParameters:
@@ -37,7 +38,7 @@ class OptimizedParameters:
             if id(parameter) in late and name not in self.thawed:
                 self.thawed.append(name)
             if id(parameter) in late and id(parameter) not in held:
-                optimizer.param_groups[0]["params"].append(parameter)
+                _group_for(name, optimizer)["params"].append(parameter)
         return [
             (parameter, ranks.mean(direction) if id(parameter) in late else direction)
             for parameter, direction in directions
@@ -59,5 +60,14 @@ class OptimizedParameters:
         for stored in checkpoint.get("optimizer_states", [])[:1]:
             has_other_layout = layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
             # A callback that adds parameter groups restores them itself, and needs their order kept.
-            if has_other_layout or (self.thawed and len(stored["param_groups"]) == 1):
+            has_added_groups = any(BACKBONE_FACTOR not in group for group in stored["param_groups"][1:])
+            if has_other_layout or (self.thawed and not has_added_groups):
                 checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)
+
+
+def _group_for(name: str, optimizer: Optimizer) -> dict[str, Any]:
+    """The parameter group that the parameter `name` would be in, had it been trainable from the start."""
+    for group in optimizer.param_groups:
+        if BACKBONE_FACTOR in group and name.startswith("ensemble.backbone."):
+            return group
+    return optimizer.param_groups[0]
