@@ -15,6 +15,7 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.data.columns.column import CategorySlot, Column, InputColumn, Slot, TargetColumn
+from mtl_mwgrad.data.columns.image import Photo
 from mtl_mwgrad.data.columns.kinds import ALL_KINDS
 from mtl_mwgrad.data.columns.pixels import Pixels
 from mtl_mwgrad.data.columns.pretrained import PretrainedColumn
@@ -52,6 +53,11 @@ class Schema:
     def finetuned(self) -> tuple[PretrainedColumn, ...]:
         """The columns of text and photos that the model's backbone reads. They have no slots."""
         return tuple(c for c in self.inputs if isinstance(c, PretrainedColumn) and c.is_finetuned)
+
+    @property
+    def takes_photos_alone(self) -> bool:
+        """Whether image files are enough to predict from, without a table."""
+        return len(self.inputs) == 1 and isinstance(self.inputs[0], Photo | Pixels)
 
     @cached_property
     def slots(self) -> list[tuple[InputColumn, Slot]]:
