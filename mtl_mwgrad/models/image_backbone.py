@@ -30,12 +30,15 @@ class ImageBackbone(nn.Module):
         encoder: A folder or a hub name that timm can load.
         fingerprint: What a model recorded of the encoder's files. Any others are refused.
         max_stride: Return the stages' maps instead, finest first, as far as this stride. A decoder takes those.
+        frozen_stride: Freeze the parameters of the early stages, as far as this stride.
     """
 
     mean: Tensor
     std: Tensor
 
-    def __init__(self, encoder: str, fingerprint: str | None = None, max_stride: int | None = None) -> None:
+    def __init__(
+        self, encoder: str, fingerprint: str | None = None, max_stride: int | None = None, frozen_stride: int = 0
+    ) -> None:
         super().__init__()
         files = image_encoder_files(encoder, fingerprint)
         self.network, self.max_stride = _stages(files), max_stride
@@ -49,6 +52,7 @@ class ImageBackbone(nn.Module):
             indices = self.network.feature_info.out_indices
             self.network = _stages(files, out_indices=[indices[index] for index in kept])
         self.network.to(memory_format=torch.channels_last)
+        _freeze_early_stages(self.network, frozen_stride)
         self.stage_channels: list[int] = self.network.feature_info.channels()
         self.feature_dim = sum(self.stage_channels)
         settings = preprocessing(files)
@@ -94,6 +98,17 @@ def preprocessing(files: EncoderFiles) -> Preprocessing:
         raise ValueError(f"{files.name} takes {channels} channels. Choose an `image_encoder` for colour photos.")
     is_fixed, interpolation = settings.get("fixed_input_size", False), settings.get("interpolation", "bilinear")
     return Preprocessing((height, width), not is_fixed, interpolation, mean, std)
+
+
+def _freeze_early_stages(network: Any, stride: int) -> None:
+    """timm registers layers in the order in which they run. It may flatten a stage's name, stages.0, to stages_0."""
+    stages = zip(network.feature_info.module_name(), network.feature_info.reduction(), strict=True)
+    early = tuple(f"{name.replace('.', '_')}_" for name, reduction in stages if reduction <= stride)
+    layers = list(network.named_modules())
+    places = [place for place, (name, _) in enumerate(layers) if f"{name.replace('.', '_')}_".startswith(early)]
+    for _, layer in layers[: max(places, default=-1) + 1]:
+        for parameter in layer.parameters(recurse=False):
+            parameter.requires_grad_(False)
 
 
 def _stages(files: EncoderFiles, **options: Any) -> Any:
