@@ -96,8 +96,10 @@ def preprocessing(files: EncoderFiles) -> Preprocessing:
         ) from None
     if channels != 3:
         raise ValueError(f"{files.name} takes {channels} channels. Choose an `image_encoder` for colour photos.")
-    is_fixed, interpolation = settings.get("fixed_input_size", False), settings.get("interpolation", "bilinear")
-    return Preprocessing((height, width), not is_fixed, interpolation, mean, std)
+    if built_for := config.get("model_args", {}).get("img_size"):
+        height, width = built_for if isinstance(built_for, list) else (built_for, built_for)
+    is_fixed = built_for or settings.get("fixed_input_size", False)
+    return Preprocessing((height, width), not is_fixed, settings.get("interpolation", "bilinear"), mean, std)
 
 
 def _freeze_early_stages(network: Any, stride: int) -> None:

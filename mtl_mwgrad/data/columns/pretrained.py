@@ -136,7 +136,7 @@ class PretrainedColumn(InputColumn):
             return embed
 
         what = f"cells of {self.name}"
-        vectors = embeddings(f"{self.kind}-{self.fingerprint}-{self.reading()}", order, start, 64, what)
+        vectors = embeddings(f"{self.kind}-{self.files.fingerprint}-{self.reading()}", order, start, 64, what)
         places: dict[bytes | None, int] = {key: place for place, key in enumerate(order)}
         return np.vstack([vectors, np.full_like(vectors[:1], np.nan)])[[places.get(key, -1) for key in keys]]
 
