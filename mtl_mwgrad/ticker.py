@@ -14,9 +14,16 @@ def ticking(steps: int, what: str) -> Iterator[int]:
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         yield from trange(steps, desc=what, delay=2, leave=False)
         return
-    last = time.monotonic()
+    started = last = time.monotonic()
     for step in range(steps):
         if time.monotonic() >= last + SECONDS_BETWEEN_LINES:
             last = time.monotonic()
-            print(f"{what}: step {step:,} of {steps:,}", file=sys.stderr, flush=True)
+            left = f", about {duration((last - started) / step * (steps - step))} left" if step else ""
+            print(f"{what}: step {step:,} of {steps:,}{left}", file=sys.stderr, flush=True)
         yield step
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 0):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"

@@ -1,4 +1,4 @@
-"""The checkpoint format: Lightning's dictionary, plus `format_version` and the specs of what to build, under `recipe`."""
+"""The checkpoint format: Lightning's dictionary, plus `format_version` and, under `recipe`, what to build."""
 
 import io
 import os

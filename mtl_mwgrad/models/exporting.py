@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.pretrained import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
 #: ONNX's container holds no more.
@@ -23,7 +24,7 @@ class _PlainOutputs(nn.Module):
         self.ensemble = ensemble
         self.merged = nn.ModuleList(group.task for group in ensemble.groups if len(group) > 1)
 
-    def forward(self, inputs: Tensor) -> dict[str, dict[str, Tensor]]:
+    def forward(self, inputs: Any) -> dict[str, dict[str, Tensor]]:
         # One tensor in two fields, as a regression's mean and value are, would be one output in ONNX.
         return {
             name: {key: field.clone() for key, field in prediction._asdict().items()}
@@ -31,7 +32,7 @@ class _PlainOutputs(nn.Module):
         }
 
 
-def traced(ensemble: Ensemble, example: Tensor) -> torch.export.ExportedProgram:
+def traced(ensemble: Ensemble, example: Tensor | dict[str, Tensor]) -> torch.export.ExportedProgram:
     """With a free batch size, and tied to no device. It changes `ensemble`."""
     for parameter in ensemble.parameters():  # the archive's writer warns about channels-last weights
         parameter.data = parameter.data.contiguous()
@@ -39,8 +40,11 @@ def traced(ensemble: Ensemble, example: Tensor) -> torch.export.ExportedProgram:
     try:
         module(example)
         _register_tensors(module)
-        free_batch = ({0: torch.export.Dim.DYNAMIC},)
-        program = torch.export.export(module, (example.clone(),), dynamic_shapes=free_batch, strict=False)
+        free = {0: torch.export.Dim.DYNAMIC}
+        shapes = (free if isinstance(example, Tensor) else dict.fromkeys(example, free),)
+        program = torch.export.export(
+            module, (map_tensors(Tensor.clone, example),), dynamic_shapes=shapes, strict=False
+        )
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(f"torch.export cannot trace this model: {str(error).strip().splitlines()[0]}") from error
     for node in list(program.graph.nodes):
@@ -55,7 +59,7 @@ def as_pt2(program: torch.export.ExportedProgram, about: str) -> bytes:
     return buffer.getvalue()
 
 
-def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str]) -> bytes:
+def as_onnx(program: torch.export.ExportedProgram, about: str, inputs: list[str], tasks: list[str]) -> bytes:
     if sum(tensor.nbytes for tensor in program.state_dict.values()) >= ONNX_LIMIT:
         raise ValueError("The model is larger than the 2 GiB that one ONNX file holds. Export it as .pt2.")
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
@@ -68,7 +72,7 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, tasks: list[str])
         try:
             names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
             exported: Any = torch.onnx.export(
-                program, (), input_names=["inputs"], output_names=names, dynamo=True, verbose=False
+                program, (), input_names=inputs, output_names=names, dynamo=True, verbose=False
             )
         except torch.onnx.OnnxExporterError as error:
             cause = str(error.__cause__ or error).strip().splitlines()[0]

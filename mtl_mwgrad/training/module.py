@@ -5,6 +5,7 @@ from itertools import chain
 from typing import Any, Literal
 
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring, table_state
@@ -66,6 +67,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         gram_space: Where the tasks' gradients are compared to update the weights: at the parameters, as in the
             paper, with a backward pass per task, or at the features, with none.
         lr_scheduler_interval: Whether the schedule advances with each optimiser step (the default) or each epoch.
+        backbone_lr_factor: The backbone's learning rate over the optimiser's. A pretrained one needs less than 1.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         freeze_backbone: bool = False,
         gram_space: Literal["parameters", "features"] = "parameters",
         lr_scheduler_interval: Literal["step", "epoch"] | None = None,
+        backbone_lr_factor: float = 1.0,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -109,7 +112,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         self.flow = Flow(estimator or Blob(), weighting or ProjectedGradient(), shape, temperature, normalize_gradients)
         self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
         self.update_weights_every = update_weights_every
-        self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval)
+        self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
         self.optimized = OptimizedParameters()
         #: The arguments as plain data, from which a checkpoint rebuilds the model.
         self.spec: dict[str, Any] = describe(arguments)
@@ -294,7 +297,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
     def _encoded(self, inputs: Any) -> Any:
         encoder: Any = self.ensemble.encoder
-        return inputs if encoder is None else encoder.encode(inputs).to(self.device)
+        return inputs if encoder is None else move_data_to_device(encoder.encode(inputs), self.device)
 
     # Checkpoints
 

@@ -39,8 +39,20 @@ def run(arguments: list[str]) -> None:
 
     program = exporting.traced(model.ensemble, example)
     notes = as_json({"input": about, "classes": {name: task.classes for name, task in model.tasks.items()}})
-    content = exporting.as_onnx(program, notes, list(model.tasks)) if is_onnx else exporting.as_pt2(program, notes)
+    inputs = example if isinstance(example, dict) else {"inputs": example}
+    content = (
+        exporting.as_onnx(program, notes, [*inputs], [*model.tasks]) if is_onnx else exporting.as_pt2(program, notes)
+    )
     with replacing(options.output) as partial:
         partial.write_bytes(content)
-    kind = "a float" if example.is_floating_point() else "an int64"
-    print(f"Wrote {options.output}. It takes {kind} tensor of shape (batch, {str(list(example.shape[1:]))[1:-1]}).")
+    takes = "; ".join(f"{name}, {_described(tensor)}" for name, tensor in inputs.items())
+    print(f"Wrote {options.output}. It takes {f'these by name: {takes}' if len(inputs) > 1 else _described(example)}.")
+    for column in about.get("prepared", ()):
+        print(f"You must prepare {column}.")
+    if "prepared" in about:
+        print("In Python, load(CHECKPOINT).ensemble.encoder.encode(table).to('cpu') does that.")
+
+
+def _described(tensor: torch.Tensor) -> str:
+    kind = "a float" if tensor.is_floating_point() else "an int64"
+    return f"{kind} tensor of shape (batch, {str(list(tensor.shape[1:]))[1:-1]})"

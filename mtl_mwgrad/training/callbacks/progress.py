@@ -12,7 +12,7 @@ from torch import Tensor
 from torchvision.utils import make_grid
 
 from mtl_mwgrad.step.batches import as_parts
-from mtl_mwgrad.ticker import SECONDS_BETWEEN_LINES
+from mtl_mwgrad.ticker import SECONDS_BETWEEN_LINES, duration
 
 
 def make_progress_bar() -> ProgressBar:
@@ -69,7 +69,7 @@ class _PlainLines(_ShortNames):
         callbacks = getattr(trainer, "callbacks", [])
         limits = [callback.time_remaining() for callback in callbacks if isinstance(callback, Timer)]
         estimates += [seconds for seconds in limits if seconds is not None]
-        return f"{text}, about {_duration(min(estimates))} left" if estimates else text
+        return f"{text}, about {duration(min(estimates))} left" if estimates else text
 
     def _write(self, trainer: Trainer, pl_module: LightningModule, where: str) -> None:
         self._due = time.monotonic() + SECONDS_BETWEEN_LINES
@@ -79,12 +79,6 @@ class _PlainLines(_ShortNames):
             }
             figures = self.get_metrics(trainer, pl_module) | losses
             print(f"{where}: {', '.join(f'{key}={float(value):.4g}' for key, value in figures.items())}", flush=True)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{max(seconds, 0):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 class SampleImages(Callback):
