@@ -72,7 +72,7 @@ def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble
 
 
 def restore_encoder(spec: Any, model: Any) -> None:
-    """From its vetted spec. An encoder without a schema is not in the state dict, and the model's may be another."""
+    """From its vetted spec. The model's own may be another. A schema in the state dict replaces either."""
     if spec and str(spec.get("class_path")).startswith("mtl_mwgrad.") and spec != describe(model.ensemble.encoder):
         model.ensemble.encoder = built("encoder", spec).to(model.device, model.weights.dtype)
 

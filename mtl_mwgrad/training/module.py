@@ -303,9 +303,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         datamodule = lightning_internals.datamodule(self.trainer)
-        checkpoint_format.add_specs(
-            checkpoint, self.spec, table_link.encoder_spec(self.ensemble), datamodule, run_seed()
-        )
+        checkpoint_format.add_specs(checkpoint, self.spec, describe(self.ensemble.encoder), datamodule, run_seed())
         restoring.unaverage(checkpoint, self)
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
         checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
@@ -361,5 +359,5 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
 
 def _add_for_main_process(model: MWGraDModule, state_dict: dict[str, Any], prefix: str, _: Any) -> None:
-    sent = {"encoder": table_link.encoder_spec(model.ensemble), "calibration": model.calibration}
+    sent = {"encoder": describe(model.ensemble.encoder), "calibration": model.calibration}
     state_dict[prefix + _FROM_WORKER] = sent

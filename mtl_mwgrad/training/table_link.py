@@ -7,13 +7,11 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
-from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.data.columns.class_target import ClassTarget
-from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.split_record import Split, split_from_plain
 from mtl_mwgrad.data.table import TableDataModule
-from mtl_mwgrad.data.table_encoder import TableEncoder, encoder_for
+from mtl_mwgrad.data.table_encoder import encoder_for
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
@@ -45,12 +43,6 @@ def set_schema(ensemble: Ensemble, schema: Schema) -> None:
             continue
         if task.has_unnamed_classes and len(column.classes) == len(task.classes):
             task.name_classes(column.classes)
-
-
-def encoder_spec(ensemble: Ensemble) -> Any:
-    """None where the schema says all about the encoder."""
-    follows_from_schema = schema_of(ensemble) and type(ensemble.encoder) in (TableEncoder, ImageEncoder)
-    return None if follows_from_schema else describe(ensemble.encoder)
 
 
 def link_table(ensemble: Ensemble, split: Split | None, table: TableDataModule) -> None:

@@ -22,7 +22,7 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     if encoder.get("class_path") == "mtl_mwgrad.TableEncoder" or (
         encoder.get("class_path") == "mtl_mwgrad.ImageEncoder" and state and encoder["init_args"].get("column")
     ):
-        schema, recipe["encoder"] = _schema(encoder["init_args"], state), None
+        schema = _schema(encoder["init_args"], state)
     data = (recipe["data"] or {}).get("init_args") or {}
     split = {"stratify": data.get("stratify")} if schema else None
     if state:
