@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+from mtl_mwgrad.data.columns.map import MapTarget
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.data.table_encoder import TableEncoder
+from mtl_mwgrad.recipes import maps
 from mtl_mwgrad.recipes.plan import Plan
 
 BATCH_SIZE = 32
@@ -21,6 +23,8 @@ def plan(data: TableDataModule) -> Plan:
             "The recipe finetune trains the encoder of text or photos, and this table has neither as an input. Give "
             "such a column's kind in `columns`, as in {notes: text, file: image}, or leave out the recipe."
         )
+    if any(isinstance(column, MapTarget) for column in data.schema.targets):
+        return maps.plan(data)
     rows, batch_size = len(data.dataset("train")), data.batch_size or BATCH_SIZE
     model = {
         "backbone": _backbone(data),

@@ -11,7 +11,7 @@ from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
 
 ROLES = ("trunk", "backbone")
-SHIPPED = ("ConvNet", "CompactNet", "LeNet", "MLP", "SharedMLP", "ResidualBackbone")
+SHIPPED = ("ConvNet", "CompactNet", "LeNet", "MLP", "SharedMLP", "ResidualBackbone", "PyramidDecoder")
 Spec = dict[str, Any]
 
 
