@@ -26,8 +26,10 @@ def draw_maps(maps: Maps, tasks: Mapping[str, Task], path: Path) -> Path:
             count = len(task.classes)
             style = {"cmap": "tab20" if count <= 20 else "nipy_spectral", "vmin": 0, "vmax": max(count, 20) - 1}
         rows += [(f"{name}\ntruth", truth, style), ("prediction", value, style)]
-        for kind, doubt in {"data": noise, "model": disagreement}.items():
-            rows.append((f"{kind}\nuncertainty", doubt, {"cmap": "magma", "vmin": 0, "vmax": _shown(doubt).max()}))
+        for kind, uncertainty in {"data": noise, "model": disagreement}.items():
+            rows.append(
+                (f"{kind}\nuncertainty", uncertainty, {"cmap": "magma", "vmin": 0, "vmax": _shown(uncertainty).max()})
+            )
     count = len(_shown(rows[-1][1]))
     figure = new_figure(1.1 * count + 1.5, 1.1 * len(rows))
     for panels, (title, images, style) in zip(figure.subplots(len(rows), count, squeeze=False), rows, strict=True):

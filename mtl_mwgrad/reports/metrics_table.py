@@ -1,8 +1,10 @@
 """The table of a test's figures, as text."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.scoring.coverage import REPORTED_COVERAGE
 from mtl_mwgrad.scoring.figures import MANY_TASKS, means
 
 TITLES = {
@@ -17,9 +19,11 @@ TITLES = {
     "average_precision": "AP",
     "f1": "F1",
     "miou": "mIoU",
+    "worst_class_coverage": "worst class",
 }
 #: Figures for which more is better and 1 is best, so that tasks compare.
 _SKILLS = ("auroc", "accuracy", "miou", "r2")
+_COVERAGES = ("coverage", "worst_class_coverage")
 #: Of many tasks, the table shows this many at each end.
 SHOWN = 5
 
@@ -27,26 +31,42 @@ SHOWN = 5
 def metrics_table(report: Mapping[str, Any]) -> str:
     """One row per task and one for their mean, from what `metrics.json` holds."""
     tasks, weights = report["tasks"], dict(zip(report["tasks"], report["weights"], strict=True))
-    keys = list(dict.fromkeys(key for own in tasks.values() for key in own if key not in ("loss", "labels")))
-    if any("loss" in own and own.keys() <= {"loss", "labels"} for own in tasks.values()):
+    all_keys = dict.fromkeys(key for figures in tasks.values() for key in figures)
+    keys = [key for key in all_keys if key not in ("loss", "labels", *_COVERAGES)]
+    if any("loss" in figures and figures.keys() <= {"loss", "labels", *_COVERAGES} for figures in tasks.values()):
         keys.append("loss")
+    keys += [key for key in _COVERAGES if key in all_keys]
 
     def cells(figures: Mapping[str, Any]) -> list[str]:
         return [formatted(key, figures[key]) if key in figures else "-" for key in keys]
 
-    rows = {name: [name, *cells(own), f"{own['labels']:,}", f"{weights[name]:.3f}"] for name, own in tasks.items()}
-    shown, note = list(rows.values()), ""
-    if len(tasks) > MANY_TASKS:
-        ranked = [rows[name] for name in best_first(tasks)] or shown
-        shown = (
-            ranked
-            if len(ranked) <= 2 * SHOWN
-            else [*ranked[:SHOWN], ["..."] + [""] * (len(keys) + 2), *ranked[-SHOWN:]]
-        )
-        note = f"\n\nThese are the best and the worst of {len(tasks):,} tasks. metrics.json has them all."
+    names = (best_first(tasks) if len(tasks) > MANY_TASKS else []) or list(tasks)
+    is_cut = len(tasks) > MANY_TASKS and len(names) > 2 * SHOWN
+    names = [*names[:SHOWN], *names[-SHOWN:]] if is_cut else names
+    rows = [[name, *cells(tasks[name]), f"{tasks[name]['labels']:,}", f"{weights[name]:.3f}"] for name in names]
+    if is_cut:
+        rows.insert(SHOWN, ["..."] + [""] * (len(keys) + 2))
+    if len(tasks) > 1:
+        rows.append(["mean", *cells(means(tasks)), "", ""])
     header = ["task", *(TITLES.get(key, key) for key in keys), "labels", "weight"]
-    mean = [["mean", *cells(means(tasks)), "", ""]] if len(tasks) > 1 else []
-    return f"Ensemble on {report['examples']:,} {report['split']} examples\n\n{aligned([header, *shown, *mean])}{note}"
+    title = f"Ensemble on {report['examples']:,} {report['split']} examples"
+    return "\n\n".join(filter(None, [title, aligned([header, *rows]), "\n".join(_notes(report, names))]))
+
+
+def _notes(report: Mapping[str, Any], shown: list[str]) -> Iterator[str]:
+    positive, worst = report.get("positive_classes", {}), report.get("worst_covered_classes", {})
+    if classes := [f"{positive[name]!r} for {name}" for name in shown if name in positive]:
+        yield f"AP and F1 describe the positive class: {listed(classes, MANY_TASKS)}."
+    if any(report["tasks"][name].get("coverage") is not None for name in shown):
+        yield f"Coverage is how often the {REPORTED_COVERAGE:.0%} intervals and sets hold the label."
+    if classes := [
+        f"{worst[name]['name']!r} for {name} ({worst[name]['labels']:,} of its labels)"
+        for name in shown
+        if name in worst and report["tasks"][name]["worst_class_coverage"] < REPORTED_COVERAGE
+    ]:
+        yield f"The class that is covered worst: {listed(classes, MANY_TASKS)}."
+    if len(report["tasks"]) > MANY_TASKS:
+        yield f"These are the best and the worst of {len(report['tasks']):,} tasks. metrics.json has them all."
 
 
 def skill_key(figures: Mapping[str, Any]) -> str | None:
@@ -56,7 +76,7 @@ def skill_key(figures: Mapping[str, Any]) -> str | None:
 
 def best_first(tasks: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """The tasks whose figure is defined. One that has only a loss goes by that."""
-    values = {name: own.get(skill_key(own) or "loss") for name, own in tasks.items()}
+    values = {name: figures.get(skill_key(figures) or "loss") for name, figures in tasks.items()}
     defined = {name: value if skill_key(tasks[name]) else -value for name, value in values.items() if value is not None}
     return sorted(defined, key=defined.__getitem__, reverse=True)
 
@@ -64,7 +84,7 @@ def best_first(tasks: Mapping[str, Mapping[str, Any]]) -> list[str]:
 def formatted(key: str, value: float | None) -> str:
     if value is None:
         return "undefined"
-    if key.endswith("accuracy"):
+    if key.endswith("accuracy") or key in _COVERAGES:
         return f"{value:.2%}"
     return f"{value:.4f}" if 1e-3 <= abs(value) < 10 or not value else f"{value:.5g}"
 

@@ -1,10 +1,13 @@
 """Predictions as CSV, JSON or NumPy's .npz."""
 
 import io
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from mtl_mwgrad.files import as_json, csv_text
 from mtl_mwgrad.tasks.binary import MultiLabel
@@ -13,13 +16,21 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 
 #: Per task, arrays with a row per example: prediction, confidence, the two uncertainties, and a set or its bounds.
 Answers = dict[str, dict[str, np.ndarray]]
-Names = Sequence[Mapping[str, Any]]  # per example, the columns that identify it
 Tasks = Mapping[str, Task]
+
+
+class Output(NamedTuple):
+    """All that a file of predictions holds."""
+
+    identifiers: Mapping[str, Sequence[Any]]  # the columns that say which example a row is
+    answers: Answers
+    tasks: Tasks
+    far_outside: list[list[str]] | None = None  # per example, its inputs that are far outside what training saw
 
 
 def require_fitting(tasks: Tasks, suffix: str) -> None:
     for name, task in tasks.items():
-        if suffix == ".csv" and isinstance(task, ShippedTask) and task.is_dense:
+        if suffix == ".csv" and _is_dense(task):
             raise ValueError(
                 f"The task {name!r} predicts a map, which no CSV row holds. Give an --output in .npz or .json."
             )
@@ -28,51 +39,78 @@ def require_fitting(tasks: Tasks, suffix: str) -> None:
 def as_arrays(tasks: Tasks, predictions: Mapping[str, Prediction], regions: Mapping[str, Any]) -> Answers:
     answers = {}
     for name in tasks:
-        _, value, *doubts = predictions[name]
-        own = dict(zip(("prediction", *Prediction._fields[2:]), (value, *doubts), strict=True))
-        if (region := regions.get(name)) is not None:
-            own |= dict(zip(("lower", "upper"), region, strict=True)) if isinstance(region, tuple) else {"set": region}
-        answers[name] = {key: tensor.cpu().numpy() for key, tensor in own.items()}
+        fields = dict(zip(("prediction", *Prediction._fields[2:]), predictions[name][1:], strict=True))
+        if isinstance(region := regions.get(name), tuple):
+            fields["lower"], fields["upper"] = region
+        elif region is not None:
+            fields["set"] = region
+        answers[name] = {key: _as_array(tensor) for key, tensor in fields.items()}
     return answers
 
 
 def joined(batches: Sequence[Answers]) -> Answers:
     return {
-        name: {key: np.concatenate([batch[name][key] for batch in batches]) for key in own}
-        for name, own in batches[0].items()
+        name: {key: np.concatenate([batch[name][key] for batch in batches]) for key in arrays}
+        for name, arrays in batches[0].items()
     }
 
 
-def to_npz(names: Names, answers: Answers, tasks: Tasks) -> bytes:
-    """Classes stay indices."""
-    arrays: dict[str, Any] = {key: np.array([own[key] for own in names]) for key in names[0]}
-    arrays |= {f"{name}/{key}": array for name, own in answers.items() for key, array in own.items()}
-    np.savez_compressed(buffer := io.BytesIO(), **arrays)
+def to_npz(output: Output) -> bytes:
+    """Classes stay indices, and `TASK/classes` names them. Nothing in it needs pickle."""
+    arrays = {key: np.array(cells) for key, cells in output.identifiers.items()}
+    for name, of_task in output.answers.items():
+        arrays |= {f"{name}/{key}": array for key, array in of_task.items()}
+        if classes := output.tasks[name].classes:
+            arrays[f"{name}/classes"] = np.array(classes, str)
+    if output.far_outside is not None:
+        arrays[_far_outside_key(output)] = np.array([_as_one_cell(names) for names in output.far_outside])
+    buffer = io.BytesIO()
+    # Not `np.savez`, which takes the names as keywords and so cannot write an array named "file".
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for key, array in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                np.save(file, array.astype(str) if array.dtype == object else array, allow_pickle=False)
     return buffer.getvalue()
 
 
-def to_json(names: Names, answers: Answers, tasks: Tasks) -> bytes:
-    columns = {name: _readable(own, tasks[name]) for name, own in answers.items()}
-    records = [
-        {
-            "input": about,
-            "tasks": {name: {key: cells[row] for key, cells in own.items()} for name, own in columns.items()},
-        }
-        for row, about in enumerate(names)
-    ]
+def to_json(output: Output) -> bytes:
+    columns = {name: _readable(arrays, output.tasks[name]) for name, arrays in output.answers.items()}
+    records = []
+    for row, identifier in enumerate(zip(*output.identifiers.values(), strict=True)):
+        tasks = {name: {key: cells[row] for key, cells in fields.items()} for name, fields in columns.items()}
+        record = {"input": dict(zip(output.identifiers, identifier, strict=True)), "tasks": tasks}
+        records.append(record if output.far_outside is None else record | {"far_outside": output.far_outside[row]})
     return as_json(records).encode()
 
 
-def to_csv(names: Names, answers: Answers, tasks: Tasks) -> bytes:
-    columns = [(key, [about[key] for about in names]) for key in names[0]]
-    for name, own in answers.items():
-        for prefix, part in _by_column(name, own, tasks[name]):
-            for key, cells in _readable(part, tasks[name]).items():
-                columns.append(
-                    (f"{prefix}_{key}", ["|".join(map(str, cell)) for cell in cells] if key == "set" else cells)
-                )
-    header, cells = zip(*columns, strict=True)  # type: ignore[assignment]
-    return csv_text([header, *zip(*cells, strict=True)]).encode()
+def to_csv(output: Output) -> bytes:
+    columns = list(output.identifiers.items())
+    for name, arrays in output.answers.items():
+        task = output.tasks[name]
+        for prefix, of_column in _by_column(name, arrays, task):
+            for key, cells in _readable(of_column, task).items():
+                columns.append((f"{prefix}_{key}", list(map(_as_one_cell, cells)) if key == "set" else cells))
+    if output.far_outside is not None:
+        columns.append((_far_outside_key(output), list(map(_as_one_cell, output.far_outside))))
+    rows = zip(*(cells for _, cells in columns), strict=True)
+    return csv_text([[title for title, _ in columns], *rows]).encode()
+
+
+def _far_outside_key(output: Output) -> str:
+    """An earlier output may be the input, with this column among those that are kept."""
+    return "far_outside_now" if "far_outside" in output.identifiers else "far_outside"
+
+
+def _as_one_cell(names: Sequence[Any]) -> str:
+    return "|".join(str(name).replace("|", r"\|") for name in names)
+
+
+def _as_array(tensor: Tensor) -> np.ndarray:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy()
+
+
+def _is_dense(task: Task) -> bool:
+    return isinstance(task, ShippedTask) and task.is_dense
 
 
 def _by_column(name: str, arrays: dict[str, np.ndarray], task: Task) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
@@ -85,12 +123,14 @@ def _by_column(name: str, arrays: dict[str, np.ndarray], task: Task) -> Iterator
 
 def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, list[Any]]:
     """An example's one class, or its set of them, by name. A map keeps its indices and masks."""
-    is_dense = isinstance(task, ShippedTask) and task.is_dense
-    classes = None if is_dense else np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
+    has_names = task.classes is not None and not _is_dense(task)
+    classes = np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
     cells = {}
     for key, array in arrays.items():
-        if classes is not None and classes.ndim and key in ("prediction", "set"):
-            cells[key] = classes[array].tolist() if key == "prediction" else _members(array, classes)
+        if has_names and key == "prediction" and array.dtype.kind in "iu":
+            cells[key] = classes[array].tolist()
+        elif has_names and key == "set":
+            cells[key] = _members(array, classes)
         elif key in Prediction._fields:
             rounded = [None if x != x else float(f"{x:.7g}") for x in array.ravel().tolist()]
             cells[key] = np.array(rounded, object).reshape(array.shape).tolist()
@@ -100,7 +140,7 @@ def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, list[Any]]
 
 
 def _members(masks: np.ndarray, classes: np.ndarray) -> list[Any]:
-    return classes[masks].tolist() if masks.ndim == 1 else [_members(own, classes) for own in masks]
+    return classes[masks].tolist() if masks.ndim == 1 else [_members(mask, classes) for mask in masks]
 
 
 WRITERS = {".csv": to_csv, ".json": to_json, ".npz": to_npz}

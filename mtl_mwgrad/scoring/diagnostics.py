@@ -4,19 +4,16 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torchmetrics import Metric
 
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.scoring.figures import MANY_TASKS
-from mtl_mwgrad.scoring.scoreboard import computed, placed
+from mtl_mwgrad.scoring.figures import MANY_TASKS, is_defined
+from mtl_mwgrad.scoring.task_metric import TaskMetric, task_metrics
 from mtl_mwgrad.step.heads import Answer, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.weight_update import WeightUpdate
 from mtl_mwgrad.tasks.group import TaskGroup
-from mtl_mwgrad.tasks.metrics import BatchAUROC, OneAgainstRest
-from mtl_mwgrad.tasks.scoring import update_metric
 
 #: Per task, figures by name. One that the batch does not define is NaN.
 TaskFigures = dict[str, dict[str, float]]
@@ -30,7 +27,8 @@ class BatchFigures:
         self._metrics = [_shown_metrics(group, flow.weights.device) for group in ensemble.groups]
         #: Per task, the name of its first metric.
         self.headlines = ensemble.by_name(
-            [next(iter(own), None)] * len(group) for group, own in zip(ensemble.groups, self._metrics, strict=True)
+            [next(iter(metrics), None)] * len(group)
+            for group, metrics in zip(ensemble.groups, self._metrics, strict=True)
         )
 
     @torch.no_grad()
@@ -49,8 +47,9 @@ class BatchFigures:
                 figures[name][key] = next(numbers)
         for group, metrics in zip(ensemble.groups, self._metrics, strict=True):
             if len(group) == 1:
-                own = figures[group.names[0]]
-                own |= group.task.report({key: own[key] for key in metrics if key in own})
+                of_task = figures[group.names[0]]
+                defined = {key: of_task[key] for key in metrics if is_defined(of_task.get(key))}
+                of_task |= group.task.report(defined)
         return figures
 
 
@@ -71,16 +70,17 @@ def pareto_figures(update: WeightUpdate) -> dict[str, float]:
     return figures
 
 
-def _shown_metrics(group: TaskGroup, device: torch.device) -> dict[str, Metric]:
-    metrics = group.task.make_metrics()
-    shown = dict(list(metrics.items())[:1])
-    if isinstance(ranked := shown.get("auroc"), OneAgainstRest) and ranked.width == 2:
-        shown = {"auroc": BatchAUROC(ranked.columns)} | {key: metrics[key] for key in metrics.keys() & {"accuracy"}}
-    return {key: placed(metric, device, Ranks()) for key, metric in shown.items()}
+def _shown_metrics(group: TaskGroup, device: torch.device) -> dict[str, TaskMetric]:
+    """The first metric, and the accuracy beside an AUROC."""
+    metrics = task_metrics(group, device, Ranks())
+    keys = list(metrics)[:1]
+    if keys == ["auroc"] and "accuracy" in metrics:
+        keys.append("accuracy")
+    return {key: metrics[key] for key in keys}
 
 
 def _of_group(
-    group: TaskGroup, metrics: dict[str, Metric], answers: list[Answer], in_full: bool
+    group: TaskGroup, metrics: dict[str, TaskMetric], answers: list[Answer], in_full: bool
 ) -> Iterator[tuple[str, Tensor]]:
     """Figures (k,) by name."""
     if not answers:
@@ -88,9 +88,10 @@ def _of_group(
     for key, metric in list(metrics.items())[: None if in_full else 1]:
         metric.reset()
         for answer in answers:
-            update_metric(group.task, key, metric, answer.outputs, answer.labels)
-        if metric.update_called:
-            yield key, computed(key, metric, len(group))
+            metric.update(answer.outputs, answer.labels)
+        yield key, metric.compute()
     if in_full:
-        doubts = [group.task.predict(answer.outputs).model_uncertainty.reshape(-1, len(group)) for answer in answers]
-        yield "diversity", torch.cat(doubts).mean(0)
+        uncertainties = [
+            group.task.predict(answer.outputs).model_uncertainty.reshape(-1, len(group)) for answer in answers
+        ]
+        yield "diversity", torch.cat(uncertainties).mean(0)

@@ -13,10 +13,10 @@ MANY_TASKS = 30
 def means(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
     """Each figure's mean over the tasks that define it."""
     values: dict[str, list[float]] = {}
-    for own in tasks.values():
-        for key in (key for key, value in own.items() if is_defined(value)):
-            values.setdefault(key, []).append(own[key])
-    return {key: sum(own) / len(own) for key, own in values.items()}
+    for figures in tasks.values():
+        for key in (key for key, value in figures.items() if is_defined(value)):
+            values.setdefault(key, []).append(figures[key])
+    return {key: sum(defined) / len(defined) for key, defined in values.items()}
 
 
 def is_defined(value: float | None) -> bool:

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
+
+#: Torch has few operators for these, so they become int64.
+_WIDE_UNSIGNED = (torch.uint16, torch.uint32, torch.uint64)
 
 
 class Part(NamedTuple):
@@ -24,37 +28,64 @@ def has_targets(batch: Any) -> bool:
 def as_parts(batch: Any) -> list[Part]:
     """The batch of one loader, or of a list or dict of them. Under a task's name, the targets may be a bare tensor."""
     if has_targets(batch):
-        return [Part(*batch)]
+        return [_part(*batch)]
     named = batch.items() if isinstance(batch, Mapping) else enumerate(batch if isinstance(batch, tuple | list) else [])
     parts = []
-    for name, own in named:
-        is_pair = isinstance(own, tuple | list) and len(own) in (2, 3)
-        if has_targets(own) or (is_pair and isinstance(name, str)):
-            parts.append(Part(*own) if has_targets(own) else Part(own[0], {str(name): own[1]}, *own[2:]))
-        elif own is not None:  # None is a loader that has run out
+    for name, item in named:
+        if has_targets(item):
+            parts.append(_part(*item))
+        elif isinstance(name, str) and isinstance(item, tuple | list) and len(item) in (2, 3):
+            parts.append(_part(item[0], {name: item[1]}, *item[2:]))
+        elif item is not None:  # None is a loader that has run out
             return []
     return parts
+
+
+def _part(inputs: Any, targets: Mapping[str, Any], weights: Any = None) -> Part:
+    widened = {
+        name: labels.long() for name, labels in targets.items() if getattr(labels, "dtype", None) in _WIDE_UNSIGNED
+    }
+    if getattr(weights, "dtype", None) in _WIDE_UNSIGNED:
+        weights = weights.long()
+    return Part(inputs, {**targets, **widened} if widened else targets, weights)
 
 
 def check_batch(batch: Any, ensemble: Ensemble) -> None:
     """Meant for a batch still on the host, where looking at its labels stalls no device."""
     names = ensemble.names
     if not (parts := as_parts(batch)):
-        raise ValueError(f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}.")
-    for inputs, targets, _ in parts:
+        raise ValueError(
+            f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}. The rows' weights "
+            "may follow as a third item."
+        )
+    for inputs, targets, weights in parts:
         _check_names(names, targets)
         size = inputs.shape[0] if isinstance(inputs, Tensor) else None
         for name in filter(targets.__contains__, names):
-            own = targets[name]
-            if not isinstance(own, Tensor) or own.ndim == 0:
+            labels = targets[name]
+            if not isinstance(labels, Tensor) or labels.ndim == 0:
                 raise ValueError(
-                    f"The batch has no tensor of targets for the task {name!r}, but {own!r:.40}. Give it a "
+                    f"The batch has no tensor of targets for the task {name!r}, but {labels!r:.40}. Give it a "
                     "row per example, with NaN or -100 for missing labels."
                 )
-            if size is not None and own.shape[0] != size:
-                raise ValueError(f"The batch has {size} inputs but {len(own)} targets for {name!r}.")
+            if size is not None and labels.shape[0] != size:
+                raise ValueError(f"The batch has {size} inputs but {len(labels)} targets for {name!r}.")
+        if weights is not None:
+            _check_weights(weights, len(labels))
         for group in ensemble.groups:
             group.check(targets)
+
+
+def _check_weights(weights: Any, size: int) -> None:
+    rule = "A batch's third item is the rows' weights"
+    if not isinstance(weights, Tensor) or weights.shape != (size,):
+        found = f"shape {tuple(weights.shape)}" if isinstance(weights, Tensor) else f"{weights!r:.40}"
+        raise ValueError(f"{rule}, a tensor of shape ({size},), and this one has {found}. Correct it or leave it out.")
+    if not (is_valid := weights.isfinite() & (weights >= 0)).all():
+        raise ValueError(
+            f"{rule}, finite numbers of at least 0, and one is {weights[~is_valid][0].item()}. A weight of 0 leaves "
+            "a row out."
+        )
 
 
 def _check_names(names: list[str], targets: Mapping[str, Any]) -> None:

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.flow.estimators import Estimator, Independent, interactions
+from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble, trainable
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.feature_scores import FeatureScores, LinearScores, WholeScore
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, from_columns, gradients
 from mtl_mwgrad.step.places import Places
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.tasks.group import Labels
+from mtl_mwgrad.tasks.labels import Labels
 from mtl_mwgrad.tasks.regression import GaussianHead
 from mtl_mwgrad.tasks.task import any_beyond
 
@@ -25,12 +26,13 @@ class Answer(NamedTuple):
     part: int
     outputs: Tensor  # (m, B, ...)
     labels: Labels
+    inputs: object  # the part's inputs, for their padding mask
 
 
 class HeadStep(NamedTuple):
     loss: Tensor  # the mean of `losses`
-    losses: Tensor  # (K,), averaged over the particles and over the labels on all ranks
-    counts: Tensor  # (2, K): on all ranks, the labels, and the rows that were left out for their gaps
+    losses: Tensor  # (K,), averaged over the particles and over the weighted labels on all ranks
+    counts: Tensor  # (2, K): on all ranks, the labels, and the partly labelled rows that were left out
     scores: FeatureScores
     answers: list[list[Answer]]  # per group
     directions: Directions
@@ -50,21 +52,22 @@ class Heads:
         self.places = Places([group.places for group in ensemble.groups], device)
 
     def __call__(self, parts: list[Part], features: list[Tensor], temperature: float) -> HeadStep:
-        cuts = [own.detach().requires_grad_() for own in features]
+        cuts = [part.detach().requires_grad_() for part in features]
         indices = range(len(self.ensemble.groups))
         answers = [self._answers(index, parts, cuts) for index in indices]
-        counts = self.ranks.sum(self.places.join([self._counts(index, answers[index], cuts[0]) for index in indices]))
-        factors = self.places.split(self.ranks.size / counts[0].clamp(min=1).to(cuts[0].dtype))
+        totals = self.ranks.sum(self.places.join([self._totals(index, answers[index], cuts[0]) for index in indices]))
+        total_weights = totals[2].masked_fill(totals[2] == 0, 1)
+        factors = self.places.split((self.ranks.size / total_weights).to(cuts[0].dtype))
         steps = [self._step(index, answers[index], factors[index], cuts, temperature) for index in indices]
         losses, scores, directions = zip(*steps, strict=True)
         means = self.ranks.mean(self.places.join(list(losses))) / len(cuts[0])
         return HeadStep(
             means.mean(),
             means,
-            counts,
+            totals[:2].long(),
             FeatureScores(list(scores), self.places),
-            [[answer._replace(outputs=answer.outputs.detach()) for answer in own] for own in answers],
-            [pair for own in directions for pair in own],
+            [[answer._replace(outputs=answer.outputs.detach()) for answer in of_group] for of_group in answers],
+            [pair for of_group in directions for pair in of_group],
         )
 
     def _answers(self, index: int, parts: list[Part], cuts: list[Tensor]) -> list[Answer]:
@@ -72,30 +75,37 @@ class Heads:
         for place, (part, cut) in enumerate(zip(parts, cuts, strict=True)):
             if (targets := group.targets(part.targets)) is not None:
                 outputs = self.ensemble.head_outputs(index, cut, part.inputs, targets)
-                answers.append(Answer(place, outputs, group.labels(outputs, targets)))
+                answers.append(Answer(place, outputs, group.labels(outputs, targets, part.weights), part.inputs))
         return answers
 
-    def _counts(self, index: int, answers: list[Answer], like: Tensor) -> Tensor:
+    def _totals(self, index: int, answers: list[Answer], like: Tensor) -> Tensor:
+        """(3, k): the labels, the rows that were left out, and the labels' total weight."""
         group = self.ensemble.groups[index]
-        zeros = like.new_zeros(len(group), dtype=torch.long)
-        dropped = (answer.labels.dropped for answer in answers if answer.labels.dropped is not None)
-        return torch.stack(
-            [sum((group.counts(answer.labels.scored) for answer in answers), zeros), sum(dropped, zeros)]
-        )
+        counts = left_out = weights = like.new_zeros(len(group), dtype=widest_float(like.device))
+        for labels in (answer.labels for answer in answers):
+            count = group.totals(labels.in_loss)
+            counts = counts + count
+            weights = weights + (count if labels.weights is None else group.totals(labels.weighted(labels.in_loss)))
+            if labels.left_out is not None:
+                left_out = left_out + labels.left_out.sum()
+        return torch.stack([counts, left_out, weights])
 
     def _step(
         self, index: int, answers: list[Answer], factors: Tensor, cuts: list[Tensor], temperature: float
     ) -> tuple[Tensor, WholeScore | LinearScores, Directions]:
         """One group's losses (k,), its scores at the features, and its heads' directions."""
         group, heads = self.ensemble.groups[index], Particles(self.ensemble.heads[index])
-        first, *rest = [group.summed_losses(own.outputs, own.labels) for own in answers] or [torch.zeros_like(factors)]
+        of_parts = [group.summed_losses(answer.outputs, answer.labels) for answer in answers]
+        first, *rest = of_parts or [torch.zeros_like(factors)]
         sums = sum(rest, first)
-        own = trainable(group.task)  # a task's own parameters are common to the particles
+        common = trainable(group.task)  # a task's own parameters are common to the particles
         # A linear head's score at the features follows from that at its outputs, which is far smaller.
         ends = [answer.outputs for answer in answers] if heads.is_stacked else cuts
-        found = iter(gradients([sums], [*heads.parameters, *own, *ends], [factors]))
-        at_heads, at_own, at_ends = (list(islice(found, len(part))) for part in (heads.parameters, own, ends))
-        directions = [(parameter, gradient / len(cuts[0])) for parameter, gradient in zip(own, at_own, strict=True)]
+        found = iter(gradients([sums], [*heads.parameters, *common, *ends], [factors]))
+        at_heads, at_common, at_ends = (list(islice(found, len(part))) for part in (heads.parameters, common, ends))
+        directions = [
+            (parameter, gradient / len(cuts[0])) for parameter, gradient in zip(common, at_common, strict=True)
+        ]
         if heads.dim:
             directions += self._directions(heads, len(group), answers, at_heads, temperature)
         scores = (
@@ -114,7 +124,7 @@ class Heads:
         deltas = deltas or [matrices.new_zeros(len(matrices), 0, *matrices.shape[1:3])]
         spread: Callable[[Tensor], Tensor] | None = None
         if len(answers) < len(cuts) or any(cut.ndim > 3 for cut in cuts):
-            inputs = [self.ensemble.head_inputs(group, cuts[answer.part]) for answer in answers]
+            inputs = [self.ensemble.head_inputs(group, cuts[answer.part], answer.inputs) for answer in answers]
 
             def spread(gradient: Tensor) -> Tensor:
                 return as_columns(gradients(inputs, cuts, from_columns(gradient.flatten(1), inputs)))
@@ -153,7 +163,7 @@ class Heads:
 
 def _labelled_outputs(answer: Answer, count: int) -> Tensor:
     """(k, m, B, n), with zeros in the rows that have no label."""
-    (m, size), scored = answer.outputs.shape[:2], answer.labels.scored
-    rows = scored if count > 1 else any_beyond(scored, 1)[:, None]
+    (m, size), in_loss = answer.outputs.shape[:2], answer.labels.in_loss
+    rows = in_loss if count > 1 else any_beyond(in_loss, 1)[:, None]
     points = answer.outputs.detach().reshape(m, size, count, -1).permute(2, 0, 1, 3)
     return torch.mul(points, rows.T[:, None, :, None], out=points.new_empty(points.shape))  # contiguous, for the kernel

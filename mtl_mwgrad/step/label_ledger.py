@@ -1,4 +1,4 @@
-"""Which tasks have had labels in a fit: those that have had none yet still observe their targets."""
+"""Counts each task's labels during a fit. A task measures its targets in the first epoch in which it has any."""
 
 import warnings
 
@@ -21,8 +21,8 @@ class LabelLedger:
         self.ensemble, self.ranks, self._first_epochs = ensemble, ranks, dict(first_epochs or {})
         self._observers = [group for group in ensemble.groups if _observes(group.members[0])]
         self._counts: Tensor | None = None
-        self._epoch, self._warns, self._is_whole = 0, warns, False
-        self._told: set[str] = set()
+        self._epoch, self._warns, self._saw_epoch_start = 0, warns, False
+        self._warned_about: set[str] = set()
         if first_epochs is None:
             for task in ensemble.task_list:
                 if isinstance(task, ShippedTask):
@@ -33,7 +33,8 @@ class LabelLedger:
         for group in self._observers:
             names = [name for name in group.names if self._first_epochs.get(name, epoch) == epoch]
             for part in parts if names else ():
-                self._show(group, group.targets({n: part.targets[n] for n in names if n in part.targets}), device)
+                targets = group.targets({name: part.targets[name] for name in names if name in part.targets})
+                self._show(group, targets, part.weights, device)
 
     def add(self, counts: Tensor, epoch: int) -> None:
         """`counts` (2, K) are a batch's labels, and its rows that were left out."""
@@ -42,24 +43,26 @@ class LabelLedger:
     def first_epochs(self) -> dict[str, int]:
         labels = [] if self._counts is None else self._counts[0].tolist()
         return {
-            name: self._epoch for name, own in zip(self.ensemble.names, labels, strict=False) if own
+            name: self._epoch for name, count in zip(self.ensemble.names, labels, strict=False) if count
         } | self._first_epochs
 
     def open_epoch(self) -> None:
-        """A fit that is resumed within an epoch does not call it, and cannot tell what that epoch lacked."""
+        """A fit that resumes within an epoch skips this call, so the part that it sees causes no warning."""
         self.close_epoch()
-        self._is_whole = True
+        self._saw_epoch_start = True
 
     def close_epoch(self) -> None:
-        warns = self._warns and self._is_whole
+        warns = self._warns and self._saw_epoch_start
         if self._counts is None:
             return
         self._first_epochs, counts, self._counts = self.first_epochs(), self._counts.tolist(), None
-        rows = [row for row in zip(self.ensemble.names, *counts, strict=True) if warns and row[0] not in self._told]
-        for name, used, dropped in (row for row in rows if row[2]):
+        rows = [
+            row for row in zip(self.ensemble.names, *counts, strict=True) if warns and row[0] not in self._warned_about
+        ]
+        for name, used, left_out in (row for row in rows if row[2]):
             warnings.warn(
-                f"The task {name!r} lost {dropped:,} of its {used + dropped:,} labelled rows in epoch {self._epoch}: "
-                "they have gaps, which its loss cannot take. Let it return a loss per entry, or set its `takes_gaps`.",
+                f"The task {name!r} lost {left_out:,} of its {used + left_out:,} labelled rows in epoch {self._epoch}: "
+                "its loss cannot take their missing labels. Let it return a loss per entry.",
                 stacklevel=1,
             )
         if unlabelled := [name for name, used, _ in rows if not used]:
@@ -68,15 +71,17 @@ class LabelLedger:
                 "Check its targets, or leave the task out.",
                 stacklevel=1,
             )
-        self._told |= {name for name, used, dropped in rows if dropped or not used}
+        self._warned_about |= {name for name, used, left_out in rows if left_out or not used}
 
-    def _show(self, group: TaskGroup, targets: Tensor | None, device: torch.device) -> None:
+    def _show(self, group: TaskGroup, targets: Tensor | None, weights: Tensor | None, device: torch.device) -> None:
         # If any rank has targets, all must take part in the task's sums.
         is_anywhere = targets is not None
         if self.ranks.size > 1:
             is_anywhere = bool(self.ranks.sum(torch.full((), int(is_anywhere), device=device)))
-        if is_anywhere:
-            group.observe(torch.empty(0, device=device) if targets is None else targets, self.ranks.sum)
+        if targets is not None:
+            group.observe(targets, self.ranks.sum, weights)
+        elif is_anywhere:
+            group.observe(torch.empty(0, device=device), self.ranks.sum)
 
 
 def _observes(task: Task) -> bool:

@@ -34,21 +34,21 @@ class Binary(Classification):
         return 1
 
     @property
-    def _has_own_link(self) -> bool:
-        """Otherwise the formulas for one logit serve, which are several times as fast as those for two classes."""
+    def _has_custom_link(self) -> bool:
+        """Whether a subclass replaces the sigmoid. If not, faster formulas for a single logit can be used."""
         return type(self).log_probabilities is not Binary.log_probabilities
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
         return F.logsigmoid(torch.cat([-outputs, outputs], -1))
 
     def mean_probabilities(self, outputs: Tensor) -> Tensor:
-        if self._has_own_link:
+        if self._has_custom_link:
             return super().mean_probabilities(outputs)
         logits = outputs.reshape(*outputs.shape[:2], *self.entry_shape)
         return torch.stack([(-logits).sigmoid_().mean(0), logits.sigmoid().mean(0)], -1)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if self.class_factors() is not None or self._has_own_link:
+        if self.class_factors() is not None or self._has_custom_link:
             return super().loss(outputs, targets)
         logits = outputs.reshape(len(outputs), *self.entry_shape)
         return F.binary_cross_entropy_with_logits(logits, targets.reshape_as(logits).to(logits.dtype), reduction="none")
@@ -72,7 +72,7 @@ class Binary(Classification):
             )
 
     def aligned(self, targets: list[Tensor]) -> list[Tensor]:
-        return [own.reshape(len(own)) for own in targets]
+        return [labels.reshape(len(labels)) for labels in targets]
 
 
 class MultiLabel(Binary):
@@ -103,6 +103,9 @@ class MultiLabel(Binary):
     @property
     def num_outputs(self) -> int:
         return self.num_labels
+
+    def class_name(self, column: int, index: int) -> str:
+        return f"{self.classes[column]}={index}"
 
     def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
         return self.log_probabilities(outputs[..., None])

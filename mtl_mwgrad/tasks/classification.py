@@ -7,17 +7,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
-from torchmetrics.functional.classification import multilabel_auroc, multilabel_average_precision, multilabel_f1_score
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.tasks.metrics import Accuracy, CalibrationError, Mean, OneAgainstRest
+from mtl_mwgrad.tasks.metrics import AUROC, F1, Accuracy, AveragePrecision, CalibrationError, Mean
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.task import MISSING, Prediction, over
 
 ClassWeights = Literal["balanced"] | list[float] | None
 
-#: AUROC, average precision and F1 keep a score per example and class, so with more classes they are left out.
+#: With more classes, AUROC, average precision and F1 are left out: the first two keep every probability.
 MOST_RANKED_CLASSES = 100
 
 
@@ -68,6 +67,10 @@ class Classification(ShippedTask):
         """Whether `classes` holds indices for want of names. Given names that look like indices are names."""
         return self.classes is self._indices
 
+    def class_name(self, column: int, index: int) -> str:
+        """What a report calls the class `index` of one column of labels."""
+        return self.classes[index]
+
     def name_classes(self, names: Sequence[Any]) -> None:
         self.classes = named(names, len(self.classes))
 
@@ -80,9 +83,9 @@ class Classification(ShippedTask):
     def num_outputs(self) -> int:
         return self.num_classes
 
-    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        if own is not None:
-            return own
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        if custom is not None:
+            return custom
         head = nn.Linear(feature_dim, self.num_outputs)
         if (prior := self.constructor_keywords["prior"]) is not None:
             logs = torch.tensor(prior, dtype=torch.float32).log()
@@ -111,17 +114,16 @@ class Classification(ShippedTask):
         probabilities = self.entry_logs(outputs, 2).exp()
         mean = probabilities.mean(0).clamp(max=1)
         confidence, index = mean.max(-1)
-        own_entropy = _entropy(probabilities).mean(0)
-        return Prediction(mean, index, confidence, own_entropy, (_entropy(mean) - own_entropy).clamp(min=0))
+        particle_entropy = _entropy(probabilities).mean(0)
+        return Prediction(mean, index, confidence, particle_entropy, (_entropy(mean) - particle_entropy).clamp(min=0))
 
     def make_metrics(self) -> dict[str, Metric]:
         columns = self.num_columns
         metrics: dict[str, Metric] = {"accuracy": Accuracy(columns), "particle_accuracy": Accuracy(columns)}
         metrics |= {"nll": Mean(columns), "ece": CalibrationError(columns), "brier": Mean(columns)}
         if self.num_classes <= MOST_RANKED_CLASSES:
-            ranked = {"auroc": multilabel_auroc, "average_precision": multilabel_average_precision}
-            for name, figure in (ranked | {"f1": multilabel_f1_score}).items():
-                metrics[name] = OneAgainstRest(columns, self.num_classes, figure)  # type: ignore[arg-type]
+            for name, kind in {"auroc": AUROC, "average_precision": AveragePrecision, "f1": F1}.items():
+                metrics[name] = kind(columns, self.num_classes)
         return {"auroc": metrics["auroc"]} | metrics if self.num_classes == 2 else metrics
 
     def metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
@@ -137,11 +139,16 @@ class Classification(ShippedTask):
         return mean, self.hard_labels(targets).reshape(mean.shape[:-1])
 
     def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        mean = self.mean_probabilities(outputs)
-        return -mean.gather(-1, self.hard_labels(targets).reshape(*mean.shape[:-1], 1)).squeeze(-1).float()
+        each = self._nonconformity_of_classes(outputs)
+        return each.gather(-1, self.hard_labels(targets).reshape(*each.shape[:-1], 1)).squeeze(-1)
 
     def region(self, outputs: Tensor, limits: Tensor) -> Tensor:
-        return -self.mean_probabilities(outputs).float() <= limits[:, None]
+        return self._nonconformity_of_classes(outputs) <= limits.reshape(self.num_columns, -1)
+
+    def _nonconformity_of_classes(self, outputs: Tensor) -> Tensor:
+        """Minus each class's probability (B, *E, C). The predicted class counts as certain, so every set holds it."""
+        mean = self.entry_logs(outputs, 2).exp().mean(0).clamp(max=1)  # exactly as `predict` has it
+        return -mean.scatter(-1, mean.argmax(-1, keepdim=True), 1).float()
 
     # The labels
 
@@ -182,9 +189,12 @@ class Classification(ShippedTask):
     def aligned(self, targets: list[Tensor]) -> list[Tensor]:
         if not any(map(self.is_soft, targets)):
             return super().aligned(targets)
-        shares = [self.distributions(own).reshape(len(own), self.num_classes).float() for own in targets]
         return [
-            own.masked_fill(~self.labelled(raw)[:, None], torch.nan) for own, raw in zip(shares, targets, strict=True)
+            self.distributions(labels)
+            .reshape(len(labels), self.num_classes)
+            .float()
+            .masked_fill(~self.labelled(labels)[:, None], torch.nan)
+            for labels in targets
         ]
 
     def _expected(self, values: Tensor, targets: Tensor) -> Tensor:
@@ -203,15 +213,17 @@ class Classification(ShippedTask):
         if self.class_tally is None:
             return self.loss_factors
         counts = self.class_tally
-        return counts.sum(1, keepdim=True).clamp(min=1) / (self.num_classes * counts.clamp(min=1))
+        totals = counts.sum(1, keepdim=True)
+        return totals.masked_fill(totals == 0, 1) / (self.num_classes * counts.masked_fill(counts == 0, 1))
 
-    def observe(self, targets: Tensor, reduce: Reduce) -> None:
+    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
         if self.class_tally is None:
             return
         counts = torch.zeros_like(self.class_tally)
         if len(targets):
             labelled = self.labelled_entries(targets)
             shares = self.distributions(targets).reshape(*labelled.shape, self.num_classes).to(counts.dtype)
+            shares = shares if weights is None else shares * over(weights.to(counts.dtype), shares)
             counts += shares.masked_fill(~over(labelled, shares), 0).reshape(-1, *counts.shape).sum(0)
         self.class_tally = self.class_tally + reduce(counts)
 
@@ -235,10 +247,6 @@ def named(classes: Sequence[Any] | None, count: int) -> list[str]:
     if len(names) != count:
         raise ValueError(f"classes must name all {count} classes, and names {len(names)}.")
     return names
-
-
-def are_indices(classes: list[str]) -> bool:
-    return classes == named(None, len(classes))
 
 
 def _checked_weights(weights: Any, count: int) -> list[float]:

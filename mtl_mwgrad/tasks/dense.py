@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torchmetrics import Metric
-from torchmetrics.classification import MulticlassJaccardIndex
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last
+from mtl_mwgrad.tasks.metrics import MeanIoU
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
 from mtl_mwgrad.tasks.task import MISSING, Prediction
@@ -41,8 +41,8 @@ class Segmentation(Classification):
         super().__init__(num_classes, classes, class_weights, head)
         self.ignore_index, self.resize = ignore_index, _Resize()
 
-    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        return _Pointwise(feature_dim, self.num_classes) if own is None else own
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        return _Pointwise(feature_dim, self.num_classes) if custom is None else custom
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
         """(m, B, C, H, W), or (m, B, C, T)."""
@@ -63,8 +63,7 @@ class Segmentation(Classification):
     def make_metrics(self) -> dict[str, Metric]:
         """Only those whose memory does not grow with the pixels."""
         metrics = super().make_metrics()
-        miou = MulticlassJaccardIndex(self.num_classes, validate_args=False)
-        return {"miou": miou} | {name: metrics[name] for name in ("accuracy", "nll", "ece")}
+        return {"miou": MeanIoU(1, self.num_classes)} | {name: metrics[name] for name in ("accuracy", "nll", "ece")}
 
     def is_soft(self, targets: Tensor) -> bool:
         return targets.ndim == 4 and targets.shape[1] == self.num_classes
@@ -110,8 +109,8 @@ class DenseRegression(Regression):
         super().__init__(mean, std, channels, head)
         self.channels, self.entry_shape, self.resize = channels, (), _Resize()
 
-    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        return _DenseGaussianHead(feature_dim, self.channels, own)
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        return _DenseGaussianHead(feature_dim, self.channels, custom)
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
         """(m, B, channels, H, W, 2), without the axis of a single channel."""
@@ -137,14 +136,15 @@ class _Pointwise(nn.Linear):
 class _DenseGaussianHead(nn.Module):
     """Outputs (B, 2 × channels, ...): the standardised means, then the variances before their softplus."""
 
-    def __init__(self, feature_dim: int, channels: int, own_mean: nn.Module | None) -> None:
+    def __init__(self, feature_dim: int, channels: int, custom_mean: nn.Module | None) -> None:
         super().__init__()
-        self.mean = _Pointwise(feature_dim, channels) if own_mean is None else own_mean
+        self.mean = _Pointwise(feature_dim, channels) if custom_mean is None else custom_mean
         self.variance = _Pointwise(feature_dim, channels)
 
     def forward(self, features: Tensor) -> Tensor:
         channels = self.variance.out_features
-        mean, variance = _channels_first(self.mean(features), channels, 1), self.variance(features.detach())
+        mean = self.mean(features if isinstance(self.mean, _Pointwise) else features.clone())  # it may work in place
+        mean, variance = _channels_first(mean, channels, 1), self.variance(features.detach())
         if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
             variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
         else:
@@ -166,7 +166,7 @@ class _Resize(nn.Module):
         if size is None:
             size = [round(side * ratio) for side, ratio in zip(reference, self.ratios, strict=True)]
         elif self.training:
-            self.ratios = [side / own for side, own in zip(size, reference, strict=True)]
+            self.ratios = [side / input_side for side, input_side in zip(size, reference, strict=True)]
         return _resized(outputs.flatten(0, 1), size).unflatten(0, outputs.shape[:2])
 
     def get_extra_state(self) -> Tensor:

@@ -1,8 +1,8 @@
-"""k like tasks as one, and the one place where labels are masked and counted and losses summed."""
+"""Several tasks of one kind, computed as one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,33 +11,21 @@ from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.tasks.gaps import Gaps, filled, try_gaps
+from mtl_mwgrad.tasks.labels import LabelMasker, Labels
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
 from mtl_mwgrad.tasks.task import Task, any_beyond, over
 
 
-class Labels(NamedTuple):
-    """A group's targets in one batch."""
-
-    targets: Tensor  # as the loss takes them
-    scored: Tensor  # (B, *E) or (B,): which of the loss's values count
-    entries: Tensor  # (B, *E), or (B,) if a row is all or nothing: which labels are used
-    dropped: Tensor | None = None  # (): rows that have labels and are left out
-
-    def rows(self, chosen: Tensor | slice) -> "Labels":
-        return Labels(self.targets[chosen], self.scored[chosen], self.entries[chosen])
-
-
 class TaskGroup:
-    """One task, or k like ones whose outputs (m, B, k, ...) and targets (B, k, ...) have an axis for them."""
+    """One task, or k of one kind whose outputs (m, B, k, ...) and targets (B, k, ...) have an axis for them."""
 
     def __init__(self, members: Mapping[str, Task], places: list[int]) -> None:
         self.names, self.members = list(members), list(members.values())
         #: The members' positions among all tasks.
         self.places = places
         self._merged: Task | None = None
-        self._gaps: Gaps | None = None
+        self._masker = LabelMasker(self.names[0])
 
     def __len__(self) -> int:
         return len(self.names)
@@ -63,17 +51,18 @@ class TaskGroup:
         return (values,) if len(self) == 1 else values.unbind(axis)
 
     def targets(self, given: Mapping[str, Tensor]) -> Tensor | None:
-        """The members' targets as one tensor, with gaps for those that the batch leaves out; None if that is all."""
+        """The members' targets as one tensor, with NaN for those that the batch leaves out; None if it has none."""
         found = [given.get(name) for name in self.names]
-        present = [own for own in found if own is not None]
+        present = [targets for targets in found if targets is not None]
         if len(self) == 1 or not present:
             return found[0]
-        if len({own.shape for own in present}) > 1:
-            present = self.members[0].aligned(present)  # type: ignore[operator]
+        if len({targets.shape for targets in present}) > 1:
+            first_member: Any = self.members[0]
+            present = first_member.aligned(present)
         if len(present) < len(found):
             first, rest = present[0], iter(present)
-            gaps = torch.full_like(first, torch.nan, dtype=widest_float(first.device))
-            present = [gaps if own is None else next(rest) for own in found]
+            missing = torch.full_like(first, torch.nan, dtype=widest_float(first.device))
+            present = [missing if targets is None else next(rest) for targets in found]
         return torch.stack(present).transpose(0, 1).contiguous()
 
     def check(self, given: Mapping[str, Tensor]) -> None:
@@ -85,11 +74,11 @@ class TaskGroup:
         except (ValueError, RuntimeError):
             pass  # the loop finds the culprit
         for name, task in zip(self.names, self.members, strict=True):
-            if (own := given.get(name)) is None:
+            if (targets := given.get(name)) is None:
                 continue
             takes_all = isinstance(task, ShippedTask) and is_shipped(type(task).check_labels)
             try:
-                task.check_labels(own if takes_all else own[task.labelled(own)])
+                task.check_labels(targets if takes_all else targets[task.labelled(targets)])
             except ValueError as error:
                 raise ValueError(f"The targets of the task {name!r} are wrong: {error}.") from None
 
@@ -100,55 +89,59 @@ class TaskGroup:
         except ValueError as error:
             raise ValueError(f"The task {self.names[0]!r} does not fit: {str(error).rstrip('.')}.") from error
 
-    def labels(self, outputs: Tensor, targets: Tensor) -> Labels:
-        task = self.task
-        entries = task.labelled_entries(targets)
-        if self._gaps is None:
-            is_plain = entries.ndim == 1 or is_shipped(type(task).loss)
-            self._gaps = Gaps.MASKED if is_plain else try_gaps(task, outputs[0, :1], targets[:1])
-        if self._gaps is Gaps.MASKED:
-            return Labels(filled(targets, entries), entries, entries)
-        rows = any_beyond(entries, 1)
-        if self._gaps is Gaps.PASSED_ON:
-            return Labels(filled(targets, rows), rows, entries)
-        whole = ~any_beyond(~entries, 1)
-        return Labels(filled(targets, whole), whole, whole, (rows & ~whole).sum())
+    def labels(self, outputs: Tensor, targets: Tensor, weights: Tensor | None = None) -> Labels:
+        weights = None if weights is None else weights.to(widest_float(weights.device))
+        return self._masker(self.task, outputs, targets, weights)
 
-    def counts(self, mask: Tensor) -> Tensor:
-        """Per member (k,), how many of the entries or rows `mask` marks."""
-        return mask.reshape(-1, len(self)).sum(0)
+    @property
+    def counts_entries(self) -> bool:
+        """Whether each entry is a label. A user's task with a loss per row has one per row, unless it can split it."""
+        masker = self._masker
+        return isinstance(self.task, ShippedTask) or masker.has_row_loss is False or bool(masker.ignores_missing)
+
+    def totals(self, values: Tensor) -> Tensor:
+        """Per member (k,), the sum of values (B, *E) or (B,)."""
+        return values.reshape(-1, len(self)).sum(0)
 
     def summed_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
-        """Per member (k,), the loss of the outputs (m, B, ...), summed over the particles and the labels."""
-        m, (targets, scored) = len(outputs), labels[:2]
-        if len(self) == 1 and outputs.requires_grad:  # a user's loss may have a NaN gradient at a filled gap
-            mask = scored if scored.shape == outputs.shape[1:] else any_beyond(scored, 1)
+        """Per member (k,), the weighted loss of the outputs (m, B, ...), summed over the particles and the labels."""
+        m, targets, in_loss = len(outputs), labels.loss_targets, labels.in_loss
+        if len(self) == 1 and outputs.requires_grad:  # a user's loss may have a NaN gradient where a label is missing
+            mask = in_loss if in_loss.shape == outputs.shape[1:] else any_beyond(in_loss, 1)
             outputs = torch.where(over(mask, outputs[0]), outputs, outputs.detach())
         losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
-        if losses.shape[:1] != (m * len(scored),) or losses.numel() != m * scored.numel():
+        if losses.shape[:1] != (m * len(in_loss),) or losses.numel() != m * in_loss.numel():
             raise ValueError(
                 f"The loss of the task {self.names[0]!r} must have one value per row or per entry, and has shape "
                 f"{tuple(losses.shape)} for targets of shape {(m * len(targets), *targets.shape[1:])}. Use "
                 "reduction='none'."
             )
-        return losses.reshape(m, *scored.shape).sum(0).masked_fill(~scored, 0).reshape(-1, len(self)).sum(0)
+        losses = losses.reshape(m, *in_loss.shape).sum(0).masked_fill(~in_loss, 0)
+        if labels.weights is not None:
+            losses = losses * over(labels.weights.to(losses.dtype), losses)
+        return self.totals(losses)
 
-    def observe(self, targets: Tensor, reduce: Reduce) -> None:
-        self.task.observe(targets, reduce)
+    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
+        if weights is not None and is_shipped(type(self.task).observe):
+            self.task.observe(targets, reduce, weights)
+        else:
+            self.task.observe(targets, reduce)
+        members: list[Any] = self.members
         if len(self) > 1:
-            for member, state in zip(self.members, self.task.column_state().split(1), strict=True):
-                member.set_column_state(state.clone())  # type: ignore[operator]
+            for member, state in zip(members, self.task.column_state().split(1), strict=True):
+                member.set_column_state(state.clone())
 
 
 def grouped(tasks: Mapping[str, Task]) -> list[TaskGroup]:
-    """A subclass runs by itself, as its methods are written for one task."""
     places: dict[Any, list[int]] = {}
     for place, task in enumerate(tasks.values()):
-        group_key = task.group_key() if _can_merge(task) else None  # type: ignore[operator]
-        places.setdefault(place if group_key is None else (type(task), group_key), []).append(place)
+        key = _group_key(task)
+        places.setdefault(place if key is None else (type(task), key), []).append(place)
     items = list(tasks.items())
-    return [TaskGroup(dict(items[place] for place in own), own) for own in places.values()]
+    return [TaskGroup(dict(items[place] for place in group), group) for group in places.values()]
 
 
-def _can_merge(task: Task) -> bool:
-    return type(task) in (Classification, Binary, Regression) and bool(task.has_linear_head)
+def _group_key(task: Any) -> Hashable:
+    """None for a task that runs by itself. A subclass does, as its methods are written for one task."""
+    can_merge = type(task) in (Classification, Binary, Regression) and task.has_linear_head
+    return task.group_key() if can_merge else None

@@ -1,22 +1,21 @@
-"""Metrics with a figure per column of labels, so that one metric serves any number of like tasks.
+"""Metrics with a figure per column of labels, so that one metric serves a whole group of tasks.
 
-Each `update` takes the entries with their columns last, and `labelled`, which marks those that count. A figure that
-the labels do not define is NaN.
+Each `update` takes entries (n, columns) and their `weights` in the same shape: a boolean mask, or numbers with 0 for
+a missing label. A figure that the labels do not define is NaN.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 from torchmetrics import Metric
-from torchmetrics.functional.classification import multilabel_auroc, multilabel_f1_score
 from torchmetrics.utilities import dim_zero_cat
 
-from mtl_mwgrad.tasks.task import MISSING
+from mtl_mwgrad.flow.simplex import widest_float
 
 CALIBRATION_BINS = 15
+#: Ranking needs a dozen copies of its scores, so it takes about this many at a time.
+RANKED_AT_ONCE = 2**20
 
 
 class ColumnMetric(Metric):
@@ -26,18 +25,24 @@ class ColumnMetric(Metric):
         super().__init__()
         self.columns = columns
 
-    def masked(self, values: Tensor, labelled: Tensor | None, filler: float = 0) -> tuple[Tensor, Tensor]:
-        """The values and their mask, both (n, columns). There may be values for each particle in turn."""
+    def by_column(self, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The values and their weights, both (n, columns). There may be values for each particle in turn."""
         values = values.reshape(-1, self.columns)
-        if labelled is None:
+        if weights is None:
             return values, torch.ones_like(values, dtype=torch.bool)
-        labelled = labelled.reshape(-1, self.columns)
-        labelled = labelled.repeat(len(values) // max(len(labelled), 1), 1)
-        return values.masked_fill(~labelled, filler), labelled
+        weights = weights.reshape(-1, self.columns)
+        return values, weights if len(weights) == len(values) else weights.repeat(len(values) // len(weights), 1)
+
+    def weighted(self, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+        """As `by_column`, with the values times their weights. A value of weight 0 may be anything, even NaN."""
+        values, weights = self.by_column(values, weights)
+        if weights.dtype == torch.bool:
+            return values.masked_fill(~weights, 0), weights
+        return values.masked_fill(weights == 0, 0) * weights, weights
 
 
-class _Sums(ColumnMetric):
-    """Its memory does not grow with the data."""
+class Sums(ColumnMetric):
+    """Keeps `count` weighted sums per column, so its memory does not grow with the data."""
 
     sums: Tensor
 
@@ -45,46 +50,54 @@ class _Sums(ColumnMetric):
         super().__init__(columns)
         self.add_state("sums", torch.zeros(count, columns), "sum")
 
-    def add(self, labelled: Tensor | None, *terms: Tensor) -> None:
-        """The first sum counts the entries."""
-        values, masks = zip(*(self.masked(term, labelled) for term in terms), strict=True)
-        self.sums += torch.stack([own.sum(0, dtype=self.sums.dtype) for own in (masks[0], *values)])
+    def add(self, weights: Tensor | None, *terms: Tensor) -> None:
+        """The first sum is that of the weights, and the terms follow."""
+        values, shaped_weights = zip(*(self.weighted(term, weights) for term in terms), strict=True)
+        self.sums += torch.stack([term.sum(0, dtype=self.sums.dtype) for term in (shaped_weights[0], *values)])
+
+    def add_at(self, indices: Tensor, values: Tensor, weights: Tensor | None) -> None:
+        """Add each value to the sum that its index names."""
+        values = self.weighted(values, weights)[0]
+        self.sums.scatter_add_(0, indices.reshape(values.shape), values.to(self.sums.dtype))
 
 
-class Mean(_Sums):
-    def update(self, values: Tensor, labelled: Tensor | None = None) -> None:
-        self.add(labelled, values)
+class Mean(Sums):
+    def update(self, values: Tensor, weights: Tensor | None = None) -> None:
+        self.add(weights, values)
 
     def compute(self) -> Tensor:
         return self.sums[1] / self.sums[0]
 
 
-class Accuracy(Mean):
-    def update(self, probabilities: Tensor, labels: Tensor, labelled: Tensor | None = None) -> None:  # type: ignore[override]
-        self.add(labelled, probabilities.argmax(-1) == labels)
+class Accuracy(Sums):
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
+        self.add(weights, probabilities.argmax(-1) == labels)
+
+    def compute(self) -> Tensor:
+        return self.sums[1] / self.sums[0]
 
 
-class MeanError(_Sums):
+class MeanError(Sums):
     """The mean absolute error for `power` 1, the root mean squared error for 2."""
 
     def __init__(self, columns: int, power: int) -> None:
         super().__init__(columns)
         self.power = power
 
-    def update(self, values: Tensor, targets: Tensor, labelled: Tensor | None = None) -> None:
-        self.add(labelled, (values - targets).abs() ** self.power)
+    def update(self, values: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
+        self.add(weights, (values - targets).abs() ** self.power)
 
     def compute(self) -> Tensor:
         return (self.sums[1] / self.sums[0]) ** (1 / self.power)
 
 
-class R2(_Sums):
+class R2(Sums):
     def __init__(self, columns: int) -> None:
         super().__init__(columns, 4)
 
-    def update(self, values: Tensor, targets: Tensor, labelled: Tensor | None = None) -> None:
+    def update(self, values: Tensor, targets: Tensor, weights: Tensor | None = None) -> None:
         targets = targets.to(self.sums.dtype)
-        self.add(labelled, (values - targets).square(), targets, targets.square())
+        self.add(weights, (values - targets).square(), targets, targets.square())
 
     def compute(self) -> Tensor:
         count, errors, total, squares = self.sums
@@ -92,84 +105,131 @@ class R2(_Sums):
         return (1 - errors / spread).masked_fill(spread <= 64 * torch.finfo(spread.dtype).eps * squares, torch.nan)
 
 
-class CalibrationError(_Sums):
+class CalibrationError(Sums):
     """The expected calibration error, over bins of equal width."""
 
     def __init__(self, columns: int) -> None:
-        super().__init__(columns, 2 + CALIBRATION_BINS)  # the count, and a last bin for a confidence of 1
+        super().__init__(columns, 2 + CALIBRATION_BINS)  # the weights, and a last bin for a confidence of 1
 
-    def update(self, probabilities: Tensor, labels: Tensor, labelled: Tensor | None = None) -> None:
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         confidence, predicted = probabilities.max(-1)
-        excess, mask = self.masked(confidence - (predicted == labels).to(confidence.dtype), labelled)
-        bins = (confidence.nan_to_num() * CALIBRATION_BINS).long().clamp(0, CALIBRATION_BINS).reshape(excess.shape)
-        self.sums[0] += mask.sum(0)
-        self.sums.scatter_add_(0, 1 + bins, excess.to(self.sums.dtype))
+        bins = (confidence.nan_to_num() * CALIBRATION_BINS).long().clamp(0, CALIBRATION_BINS)
+        self.sums[0] += self.by_column(confidence, weights)[1].sum(0)
+        self.add_at(1 + bins, confidence - (predicted == labels).to(confidence.dtype), weights)
 
     def compute(self) -> Tensor:
         return self.sums[1:].abs().sum(0) / self.sums[0]
 
 
+class _ClassCounts(Sums):
+    """Per class: how often it is the label, how often it is predicted, and how often both."""
+
+    def __init__(self, columns: int, num_classes: int) -> None:
+        super().__init__(columns, 3 * num_classes)
+        self.num_classes = num_classes
+
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
+        predicted, ones = probabilities.argmax(-1), torch.ones_like(labels)
+        self.add_at(labels, ones, weights)
+        self.add_at(self.num_classes + predicted, ones, weights)
+        self.add_at(2 * self.num_classes + labels, predicted == labels, weights)
+
+
+class F1(_ClassCounts):
+    """Of class 1 if there are two. Otherwise the mean over the classes that some labels have and some lack."""
+
+    def compute(self) -> Tensor:
+        true, predicted, both = self.sums.split(self.num_classes)
+        is_defined = (true > 0) & ((true > 0).sum(0) > 1)
+        figures = (2 * both / (true + predicted)).masked_fill(~is_defined, torch.nan)
+        return figures[1] if self.num_classes == 2 else figures.nanmean(0)
+
+
+class MeanIoU(_ClassCounts):
+    """Intersection over union, averaged over the classes that are among the labels or the predictions."""
+
+    def compute(self) -> Tensor:
+        true, predicted, both = self.sums.split(self.num_classes)
+        return (both / (true + predicted - both)).nanmean(0)
+
+
 class Collected(ColumnMetric):
-    """Keeps every value (n, columns), with NaN where there is no label."""
+    """Keeps `width` numbers for every entry. It computes (n, columns, width), with NaN where there is no label."""
 
     rows: list[Tensor]
 
-    def __init__(self, columns: int, width: int = 1) -> None:
+    def __init__(self, columns: int, width: int) -> None:
         super().__init__(columns)
         self.width = width
         self.add_state("rows", [], "cat")
 
-    def update(self, values: Tensor, labelled: Tensor | None = None) -> None:
-        self.rows.append(self.masked(values.float(), labelled, torch.nan)[0])
+    def keep(self, values: Tensor, labelled: Tensor) -> None:
+        values = values.float().reshape(-1, self.columns, self.width)
+        self.rows.append(values.masked_fill(~labelled.reshape(-1, self.columns, 1), torch.nan))
+
+    def update(self, *arguments: Any) -> None:
+        self.keep(*arguments)
 
     def compute(self) -> Tensor:
-        return dim_zero_cat(self.rows)
+        return dim_zero_cat(self.rows) if len(self.rows) else self._no_rows()
 
     def sync(self, *arguments: Any, **keywords: Any) -> None:
-        if not self.rows:  # the ranks can gather only tensors that have the same axes
-            self.rows.append(torch.empty(0, self.columns * self.width, device=self.device))
+        self.rows = self.rows or [self._no_rows()]  # the ranks can gather only tensors that have the same axes
         super().sync(*arguments, **keywords)
 
-
-class OneAgainstRest(Collected):
-    """One of torchmetrics' multi-label figures: for class 1 of two, else the mean over the classes that define it."""
-
-    def __init__(self, columns: int, num_classes: int, figure: Callable[..., Any]) -> None:
-        super().__init__(columns, 2 if num_classes == 2 else 1 + num_classes)
-        self.figure = figure
-
-    def update(self, probabilities: Tensor, labels: Tensor, labelled: Tensor | None = None) -> None:  # type: ignore[override]
-        if self.figure is multilabel_f1_score:
-            probabilities = one_hot(probabilities.argmax(-1), probabilities.shape[-1])
-        labels = self.masked(labels, labelled, MISSING)[0]
-        scores = probabilities[..., 1 - self.width :].reshape(*labels.shape, self.width - 1)
-        self.rows.append(torch.cat([labels[..., None].float(), scores.float()], 2).flatten(1))
-
-    def compute(self) -> Tensor:
-        scores, truth = (part.cpu() for part in self.scores_and_truth())
-        defined = (truth == 0).any(0) & (truth == 1).any(0)
-        figures = torch.full(defined.shape, torch.nan)
-        if count := int(defined.sum()):
-            options = {"average": None, "ignore_index": MISSING, "validate_args": False}
-            figures[defined] = self.figure(scores[:, defined], truth[:, defined], count, **options).float()
-        return figures.view(self.columns, -1).nanmean(1)
-
-    def scores_and_truth(self) -> tuple[Tensor, Tensor]:
-        """Both (n, columns × classes)."""
-        rows = dim_zero_cat(self.rows).unflatten(1, (self.columns, self.width))
-        labels, scores = rows[..., :1].long(), rows[..., 1:]
-        classes = torch.arange(self.width - 1, device=rows.device) + (self.width == 2)
-        return scores.flatten(1), (labels == classes).long().masked_fill(labels == MISSING, MISSING).flatten(1)
+    def _no_rows(self) -> Tensor:
+        return torch.empty(0, self.columns, self.width, device=self.device)
 
 
-class BatchAUROC(OneAgainstRest):
-    """torchmetrics' AUROC without its loop over the columns, which would take longer than a training step."""
+class _Ranking(Collected):
+    """Each class against the rest: class 1 if there are two, otherwise the mean over the classes that define it."""
 
-    def __init__(self, columns: int) -> None:
-        super().__init__(columns, 2, multilabel_auroc)
+    def __init__(self, columns: int, num_classes: int) -> None:
+        self.first_class = int(num_classes == 2)
+        super().__init__(columns, 2 + num_classes - self.first_class)  # the label, its weight and the probabilities
+
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:  # type: ignore[override]
+        labels, weights = self.by_column(labels, weights)
+        scores = probabilities[..., self.first_class :].reshape(*labels.shape, self.width - 2)
+        self.keep(torch.cat([labels[..., None].float(), weights[..., None].float(), scores.float()], 2), weights != 0)
 
     def compute(self) -> Tensor:
-        scores, truth = (part.T.contiguous() for part in self.scores_and_truth())
-        truth = truth.gather(1, scores.argsort(stable=True))  # a tie counts by its order, not as a half
-        negatives, positives = truth == 0, truth == 1
-        return (negatives.cumsum(1) * positives).sum(1) / (negatives.sum(1) * positives.sum(1))
+        rows = super().compute().nan_to_num().permute(1, 2, 0)
+        labels, weights, scores = rows[:, :1], rows[:, 1:2], rows[:, 2:]
+        classes = torch.arange(self.first_class, self.first_class + scores.shape[1], device=rows.device)
+        parts = (part.flatten(0, 1) for part in (scores, labels == classes[:, None], weights.expand_as(scores)))
+        size = max(RANKED_AT_ONCE // max(rows.shape[2], 1), 1)
+        figures = [self._figures(*chunk) for chunk in zip(*(part.split(size) for part in parts), strict=True)]
+        return torch.cat(figures).view(self.columns, -1).nanmean(1)
+
+    def _figures(self, scores: Tensor, is_positive: Tensor, weights: Tensor) -> Tensor:
+        """One for each of r rankings, from tensors (r, n)."""
+        keys, order = (-scores).contiguous().sort()
+        weights = weights.gather(1, order).to(widest_float(weights.device))
+        positives = weights * is_positive.gather(1, order)
+        running = torch.stack([positives, weights - positives]).cumsum(2)
+        running = torch.cat([running.new_zeros(2, len(keys), 1), running], 2)
+        above, down_to = (
+            running.gather(2, torch.searchsorted(keys, keys, right=right).expand(2, -1, -1)) for right in (False, True)
+        )
+        all_positives, all_negatives = running[..., -1]
+        values = self.of_each(above, down_to, all_negatives[:, None]).masked_fill(positives == 0, 0)
+        return ((positives * values).sum(1) / all_positives).masked_fill(all_negatives == 0, torch.nan)
+
+    def of_each(self, above: Tensor, down_to: Tensor, all_negatives: Tensor) -> Tensor:
+        """What the figure averages over the positives.
+
+        `above` (2, r, n) holds the weight of the positives and of the negatives that outrank each entry. `down_to`
+        also counts those that tie with it, and the entry itself.
+        """
+        raise NotImplementedError
+
+
+class AUROC(_Ranking):
+    def of_each(self, above: Tensor, down_to: Tensor, all_negatives: Tensor) -> Tensor:
+        return 1 - (above[1] + down_to[1]) / (2 * all_negatives)
+
+
+class AveragePrecision(_Ranking):
+    def of_each(self, above: Tensor, down_to: Tensor, all_negatives: Tensor) -> Tensor:
+        return down_to[0] / down_to.sum(0)

@@ -15,7 +15,7 @@ from mtl_mwgrad.tasks.features import pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.target_scale import TargetScale
-from mtl_mwgrad.tasks.task import Prediction
+from mtl_mwgrad.tasks.task import Prediction, over
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
 MIN_VARIANCE = 1e-4
@@ -41,7 +41,7 @@ class GaussianHead(nn.Module):
         self.variance = nn.Linear(feature_dim, size or 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        mean = self.mean(features)
+        mean = self.mean(features.clone() if self.has_custom_mean else features)  # it may work in place
         if self.has_custom_mean:
             mean, features = reshaped_outputs(mean, self.size or 1, 1), pooled(features, self.variance.in_features, 1)
         # The trunk learns from the squared error alone: the variance's gradient is far noisier.
@@ -220,14 +220,17 @@ class Regression(ShippedTask):
     def measures_targets(self) -> bool:
         return self.mean is None
 
-    def observe(self, targets: Tensor, reduce: Reduce) -> None:
-        if self.measures_targets:
-            self._target_scale.observe(self.by_column(targets), reduce)
+    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
+        if not self.measures_targets:
+            return
+        weights = torch.ones_like(targets) if weights is None else over(weights, targets).expand_as(targets)
+        if not self.is_dense and not self.entry_shape and len(targets):  # a subclass may have its own `labelled`
+            rows = self.labelled(targets)
+            targets, weights = targets[rows], weights[rows]
+        self._target_scale.observe(self.by_column(targets), self.by_column(weights), reduce)
 
     def by_column(self, targets: Tensor) -> Tensor:
         """The labels (n, columns), with NaN where one is missing."""
-        if not self.entry_shape and len(targets):
-            return targets[self.labelled(targets)].reshape(-1, 1)
         return targets.reshape(-1, len(self.column_state()))
 
     def forget_targets(self) -> None:

@@ -14,7 +14,7 @@ HeadFactory = Callable[[int], nn.Module] | Callable[[int], Any]
 
 
 class ShippedTask(Task):
-    """A task whose formulas hold entry by entry. So k like tasks are one task with k entries, and run as one."""
+    """A task whose formulas hold entry by entry. So k tasks of one kind can run as one with k entries."""
 
     #: E, the shape of an example's labels. A dense task's is open.
     entry_shape: tuple[int, ...] = ()
@@ -24,7 +24,7 @@ class ShippedTask(Task):
         super().__init__()
         if isinstance(head, nn.Module) or not (head is None or callable(head)):
             raise TypeError("head must make a fresh module per call, as in `lambda width: nn.Linear(width, 3)`.")
-        # Not attributes of their own, which a subclass's would collide with.
+        # In a dict, so that they cannot collide with a subclass's attributes.
         self.constructor_keywords = {"head": head, **keywords}
 
     @property
@@ -47,8 +47,8 @@ class ShippedTask(Task):
         factory = self.constructor_keywords["head"]
         return self.head_around(factory and factory(feature_dim), feature_dim)
 
-    def head_around(self, own: nn.Module | None, feature_dim: int) -> nn.Module:
-        """The whole head, given what the user's factory made, if there is one."""
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        """The whole head, around the module that the user's factory made, if there is one."""
         raise NotImplementedError
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
@@ -68,7 +68,7 @@ class ShippedTask(Task):
     def forget_targets(self) -> None:
         """Let the targets that `observe` sees next replace those that it has seen."""
 
-    # Running like tasks as one
+    # Running several tasks as one
 
     def group_key(self) -> Hashable:
         """Tasks of one class can merge if this is equal, and not None."""
@@ -82,15 +82,15 @@ class ShippedTask(Task):
         raise NotImplementedError
 
     def merged(self, tasks: Sequence[Any]) -> "ShippedTask":
-        """One task whose columns are the like `tasks`."""
+        """One task whose columns are the `tasks`."""
         merged = deepcopy(self)
         merged.entry_shape = (len(tasks),)
         merged.set_column_state(torch.cat([task.column_state() for task in tasks]))
         return merged
 
     def aligned(self, targets: list[Tensor]) -> list[Tensor]:
-        """Like tasks' targets, which came in different shapes, in one."""
-        return [own.reshape(len(own)) for own in targets]
+        """The targets of a group's tasks, which came in different shapes, in one shape."""
+        return [labels.reshape(len(labels)) for labels in targets]
 
     # Conformal prediction
 
@@ -99,7 +99,10 @@ class ShippedTask(Task):
         raise NotImplementedError
 
     def region(self, outputs: Tensor, limits: Tensor) -> Any:
-        """The labels whose nonconformity is at most their column's limit: a set of classes, or an interval."""
+        """The labels whose nonconformity is at most their limit: a set of classes, or an interval.
+
+        `limits` is (columns,), or (columns, C) with a limit for each class.
+        """
         raise NotImplementedError
 
 

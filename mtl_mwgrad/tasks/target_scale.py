@@ -86,11 +86,12 @@ class TargetScale(nn.Module):
             values = torch.where(columns.is_logarithmic, logs.exp() - columns.log_offset, values)
         return values.maximum(columns.minimum) if self.has_minimum else values
 
-    def observe(self, labels: Tensor, reduce: Reduce) -> None:
+    def observe(self, labels: Tensor, weights: Tensor, reduce: Reduce) -> None:
         """Merge labels (n, columns), with NaN where missing, into the running moments (Chan et al.'s update)."""
         values = self.learnt(labels)
-        count, total = reduce(torch.stack([(~values.isnan()).sum(0).to(values.dtype), values.nansum(0)]))
-        squares = reduce((values - total / count).square().nansum(0))
+        weights = weights.to(values.dtype).masked_fill(values.isnan(), 0)
+        count, total = reduce(torch.stack([weights.sum(0), (weights * values).nansum(0)]))
+        squares = reduce((weights * (values - total / count).square()).nansum(0))
         count, mean, variance = torch.stack([count, total / count, squares / count]).cpu().double()
         seen, centre, earlier = self.moments.T
         share, shift = count / (seen + count), mean - centre

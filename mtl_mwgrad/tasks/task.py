@@ -34,7 +34,7 @@ class Task(nn.Module):
 
     #: The class names, where the task has classes.
     classes: list[str] | None = None
-    #: Whether a loss per row passes over a row's missing entries by itself. By default it is tried out.
+    #: Whether a loss per row ignores a row's missing labels by itself. By default the first such rows decide.
     takes_gaps: bool | None = None
 
     def make_head(self, feature_dim: int) -> nn.Module:
@@ -42,7 +42,10 @@ class Task(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define make_head(feature_dim).")
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One loss per row (N,) or per entry (N, *E), from a head's outputs (N, ...) and the targets (N, ...)."""
+        """One loss per row (N,) or per entry (N, *E), from a head's outputs (N, ...) and the targets (N, ...).
+
+        A loss per entry sees zeros in place of missing labels. A loss per row must ignore them by itself.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define loss(outputs, targets).")
 
     def make_metrics(self) -> dict[str, Metric]:
@@ -61,7 +64,7 @@ class Task(nn.Module):
         return Prediction(mean, mean, unknown, unknown, variance)
 
     def is_missing(self, targets: Tensor) -> Tensor:
-        """Which elements of the targets mark a gap."""
+        """Which elements of the targets mark a missing label."""
         return targets.isnan() if targets.is_floating_point() else targets.long() == MISSING
 
     def labelled(self, targets: Tensor) -> Tensor:

@@ -9,26 +9,42 @@ from lightning.pytorch.utilities import CombinedLoader
 
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.scoring.conformal import Calibrator
+from mtl_mwgrad.scoring.conformal import Calibration, Calibrator
+from mtl_mwgrad.scoring.coverage import CoverageBoard
 from mtl_mwgrad.scoring.figures import MANY_TASKS, means
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, mean_loss, mean_score, scored
 from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.samplers import unpadded_size
 from mtl_mwgrad.training.training_log import publish
 
 
 class ScoringPass:
-    """Its figures are those of all loaders together. Each of several also has its own."""
+    """Its figures are those of all loaders together. Each of several also has its own.
 
-    def __init__(self, split: str, loaders: CombinedLoader, ensemble: Ensemble, flow: Flow, ranks: Ranks) -> None:
+    A test pass also measures the coverage of the intervals that the model's `calibration` gives.
+    """
+
+    def __init__(
+        self,
+        split: str,
+        loaders: CombinedLoader,
+        ensemble: Ensemble,
+        flow: Flow,
+        ranks: Ranks,
+        calibration: Calibration | None = None,
+    ) -> None:
         self.split, self.ensemble, self.flow = split, ensemble, flow
         device, count = flow.weights.device, len(loaders.flattened)
         self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
         self._left = [unpadded_size(loader) for loader in loaders.flattened]
-        self._all = Scoreboard(ensemble, device, ranks)
-        self._each = [Scoreboard(ensemble, device, ranks) for _ in range(count if count > 1 else 0)]
+        tested = calibration if split == "test" else None
+        self._all, *self._each = (
+            (Scoreboard(ensemble, device, ranks), CoverageBoard(ensemble, tested, device, ranks))
+            for _ in range(1 + count if count > 1 else 1)
+        )
         self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
 
     def named(self, batch: Any, loader: int) -> Any:
@@ -37,7 +53,7 @@ class ScoringPass:
 
     @torch.compiler.disable
     def update(self, batch: Any, loader: int) -> None:
-        boards: list[Any] = [self._all, *self._each[loader : loader + 1], *filter(None, [self.calibrator])]
+        boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), *filter(None, [self.calibrator])]
         with full_precision(self.flow.weights.device):
             for part in as_parts(self.named(batch, loader)):
                 left = self._left[loader]
@@ -48,19 +64,26 @@ class ScoringPass:
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
         """Log the figures, and return them as `metrics.json` holds them."""
-        report = self._logged(module, self._all, "")
-        each = [self._logged(module, own, f"/dataloader_idx_{index}") for index, own in enumerate(self._each)]
+        report = self._logged(module, *self._all, "")
+        each = [self._logged(module, *boards, f"/dataloader_idx_{index}") for index, boards in enumerate(self._each)]
         about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
+        if positive_classes := _positive_classes(self.ensemble):
+            about["positive_classes"] = positive_classes
         return about | {"loaders": each} if each else about
 
-    def _logged(self, module: LightningModule, board: Scoreboard, suffix: str) -> dict[str, Any]:
+    def _logged(
+        self, module: LightningModule, board: Scoreboard, coverage_board: CoverageBoard, suffix: str
+    ) -> dict[str, Any]:
         examples, figures = board.compute()
+        coverages, worst_classes = coverage_board.compute()
+        for name, of_task in coverages.items():  # a task's own metric of the same name stands
+            figures[name] |= {key: value for key, value in of_task.items() if key not in figures[name]}
         overall = means(figures) | {"loss": mean_loss(figures), "score": mean_score(figures, self.ensemble.tasks)}
         logged = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
         by_task = {
             f"{self.split}/{name}/{key}{suffix}": value
-            for name, own in figures.items()
-            for key, value in own.items()
+            for name, of_task in figures.items()
+            for key, value in of_task.items()
             if key != "labels" and value is not None
         }
         trainer = module.trainer
@@ -70,4 +93,15 @@ class ScoringPass:
             publish(trainer, by_task, max(trainer.global_step - 1, 0))
         if not trainer.barebones:  # the ranks agree already, but rank_zero_only would hide the figures from callbacks
             module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
-        return {"examples": examples, "tasks": figures}
+        report = {"examples": examples, "tasks": figures}
+        return report | {"worst_covered_classes": worst_classes} if worst_classes else report
+
+
+def _positive_classes(ensemble: Ensemble) -> dict[str, str]:
+    """Per task with two named classes, the one that its average precision and F1 describe."""
+    return {
+        name: task.classes[1]
+        for name, task in ensemble.tasks.items()
+        if isinstance(task, Classification) and task.num_classes == 2
+        if not (task.entry_shape or task.is_dense or task.has_unnamed_classes)
+    }

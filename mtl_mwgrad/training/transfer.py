@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mtl_mwgrad.scoring.figures import FEW_TASKS
 from mtl_mwgrad.step.batches import has_targets
+from mtl_mwgrad.training import lightning_internals
 
 
 def moves_in_bulk(batch: Any, module: LightningModule) -> bool:
@@ -18,18 +19,19 @@ def moves_in_bulk(batch: Any, module: LightningModule) -> bool:
         type(batch) in (tuple, list) and has_targets(batch) and type(batch[1]) is dict and len(batch[1]) > FEW_TASKS
     ):
         return False
-    owners = [module, getattr(module._trainer, "datamodule", None) or module]
+    owners = [module, lightning_internals.datamodule(lightning_internals.attached_trainer(module)) or module]
     is_plain = all(type(owner).transfer_batch_to_device is DataHooks.transfer_batch_to_device for owner in owners)
     return is_plain and set(map(type, batch[1].values())) == {Tensor}
 
 
 def transferred(batch: Any, device: torch.device) -> Any:
     """Targets of one shape and dtype take one copy."""
-    targets, like = dict(batch[1]), {}  # type: ignore[var-annotated]
-    for name, own in targets.items():
-        if not (own.is_cpu and device.type == "cpu"):
-            like.setdefault((own.shape, own.dtype, own.device), []).append(name)
-    for names in like.values():
+    targets = dict(batch[1])
+    alike: dict[Any, list[str]] = {}
+    for name, labels in targets.items():
+        if not (labels.is_cpu and device.type == "cpu"):
+            alike.setdefault((labels.shape, labels.dtype, labels.device), []).append(name)
+    for names in alike.values():
         stacked = move_data_to_device(torch.stack([targets[name] for name in names]), device)
         targets.update(zip(names, stacked.unbind(), strict=True))
     return type(batch)([move_data_to_device(batch[0], device), targets, *move_data_to_device(batch[2:], device)])

@@ -2,6 +2,9 @@
 
 import csv
 import json
+import re
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +17,9 @@ from PIL import Image
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import FIXTURES, PLANTS, loader, mwgrad, newest_run, python
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.exporting import as_onnx, traced
+from tests.helpers import FIXTURES, PLANTS, loader, mwgrad, newest_run, python, quiet_trainer, saved, tiny_model
 
 IMAGES, TABLE = (FIXTURES / "format_1" / run / "checkpoints" / "last.ckpt" for run in ("images", "table"))
 NEW_TABLE = FIXTURES / "format_2" / "table" / "checkpoints" / "last.ckpt"
@@ -37,6 +42,14 @@ def test_predict_reads_a_folder_of_images():
     assert [row["top_left_prediction"] for row in rows] == [model.tasks["top_left"].classes[i] for i in expected.value]
     for key in ("confidence", "data_uncertainty", "model_uncertainty"):
         assert_close(torch.tensor([float(row[f"top_left_{key}"]) for row in rows]), getattr(expected, key))
+    for output in ("out.npz", "out.json"):
+        mwgrad("predict", "--ckpt_path", IMAGES, "mes images", "--output", output)
+    with np.load("out.npz") as arrays:
+        assert arrays["file"].tolist() == [row["file"] for row in rows]
+        assert arrays["top_left/prediction"].tolist() == expected.value.tolist()
+    assert [record["input"] for record in json.loads(Path("out.json").read_text())] == [
+        {"file": r["file"]} for r in rows
+    ]
 
 
 def test_predict_takes_columns_in_any_order_and_unseen_categories():
@@ -116,6 +129,51 @@ def test_predict_adds_intervals_and_sets(capsys):
     with pytest.raises(SystemExit):
         mwgrad("predict", "--ckpt_path", TABLE, PLANTS, "--coverage", 0.8)
     assert "never validated" in capsys.readouterr().err
+
+
+def test_names_stay_text_and_far_inputs_are_marked_in_every_format(monkeypatch):
+    classes, task = ["007", "1e3", "=1+1", "a|b", "$x^$"], "$cost_{$/" + "値" * 90
+    frame = pd.DataFrame({"area": np.arange(100.0) % 5, task: classes * 20, "file": ["007", "NA"] * 50})
+    frame.to_csv("table.csv", index=False)
+    data = mw.TableDataModule("table.csv", {task: "classification"}, inputs=["area"], val_fraction=0.3)
+    model = tiny_model(tasks=data.tasks, trunk=partial(mw.MLP, in_features=1, feature_dim=4))
+    (trainer := quiet_trainer()).fit(model, data)
+    checkpoint = ["--ckpt_path", saved(trainer), "--trust"]
+    frame = frame.head(3).assign(area=[0.0, 500.0, 3.0])
+    frame.to_csv("new.csv", index=False)
+    names = np.array(model.tasks[task].classes)
+    sets = [names[row].tolist() for row in model.intervals(frame, 0.8, per_class=True)[task].numpy()]
+    assert sorted(names) == sorted(classes)
+
+    runs, features = [], Ensemble.features
+    monkeypatch.setattr(Ensemble, "features", lambda *arguments: runs.append(1) or features(*arguments))
+    for output in ("out.csv", "out.json", "out.npz"):
+        mwgrad(
+            "predict", *checkpoint, "new.csv", "--keep", "file", "--coverage", 0.8, "--per_class", "--output", output
+        )
+    assert len(runs) == 3
+    rows, records = read_csv("out.csv"), json.loads(Path("out.json").read_text(encoding="utf-8"))
+    assert [(row["file"], row["far_outside"]) for row in rows] == [("007", ""), ("NA", "area"), ("007", "")]
+    cells = [re.split(r"(?<!\\)\|", row[f"{task}_set"].removeprefix("'")) for row in rows]
+    assert [[name.replace("\\|", "|") for name in cell] for cell in cells] == sets
+    assert [record["tasks"][task]["set"] for record in records] == sets
+    assert [record["far_outside"] for record in records] == [[], ["area"], []]
+    with np.load("out.npz") as arrays:
+        assert (arrays["file"].tolist(), arrays["far_outside"].tolist()) == (["007", "NA", "007"], ["", "area", ""])
+        assert [arrays[f"{task}/classes"][row].tolist() for row in arrays[f"{task}/set"]] == sets
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        mwgrad("evaluate", *checkpoint, "--plots", "plots")
+    assert len(list(Path("plots").iterdir())) == 4
+
+
+def test_a_logarithmic_task_exports_beside_a_plain_one():
+    tasks = {"price": mw.Regression(3.0, 2.0, minimum=0, log_offset=1.0), "plain": mw.Regression(-5.0, 2.0)}
+    model, x = tiny_model(tasks=tasks), torch.randn(5, 3)
+    expected = [field for prediction in model.predict(x).values() for field in prediction]
+    session = onnxruntime.InferenceSession(as_onnx(traced(model.ensemble, x[:2]), "{}", list(tasks)))
+    answers = list(map(torch.from_numpy, session.run(None, {"inputs": x.numpy()})))
+    assert_close(answers, expected, equal_nan=True, rtol=1e-4, atol=1e-4)
 
 
 def small_backbone():

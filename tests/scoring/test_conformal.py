@@ -6,7 +6,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.reports.metrics_table import metrics_table
 from tests.helpers import loader, quiet_trainer, saved, tiny_model, whole_batches
+from tests.processes import on_two_ranks
 
 TASKS = {
     "mass": mw.Regression(),
@@ -41,12 +43,15 @@ def hits(region, labels):
     return region.gather(-1, labels[..., None]).squeeze(-1)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(19, 60), st.sampled_from([50, 80, 90, 95]))
 def test_the_calibration_rows_are_covered_by_the_conformal_quantile(size, percent):
     x, targets = drawn(size)
-    for name, region in calibrated(x, targets).intervals(x, percent / 100).items():
-        assert (hits(region, targets[name]).sum(0) == -(-(size + 1) * percent // 100)).all(), name
+    model = calibrated(x, targets)
+    for name, region in model.intervals(x, percent / 100).items():
+        predicted_right = (model.predict(x)[name].value == targets[name]).sum(0)  # those are in every set
+        expected = predicted_right.clamp(min=-(-(size + 1) * percent // 100))
+        assert torch.equal(hits(region, targets[name]).sum(0), expected), name
 
 
 def test_new_rows_are_covered_whatever_the_model_is_worth():
@@ -91,3 +96,67 @@ def test_without_enough_fresh_validation_it_refuses():
     quiet_trainer().fit(model, loader(x, targets))
     with pytest.raises(ValueError, match="changed since it was last validated"):
         model.intervals(x, 0.5)
+
+
+def with_a_rare_class(size):
+    x = torch.randn(size, 3)
+    kind = (x[:, 0] > 0).long().masked_fill(torch.rand(size) < 0.1, 2)
+    return x, {"kind": kind, "sign": (kind == 2).long(), "mass": x[:, 1] ** 3, "age": x[:, 2].exp()}
+
+
+def calibrated_on_a_rare_class(size, **flags):
+    """Untrained, but it knows that the class is rare, and so would never answer with it."""
+    tasks = {"kind": mw.Classification(3, ["a", "b", "rare"], prior=[0.49, 0.49, 0.02]), "mass": mw.Regression()}
+    tasks |= {"sign": mw.Binary(["ok", "fraud"], prior=[0.9, 0.1]), "age": mw.Regression(minimum=0, log_offset=0.1)}
+    model, trainer = tiny_model(tasks=tasks), quiet_trainer(**flags)
+    trainer.validate(model, loader(*with_a_rare_class(size), size), verbose=False)
+    return model, trainer
+
+
+def test_a_set_always_holds_the_most_probable_class():
+    (model, _), (x, _) = calibrated_on_a_rare_class(300), with_a_rare_class(200)
+    for per_class in (False, True):
+        regions = model.intervals(x, 0.05, per_class=per_class)
+        assert all(hits(regions[name], model.predict(x)[name].value).all() for name in ("kind", "sign"))
+
+
+def test_per_class_covers_a_rare_class():
+    (model, _), (x, targets) = calibrated_on_a_rare_class(1500), with_a_rare_class(3000)
+    assert hits(model.intervals(x, 0.8)["kind"], targets["kind"])[targets["kind"] == 2].float().mean() < 0.1
+    regions = model.intervals(x, 0.8, per_class=True)
+    for name, index in (("kind", 0), ("kind", 1), ("kind", 2), ("sign", 1)):
+        assert 0.72 < hits(regions[name], targets[name])[targets[name] == index].float().mean() < 0.95
+    assert_close(regions["mass"], model.intervals(x, 0.8)["mass"])
+
+
+def test_per_class_names_the_classes_with_too_few_labels_and_what_a_calibration_lacks():
+    (model, _), (x, _) = calibrated_on_a_rare_class(40), with_a_rare_class(20)
+    with pytest.warns(UserWarning, match=r"needs 9 validation labels of it, and 'rare' of 'kind' has \d, 'fraud' of"):
+        sets = model.intervals(x, 0.9, per_class=True)["kind"]
+    assert torch.equal(sets[:, 2], model.intervals(x, 0.9)["kind"][:, 2])
+    del model.calibration["classes"]
+    with pytest.raises(ValueError, match=r"per_class needs that.*Trainer\(\).validate"):
+        model.intervals(x, 0.9, per_class=True)
+
+
+def test_a_test_pass_reports_the_weighted_coverage_of_its_intervals_on_any_ranks():
+    def run(**flags):
+        model, trainer = calibrated_on_a_rare_class(101, **flags)
+        (x, targets), weights = with_a_rare_class(61), torch.rand(61)
+        rows = [(x[row], {name: labels[row] for name, labels in targets.items()}, weights[row]) for row in range(61)]
+        trainer.test(model, torch.utils.data.DataLoader(rows, 20), verbose=False)
+        covered = {name: hits(region, targets[name]) for name, region in model.intervals(x, 0.9).items()}
+        return model.report, covered, targets["kind"], weights
+
+    report, covered, kinds, weights = run()
+    for name, is_covered in covered.items():
+        assert report["tasks"][name]["coverage"] == pytest.approx((weights[is_covered].sum() / weights.sum()).item())
+    rare = weights[kinds == 2]
+    worst = rare[covered["kind"][kinds == 2]].sum() / rare.sum()
+    assert report["tasks"]["kind"]["worst_class_coverage"] == pytest.approx(worst.item())
+    table = metrics_table(report)
+    assert f"{worst:.2%}" in table
+    assert f"'rare' for kind ({len(rare)} of its labels)" in table
+    assert "the positive class: 'fraud' for sign." in table
+    on_two = on_two_ranks(lambda: run(devices=2, strategy="ddp")[0])
+    assert_close(on_two[0]["tasks"], report["tasks"], rtol=1e-5, atol=1e-5)

@@ -30,14 +30,14 @@ def fitted(tasks, x, targets, epochs=6, **arguments):
     return model
 
 
-def with_gaps(targets, mark=torch.nan):
-    gaps = torch.rand(targets.shape, generator=torch.Generator().manual_seed(3)) < 0.3
-    return targets.masked_fill(gaps, mark)
+def with_missing(targets, mark=torch.nan):
+    missing = torch.rand(targets.shape, generator=torch.Generator().manual_seed(3)) < 0.3
+    return targets.masked_fill(missing, mark)
 
 
-def test_vectors_with_gaps_are_learnt_and_counted_by_the_entry():
+def test_vectors_with_missing_labels_are_learnt_and_counted_by_the_entry():
     x, _ = tiny_data(128)
-    targets = {"signs": with_gaps((x > 0).float()), "sizes": with_gaps(x * torch.tensor([1e-3, 1, 1e4]) + 50)}
+    targets = {"signs": with_missing((x > 0).float()), "sizes": with_missing(x * torch.tensor([1e-3, 1, 1e4]) + 50)}
     model = fitted({"signs": mw.MultiLabel(3), "sizes": mw.Regression(size=3)}, x, targets)
     figures, answers = scored(model, x, targets), model.predict(x)
     assert [own["labels"] for own in figures.values()] == [int((~own.isnan()).sum()) for own in targets.values()]
@@ -49,7 +49,7 @@ def test_vectors_with_gaps_are_learnt_and_counted_by_the_entry():
 
 def test_maps_are_learnt_at_their_targets_size_beside_a_label_for_the_image():
     x = blocks(64)
-    targets = {"mask": with_gaps((x[:, 0] > 0).byte(), 255), "depth": with_gaps(100 + 5 * x[:, 0])}
+    targets = {"mask": with_missing((x[:, 0] > 0).byte(), 255), "depth": with_missing(100 + 5 * x[:, 0])}
     targets |= {"pair": torch.cat([x, 1000 * x], 1), "bright": x.mean((1, 2, 3)) > 0}
     tasks = {"mask": mw.Segmentation(2, ignore_index=255), "depth": mw.DenseRegression(), "pair": mw.DenseRegression(2)}
     model = fitted(tasks | {"bright": mw.Binary()}, x, targets, 10, trunk=halving_trunk)
@@ -70,7 +70,7 @@ def test_maps_are_learnt_at_their_targets_size_beside_a_label_for_the_image():
 
 def test_tokens_take_a_label_each_or_one_for_all():
     tokens = torch.randint(6, (64, 5))
-    targets = {"tag": with_gaps(tokens % 3, -100), "value": 10.0 * tokens, "mostly_odd": (tokens % 2).sum(1) > 2}
+    targets = {"tag": with_missing(tokens % 3, -100), "value": 10.0 * tokens, "mostly_odd": (tokens % 2).sum(1) > 2}
     tasks = {"tag": mw.Segmentation(3), "value": mw.DenseRegression(), "mostly_odd": mw.Binary()}
     model = fitted(tasks, tokens, targets, 10, trunk=lambda: nn.Embedding(6, 4))
     figures = scored(model, tokens, targets)
@@ -81,10 +81,10 @@ def test_tokens_take_a_label_each_or_one_for_all():
 @pytest.mark.parametrize(
     "kind", [mw.Binary, partial(mw.Classification, 2), mw.Regression, partial(mw.Binary, class_weights="balanced")]
 )
-def test_like_tasks_run_as_one_as_they_would_apart(kind):
+def test_tasks_of_one_kind_run_as_one_as_they_would_apart(kind):
     x, targets = tiny_data()
     labels = targets["b"].float()
-    targets = {"p": with_gaps(labels), "q": (1 - labels)[:, None], "r": labels.roll(1)}
+    targets = {"p": with_missing(labels), "q": (1 - labels)[:, None], "r": labels.roll(1)}
     task = kind()
     apart = kind()
     apart.__class__ = type("Apart", (type(task),), {})
@@ -176,6 +176,17 @@ def test_every_kind_takes_a_head_and_checks_its_shape(kind, width, shape):
 def test_targets_that_do_not_fit_are_named(task, targets, message):
     with pytest.raises(ValueError, match=f"task 'y'.*{message}"):
         fitted({"y": task}, blocks(8), {"y": targets}, 1, trunk=halving_trunk)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int16, torch.uint16, torch.uint32])
+def test_labels_of_any_integer_dtype_train_alike(dtype):
+    tasks = {"a": mw.Classification(2), "b": mw.Classification(2), "sign": mw.Binary(), "number": mw.Regression()}
+    x, dense = blocks(8), {"mask": mw.Segmentation(2), "depth": mw.DenseRegression()}
+    models = []
+    for labels in ((x[:, 0] > 0).to(dtype), (x[:, 0] > 0).long()):
+        targets = dict.fromkeys(tasks, labels[:, 0, 0]) | dict.fromkeys(dense, labels)
+        models.append(fitted(tasks | dense, x, targets, 1, trunk=halving_trunk))
+    assert torch.equal(*map(flat, models))
 
 
 def test_scoring_maps_keeps_nothing_that_grows():

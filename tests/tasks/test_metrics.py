@@ -11,7 +11,7 @@ from torchmetrics.segmentation import DiceScore
 import mtl_mwgrad as mw
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.scoring.scoreboard import mean_score
-from mtl_mwgrad.tasks.metrics import BatchAUROC
+from mtl_mwgrad.tasks.metrics import AUROC, AveragePrecision
 from tests.helpers import loader, quiet_trainer, scored, tiny_data, tiny_model
 
 
@@ -37,16 +37,18 @@ def test_rare_classes_get_torchmetrics_figures():
 
 
 @given(st.integers(0, 1000))
-def test_the_batchs_auroc_is_torchmetrics(seed):
+def test_rankings_with_ties_are_torchmetrics(seed):
     generator = torch.Generator().manual_seed(seed)
-    shares = torch.rand(30, 3, generator=generator)
+    shares = torch.randint(6, (30, 3), generator=generator) / 5
     labels, labelled = torch.rand(2, 30, 3, generator=generator) < 0.6
     labels[0], labels[1], labelled[:2] = True, False, True
-    (metric := BatchAUROC(3)).update(torch.stack([1 - shares, shares], -1), labels.long(), labelled)
-    expected = functional.multilabel_auroc(
-        shares, labels.long().masked_fill(~labelled, -100), 3, None, ignore_index=-100
-    )
-    torch.testing.assert_close(metric.compute(), expected)
+    marked = labels.long().masked_fill(~labelled, -100)
+    for kind, theirs in {
+        AUROC: functional.multilabel_auroc,
+        AveragePrecision: functional.multilabel_average_precision,
+    }.items():
+        (metric := kind(3, 2)).update(torch.stack([1 - shares, shares], -1), labels.long(), labelled)
+        torch.testing.assert_close(metric.compute().float(), theirs(shares, marked, 3, None, ignore_index=-100))
 
 
 def test_one_class_is_undefined_and_stays_out_of_the_mean():
@@ -89,8 +91,9 @@ def test_a_metric_for_images_gets_a_segmentations_labelled_pixels():
     x = torch.randn(4, 4, 3, 3)
     labels = (x[:, 0] > 0).long().masked_fill(x[:, 1] > 1, -100)
     task = adding(mw.Segmentation(2), DiceScore(2, average="micro", input_format="index"))
-    figures = scored(tiny_model(tasks={"y": task}, trunk=torch.nn.Identity), x, {"y": labels})["y"]
-    assert figures["added"] == pytest.approx(figures["accuracy"])
+    model = tiny_model(tasks={"y": task}, trunk=torch.nn.Identity)
+    hits = (model.predict(x)["y"].value == labels).sum((1, 2)) / (labels >= 0).sum((1, 2))
+    assert scored(model, x, {"y": labels})["y"]["added"] == pytest.approx(hits.mean().item())
 
 
 def test_one_tasks_outliers_do_not_decide_the_score():

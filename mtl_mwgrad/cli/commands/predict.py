@@ -3,11 +3,12 @@
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from PIL import Image
+from torch import Tensor
 
 from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
 from mtl_mwgrad.cli.settings.flags import Parser
@@ -16,12 +17,20 @@ from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.table_encoder import TableEncoder
 from mtl_mwgrad.files import replacing, require_writable
+from mtl_mwgrad.models.ensemble import evaluating
 from mtl_mwgrad.reports import predictions
-from mtl_mwgrad.scoring.conformal import calibrated_limits
+from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.loading import load
+from mtl_mwgrad.training.numerics import full_precision
 
-Names = list[dict[str, Any]]  # per example, the output columns that identify it
+
+class Examples(NamedTuple):
+    """What the command was given to answer."""
+
+    identifiers: dict[str, list[Any]]  # the output's columns that say which example a row is
+    inputs: Any  # a tensor or a list of paths; `model.predict` takes any slice of it
+    far_outside: list[list[str]] | None = None
 
 
 def run(arguments: list[str]) -> None:
@@ -34,6 +43,7 @@ def run(arguments: list[str]) -> None:
         "--output", type=Path, metavar="FILE", help="a .csv, .json or .npz file; by default CSV is printed"
     )
     parser.add_argument("--coverage", type=float, metavar="P", help="add intervals and sets that hold this often")
+    parser.add_argument("--per_class", action="store_true", help="make the sets hold each class that often")
     parser.add_argument("--task", action="append", metavar="NAME", help="answer for this task; by default for all")
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy this column, such as an id")
     parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or Windows-1252")
@@ -42,6 +52,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--device", default="cpu", help="such as cuda:0")
     options = parser.parse_intermixed_args(arguments)
     require_count(batch_size=options.batch_size)
+    if options.per_class and options.coverage is None:
+        raise ValueError("--per_class changes the sets that --coverage adds. Give that too, such as --coverage 0.9.")
     suffix = options.output.suffix.lower() if options.output else ".csv"
     if suffix not in predictions.WRITERS:
         raise ValueError(f"--output must end in .csv, .json or .npz, not {options.output.name}.")
@@ -55,21 +67,32 @@ def run(arguments: list[str]) -> None:
         raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
     tasks = _chosen(model.tasks, options.task)
     predictions.require_fitting(tasks, suffix)
+    limits = {}
     if options.coverage is not None:
-        calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task)
-    names, inputs = _read(model, options)
-    batches = []
-    for start in range(0, len(inputs), options.batch_size):
-        batch = inputs[start : start + options.batch_size]
-        regions = {} if options.coverage is None else model.intervals(batch, options.coverage, options.task)
-        batches.append(predictions.as_arrays(tasks, model.predict(batch), regions))
-    content = predictions.WRITERS[suffix](names, predictions.joined(batches), tasks)
+        limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
+    identifiers, inputs, far_outside = _read(model, options)
+    batches = (inputs[start : start + options.batch_size] for start in range(0, len(inputs), options.batch_size))
+    answers = predictions.joined([_answers(model, batch, tasks, limits) for batch in batches])
+    content = predictions.WRITERS[suffix](predictions.Output(identifiers, answers, tasks, far_outside))
     if options.output:
         with replacing(options.output) as partial:
             partial.write_bytes(content)
-        print(f"Wrote {len(names):,} predictions to {options.output}")
+        print(f"Wrote {len(inputs):,} predictions to {options.output}")
     else:
         sys.stdout.write(content.decode("utf-8-sig"))
+
+
+@torch.no_grad()
+def _answers(model: Any, batch: Any, tasks: dict[str, Task], limits: dict[str, Tensor]) -> predictions.Answers:
+    if not limits:
+        return predictions.as_arrays(tasks, model.predict(batch), {})
+    # The predictions and the intervals come from one run of the networks.
+    ensemble = model.ensemble
+    inputs = batch if ensemble.encoder is None else ensemble.encoder.encode(batch).to(model.device)
+    with evaluating(ensemble), full_precision(model.device):
+        outputs = ensemble.outputs(inputs)
+        predicted = {name: task.predict(outputs[name]) for name, task in tasks.items()}
+        return predictions.as_arrays(tasks, predicted, regions_within(limits, tasks, outputs))
 
 
 def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
@@ -78,7 +101,7 @@ def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
     return {name: tasks[name] for name in names or tasks}
 
 
-def _read_array(path: Path, model: Any) -> tuple[Names, Any]:
+def _read_array(path: Path, model: Any) -> Examples:
     try:
         inputs = torch.from_numpy(np.load(path, allow_pickle=False))
     except (ValueError, TypeError, EOFError):
@@ -90,36 +113,43 @@ def _read_array(path: Path, model: Any) -> tuple[Names, Any]:
         model.predict(inputs[:1].to(model.device))
     except (RuntimeError, IndexError) as error:
         raise ValueError(f"The model does not take {path}, of shape {tuple(inputs.shape)}: {error}") from None
-    return [{"row": row} for row in range(len(inputs))], inputs.to(model.device)
+    return Examples({"row": list(range(len(inputs)))}, inputs.to(model.device))
 
 
-def _read(model: Any, options: Any) -> tuple[Names, Any]:
+def _read(model: Any, options: Any) -> Examples:
     encoder, (first, *others) = model.ensemble.encoder, options.inputs
     if first.suffix.lower() == ".npy" and not others:
+        if options.keep:
+            print("--keep copies a column of a table, so it does nothing for an array.", file=sys.stderr)
         return _read_array(first, model)
-    if isinstance(encoder, TableEncoder):
+    if not isinstance(encoder, ImageEncoder | TableEncoder):
+        raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
+    is_table = first.suffix.lower() in TABLE_SUFFIXES and not others
+    if isinstance(encoder, TableEncoder) and (is_table or not encoder.schema.takes_photos_alone):
         if others:
             raise ValueError("This model was trained on a table: give it one table.")
-        names, table = _read_table(first, encoder.schema, options)
-        return names, encoder.encode(table)
-    if not isinstance(encoder, ImageEncoder):
-        raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
-    if first.suffix.lower() in TABLE_SUFFIXES and not others:
+        identifiers, table = _read_table(first, encoder.schema, options)
+        cells = encoder.encode(table)
+        knows_ranges = any(getattr(slot, "seen", None) for _, slot in encoder.schema.slots)
+        return Examples(identifiers, cells, encoder.far_outside(cells) if knows_ranges else None)
+    if isinstance(encoder, ImageEncoder) and is_table:
         column = encoder.column or "path"
         options.keep = list(dict.fromkeys([column, *options.keep]))
-        names, table = _read_table(first, Schema(), options)
-        return names, table.paths(column)
+        identifiers, table = _read_table(first, Schema(), options)
+        return Examples(identifiers, table.paths(column))
     if options.keep:
         raise ValueError("--keep copies a column of a table, and the inputs are images. Leave it out.")
     files = [file for path in options.inputs for file in _image_files(path)]
-    return [{"file": os.fsencode(file).decode(errors="replace")} for file in files], files
+    identifiers = {"file": [os.fsencode(file).decode(errors="replace") for file in files]}
+    # A table's encoder takes all the photos in one call, as each call loads its pretrained network.
+    return Examples(identifiers, encoder.encode(files) if isinstance(encoder, TableEncoder) else files)
 
 
-def _read_table(path: Path, schema: Schema, options: Any) -> tuple[Names, Any]:
+def _read_table(path: Path, schema: Schema, options: Any) -> tuple[dict[str, list[Any]], Any]:
     require_extra("tables", "pandas", "pyarrow")
     table = schema.read_table(path, options.keep, options.encoding, options.decimal)
     kept = {"row": table.frame.index.tolist()} | {name: table.spelled(name).tolist() for name in options.keep}
-    return [dict(zip(kept, cells, strict=True)) for cells in zip(*kept.values(), strict=True)], table
+    return kept, table
 
 
 def _image_files(path: Path) -> list[Path]:

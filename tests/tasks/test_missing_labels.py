@@ -11,7 +11,7 @@ import mtl_mwgrad as mw
 from tests.helpers import flat, loader, quiet_trainer, scored, tiny_data, tiny_model
 
 
-class Own(mw.Task):
+class Custom(mw.Task):
     def __init__(self, formula):
         super().__init__()
         self.formula = formula
@@ -26,8 +26,8 @@ class Own(mw.Task):
         return {"mae": MeanAbsoluteError()}
 
 
-def gappy():
-    """The first row of each batch has no label, and the second has a gap."""
+def partly_labelled():
+    """The first row of each batch has no label, and the second lacks one."""
     x, _ = tiny_data(16)
     targets = x.clone()
     targets[0::8] = targets[1::8, 1] = torch.nan
@@ -35,13 +35,13 @@ def gappy():
 
 
 def fitted(formula, x, targets):
-    model = tiny_model("ensemble", tasks={"y": Own(formula)})
+    model = tiny_model("ensemble", tasks={"y": Custom(formula)})
     quiet_trainer().fit(model, loader(x, {"y": targets}))
     return model
 
 
-def test_a_loss_per_entry_is_masked_like_one_that_passes_over_the_gaps_itself():
-    x, targets = gappy()
+def test_a_loss_per_entry_is_masked_like_one_that_ignores_missing_labels_itself():
+    x, targets = partly_labelled()
     masked = fitted(lambda outputs, targets: (outputs - targets).abs(), x, targets)
     # Each batch has 20 entries in 7 rows.
     by_row = fitted(lambda o, t: ((o - t.nan_to_num()).abs() * t.isfinite()).sum(1) * 7 / 20, x, targets)
@@ -55,25 +55,89 @@ def test_a_loss_per_entry_is_masked_like_one_that_passes_over_the_gaps_itself():
 
 
 @pytest.mark.parametrize(
-    ("formula", "gap"),
+    ("formula", "mark", "fault"),
     [
-        (lambda o, t: (o - t).abs().mean(1), torch.nan),
-        (lambda o, t: (o - t).square().nanmean(1), torch.nan),  # its value is finite, and its gradient is not
-        (lambda o, t: F.binary_cross_entropy_with_logits(o, t.float(), reduction="none").mean(1), -100),
-        (lambda o, t: -o.log_softmax(1).gather(1, t).mean(1), -100),
+        (lambda o, t: (o - t).abs().mean(1), torch.nan, "its value is not finite"),
+        (lambda o, t: (o - t).square().nanmean(1), torch.nan, "its gradient is not finite"),
+        (
+            lambda o, t: F.binary_cross_entropy_with_logits(o, t.float(), reduction="none").mean(1),
+            -100,
+            "takes the mark -100 for a label",
+        ),
+        (lambda o, t: -o.log_softmax(1).gather(1, t).mean(1), -100, "raised RuntimeError"),
     ],
 )
-def test_a_loss_that_cannot_take_gaps_loses_those_rows_and_is_told(formula, gap):
-    x, targets = gappy()
-    labels = (x > 0).long() if gap == -100 else x
-    with pytest.warns(UserWarning, match="'y' lost 2 of its 14 labelled rows"):
-        model = fitted(formula, x, labels.masked_fill(targets.isnan(), gap))
-    whole = fitted(formula, x, labels.masked_fill(targets.isnan().any(1, keepdim=True), gap))
+def test_a_loss_that_cannot_take_missing_labels_loses_those_rows_and_is_told(formula, mark, fault):
+    x, targets = partly_labelled()
+    labels = (x > 0).long() if mark == -100 else x
+    with pytest.warns(UserWarning, match="'y' lost 2 of its 14 labelled rows"), pytest.warns(UserWarning, match=fault):
+        model = fitted(formula, x, labels.masked_fill(targets.isnan(), mark))
+    whole = fitted(formula, x, labels.masked_fill(targets.isnan().any(1, keepdim=True), mark))
     assert torch.equal(flat(model), flat(whole))
 
 
+class Position(mw.Regression):
+    def loss(self, outputs, targets):
+        return super().loss(outputs, targets).mean(1)
+
+
+class Dice(mw.Segmentation):
+    def loss(self, outputs, targets):
+        shares, truth = outputs.softmax(1), F.one_hot(targets.long(), 2).movedim(-1, 1)
+        return 1 - ((2 * (shares * truth).sum((2, 3)) + 1) / ((shares + truth).sum((2, 3)) + 1)).mean(1)
+
+
+class MaskedDice(mw.Segmentation):
+    def loss(self, outputs, targets):
+        known = (targets != self.ignore_index)[:, None]
+        shares, truth = outputs.softmax(1) * known, F.one_hot((targets == 1).long(), 2).movedim(-1, 1) * known
+        return 1 - ((2 * (shares * truth).sum((2, 3)) + 1) / ((shares + truth).sum((2, 3)) + 1)).mean(1)
+
+
+@pytest.mark.filterwarnings("ignore:The loss of the task")
+@pytest.mark.parametrize("kind", [Position, Dice, MaskedDice])
+def test_a_shipped_kind_with_a_loss_per_row_keeps_its_figures_and_intervals(kind):
+    x, targets = partly_labelled()
+    arguments, trunk = {"size": 3}, {}
+    if kind is not Position:
+        x, arguments, trunk = torch.randn(16, 4, 1, 3), {"num_classes": 2, "ignore_index": 255}, {"trunk": nn.Identity}
+        targets = (targets > 0).byte().masked_fill(targets.isnan(), 255)[:, None]
+    models = [tiny_model(tasks={"y": task(**arguments)}, **trunk) for task in (kind, kind.__base__)]
+    for model in models:
+        quiet_trainer().validate(model, loader(x, {"y": targets}), verbose=False)
+    by_row, by_entry = (model.report["tasks"]["y"] for model in models)
+    assert by_row | {"loss": None} == by_entry | {"loss": None}
+    assert_close(*(model.intervals(x, 0.5) for model in models))
+    if kind is not Position:
+        rows = (targets != 255).flatten(1).sum(1) >= (3 if kind is Dice else 1)
+        losses = [models[0].tasks["y"].loss(each[rows], targets[rows]) for each in models[0].ensemble.outputs(x)["y"]]
+        assert by_row["loss"] == pytest.approx(torch.cat(losses).mean().item())
+
+
+@pytest.mark.parametrize(("takes_gaps", "labels"), [(True, 40), (False, 12)])
+def test_takes_gaps_settles_it_without_a_check(takes_gaps, labels, recwarn):
+    (x, targets), task = partly_labelled(), Custom(lambda o, t: (o - t.nan_to_num()).abs().mean(1))
+    task.takes_gaps = takes_gaps
+    assert scored(tiny_model(tasks={"y": task}), x, {"y": targets})["y"]["labels"] == labels
+    assert not [warning for warning in recwarn if "The loss" in str(warning.message)]
+
+
+def test_a_task_may_say_which_rows_are_labelled():
+    class Positive(Custom):
+        def labelled(self, targets):
+            return targets[:, 0] > 0
+
+    x, _ = tiny_data()
+    model, rows = tiny_model(tasks={"y": Positive(lambda o, t: (o - t).abs().mean(1))}), x[:, 0] > 0
+    figures = scored(model, x, {"y": x})["y"]
+    assert (figures["labels"], figures["mae"]) == (
+        rows.sum(),
+        pytest.approx((model(x)["y"] - x)[rows].abs().mean().item()),
+    )
+
+
 def test_a_tasks_own_parameter_is_trained():
-    class Offset(Own):
+    class Offset(Custom):
         def loss(self, outputs, targets):
             return (outputs + self.shift - targets).square().mean(1) / 2
 
@@ -102,7 +166,7 @@ def test_a_task_is_standardised_in_the_first_epoch_that_has_its_labels():
     assert_close(model.tasks["late"].column_state(), expected.double())
 
 
-def test_a_loader_per_task_equals_one_with_gaps():
+def test_a_loader_per_task_equals_one_with_missing_labels():
     x, targets = tiny_data(24)
     apart, together = (tiny_model(kernel_space="parameters") for _ in range(2))
     first, second = (
