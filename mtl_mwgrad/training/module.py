@@ -46,6 +46,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
     """Trains m networks at once: the trunks move by MWGraD, the heads by SVGD.
 
     A batch is `(inputs, {task name: targets})`. It may leave out tasks, so each can have a loader of its own.
+    A third item, (B,), weighs its rows in the losses and the metrics.
 
     Args:
         trunk: Makes a fresh trunk for each particle: a shipped one such as ConvNet, or any factory of an nn.Module.
@@ -257,7 +258,9 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
     def _start_scoring(self, split: str) -> None:
         loaders = lightning_internals.evaluation_loaders(self.trainer)
-        self._scoring = ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size))
+        self._scoring = ScoringPass(
+            split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration
+        )
 
     def _finish_scoring(self) -> None:
         self.report, self._scoring = self._scoring.finish(self), None
@@ -276,15 +279,19 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
             return self.ensemble(self._encoded(inputs))
 
     @torch.no_grad()
-    def intervals(self, inputs: Any, coverage: float = 0.9, tasks: Collection[str] | None = None) -> dict[str, Any]:
+    def intervals(
+        self, inputs: Any, coverage: float = 0.9, tasks: Collection[str] | None = None, per_class: bool = False
+    ) -> dict[str, Any]:
         """Per task, `(lower, upper)` for numbers, or a boolean set (B, C) of classes, calibrated on validation.
 
         Args:
             coverage: The least probability with which it holds the label of a row like the validation rows.
             tasks: The names of the tasks to answer for. By default all that are of a shipped kind.
+            per_class: Make the sets hold each class with that probability. A warning names the classes that have
+                too few validation labels for this.
         """
         with evaluating(self.ensemble), full_precision(self.device):
-            return conformal.regions(self.ensemble, self.calibration, self._encoded(inputs), coverage, tasks)
+            return conformal.regions(self.ensemble, self.calibration, self._encoded(inputs), coverage, tasks, per_class)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Prediction]:
         if not has_targets(batch):
