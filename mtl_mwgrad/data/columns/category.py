@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.data.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.data.columns.keys import word_keys
 from mtl_mwgrad.data.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
+from mtl_mwgrad.data.columns.spelling import free_form_cells, is_mostly_numbers
 
 if TYPE_CHECKING:
     from mtl_mwgrad.data.choices import Choices
@@ -37,6 +39,19 @@ class Category(InputColumn):
     def matches(cls, table: Table, name: str) -> bool:
         return True
 
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> Category:
+        if name not in choices.declared and is_mostly_numbers(table, name):
+            odd = free_form_cells(table, name)
+            log.warning(
+                "%s is read as categories: it is mostly numbers, but %s cells are written in other ways (%s). "
+                "To have numbers, write them all alike.",
+                name,
+                f"{odd.sum():,}",
+                listed(map(repr, table.text(name).distinct(odd)), 3),
+            )
+        return cls(name)
+
     def describe(self) -> str:
         return f"{self.name} ({len(self.categories)}{' and a pool of the rare ones' if self.pools else ''})"
 
@@ -45,18 +60,19 @@ class Category(InputColumn):
 
     def identifies_rows(self, table: Table) -> bool:
         """Most rows have a value to themselves, and hardly any has a frequent one."""
-        counts = _counts(table.categories(self.name), slice(None))
+        counts = table.categories(self.name).counts()
         is_many = len(counts) > max(FEWEST_ROWS_FOR_IDENTIFIERS, counts.sum() / 2)
         return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
         cells, is_declared = table.categories(self.name), self.name in choices.declared
-        counts = _counts(cells, train)
+        counts = cells.counts(train)
         pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
+        pools |= not is_declared and is_mostly_numbers(table, self.name)  # free-form entries
         if pools and not is_declared:  # among so many, Peru and PERU are one
             spelling = {cells.words[code].casefold(): cells.words[code] for code in counts.argsort(kind="stable")}
             cells = cells.map(lambda word: spelling[word.casefold()])
-            counts = _counts(cells, train)
+            counts = cells.counts(train)
         most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
         kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
         if not is_declared:
@@ -102,8 +118,3 @@ def category_codes(cells: Cells, known: tuple[str, ...]) -> np.ndarray:
     for name, code in exact.items():
         folded[name.casefold()] = np.nan if name.casefold() in folded else code
     return cells.spread([exact.get(word, folded.get(word.casefold(), np.nan)) for word in cells.words], np.nan)
-
-
-def _counts(cells: Cells, rows: np.ndarray | slice) -> np.ndarray:
-    """How often each of the words occurs in `rows`."""
-    return np.bincount(cells.codes[rows] + 1, minlength=len(cells.words) + 1)[1:]

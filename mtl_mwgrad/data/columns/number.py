@@ -10,6 +10,7 @@ import numpy as np
 
 from mtl_mwgrad.data.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.data.columns.keys import number_keys
+from mtl_mwgrad.data.columns.spelling import commonest_unit, free_form_cells, is_mostly_numbers
 
 if TYPE_CHECKING:
     from mtl_mwgrad.data.choices import Choices
@@ -22,20 +23,41 @@ _IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*)|.*[a-z]I[dD]")
 
 @dataclass(frozen=True)
 class Number(InputColumn):
+    """
+    Args:
+        centre, scale, flagged, seen: As in a `NumberSlot`.
+        unit: The currency or unit that a cell may have, such as $ or kg.
+        decimal: The decimal mark in training. It reads a later 1,250 if nothing else in that file shows the mark.
+        decimal_varies: The training file's columns had different marks, so other columns say nothing of this one's.
+    """
+
     kind = "number"
     centre: float = 0.0
     scale: float = 1.0
     flagged: bool = False
     seen: tuple[float, float] | None = None
+    unit: str = ""
+    decimal: str | None = None
+    decimal_varies: bool = False
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
-        """A few words among numbers are mistakes, which `values` then names."""
-        return table.not_numbers(name).sum() <= (~table.missing(name)).sum() / 2
+        """Most cells are numbers. The others are taken for mistakes, which `values` refuses with the cure."""
+        return table.is_typed(name) or (is_mostly_numbers(table, name) and not free_form_cells(table, name).any())
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> Number:
+        if table.is_typed(name):
+            return cls(name)
+        unit = commonest_unit(table, name)
+        return cls(name, unit=unit, decimal=table.decimal_mark(name), decimal_varies=len(table.marks_in_file) > 1)
+
+    def describe(self) -> str:
+        return f"{self.name} (in {self.unit})" if self.unit else self.name
 
     def values(self, table: Table) -> np.ndarray:
         """float64, with NaN where a cell is missing."""
-        return table.numbers(self.name)
+        return table.numbers(self.name, self.unit, self.decimal, self.decimal_varies)
 
     def row_keys(self, table: Table) -> np.ndarray:
         return number_keys(self.values(table))

@@ -1,7 +1,8 @@
 """Finding columns by name or by pattern."""
 
+import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from fnmatch import fnmatchcase
 
 from mtl_mwgrad.checks import listed, suggestion
@@ -12,7 +13,11 @@ def column_name(header: object) -> str:
 
 
 def column_key(header: object) -> str:
-    """Headers match whatever their letter case and spacing."""
+    """Equal for headers that differ only in letter case, spaces and underscores. x1_1 and x11 stay apart."""
+    return re.sub(r"(?<![0-9])[ _]+|[ _]+(?![0-9 _])", "", _caseless(header)).replace("_", " ")
+
+
+def _caseless(header: object) -> str:
     return _spelling(header).casefold()
 
 
@@ -26,7 +31,7 @@ def is_pattern(name: str) -> bool:
 
 def matching(pattern: str, names: Collection[str]) -> list[str]:
     """As in a shell. If nothing matches, brackets are tried as part of the name, and then any letter case."""
-    for form in (_spelling, column_key):
+    for form in (_spelling, _caseless):
         for glob in (form(pattern), form(pattern).replace("[", "[[]")):
             if found := [name for name in names if fnmatchcase(form(name), glob)]:
                 return found
@@ -37,19 +42,21 @@ class Header:
     """The column names of `owner`, which is how messages call the table."""
 
     def __init__(self, headers: Iterable[object], owner: str) -> None:
-        self.names, self.owner = [column_name(header) for header in headers], owner
-        self._by_spelling: dict[str, list[int]] = {}
-        self._by_key: dict[str, list[int]] = {}
-        for place, name in enumerate(self.names):
-            self._by_spelling.setdefault(_spelling(name), []).append(place)
-            self._by_key.setdefault(column_key(name), []).append(place)
+        self.owner = owner
+        # A blank header gets the name that pandas gives it, so that `ignore` can name it either way.
+        self.names = [column_name(header) or f"Unnamed: {place}" for place, header in enumerate(headers)]
+        self._places: dict[Callable[[object], str], dict[str, list[int]]] = {}
+        for form in (_spelling, _caseless, column_key):
+            places = self._places[form] = {}
+            for place, name in enumerate(self.names):
+                places.setdefault(form(name), []).append(place)
 
     def __contains__(self, name: str) -> bool:
-        return column_key(name) in self._by_key
+        return bool(self.places(name))
 
     def places(self, name: str) -> list[int]:
-        """The exact spelling wins over one in another letter case."""
-        return self._by_spelling.get(_spelling(name)) or self._by_key.get(column_key(name), [])
+        """The exact spelling wins over another letter case, and that over other spaces and underscores."""
+        return next((found for form, places in self._places.items() if (found := places.get(form(name)))), [])
 
     def place(self, name: str) -> int:
         places = self.places(name)
@@ -65,7 +72,7 @@ class Header:
         return places[0]
 
     def require(self, names: Iterable[str]) -> None:
-        """Each name has a column of its own: where `t` is absent, `T` must not stand for both."""
+        """No two names may find the same column: where `t` is absent, `T` must not stand for both."""
         seen: dict[int, str] = {}
         for name in names:
             if (other := seen.setdefault(self.place(name), name)) != name:
@@ -87,6 +94,6 @@ class Header:
         )
 
     def others(self, skip: Collection[int]) -> list[str]:
-        """A column without a name is a saved index."""
-        unnamed = (not name or (name.startswith("Unnamed: ") and name[9:].isdigit()) for name in self.names)
+        """The columns that are not in `skip`. One without a name is a saved index, and is left out too."""
+        unnamed = (name.startswith("Unnamed: ") and name[9:].isdigit() for name in self.names)
         return [self.names[place] for place, blank in enumerate(unnamed) if not blank and place not in skip]

@@ -31,19 +31,21 @@ def read_table(
     decimal: str | None = None,
     missing_values: list[str] | None = None,
     hints: Collection[str] = (),
+    missing_by_value: bool = True,
 ) -> Table:
     """The header must name the `wanted` columns. `hints` are further names or patterns to recognise it by."""
+    options = decimal, missing_values, missing_by_value
     if isinstance(source, pd.DataFrame):
-        table = Table.from_frame(source, None, decimal, missing_values)
+        table = Table.from_frame(source, None, *options)
     elif (data := _unpacked(source)).startswith(b"PAR1") or source.suffix.lower() == ".parquet":
-        table = Table.from_frame(_read_parquet(source, data), source, decimal, missing_values)
+        table = Table.from_frame(_read_parquet(source, data), source, *options)
     else:
         if data.startswith(_ZIP):
             records = read_workbook(source, data, [*wanted, *hints], decimal, MAX_CELLS)
         else:
             records = read_text(source, data, [*wanted, *hints], encoding, MAX_CELLS)
         frame = pd.DataFrame(records.rows, index=records.numbers, columns=records.header, dtype=object)
-        table = Table(frame, source, decimal, missing_values, semicolons=records.delimiter == ";")
+        table = Table(frame, source, *options, records.delimiter == ";", records.percentages)
     for name in wanted:
         table.header.place(name)
     if not len(table):

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Collection, Iterable
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from mtl_mwgrad.data.reading.names import column_key, is_pattern, matching
+from mtl_mwgrad.data.reading.names import column_key, column_name, is_pattern, matching
 
 #: The header is looked for among this many rows.
 HEADER_ROWS = 50
@@ -17,6 +18,7 @@ class Records(NamedTuple):
     rows: list[list[str]]
     numbers: list[int]  # of the rows, as a spreadsheet shows them
     delimiter: str | None
+    percentages: frozenset[int] = frozenset()  # the places of the columns in which a workbook shows 0.12 as 12%
 
 
 class Candidate(NamedTuple):
@@ -28,18 +30,36 @@ class Candidate(NamedTuple):
 
 
 def find_header(rows: Iterable[list[str]], wanted: Collection[str]) -> Candidate:
-    """The first row that has most of the `wanted` names and patterns."""
-    entries, best = {column_key(name) for name in wanted}, Candidate()
-    for number, row in zip(range(1, HEADER_ROWS + 1), rows, strict=False):
-        if keys := {column_key(cell) for cell in row} - {""}:
-            found = len(keys & entries)
-            # Examples can match a pattern too, and outnumber a header with blanks. Rows above them are narrower.
-            is_example = best.score[0] and best.score[1] > len(row) / 2
-            if not is_example:
-                found += sum(bool(matching(entry, keys)) for entry in entries - keys if is_pattern(entry))
-            if (found, len(keys)) > best.score:
-                best = Candidate((found, len(keys)), number, tuple(row))
+    """The first row that has most of the `wanted` names and patterns. Titles may stand above it."""
+    names, patterns = {column_key(name) for name in wanted}, [entry for entry in wanted if is_pattern(entry)]
+    first_rows, best = list(islice(rows, HEADER_ROWS)), Candidate()
+    for number, row in enumerate(first_rows, 1):
+        keys = [column_key(cell) for cell in row]
+        if not (filled := set(keys) - {""}):
+            continue
+        found = filled & names
+        may_be_example = _spans(best.cells, row)
+        if may_be_example:  # a word that comes again in its column is a value, even if a column has that name
+            below = first_rows[number:]
+            found -= {key for place, key in enumerate(keys) if key in found and _recurs(row, place, below)}
+        count = len(found)
+        if not (may_be_example and best.score[0]):  # examples can match a pattern too
+            cells = [column_name(cell) for cell in row if cell.strip()]
+            count += sum(bool(matching(entry, cells)) for entry in patterns if column_key(entry) not in filled)
+        if count > best.score[0] or (not may_be_example and (count, len(filled)) > best.score):
+            best = Candidate((count, len(filled)), number, tuple(row))
     return best
+
+
+def _spans(above: tuple[str, ...], row: list[str]) -> bool:
+    """Whether `above` is wide enough to be the header of `row`. A title is not. A saved index has no name."""
+    width = max(place for place, cell in enumerate(row, 1) if cell.strip())
+    named = sum(bool(cell.strip()) for cell in above)
+    return len(above) >= width and named > 0 and named + (not above[0].strip()) > width / 2
+
+
+def _recurs(row: list[str], place: int, below: list[list[str]]) -> bool:
+    return any(other != row and other[place : place + 1] == [row[place]] for other in below)
 
 
 def collect(path: Path, found: Candidate, below: Iterable[list[str]], delimiter: str | None, max_cells: int) -> Records:

@@ -7,13 +7,16 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from mtl_mwgrad.checks import listed, require_extra
-from mtl_mwgrad.data.reading.records import Records, collect, find_header
+from mtl_mwgrad.data.reading.numbers import unambiguous
+from mtl_mwgrad.data.reading.records import HEADER_ROWS, Records, collect, find_header
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +47,8 @@ def read_workbook(path: Path, data: bytes, wanted: Collection[str], decimal: str
             if len(filled) > 1:
                 log.warning("%s: reading the sheet %r, since no other has the columns.", path, title)
             below = islice(_rows(book[title], decimal), headers[title].number, None)
-            return collect(path, headers[title], below, None, max_cells)
+            records = collect(path, headers[title], below, None, max_cells)
+            return records._replace(percentages=_percentages(book[title], headers[title].number))
     except (KeyError, OSError, SyntaxError, TypeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from None
 
@@ -64,10 +68,18 @@ def _rows(sheet: Any, decimal: str | None) -> Iterator[list[str]]:
         yield [_text(value, decimal or ".") for value in row]
 
 
+def _percentages(sheet: Any, header: int) -> frozenset[int]:
+    rows = sheet.iter_rows(min_row=header + 1, max_row=header + HEADER_ROWS)
+    return frozenset(
+        place for row in rows for place, cell in enumerate(row) if (cell.number_format or "").endswith("%")
+    )
+
+
 def _text(value: Any, decimal: str) -> str:
     if isinstance(value, float):
-        # A fourth decimal keeps 1.125 from being taken for a number with a thousands mark.
-        return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", decimal)
+        return unambiguous(value, decimal)
+    if isinstance(value, timedelta):  # with its days, or it would pass for a time of day
+        return str(pd.Timedelta(value))
     if isinstance(value, datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else str(value)
