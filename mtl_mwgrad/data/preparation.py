@@ -12,6 +12,7 @@ from torch import Tensor
 from mtl_mwgrad.data import fitting, splits
 from mtl_mwgrad.data.choices import Choices
 from mtl_mwgrad.data.columns.column import InputColumn, TargetColumn
+from mtl_mwgrad.data.columns.date import Date
 from mtl_mwgrad.data.columns.keys import number_keys, word_keys
 from mtl_mwgrad.data.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.data.inheritance import Inheritance
@@ -99,11 +100,11 @@ def _fitted(
 
 def _times(table: Table, rule: SplitRule, inputs: list[InputColumn], choices: Choices) -> np.ndarray | None:
     if rule.time_column is None:
-        dates = [column.name for column in inputs if column.kind == "date"]
+        dates = [column.name for column in inputs if isinstance(column, Date) and column.has_days]
         if dates and rule.is_random:
             log.warning(
-                "The split is random, which flatters a model that must predict later dates. To test on the latest "
-                "rows, set `time_column` to %s.",
+                "If %s tells when a row happened, the random split flatters a model that must predict later rows. "
+                "To test on the latest rows, make it the `time_column`.",
                 dates[0],
             )
         return None

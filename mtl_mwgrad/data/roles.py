@@ -56,7 +56,11 @@ class ColumnArguments:
         if given.is_complete:
             kinds = self._among(stored={column.name: column.kind for column in given.schema.targets})
             header.require([*kinds, *inputs])
-            return Choices(kinds, tuple(inputs), weight_column=self.weight_column)
+            # The time column may be no input, and is then not in the schema.
+            times = [name for name in [self.time_column] if name and name in header]
+            present = {entry: kind for entry, kind in (self.columns or {}).items() if entry in header}
+            declared = _per_column(header, present, "columns", times)
+            return Choices(kinds, tuple(inputs), declared, weight_column=self.weight_column)
         kinds, chosen = self._roles(header)
         for name in kinds.keys() & inputs:
             raise ValueError(f"The column {name!r} is an input of the model, so it cannot be a target. Leave it out.")

@@ -102,7 +102,7 @@ class Schema:
             source = pd.DataFrame([source] if is_one_row else source)
         missing_values = None if self.missing_values is None else list(self.missing_values)
         wanted = [*(column.name for column in self.inputs), *also]
-        return read_table(source, wanted, encoding, decimal, missing_values, hints)
+        return read_table(source, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)
 
     def encode_inputs(self, table: Table) -> Tensor:
         """(rows, slots), or (rows, channels, size, size) for a column of images."""

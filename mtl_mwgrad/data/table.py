@@ -82,7 +82,7 @@ class TableDataModule(BatchedDataModule):
         stratify: Give each part of a random split its share of every class.
         group_column: A column, such as a patient or a site, whose rows stay in one part of the split.
         columns: Per column or pattern, its kind, where detection is wrong: number, category, date, duration, text
-            or image.
+            or image. For dates in doubt: date:dmy, date:mdy or date:ymd.
         time_column: A column of dates or numbers. Validation and test are then the latest rows.
         weight_column: A column that weighs the rows in losses and metrics.
         positive: Per binary target, its positive class. By default yes, true or 1, and otherwise the rarer one.

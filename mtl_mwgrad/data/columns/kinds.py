@@ -3,6 +3,8 @@
 from mtl_mwgrad.data.columns.category import Category
 from mtl_mwgrad.data.columns.class_target import BinaryTarget, ClassTarget
 from mtl_mwgrad.data.columns.column import Column, InputColumn, TargetColumn
+from mtl_mwgrad.data.columns.date import Date
+from mtl_mwgrad.data.columns.duration import Duration
 from mtl_mwgrad.data.columns.image import Photo
 from mtl_mwgrad.data.columns.mask import MaskTarget
 from mtl_mwgrad.data.columns.number import Number
@@ -12,9 +14,10 @@ from mtl_mwgrad.data.columns.text import Text
 from mtl_mwgrad.data.columns.value_map import ValueMapTarget
 
 #: A column is of the first kind that matches it.
-_INPUTS: list[type[InputColumn]] = [Number, Photo, Text, Category]
+_INPUTS: list[type[InputColumn]] = [Duration, Date, Number, Photo, Text, Category]
 _TARGETS: list[type[TargetColumn]] = [ClassTarget, BinaryTarget, NumberTarget, MaskTarget, ValueMapTarget]
 
 INPUT_KINDS = {column.kind: column for column in _INPUTS}
+INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}  # for a column that leaves its order open
 TARGET_KINDS = {column.kind: column for column in _TARGETS}
 ALL_KINDS: dict[str, type[Column]] = {**INPUT_KINDS, **TARGET_KINDS, Pixels.kind: Pixels}
