@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch.nn import functional as F
 from mtl_mwgrad.data.columns.map import MapTarget
 from mtl_mwgrad.data.columns.mask import COLOUR, MaskTarget
 from mtl_mwgrad.data.map_files import resized_by_picking, upright_size
+from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.files import replacing
 from mtl_mwgrad.tasks.task import Prediction
 
@@ -23,40 +24,45 @@ from mtl_mwgrad.tasks.task import Prediction
 LARGEST_BATCH = 4
 
 
+def map_targets(schema: Schema | None, tasks: Collection[str]) -> list[MapTarget]:
+    """Those of the `tasks` that were learnt from a table's masks or maps."""
+    targets = () if schema is None else schema.targets
+    return [column for column in targets if isinstance(column, MapTarget) and column.name in tasks]
+
+
 class MapWriter:
-    """Writes `folder/TASK/PHOTO_FIELD.png`, `.tiff` or `.npy`, for the prediction and each figure that goes with it.
+    """Beside `NAME.csv`, writes `NAME_maps/TASK/PHOTO_FIELD.png`, `.tiff` or `.npy`, for each field of a prediction.
 
     Args:
+        output: The CSV file that will name the images.
         columns: The targets to write maps for.
-        photos: The photo of every row that will be predicted.
+        photos: The photo of every row that will be predicted. A row without one gets no maps.
     """
 
-    def __init__(self, folder: Path, columns: Sequence[MapTarget], photos: Sequence[Path]) -> None:
-        self.folder, self.columns, self.photos = folder, columns, photos
-        self._stems = _distinct_stems(photos)
+    def __init__(self, output: Path, columns: Sequence[MapTarget], photos: Sequence[Path | None]) -> None:
+        self.folder, self.columns, self.photos = output.with_name(f"{output.stem}_maps"), columns, photos
+        #: The CSV's columns, such as mask_confidence: each row's file, relative to the CSV's folder.
+        self.files: dict[str, list[str | None]] = {}
+        self._rows_written = 0
+        self._stems = _distinct_stems(list(filter(None, photos)))
         self._subfolders = [re.sub(r"[^\w -]", "_", column.name) for column in columns]
         if len({name.casefold() for name in self._subfolders}) < len(columns):
             self._subfolders = [f"{place}_{name}" for place, name in enumerate(self._subfolders)]
 
-    def write(
-        self, first_row: int, predictions: Mapping[str, Prediction], regions: Mapping[str, Any]
-    ) -> list[dict[str, Path]]:
-        """Write a batch's maps. Per row, return its files under the names of a CSV's columns, such as mask_confidence.
-
-        Args:
-            regions: What `intervals` returned for the batch, or nothing.
-        """
-        rows = range(first_row, first_row + len(predictions[self.columns[0].name].value))
-        written: list[dict[str, Path]] = [{} for _ in rows]
-        for place, row in enumerate(rows):
-            size = upright_size(self.photos[row])
+    def write(self, predictions: Mapping[str, Prediction], regions: Mapping[str, Any]) -> None:
+        """Write the maps of the next batch. `regions` are its intervals and sets, if there are any."""
+        for place in range(len(predictions[self.columns[0].name].value)):
+            row, self._rows_written = self._rows_written, self._rows_written + 1
+            if (photo := self.photos[row]) is None:
+                continue
+            size = upright_size(photo)
             for column, subfolder in zip(self.columns, self._subfolders, strict=True):
                 prediction = Prediction(*(field[place].cpu() for field in predictions[column.name]))
                 maps = _maps(column, prediction, size) | _region_maps(regions.get(column.name), place, size)
                 for field, content in maps.items():
-                    key = f"{column.name}_{field}"
-                    written[place][key] = _save(content, self.folder / subfolder / f"{self._stems[row]}_{field}")
-        return written
+                    path = _save(content, self.folder / subfolder / f"{self._stems[photo]}_{field}")
+                    cells = self.files.setdefault(f"{column.name}_{field}", [None] * len(self.photos))
+                    cells[row] = os.fsencode(path.relative_to(self.folder.parent).as_posix()).decode(errors="replace")
 
 
 def mask_image(column: MaskTarget, classes: np.ndarray) -> Image.Image:
@@ -118,10 +124,12 @@ def _save(content: Image.Image | Tensor, stem: Path) -> Path:
     return path
 
 
-def _distinct_stems(photos: Sequence[Path]) -> list[str]:
+def _distinct_stems(photos: Sequence[Path]) -> dict[Path, Path]:
     """Each photo's path below the folder that they have in common. The suffix stays only where it tells two apart."""
-    paths = [Path(os.path.abspath(photo)) for photo in photos]
-    common = os.path.commonpath([path.parent for path in paths]) if paths else ""
-    relative = [path.relative_to(common) for path in paths]
-    counts = Counter(path.with_suffix("") for path in set(relative))
-    return [str(path if counts[path.with_suffix("")] > 1 else path.with_suffix("")) for path in relative]
+    absolute = {photo: Path(os.path.abspath(photo)) for photo in photos}
+    common = os.path.commonpath([path.parent for path in absolute.values()]) if photos else ""
+    relative = {photo: path.relative_to(common) for photo, path in absolute.items()}
+    counts = Counter(path.with_suffix("") for path in set(relative.values()))
+    return {
+        photo: path if counts[path.with_suffix("")] > 1 else path.with_suffix("") for photo, path in relative.items()
+    }
