@@ -1,6 +1,7 @@
 """The defaults for a table, and fine-tuning on another."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,10 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.run_folders import differences
-from mtl_mwgrad.recipes import table_recipe
+from mtl_mwgrad.data.loaders import EpochSampler
+from mtl_mwgrad.recipes import inherited_picks, presets, trial
 from tests.helpers import assert_same_state, checkpoint, mwgrad, newest_run
 
 TARGETS = {"y*": "regression"}
@@ -35,38 +38,82 @@ def train(*flags, path="table.csv", targets=TARGETS):
     return newest_run(), yaml.safe_load((newest_run() / "config.yaml").read_text())
 
 
-@pytest.fixture(autouse=True)
-def _short_trial(monkeypatch):
-    monkeypatch.setattr(table_recipe, "TRIAL_STEPS", 60)
-
-
-@pytest.mark.parametrize(("noise", "expected"), [(0, "precise"), (3, "noisy")])
-def test_the_trial_tells_noise_from_none_without_the_test_rows(noise, expected):
-    frame = table(noise).assign(part=np.repeat(["train", "val", "test"], [140, 60, 40]))
-    frame.loc[frame.part == "test", ["y1", "y2"]] = 1e9
-    before = torch.get_rng_state()
-    assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS, split_column="part")).name == expected
-    assert torch.equal(torch.get_rng_state(), before)
-
-
-def test_one_separable_task_does_not_decide_the_trial():
-    frame = table(3)
-    frame = frame.assign(a=frame.a + 3 * np.sign(frame.a), sign=frame.a > 0)
-    assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS | {"sign": "binary"})).name == "noisy"
+def picking(monkeypatch, *picks):
+    """Replace the trial by its result. The list that is returned gets an entry for each trial."""
+    calls = []
+    monkeypatch.setattr(trial, "pick", lambda *arguments: calls.append(arguments) or presets.Picks(*picks))
+    return calls
 
 
 def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(capsys, monkeypatch):
-    table(0)
+    frame = table(0)
+    frame.assign(y1=np.exp(frame.y1)).to_csv("table.csv", index=False)
     flags = ["--model.num_particles", 2, "--model.trunk.feature_dim", 16, "--trainer.max_epochs"]
-    first, config = train(*flags, 2)
-    assert "Recipe precise: 2 × SharedMLP(depth=3, embedded=3, feature_dim=16), Muon" in capsys.readouterr().out
+    with monkeypatch.context() as patch:
+        picking(patch, "precise", ["y1"], [1.5, 1.0, 0.0])
+        first, config = train(*flags, 2)
+    said = "Recipe precise: 2 × SharedMLP(depth=3, embedded=3, input_scales=[1.5, 1.0, 0.0], feature_dim=16), Muon"
+    assert said in capsys.readouterr().out
     assert config["model"]["normalize_gradients"]
     assert config["model"]["temperature"] == pytest.approx(1 / 168, rel=0.01)
-    monkeypatch.delattr(mw.TableRecipe, "_tried")
+    assert config["data"]["init_args"]["log_targets"] == ["y1"]
+
+    model = mw.load(first / "checkpoints" / "best.ckpt")
+    assert model.tasks["y1"].log_offset is not None
+    assert torch.equal(model(frame)["y2"], model(frame.assign(c=0.0))["y2"])
+    assert not torch.equal(model(frame)["y2"], model(frame.assign(b=0.0))["y2"])
+
+    monkeypatch.delattr(trial, "Trial")
     mwgrad("train", "--config", first / "config.yaml")
     assert_same_state(checkpoint(newest_run()), checkpoint(first))
     Path("empty.yaml").write_text("seed_everything: 0")
-    assert checkpoint(train("--config", "empty.yaml", *flags, 3, "--ckpt_path", "last")[0])["global_step"] == 6
+    resumed, resumed_config = train("--config", "empty.yaml", *flags, 3, "--ckpt_path", "last")
+    assert checkpoint(resumed)["global_step"] == 6
+    assert (resumed_config["model"], resumed_config["data"]) == (config["model"], config["data"])
+
+
+def settings_of(*flags, **earlier):
+    data = ["--data", "TableDataModule", "--data.path", "table.csv", "--data.targets", json.dumps(TARGETS)]
+    return Request([*data, "--trainer.accelerator", "cpu", *map(str, flags)]).settings(**earlier)
+
+
+@pytest.mark.parametrize("batch_size", [None, 32])
+@pytest.mark.parametrize("devices", [1, 2, 3])
+def test_a_recipe_takes_the_same_steps_on_any_number_of_devices(devices, batch_size):
+    data = mw.TableDataModule(table(1, 1000), TARGETS, batch_size=batch_size)
+    trainer = mw.TableRecipe(data, "noisy").trainer(accelerator="cpu", devices=devices, strategy="ddp", **QUIET)
+    sampler = EpochSampler(data.dataset("train"), data.batch_size, devices, rank=0, seed=0)
+    assert trainer.max_epochs * math.ceil(len(sampler) / data.batch_size) == pytest.approx(200, rel=0.1)
+    assert trainer.max_epochs % trainer.check_val_every_n_epoch == 0
+    assert batch_size in (None, data.batch_size)
+    if devices == 2:
+        settings = settings_of("--recipe", "noisy", "--trainer.devices", 2, "--data.batch_size", batch_size or "null")
+        assert settings["trainer"]["max_epochs"] == trainer.max_epochs
+        assert settings["data"]["init_args"]["batch_size"] == data.batch_size
+
+
+def test_a_resumed_run_keeps_its_length_and_batch_on_several_devices():
+    table(1, 1000)
+    earlier = {"recipe": "noisy", "model": {"temperature": 0.00143}, "data": {"init_args": {"batch_size": 128}}}
+    for recorded, epochs in ({}, 32), ({"max_epochs": 64}, 64):  # the first release recorded no length
+        settings = settings_of("--trainer.devices", 2, earlier=earlier | recorded, checkpoint={})
+        assert settings["trainer"]["max_epochs"] == epochs
+        assert settings["data"]["init_args"].items() >= {"batch_size": 128, "log_targets": []}.items()
+
+
+def test_the_ranks_that_lightning_starts_take_over_the_first_ones_trial(monkeypatch):
+    frame, trials = table(1), picking(monkeypatch, "smooth", [], [1.0, 0.5, 0.1])
+    first = settings_of("--trainer.devices", 2)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert settings_of("--trainer.devices", 2) == first
+    assert len(trials) == 1
+
+    monkeypatch.delenv(inherited_picks.VARIABLE)
+    mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).trainer(accelerator="cpu", devices=2, **QUIET)
+    assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).input_scales == [1.0, 0.5, 0.1]
+    assert len(trials) == 2
+    mw.TableRecipe(mw.TableDataModule(frame.assign(y1=-frame.y1), TARGETS))
+    assert len(trials) == 3
 
 
 def test_the_control_is_plain_and_has_the_same_networks():
@@ -77,7 +124,7 @@ def test_the_control_is_plain_and_has_the_same_networks():
     assert plain["normalize_gradients"] is False
 
 
-def test_python_gets_the_same_recipe_and_ends_in_the_best_state():
+def test_python_gets_the_same_recipe_and_keeps_the_best_state():
     frame = table(3, 120)
     folder, config = train("--recipe", "plain", "--trainer.max_epochs", 1)
     data = mw.TableDataModule(frame, TARGETS)
@@ -90,17 +137,20 @@ def test_python_gets_the_same_recipe_and_ends_in_the_best_state():
     note = LambdaCallback(
         on_validation_end=lambda trainer, _: scores.append(float(trainer.callback_metrics["val/score"]))
     )
-    trainer = recipe.trainer(max_epochs=48, callbacks=note, num_sanity_val_steps=0, **QUIET)
+    trainer = recipe.trainer(
+        max_epochs=48, callbacks=note, num_sanity_val_steps=0, **QUIET | {"enable_checkpointing": True}
+    )
     trainer.fit(model, data)
     assert min(scores) < scores[-1]
     assert model.intervals(frame, 0.8)["y1"][0].shape == (120,)
     assert trainer.validate(model, data, verbose=False)[0]["val/score"] == pytest.approx(min(scores))
+    assert_close(mw.load(trainer.checkpoint_callback.best_model_path)(frame), model(frame))
 
 
 @pytest.mark.parametrize("epochs", [1, 7, 48, 97, 160])
 def test_the_last_epoch_is_validated(epochs):
-    assert epochs % table_recipe.validation_interval(epochs) == 0
-    assert epochs // table_recipe.validation_interval(epochs) >= min(epochs, 5)
+    assert epochs % presets.validation_interval(epochs) == 0
+    assert epochs // presets.validation_interval(epochs) >= min(epochs, 5)
 
 
 def test_init_from_takes_the_networks_and_the_encoding_and_says_which_heads(capsys):
@@ -115,7 +165,8 @@ def test_init_from_takes_the_networks_and_the_encoding_and_says_which_heads(caps
     assert "Heads kept: 'y1'. New heads: 'sign'." in capsys.readouterr().out
     before, after = mw.load(path), mw.load(second / "checkpoints" / "best.ckpt")
     assert_close(*(model.ensemble.features(model.ensemble.encoder.encode(frame)) for model in (before, after)))
-    assert_close(*(model.ensemble.outputs(model.ensemble.encoder.encode(frame))["y1"] for model in (before, after)))
+    # The new table's y1 has another mean and spread, so this fails if the kept head is given its scale.
+    assert_close(after.predict(frame)["y1"]._asdict(), before.predict(frame)["y1"]._asdict(), equal_nan=True)
     path.unlink()
     mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 2)
     assert checkpoint(second)["global_step"] == 2

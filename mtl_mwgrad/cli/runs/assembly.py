@@ -98,13 +98,13 @@ def make_model_from(
 ) -> MWGraDModule:
     """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
     if isinstance(datamodule, TableDataModule):
-        _inherit_schema(checkpoint, datamodule)
+        inherit_schema(checkpoint, datamodule)
     model = make_model(settings, datamodule)
     load_state(model, checkpoint, strict=False)
     return model
 
 
-def _inherit_schema(checkpoint: dict[str, Any], table: TableDataModule) -> None:
+def inherit_schema(checkpoint: dict[str, Any], table: TableDataModule) -> None:
     """The table keeps the checkpoint's inputs, and each target whose head can go on with it."""
     plain_schema, plain_split = table_state.unpacked(checkpoint["state_dict"])
     schema = None if plain_schema is None else Schema.from_plain(plain_schema)

@@ -8,19 +8,20 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.specs import resolve
-from mtl_mwgrad.cli.runs import run_folders
-from mtl_mwgrad.cli.runs.assembly import make_datamodule
+from mtl_mwgrad.cli.runs import assembly, recipe_plan, run_folders
 from mtl_mwgrad.cli.settings import defaults
 from mtl_mwgrad.cli.settings.config_files import CONFIGS, data_arguments, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.files import require_local
-from mtl_mwgrad.recipes.table_recipe import TableRecipe
+from mtl_mwgrad.recipes import presets
+
+Earlier = Mapping[str, Any]
 
 
 class Request:
-    """`--ckpt_path last` alone asks for the settings of the newest run."""
+    """A command's configs and flags. With `--ckpt_path last` and no config, it takes the newest run's config.yaml."""
 
     def __init__(self, arguments: list[str]) -> None:
         named, self._flags = take_flags(arguments, "--config", "-c")
@@ -37,30 +38,45 @@ class Request:
             self.asked.pop(key) for key in ("print_config", "ckpt_path", "trust")
         )
         if self.asked.get("data") is None:
-            complete = [own for own in shipped_configs() if "class_path" in read_config(CONFIGS / own).get("data", {})]
+            complete = [c for c in shipped_configs() if "class_path" in read_config(CONFIGS / c).get("data", {})]
             raise ValueError(
                 f"No data is chosen. Begin with --config and your own file, or one of: {', '.join(complete)}."
             )
-        self._completed: dict[str, Settings] = {}
+        self._parsed: dict[str, Settings] = {}
 
-    def settings(self, earlier: Mapping[str, Any] | None = None) -> Settings:
-        """A run that goes on from an `earlier` one keeps what was picked for that, and its release's defaults."""
-        name = self._recipe_after(earlier)
-        if name not in self._completed:
-            self._completed[name] = self._under(name)
-        settings, earlier = deepcopy(self._completed[name]), earlier or {}
+    def settings(self, earlier: Earlier | None = None, checkpoint: Mapping[str, Any] | None = None) -> Settings:
+        """The complete settings. A run that is resumed keeps what was picked for it, and its release's defaults.
+
+        Args:
+            earlier: The settings of the run to resume, from its config.yaml or from its checkpoint.
+            checkpoint: That checkpoint.
+        """
+        asked, name, beneath = self.asked, self._recipe_name(earlier), []
+        plan = None if name == "none" else self._plan(name, earlier, checkpoint)
+        if plan is not None:
+            name, beneath = plan.name, [defaults.of_recipe(plan.model, plan.epochs, asked)]
+        # A run that resumes from its own config.yaml does not need the file that it was started from.
+        if asked["init_from"] and (self.ckpt_path is None or Path(asked["init_from"]).expanduser().exists()):
+            beneath.append(defaults.of_origin(self.origin, asked))
+        if (key := repr(beneath)) not in self._parsed:  # the search for the last run asks many times
+            self._parsed[key] = parse([*beneath, *self._configs], self._flags) if beneath else asked
+        settings = {part: deepcopy(self._parsed[key][part]) for part in asked} | {"recipe": name}
+        earlier, data = earlier or {}, data_arguments(settings)
+        if plan is not None:
+            data |= {argument: value for argument, value in plan.data.items() if argument in data}
+            self._latest_plan = plan
+        elif "stratify" in data and not data_arguments(earlier).get("stratify", True):
+            data["stratify"] = False
         settings["monitor"] = settings["monitor"] or earlier.get("monitor", "val/score")
         if settings["model"]["lr_scheduler_interval"] is None:
             settings["model"]["lr_scheduler_interval"] = (earlier.get("model") or {}).get("lr_scheduler_interval")
-        was_stratified = data_arguments(earlier).get("stratify", True)
-        if name == "none" and not was_stratified and "stratify" in data_arguments(settings):
-            data_arguments(settings)["stratify"] = False
         return settings
 
     def datamodule(self, settings: Settings) -> Any:
-        """The table that the recipe has read already, if there is one."""
+        """For the latest `settings`. Under a recipe it is the table that may have been read already."""
         if settings["recipe"] == "none":
-            return make_datamodule(settings["data"])
+            return assembly.make_datamodule(settings["data"])
+        vars(self._table).update(self._latest_plan.data)
         return self._table
 
     @cached_property
@@ -71,10 +87,10 @@ class Request:
 
     @cached_property
     def _table(self) -> Any:
-        return make_datamodule(self.asked["data"])
+        return assembly.make_datamodule(self.asked["data"])
 
-    def _recipe_after(self, earlier: Mapping[str, Any] | None) -> str:
-        """`auto` is left only where a trial must decide."""
+    def _recipe_name(self, earlier: Earlier | None) -> str:
+        """It is `auto` only where a trial must decide."""
         asked = self.asked
         if asked["recipe"] != "auto":
             return asked["recipe"]
@@ -85,15 +101,11 @@ class Request:
             return (earlier or self.origin.get("run", {})).get("recipe", "none")
         return "noisy" if asked["trainer"]["fast_dev_run"] else "auto"
 
-    def _under(self, name: str) -> Settings:
-        asked, beneath = self.asked, []
-        if name != "none":
-            recipe = TableRecipe(self._table, name)
-            name, beneath = recipe.name, [defaults.of_recipe(recipe, asked)]
-        # A run that resumes from its own config.yaml does not need the file that it was started from.
-        if asked["init_from"] and (self.ckpt_path is None or Path(asked["init_from"]).expanduser().exists()):
-            beneath.append(defaults.of_origin(self.origin, asked))
-        settings = parse([*beneath, *self._configs], self._flags) if beneath else asked
-        if name != "none":
-            data_arguments(settings)["batch_size"] = recipe.batch_size
-        return {key: settings[key] for key in asked} | {"recipe": name}
+    def _plan(self, name: str, earlier: Earlier | None, checkpoint: Mapping[str, Any] | None) -> recipe_plan.Plan:
+        if not isinstance(self._table, TableDataModule):
+            raise presets.not_for_this_data(name)
+        if earlier is not None:
+            return recipe_plan.resumed(name, self._table, self.asked, earlier, checkpoint)
+        if self.asked["init_from"]:
+            assembly.inherit_schema(self.origin, self._table)
+        return recipe_plan.new(name, self._table, self.asked, self.prints)

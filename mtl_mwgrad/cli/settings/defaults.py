@@ -1,4 +1,4 @@
-"""Configs that stand beneath the user's own: a table's recipe, and the networks of the `--init_from` file."""
+"""Configs that the user's configs and flags override: a table's recipe, and the networks of the `--init_from` file."""
 
 import logging
 from typing import Any
@@ -7,16 +7,17 @@ from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.parsing import Settings
-from mtl_mwgrad.recipes.table_recipe import TableRecipe, validation_interval
+from mtl_mwgrad.recipes.presets import validation_interval
 
 log = logging.getLogger(__name__)
 
-#: The classes that the recipe's arguments suit. The parser would hand them on to any other, too.
+#: The classes that take the recipe's arguments. If the user chose another, the parser would pass it those too.
 _SUITED = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
 
 
-def of_recipe(recipe: TableRecipe, asked: Settings) -> Settings:
-    model, weighting = recipe.model_settings(), asked["model"]["weighting"]
+def of_recipe(model: Settings, epochs: int, asked: Settings) -> Settings:
+    """A recipe's `model` settings and `epochs`, less what does not go with the settings that were `asked` for."""
+    model, weighting = dict(model), asked["model"]["weighting"]
     if weighting is not None:  # so that a plain ensemble stays plain
         model["normalize_gradients"] = resolve(weighting["class_path"]).adaptive
     for key, suited in _SUITED.items():
@@ -25,13 +26,14 @@ def of_recipe(recipe: TableRecipe, asked: Settings) -> Settings:
     given = asked["trainer"]
     trainer: dict[str, Any] = {} if given["plugins"] else {"precision": "32-true"}  # bfloat16 would blur a precise fit
     if given["max_steps"] == -1:
-        trainer["max_epochs"] = recipe.epochs if given["max_epochs"] is None else given["max_epochs"]
+        trainer["max_epochs"] = epochs if given["max_epochs"] is None else given["max_epochs"]
         if given["val_check_interval"] is None:
             trainer["check_val_every_n_epoch"] = validation_interval(trainer["max_epochs"])
     return {"model": model, "trainer": trainer}
 
 
 def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
+    """The networks of the checkpoint that is fine-tuned."""
     stored = checkpoint["recipe"]["model"]
     model = {key: stored[key] for key in ("num_particles", "feature_dim")}
     for role in (role for role in network_spec.ROLES if stored[role] is not None):
@@ -65,5 +67,9 @@ def _class_name(spec: Any) -> str:
 
 def _as_call(spec: Any, *keys: str) -> str:
     arguments = spec.get("init_args", {}) if isinstance(spec, dict) else {}
-    shown = ", ".join(f"{key}={value}" for key, value in arguments.items() if key in (keys or arguments))
+    shown = ", ".join(f"{key}={_shortened(value)}" for key, value in arguments.items() if key in (keys or arguments))
     return f"{_class_name(spec)}({shown})"
+
+
+def _shortened(value: Any) -> Any:
+    return f"[{len(value):,} values]" if isinstance(value, list) and len(value) > 8 else value

@@ -24,9 +24,10 @@ from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
 Settings = dict[str, Any]
+RecipeName = Literal["auto", "none", "noisy", "smooth", "plain", "precise"]
 
 DEFAULT_ROOT = "runs"
-#: The short name means this package's. torch has a Muon too, which refuses biases.
+#: The short name Muon means this package's class. torch has one of that name too, which refuses biases.
 _MUON = re.compile(r"(?<![\w.])Muon\b")
 _TRAINER_DEFAULTS = {"default_root_dir": DEFAULT_ROOT, "log_every_n_steps": 10, "enable_model_summary": False}
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
@@ -34,7 +35,7 @@ an import path. Its arguments are flags too: --data.root DIR, --data.batch_size 
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
 _TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, or the import \
 path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
-_RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial on validation, and `none` leaves them \
+_RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial, and `none` leaves them \
 as they are for any other data."""
 _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, or the import path of any factory. The \
 trunk is then Identity by default, so that the particles are the heads alone."""
@@ -69,7 +70,7 @@ def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Setting
         parsed = parser.parse_args([*arguments, *flags])
         # The parser cannot write out the defaults of some of Lightning's callbacks, such as functions and devices.
         callbacks, parsed.trainer.callbacks = _plain(parsed.trainer.callbacks), None
-        settings = parse_value(parser.dump(parsed, skip_unset=False))
+        settings = parse_value(parser.dump(parsed, skip_unset=False, skip_validation=True))  # parse_args did that
     settings["trainer"]["callbacks"] = callbacks
     for role, spec in networks.items():
         if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
@@ -81,9 +82,9 @@ def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Setting
 def _plain(value: Any) -> Any:
     """A parsed value as a config would give it."""
     if isinstance(value, Namespace | dict):
-        return {key: _plain(own) for key, own in (value if isinstance(value, dict) else value.as_dict()).items()}
+        return {key: _plain(item) for key, item in (value if isinstance(value, dict) else value.as_dict()).items()}
     if isinstance(value, list | tuple):
-        return [_plain(own) for own in value]
+        return [_plain(item) for item in value]
     if isinstance(value, Enum):
         return value.value
     if inspect.isroutine(value) or inspect.isclass(value):
@@ -93,7 +94,7 @@ def _plain(value: Any) -> Any:
 
 def _with_our_muon(value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
-        return {name: _with_our_muon(own, f"{key}.{name}") for name, own in value.items()}
+        return {name: _with_our_muon(item, f"{key}.{name}") for name, item in value.items()}
     return "mtl_mwgrad.Muon" if value == "Muon" and "optimizer" in key else value
 
 
@@ -130,18 +131,17 @@ def _parser() -> LightningArgumentParser:
     parser.add_argument("--ckpt_path", type=str | None, help="Resume from this file, or from the `last` run.")
     parser.add_argument("--init_from", type=str | None, help="Fine-tune: start from this checkpoint's networks.")
     parser.add_argument("--trust", action="store_true", help="Import the modules that --init_from's file names.")
-    parser.add_argument(
-        "--recipe", type=Literal["auto", "none", "noisy", "plain", "precise"], default="auto", help=_RECIPE_HELP
-    )
+    parser.add_argument("--recipe", type=RecipeName, default="auto", help=_RECIPE_HELP)
     parser.add_argument("--monitor", type=Literal["val/score", "val/loss"] | None, help="Picks best.ckpt: val/score.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
     parser.add_class_arguments(MWGraDModule, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True)
-    model = parser.groups["model"]  # type: ignore[index]
+    groups = parser.groups or {}
+    model = groups["model"]
     model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
     model.add_argument("--model.backbone", type=str | None, help=_BACKBONE_HELP)
     model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
     parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False, help=_DATA_HELP)
-    parser.groups["data"].title = "The data"  # type: ignore[index]
+    groups["data"].title = "The data"
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
     parser.set_defaults(
