@@ -32,7 +32,7 @@ def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) ->
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    return format_1.upgraded_config(config)
+    return format_2.upgraded_config(format_1.upgraded_config(config))
 
 
 def optimized_names(checkpoint: Mapping[str, Any], ensemble: Ensemble) -> list[str]:

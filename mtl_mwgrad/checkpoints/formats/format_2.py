@@ -56,6 +56,16 @@ def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) ->
     return {"schema": _schema(encoder, state), "split": _split(state) | {"needs_same_table": True}}
 
 
+def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
+    """A table's run learnt no target on a logarithmic scale, so its config.yaml must not leave that to a trial."""
+    data = config.get("data")
+    arguments = data.get("init_args") if isinstance(data, dict) else None
+    is_saved_by_a_run = config.keys() >= {"recipe", "monitor", "init_from", "seed_everything"}
+    if is_saved_by_a_run and data and arguments and data.get("class_path", "").endswith(".TableDataModule"):
+        arguments.setdefault("log_targets", [])
+    return config
+
+
 def _schema(encoder: Mapping[str, Any], state: Mapping[str, Any] | None) -> dict[str, Any]:
     if "numeric" in encoder:
         inputs = [

@@ -83,7 +83,7 @@ def _resumed(request: Request, path: Path, folder: Path | None) -> tuple[Start, 
     if "optimizer_states" not in checkpoint:
         raise ValueError(f"{path} holds weights only, so training cannot resume from it. Use a run's last.ckpt.")
     log.info("Resuming from step %d of %s", checkpoint["global_step"], path)
-    settings = request.settings(checkpoint["recipe"] | checkpoint.get("run", {}))
+    settings = request.settings(checkpoint["recipe"] | checkpoint.get("run", {}), checkpoint)
     # From any other file the run branches off, and must not overwrite what came after it.
     if folder is None and path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings):
         folder = path.resolve().parent.parent
