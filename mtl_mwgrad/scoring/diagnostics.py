@@ -10,7 +10,7 @@ from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.figures import MANY_TASKS, is_defined
 from mtl_mwgrad.scoring.task_metric import TaskMetric, task_metrics
-from mtl_mwgrad.step.heads import Answer, HeadStep
+from mtl_mwgrad.step.heads import GroupOutputs, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.weight_update import WeightUpdate
 from mtl_mwgrad.tasks.group import TaskGroup
@@ -55,7 +55,7 @@ class BatchFigures:
 
 def pareto_figures(update: WeightUpdate) -> dict[str, float]:
     """How far the trunks are from Pareto-stationary, and how well the tasks' gradients agree."""
-    # The cosine is of the scores, not the velocities: the entropy term that those share would raise it.
+    # The cosine is of the tasks' gradients, not the velocities: the entropy term that those share would raise it.
     grams, active = torch.stack([update.field.gram, update.field.score_gram()]).cpu(), update.active.cpu()
     gram, products = grams if len(active) == grams.shape[1] else grams[:, active][:, :, active]
     count, figures = len(active), {}
@@ -80,7 +80,7 @@ def _shown_metrics(group: TaskGroup, device: torch.device) -> dict[str, TaskMetr
 
 
 def _of_group(
-    group: TaskGroup, metrics: dict[str, TaskMetric], answers: list[Answer], in_full: bool
+    group: TaskGroup, metrics: dict[str, TaskMetric], answers: list[GroupOutputs], in_full: bool
 ) -> Iterator[tuple[str, Tensor]]:
     """Figures (k,) by name."""
     if not answers:

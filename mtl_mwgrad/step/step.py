@@ -88,7 +88,7 @@ class Step:
                 particles,
                 common,
                 features,
-                heads.scores,
+                heads.feature_gradients,
                 interaction,
                 self._on_outputs,
                 position.loss_scale,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from mtl_mwgrad.flow.estimators import Interaction
 from mtl_mwgrad.flow.field import Field
 from mtl_mwgrad.step.backward import GradientWatch, accumulated_gradients
-from mtl_mwgrad.step.feature_scores import FeatureScores
+from mtl_mwgrad.step.feature_gradients import FeatureGradients
 from mtl_mwgrad.step.gradients import Directions, Particles, cut_up, from_columns, gradients, joined
 
 
@@ -19,7 +19,7 @@ class TrunkPass(NamedTuple):
     particles: Particles  # the parameters that each particle has to itself
     common: list[nn.Parameter]  # the parameters that all share; their gradient is the mean over the particles
     features: list[Tensor]  # per part of the batch, with their graph
-    feature_gradients: FeatureScores  # each task's gradient at the features
+    feature_gradients: FeatureGradients  # each task's gradient at the features
     interaction: Interaction
     on_outputs: bool  # whether the entropy term is at the features, and must be pulled back like a loss
     loss_scale: Tensor | None  # keeps float16 gradients from underflowing

@@ -36,7 +36,7 @@ class Labels(NamedTuple):
         return self.in_loss.ndim < self.labelled.ndim and self.left_out is None
 
     def rows(self, chosen: Tensor | slice) -> "Labels":
-        return Labels._make(None if field is None else field[chosen] for field in self)  # type: ignore[index]
+        return Labels._make(field[chosen] if isinstance(field, Tensor) else None for field in self)
 
     def weighted(self, mask: Tensor) -> Tensor:
         """`mask` (B, ...) times the rows' weights. Without weights it stays boolean."""

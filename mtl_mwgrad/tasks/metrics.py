@@ -14,7 +14,7 @@ from torchmetrics.utilities import dim_zero_cat
 from mtl_mwgrad.flow.simplex import widest_float
 
 CALIBRATION_BINS = 15
-#: Ranking needs a dozen copies of its scores, so it takes about this many at a time.
+#: Ranking needs a dozen copies of its probabilities, so it takes about this many at a time.
 RANKED_AT_ONCE = 2**20
 
 
@@ -153,7 +153,7 @@ class MeanIoU(_ClassCounts):
         return (both / (true + predicted - both)).nanmean(0)
 
 
-class Collected(ColumnMetric):
+class _Kept(ColumnMetric):
     """Keeps `width` numbers for every entry. It computes (n, columns, width), with NaN where there is no label."""
 
     rows: list[Tensor]
@@ -167,9 +167,6 @@ class Collected(ColumnMetric):
         values = values.float().reshape(-1, self.columns, self.width)
         self.rows.append(values.masked_fill(~labelled.reshape(-1, self.columns, 1), torch.nan))
 
-    def update(self, *arguments: Any) -> None:
-        self.keep(*arguments)
-
     def compute(self) -> Tensor:
         return dim_zero_cat(self.rows) if len(self.rows) else self._no_rows()
 
@@ -181,30 +178,39 @@ class Collected(ColumnMetric):
         return torch.empty(0, self.columns, self.width, device=self.device)
 
 
-class _Ranking(Collected):
+class Collected(_Kept):
+    def update(self, values: Tensor, labelled: Tensor) -> None:
+        self.keep(values, labelled)
+
+
+class _Ranking(_Kept):
     """Each class against the rest: class 1 if there are two, otherwise the mean over the classes that define it."""
 
     def __init__(self, columns: int, num_classes: int) -> None:
         self.first_class = int(num_classes == 2)
         super().__init__(columns, 2 + num_classes - self.first_class)  # the label, its weight and the probabilities
 
-    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:  # type: ignore[override]
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         labels, weights = self.by_column(labels, weights)
-        scores = probabilities[..., self.first_class :].reshape(*labels.shape, self.width - 2)
-        self.keep(torch.cat([labels[..., None].float(), weights[..., None].float(), scores.float()], 2), weights != 0)
+        probabilities = probabilities[..., self.first_class :].reshape(*labels.shape, self.width - 2)
+        self.keep(
+            torch.cat([labels[..., None].float(), weights[..., None].float(), probabilities.float()], 2), weights != 0
+        )
 
     def compute(self) -> Tensor:
         rows = super().compute().nan_to_num().permute(1, 2, 0)
-        labels, weights, scores = rows[:, :1], rows[:, 1:2], rows[:, 2:]
-        classes = torch.arange(self.first_class, self.first_class + scores.shape[1], device=rows.device)
-        parts = (part.flatten(0, 1) for part in (scores, labels == classes[:, None], weights.expand_as(scores)))
+        labels, weights, probabilities = rows[:, :1], rows[:, 1:2], rows[:, 2:]
+        classes = torch.arange(self.first_class, self.first_class + probabilities.shape[1], device=rows.device)
+        parts = (
+            part.flatten(0, 1) for part in (probabilities, labels == classes[:, None], weights.expand_as(probabilities))
+        )
         size = max(RANKED_AT_ONCE // max(rows.shape[2], 1), 1)
         figures = [self._figures(*chunk) for chunk in zip(*(part.split(size) for part in parts), strict=True)]
         return torch.cat(figures).view(self.columns, -1).nanmean(1)
 
-    def _figures(self, scores: Tensor, is_positive: Tensor, weights: Tensor) -> Tensor:
+    def _figures(self, probabilities: Tensor, is_positive: Tensor, weights: Tensor) -> Tensor:
         """One for each of r rankings, from tensors (r, n)."""
-        keys, order = (-scores).contiguous().sort()
+        keys, order = (-probabilities).contiguous().sort()
         weights = weights.gather(1, order).to(widest_float(weights.device))
         positives = weights * is_positive.gather(1, order)
         running = torch.stack([positives, weights - positives]).cumsum(2)

@@ -4,8 +4,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torchmetrics import MeanAbsolutePercentageError, classification
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torchmetrics import MeanAbsolutePercentageError, R2Score, classification
 from torchmetrics.functional import classification as functional
+from torchmetrics.image import PeakSignalNoiseRatio
 from torchmetrics.segmentation import DiceScore
 
 import mtl_mwgrad as mw
@@ -116,3 +118,36 @@ def test_many_tasks_show_their_mean_and_their_ends():
     ranked, lines = sorted(figures, key=lambda name: -figures[name]["auroc"]), metrics_table(model.report).splitlines()
     assert [line.split()[0] for line in lines[3:-2]] == [*ranked[:5], "...", *ranked[-5:], "mean"]
     assert "metrics.json" in lines[-1]
+
+
+def test_a_metric_that_cannot_skip_an_entry_gets_whole_rows_and_says_so():
+    x = torch.randn(6, 4, 2, 3)
+    sizes, depth = x[:, 0, 0].clone(), x[:, 1].clone()
+    sizes[0, 1] = depth[0, 1] = torch.nan
+    tasks = {"sizes": adding(mw.Regression(size=3), R2Score())}
+    tasks["depth"] = adding(mw.DenseRegression(), PeakSignalNoiseRatio(data_range=1.0))
+    model = tiny_model(tasks=tasks, trunk=torch.nn.Identity)
+    with pytest.warns(UserWarning, match="'added' of the task 'sizes' leaves out the partly labelled rows") as told:
+        figures = scored(model, x, {"sizes": sizes, "depth": depth})
+    assert not any("'depth'" in str(warning.message) for warning in told)
+    assert figures["sizes"]["added"] == pytest.approx(R2Score()(model(x)["sizes"][1:], sizes[1:]).item(), rel=1e-4)
+    assert figures["depth"]["added"] == pytest.approx(-20 * math.log10(figures["depth"]["rmse"]), rel=1e-4)
+
+
+def test_a_metrics_form_follows_from_its_kind_and_a_misfit_is_explained():
+    x, targets = tiny_data()
+    error_rate = 1 - classification.BinaryAccuracy()
+    figures = scored(tiny_model(tasks={"b": adding(mw.Binary(), error_rate)}), x, targets)["b"]
+    assert figures["added"] == pytest.approx(1 - figures["accuracy"])
+    with pytest.raises(
+        ValueError, match=r"'added' of the task 'a' does not take .* \(32, 3\) and \(32,\).*metric_inputs"
+    ):
+        scored(tiny_model(tasks={"a": adding(mw.Classification(3), classification.BinaryAccuracy())}), x, targets)
+
+
+def test_a_logged_step_leaves_no_stale_epoch_for_the_checkpoints(tmp_path):
+    checkpoints = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
+    quiet_trainer(max_epochs=2, enable_checkpointing=True, callbacks=[checkpoints]).fit(
+        tiny_model(), loader(*tiny_data(8))
+    )
+    assert sorted(path.stem for path in tmp_path.glob("*.ckpt")) == ["epoch=0", "epoch=1"]

@@ -18,9 +18,9 @@ from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.table_encoder import TableEncoder
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.models.ensemble import evaluating
-from mtl_mwgrad.reports import predictions
+from mtl_mwgrad.reports import map_images, predictions
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
-from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
 
@@ -66,33 +66,48 @@ def run(arguments: list[str]) -> None:
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
     tasks = _chosen(model.tasks, options.task)
-    predictions.require_fitting(tasks, suffix)
+    maps = map_images.map_targets(model.schema, tasks)
+    drawn = maps if suffix == ".csv" else []  # a CSV file names their images, and the other formats hold arrays
+    if drawn and not options.output:
+        raise ValueError("This model predicts maps, which are written as images. Add --output predictions.csv.")
+    in_cells = {name: task for name, task in tasks.items() if all(column.name != name for column in drawn)}
+    predictions.require_fitting(in_cells, suffix)
     limits = {}
     if options.coverage is not None:
         limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
     identifiers, inputs, far_outside = _read(model, options)
-    batches = (inputs[start : start + options.batch_size] for start in range(0, len(inputs), options.batch_size))
-    answers = predictions.joined([_answers(model, batch, tasks, limits) for batch in batches])
-    content = predictions.WRITERS[suffix](predictions.Output(identifiers, answers, tasks, far_outside))
+    size, answers = min(options.batch_size, map_images.LARGEST_BATCH) if maps else options.batch_size, []
+    writer = map_images.MapWriter(options.output, drawn, list(inputs.sources[0])) if drawn else None
+    for start in range(0, len(inputs), size):
+        predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
+        answers.append(predictions.as_arrays(in_cells, predicted, regions))
+        if writer:
+            writer.write(predicted, regions)
+    identifiers |= writer.files if writer else {}
+    output = predictions.Output(identifiers, predictions.joined(answers), in_cells, far_outside)
+    content = predictions.WRITERS[suffix](output)
     if options.output:
         with replacing(options.output) as partial:
             partial.write_bytes(content)
-        print(f"Wrote {len(inputs):,} predictions to {options.output}")
+        print(f"Wrote {len(inputs):,} predictions to {options.output}" + (f" and {writer.folder}" if writer else ""))
     else:
         sys.stdout.write(content.decode("utf-8-sig"))
 
 
 @torch.no_grad()
-def _answers(model: Any, batch: Any, tasks: dict[str, Task], limits: dict[str, Tensor]) -> predictions.Answers:
+def _predicted(
+    model: Any, batch: Any, tasks: dict[str, Task], limits: dict[str, Tensor]
+) -> tuple[dict[str, Prediction], dict[str, Any]]:
+    """The predictions, and the intervals or sets within `limits`."""
     if not limits:
-        return predictions.as_arrays(tasks, model.predict(batch), {})
+        return model.predict(batch), {}
     # The predictions and the intervals come from one run of the networks.
     ensemble = model.ensemble
     inputs = batch if ensemble.encoder is None else ensemble.encoder.encode(batch).to(model.device)
     with evaluating(ensemble), full_precision(model.device):
         outputs = ensemble.outputs(inputs)
         predicted = {name: task.predict(outputs[name]) for name, task in tasks.items()}
-        return predictions.as_arrays(tasks, predicted, regions_within(limits, tasks, outputs))
+        return predicted, regions_within(limits, tasks, outputs)
 
 
 def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:

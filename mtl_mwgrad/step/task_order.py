@@ -1,15 +1,15 @@
-"""Between the order of the tasks, and the order in which their groups list them."""
+"""Reordering values between the model's order of the tasks and their order group by group."""
 
 import torch
 from torch import Tensor
 
 
-class Places:
+class TaskOrder:
     """`groups` holds each group's positions among the tasks."""
 
     def __init__(self, groups: list[list[int]], device: torch.device) -> None:
         self.groups = groups
-        self.sizes, self.order = [len(own) for own in groups], [place for own in groups for place in own]
+        self.sizes, self.order = [len(group) for group in groups], [place for group in groups for place in group]
         self.inverse = sorted(range(len(self.order)), key=self.order.__getitem__)
         in_order = self.order == sorted(self.order)
         self._indices = None if in_order else torch.tensor([self.order, self.inverse]).to(device)
@@ -21,5 +21,6 @@ class Places:
         return (values if self._indices is None else values.index_select(-1, self._indices[0])).split(self.sizes, -1)
 
     def join(self, parts: list[Tensor]) -> Tensor:
+        """The inverse of `split`."""
         values = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
         return values if self._indices is None else values.index_select(-1, self._indices[1])
