@@ -19,6 +19,7 @@ import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import vetted
+from mtl_mwgrad.cli.runs import assembly, request
 from tests.helpers import (
     FIXTURES,
     checkpoint,
@@ -177,6 +178,18 @@ ROUTES = {
 }
 
 
+def remembered(function):
+    """It runs once for equal arguments. An argument with a marker in it is a new one, so none goes unparsed."""
+    results = {}
+
+    def call(*arguments):
+        if (key := repr(arguments)) not in results:
+            results[key] = function(*arguments)
+        return deepcopy(results[key])
+
+    return call
+
+
 class Opened(BaseException):
     """Ends a route once it has built all that it builds."""
 
@@ -193,6 +206,9 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
     ROUTES[route](newest_run() / "checkpoints" / "last.ckpt")  # untouched, it opens
     monkeypatch.setattr("lightning.pytorch.Trainer._run_stage", stop)
     monkeypatch.setattr("torch.export.export", stop)
+    # Parsing the same command hundreds of times would be most of this test's time.
+    monkeypatch.setattr(request, "parse", remembered(request.parse))
+    monkeypatch.setattr(assembly, "trainer_arguments", remembered(assembly.trainer_arguments))
 
     def try_out(chosen):
         """Many places at once. A refusal is fine, but may have come before the others were reached."""
