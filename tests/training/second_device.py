@@ -162,9 +162,9 @@ def run(case, on_device):
     )
     where = {"strategy": SingleDeviceStrategy(DEVICE, SecondAccelerator()), "accelerator": "auto"} if on_device else {}
     trainer = quiet_trainer(
-        max_epochs=2, log_every_n_steps=6, inference_mode=False, check_val_every_n_epoch=2, callbacks=[counter], **where
+        max_epochs=2, log_every_n_steps=8, inference_mode=False, check_val_every_n_epoch=2, callbacks=[counter], **where
     )
-    batches = loader(x, targets, len(x) // 3)
+    batches = loader(x, targets, len(x) // 4)  # eight steps, so the last two come after the start-up checks
     trainer.fit(model, batches, batches)
     name = next(iter(tasks))
     (answers, *_), figures = trainer.predict(model, batches), model.report["tasks"]
