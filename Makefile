@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/python train.py --config quickstart.yaml
 
 test: install
-	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

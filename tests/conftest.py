@@ -16,13 +16,31 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+#: They run first, so that the workers end on short files and finish together.
+SLOWEST = (
+    "tests/checkpoints/test_trust",
+    "tests/cli/",
+    "tests/test_",
+    "tests/training/test_devices",
+    "tests/training/test_ranks",
+)
+
+
 def _move_unless_on_the_cpu(metric, device, *, move=_ResultMetric.to):
     is_there = torch.device(device).type == "cpu" and metric.is_tensor and metric.value.is_cpu
     return metric if is_there else move(metric, device)
 
 
-# Lightning copies each logged figure's whole record to move it from the CPU to the CPU: a sixth of a tiny run's time.
+# Lightning copies each logged figure's whole record to move it from the CPU to the CPU, which is slow.
 _ResultMetric.to = _move_unless_on_the_cpu
+
+
+def pytest_configure():
+    gc.set_threshold(50_000)  # at the default of 700 new objects, collecting takes a noticeable share of the time
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(SLOWEST))
 
 
 def pytest_collection_finish():

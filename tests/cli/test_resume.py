@@ -1,6 +1,9 @@
 import errno
 import json
+import os
+import shutil
 import signal
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,6 +17,23 @@ FLAGS = [
     *("--config", "methods/mwgrad_nn.yaml", "--trainer.callbacks", "tests.cli.faults.Fault"),
     *("--model.trunk", "MLP", "--model.trunk.dropout", "0.2", "--model.trunk.feature_dim", "8"),
 ]
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """Like `train`, but it trains only once for the same flags, and after that copies the run."""
+
+    @cache
+    def trained(*flags):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(tmp_path_factory.mktemp("finished"))
+            return train(*flags).resolve().parent.parent
+
+    def copied(*flags, root="runs"):
+        assert "FAULT" not in os.environ
+        return newest_run(shutil.copytree(trained(*flags), root))
+
+    return copied
 
 
 def assert_same_run(first, second):
@@ -36,9 +56,9 @@ def assert_same_run(first, second):
         ("SIGINT@8", "--model.gram_space features --model.normalize_gradients true --model.optimizer Muon"),
     ],
 )
-def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, monkeypatch, capsys):
+def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, finished, monkeypatch, capsys):
     flags = [*FLAGS, *flags.split()]
-    whole = train(*flags, root="whole")
+    whole = finished(*flags, root="whole")
     monkeypatch.setenv("FAULT", fault)
     with pytest.raises(SystemExit) as stop:
         train(*flags)
@@ -51,10 +71,10 @@ def test_a_stopped_run_ends_like_the_uninterrupted_one(fault, flags, monkeypatch
     assert_same_run(stopped, whole)
 
 
-def test_a_killed_run_resumes_without_its_command():
+def test_a_killed_run_resumes_without_its_command(finished):
     assert forked_python(ROOT / "train.py", *TINY, *FLAGS, env={"FAULT": "SIGKILL@8"}, check=False).returncode == -9
     mwgrad("train", "--ckpt_path", "last")
-    assert_same_run(newest_run(), train(*FLAGS, root="whole"))
+    assert_same_run(newest_run(), finished(*FLAGS, root="whole"))
 
 
 def test_two_ranks_stop_and_resume_together():
@@ -70,16 +90,16 @@ def test_two_ranks_stop_and_resume_together():
     assert_same_run(newest_run(), newest_run("whole"))
 
 
-def test_last_finds_the_run_with_these_settings_and_a_finished_one_stays():
-    first = train()
+def test_last_finds_the_run_with_these_settings_and_a_finished_one_stays(finished):
+    first = finished()
     before = checkpoint(first)
     train("--seed_everything", 1)
     assert train("--ckpt_path", "last") == first
     assert_same_state(checkpoint(first), before)
 
 
-def test_more_epochs_continue_a_finished_run():
-    before = checkpoint(train())["state_dict"]
+def test_more_epochs_continue_a_finished_run(finished):
+    before = checkpoint(finished())["state_dict"]
     after = checkpoint(train("--ckpt_path", "last", "--trainer.max_epochs", 3))
     assert after["global_step"] == 18
     assert not after["state_dict"]["ensemble.heads.0.module.bias"].equal(before["ensemble.heads.0.module.bias"])
@@ -90,8 +110,8 @@ def test_last_is_the_latest_state_though_validation_did_not_improve():
     assert (checkpoint(folder, "best")["global_step"], checkpoint(folder)["global_step"]) == (6, 12)
 
 
-def test_a_full_disk_leaves_the_previous_checkpoint(monkeypatch, capsys):
-    folder = train()
+def test_a_full_disk_leaves_the_previous_checkpoint(finished, monkeypatch, capsys):
+    folder = finished()
     before = {path: path.read_bytes() for path in (folder / "checkpoints").iterdir()}
     write = Path.write_bytes
 
