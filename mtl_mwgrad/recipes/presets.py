@@ -7,6 +7,7 @@ from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.data.table_encoder import TableEncoder
+from mtl_mwgrad.recipes.plan import Plan
 from mtl_mwgrad.training.module import MWGraDModule
 
 
@@ -44,7 +45,7 @@ def table_encoder(data: Any, name: str) -> TableEncoder:
 
 
 def not_for_this_data(name: str) -> ValueError:
-    return ValueError(f"The recipe {name} is for a TableDataModule of numbers and categories. Leave it out.")
+    return ValueError(f"The recipe {name} is for a TableDataModule without an `image_column`. Leave it out.")
 
 
 def model_settings(data: TableDataModule, name: str, input_scales: list[float] | None = None) -> dict[str, Any]:
@@ -80,22 +81,24 @@ def model_settings_with(
 
 def build_model(data: TableDataModule, settings: dict[str, Any], **arguments: Any) -> MWGraDModule:
     """From `model_settings`, which `arguments` replace."""
-    settings = settings | {key: settings[key] | {"factory": True} for key in ("trunk", "optimizer", "lr_scheduler")}
+    factories = settings.keys() & {"backbone", "trunk", "optimizer", "lr_scheduler"}
+    settings = settings | {key: settings[key] | {"factory": True} for key in factories}
     settings["trunk"]["init_args"] = settings["trunk"]["init_args"] | data.encoder.trunk_arguments
     return MWGraDModule(**{"tasks": data.tasks} | build(settings) | arguments)
 
 
-def batch_size(rows: int, devices: int = 1) -> int:
-    """Per device. The devices share one batch, so that their number does not change the steps."""
-    return math.ceil((128 if rows <= 50_000 else 256) / devices)
+def plan(data: TableDataModule, picks: Picks) -> Plan:
+    rows = len(data.dataset("train"))
+    batch_size = data.batch_size or (128 if rows <= 50_000 else 256)
+    return Plan(model_settings(data, picks.name, picks.input_scales), batch_size, _epochs(picks.name, rows, batch_size))
 
 
-def epochs(name: str, rows: int, combined_batch: int) -> int:
+def _epochs(name: str, rows: int, batch_size: int) -> int:
     """The recipe's number of steps, rounded to whole epochs and to a whole number of validations."""
     steps = min(max(rows / 32, 200), 2400)
     if name == "precise":
         steps = max(steps, min(max(rows / 2, 800), 1600))
-    steps_per_epoch = max(math.ceil((rows - SMALLEST_BATCH + 1) / combined_batch), 1)
+    steps_per_epoch = max(math.ceil((rows - SMALLEST_BATCH + 1) / batch_size), 1)
     count = max(round(steps / steps_per_epoch), 1)
     between_validations = max(round(count / VALIDATIONS), 1)
     return between_validations * round(count / between_validations)

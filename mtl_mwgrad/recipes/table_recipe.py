@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.flow.weightings import ProjectedGradient
-from mtl_mwgrad.recipes import inherited_picks, presets, trial
+from mtl_mwgrad.recipes import inherited_picks, planning, presets, trial
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.module import MWGraDModule
 
@@ -18,23 +18,25 @@ class TableRecipe:
 
     Args:
         data: The table. If it leaves `batch_size` or `log_targets` open, they are set.
-        name: noisy, smooth, plain or precise. By default a short trial on held-out rows decides.
+        name: noisy, smooth, plain or precise. By default a short trial on held-out rows decides. With finetune, the
+            encoder of the table's text or photos is trained too.
     """
 
     def __init__(self, data: TableDataModule, name: str = "auto") -> None:
-        require_choice("recipe", name, ["auto", *presets.PRESETS])
-        self._question = inherited_picks.question(data, name)
-        self._picks = inherited_picks.inherited(self._question) or trial.pick(data, name)
+        require_choice("recipe", name, ["auto", *presets.PRESETS, "finetune"])
+        if name == "finetune" and isinstance(data, TableDataModule):
+            data.finetune_encoders()
+        self._question = inherited_picks.question(data, name) if trial.is_needed(data, name) else ""
+        self._picks = (self._question and inherited_picks.inherited(self._question)) or trial.pick(data, name)
         self.data, self.name, self.input_scales = data, self._picks.name, self._picks.input_scales
         if data.log_targets is None:
             data.learn_on_log_scale(self._picks.log_targets)
-        self._rows = len(data.dataset("train"))
         self._chosen_batch_size: int | None = None
         self._plan_for(devices=1)
 
     def model_settings(self, name: str | None = None) -> dict[str, Any]:
         """The arguments of `MWGraDModule` as a config holds them, for this recipe or for another."""
-        return presets.model_settings(self.data, name or self.name, self.input_scales)
+        return planning.plan(self.data, self._picks._replace(name=name or self.name), 1, None).model
 
     def model(self, **arguments: Any) -> MWGraDModule:
         """`arguments` of `MWGraDModule` replace the recipe's. Fixed weights turn the normalisation of gradients off."""
@@ -58,7 +60,7 @@ class TableRecipe:
 
         # Only the Trainer knows how many devices its arguments come to.
         self._plan_for(trainer.world_size)
-        if trainer.world_size > 1:
+        if trainer.world_size > 1 and self._question:
             inherited_picks.hand_down(self._question, self._picks)
         if not arguments.keys() & {"max_steps", "val_check_interval"} and not arguments.get("fast_dev_run"):
             trainer.fit_loop.max_epochs = epochs = arguments.get("max_epochs", self.epochs)
@@ -67,7 +69,7 @@ class TableRecipe:
         return trainer
 
     def _plan_for(self, devices: int) -> None:
-        if self.data.batch_size in (None, self._chosen_batch_size):  # any other is the user's
-            self.data.batch_size = self._chosen_batch_size = presets.batch_size(self._rows, devices)
-        self.batch_size = self.data.batch_size
-        self.epochs = presets.epochs(self.name, self._rows, self.batch_size * devices)
+        given = None if self.data.batch_size == self._chosen_batch_size else self.data.batch_size
+        _, self.batch_size, self.epochs = planning.plan(self.data, self._picks, devices, given)
+        if given is None:
+            self.data.batch_size = self._chosen_batch_size = self.batch_size

@@ -71,6 +71,8 @@ class Losses(NamedTuple):
 
 def is_needed(data: TableDataModule, name: str) -> bool:
     presets.table_encoder(data, name)
+    if name == "finetune" or data.schema.finetuned:
+        return False
     return name == "auto" or (data.log_targets is None and bool(data.long_tailed_targets))
 
 
@@ -78,7 +80,9 @@ def pick(data: TableDataModule, name: str = "auto") -> Picks:
     """Decides what is open: with `auto` the recipe and the inputs' scales, and `log_targets` if that is None."""
     log_targets = list(data.log_targets or [])
     if not is_needed(data, name):
-        return Picks(name, log_targets)
+        if data.schema.finetuned and name not in ("auto", "finetune"):
+            raise ValueError(f"This table's encoder is trained too, which the recipe {name} cannot do. Leave it out.")
+        return Picks("finetune" if name == "auto" else name, log_targets)
     trial, long_tailed = Trial(data), data.long_tailed_targets if data.log_targets is None else []
     if not trial.folds:
         log.info("There are too few labels for a trial, so the cautious settings are taken.")

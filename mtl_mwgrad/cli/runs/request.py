@@ -85,27 +85,30 @@ class Request:
         require_local(self.asked["init_from"])
         return checkpoint_format.read(self.asked["init_from"], self.trusts)
 
-    @cached_property
-    def _table(self) -> Any:
-        return assembly.make_datamodule(self.asked["data"])
-
     def _recipe_name(self, earlier: Earlier | None) -> str:
-        """It is `auto` only where a trial must decide."""
+        """It is `auto` only where the table must decide."""
         asked = self.asked
         if asked["recipe"] != "auto":
             return asked["recipe"]
         is_table = issubclass(resolve(asked["data"]["class_path"]), TableDataModule)
         if not is_table or data_arguments(asked).get("image_column") or asked["model"]["backbone"]:
             return "none"
+        if earlier and earlier.get("recipe") == "finetune" and "trainer" in earlier:
+            # The search for the last run compares every config.yaml, and this recipe would refuse another table.
+            if any(data_arguments(earlier).get(key) != data_arguments(asked).get(key) for key in ("path", "targets")):
+                return "none"
         if earlier is not None or asked["init_from"]:
             return (earlier or self.origin.get("run", {})).get("recipe", "none")
-        return "noisy" if asked["trainer"]["fast_dev_run"] else "auto"
+        return "auto"
 
-    def _plan(self, name: str, earlier: Earlier | None, checkpoint: Mapping[str, Any] | None) -> recipe_plan.Plan:
+    def _plan(self, name: str, earlier: Earlier | None, checkpoint: Mapping[str, Any] | None) -> recipe_plan.RunPlan:
+        self._table = assembly.make_datamodule(self.asked["data"])  # anew, since a plan may change how it is read
         if not isinstance(self._table, TableDataModule):
             raise presets.not_for_this_data(name)
+        if name == "finetune":
+            self._table.finetune_encoders()
         if earlier is not None:
-            return recipe_plan.resumed(name, self._table, self.asked, earlier, checkpoint)
+            return recipe_plan.resumed(name, self._table, earlier, checkpoint)
         if self.asked["init_from"]:
             assembly.inherit_schema(self.origin, self._table)
         return recipe_plan.new(name, self._table, self.asked, self.prints)

@@ -24,7 +24,8 @@ def of_recipe(model: Settings, epochs: int, asked: Settings) -> Settings:
         if _class_name(asked["model"][key]) not in suited:
             del model[key]
     given = asked["trainer"]
-    trainer: dict[str, Any] = {} if given["plugins"] else {"precision": "32-true"}  # bfloat16 would blur a precise fit
+    # bfloat16 would blur a precise fit. Only a backbone is large enough to gain from it.
+    trainer: dict[str, Any] = {} if given["plugins"] or "backbone" in model else {"precision": "32-true"}
     if given["max_steps"] == -1:
         trainer["max_epochs"] = epochs if given["max_epochs"] is None else given["max_epochs"]
         if given["val_check_interval"] is None:
@@ -53,6 +54,7 @@ def announce_recipe(settings: Settings) -> None:
         return
     model, trainer = settings["model"], settings["trainer"]
     parts = [
+        *([_class_name(model["backbone"])] if model["backbone"] else []),
         f"{model['num_particles']} × {_as_call(model['trunk'])}",
         _as_call(model["optimizer"], "lr", "weight_decay"),
         f"temperature {model['temperature']:g}",
