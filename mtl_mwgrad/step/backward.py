@@ -9,7 +9,7 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
-WATCHED_STEPS = 5
+WATCHED_STEPS = 8
 
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
@@ -46,26 +46,41 @@ def accumulated_gradients(
 
 
 class GradientWatch:
-    """Records which parameters get a gradient other than zero during the first `WATCHED_STEPS` steps."""
+    """Records which parameters get a gradient other than zero during the first `WATCHED_STEPS` steps.
+
+    The record stays on the device until it is read, so that no step has to wait for it.
+    """
 
     def __init__(self) -> None:
         self.steps_left = WATCHED_STEPS
-        self._has_gradient: dict[int, bool] = {}
+        self._has_gradient: dict[int, Tensor] = {}
+        self._labels: list[Tensor] = []
 
     def see(self, gradients: Iterable[tuple[nn.Parameter, Tensor]]) -> None:
         for parameter, gradient in gradients if self.steps_left else ():
-            self._has_gradient[id(parameter)] = self._has_gradient.get(id(parameter)) or bool(gradient.any())
+            now, before = gradient.any(), self._has_gradient.get(id(parameter))
+            self._has_gradient[id(parameter)] = now if before is None else now | before
+
+    def see_labels(self, counts: Tensor) -> None:
+        """`counts` (K,) are a batch's labels. A task without any gives no gradient, for a good reason."""
+        if self.steps_left:
+            self._labels.append(counts)
 
     def names_without_gradient(self, ensemble: Ensemble) -> list[str]:
         """The parameters that were seen, and had no gradient in any particle."""
+        labels = torch.stack(self._labels).sum(0).tolist()
+        if not (any(labels) and self._has_gradient):
+            return []
+        seen = dict(zip(self._has_gradient, torch.stack(list(self._has_gradient.values())).tolist(), strict=True))
         networks = {"backbone": [] if ensemble.backbone is None else [ensemble.backbone]}
         networks["trunk"] = _particles(ensemble.trunks)
         for group, heads in zip(ensemble.groups, ensemble.heads, strict=True):
-            networks[f"heads[{group.names[0]!r}]"] = _particles(heads)
+            if any(labels[place] for place in group.places):
+                networks[f"heads[{group.names[0]!r}]"] = _particles(heads)
         found: dict[str, bool] = {}
         for role, particles in networks.items():
             for name, parameter in (pair for particle in particles for pair in particle.named_parameters(role)):
-                found[name] = found.get(name) or self._has_gradient.get(id(parameter), True)
+                found[name] = found.get(name) or seen.get(id(parameter), True)
         return [name for name, has_gradient in found.items() if not has_gradient]
 
 

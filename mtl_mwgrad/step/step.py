@@ -78,7 +78,8 @@ class Step:
             # gradients: each task's s[k], as far back as the features. Each head moves by its task's gradient alone.
             heads = self._heads(parts, features, flow.temperature)
             self._require_finite(heads, position)
-            self._watch_heads(heads)
+            self.watch.see_labels(heads.counts[0])
+            self.watch.see(heads.directions)
             if not particles.dim and not common:
                 return Outcome(heads.directions, heads, None)
             # kernel: the mixing M and the entropy term τ r
@@ -101,15 +102,6 @@ class Step:
             # Gram and weights: G_kl = v[k]·v[l] gives the next w
             moves, update = self._move_and_update(trunks, heads.counts[0], position)
             return Outcome(heads.directions + moves, heads, update)
-
-    def _watch_heads(self, heads: HeadStep) -> None:
-        """Show the watch the heads whose task had labels. The others have no gradient for a good reason."""
-        if not self.watch.steps_left:
-            return
-        counts, pairs = heads.counts[0].tolist(), zip(self.ensemble.groups, self.ensemble.heads, strict=True)
-        labelled = [modules for group, modules in pairs if any(counts[place] for place in group.places)]
-        watched = {id(parameter) for modules in labelled for parameter in modules.parameters()}
-        self.watch.see(pair for pair in heads.directions if id(pair[0]) in watched)
 
     def _interaction(self, particles: Particles, features: list[Tensor], position: Position) -> Interaction:
         if not particles.dim:

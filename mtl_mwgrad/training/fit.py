@@ -46,7 +46,7 @@ class Fit:
         self.ledger.observe(parts, trainer.current_epoch, features[0].device)
         outcome = self.step.on_features(parts, features, position)
         self.ledger.add(outcome.heads.counts, trainer.current_epoch)
-        if self.step.watch.steps_left and position.ends_step and outcome.heads.counts[0].any():
+        if self.step.watch.steps_left and position.ends_step:
             self._count_watched_step(trainer)
         with without_autocast(features[0].device):
             self._log.add(trainer, outcome, position)

@@ -37,11 +37,11 @@ def entropy(estimator, k, i, parameters):
     return sum(factors[estimator](j) * gradient(k[i][j], parameters) for j in range(len(k)))
 
 
-def velocity(estimator, scores, k, own, tau):
+def velocity(estimator, scores, k, per_particle, tau):
     particles = range(len(scores))
     if estimator == "SVGD":
         scores = [sum(k[i][j].item() * scores[j] for j in particles) / len(scores) for i in particles]
-    return [scores[i] + tau * entropy(estimator, k, i, own[i]) for i in particles]
+    return [scores[i] + tau * entropy(estimator, k, i, per_particle[i]) for i in particles]
 
 
 def on_segment(first):
@@ -56,7 +56,7 @@ def min_norm(g):
 def step(networks, common, heads, weights, x, labels, *, estimator, rule, space, gram, updates, tau, alpha, beta):
     """Move the networks, which share the parameters `common`, and return the next weights: a pair for each particle."""
     m, particles, tasks = len(networks), range(len(networks)), range(2)
-    own = [
+    per_particle = [
         [p for p in network.parameters() if p.requires_grad and all(p is not c for c in common)] for network in networks
     ]
 
@@ -66,21 +66,21 @@ def step(networks, common, heads, weights, x, labels, *, estimator, rule, space,
     features = [network(x) * 1 for network in networks]
     logits = [[heads[t][i](features[i]) for i in particles] for t in tasks]
     losses = [[loss(logits[t][i], labels[t]) for i in particles] for t in tasks]
-    s = [[gradient(losses[t][i], own[i]) for i in particles] for t in tasks]
+    s = [[gradient(losses[t][i], per_particle[i]) for i in particles] for t in tasks]
     b = [[gradient(losses[t][i], common) for i in particles] for t in tasks]
-    k = kernel(points(own, features) if own[0] else features)
-    common_entropy = tau * sum(entropy(estimator, k, i, common) for i in particles) / m if own[0] else 0
+    k = kernel(points(per_particle, features) if per_particle[0] else features)
+    common_entropy = tau * sum(entropy(estimator, k, i, common) for i in particles) / m if per_particle[0] else 0
 
-    at_features = gram == "features" or (rule == "PerParticleMinNorm" and not own[0])
+    at_features = gram == "features" or (rule == "PerParticleMinNorm" and not per_particle[0])
     seen = [[gradient(losses[t][i], [features[i]]) for i in particles] for t in tasks] if at_features else s
-    v = seen if at_features else [velocity(estimator, s[t], k, own, tau) for t in tasks]
+    v = seen if at_features else [velocity(estimator, s[t], k, per_particle, tau) for t in tasks]
     u = [sum(b[t]) / m + common_entropy for t in tasks]
     of_common = [[0 if at_features else u[a] @ u[c] for c in tasks] for a in tasks]
     g = [[sum(v[a][i] @ v[c][i] for i in particles) / m + of_common[a][c] for c in tasks] for a in tasks]
 
     def in_kernels_space(a, c):
         terms = (
-            k[i][j].item() * s[a][i] @ s[c][j] + tau * (s[a][i] + s[c][i]) @ gradient(k[i][j], own[i])
+            k[i][j].item() * s[a][i] @ s[c][j] + tau * (s[a][i] + s[c][i]) @ gradient(k[i][j], per_particle[i])
             for i in particles
             for j in particles
         )
@@ -91,7 +91,7 @@ def step(networks, common, heads, weights, x, labels, *, estimator, rule, space,
     if updates and rule == "MinNorm":
         weights = [min_norm(g if at_features else [[in_kernels_space(a, c) for c in tasks] for a in tasks])] * m
     combined = [sum(weights[i][t] * s[t][i] for t in tasks) for i in particles]
-    moves = list(zip(own, velocity(estimator, combined, k, own, tau), strict=True))
+    moves = list(zip(per_particle, velocity(estimator, combined, k, per_particle, tau), strict=True))
     moves.append((common, sum(weights[i][t] * b[t][i] for i in particles for t in tasks) / m + common_entropy))
 
     if updates and rule == "ProjectedGradient":

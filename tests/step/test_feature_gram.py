@@ -17,7 +17,7 @@ KINDS = {
     "classes": (lambda: mw.Classification(3), lambda x: x.argmax(1)),
     "many classes": (lambda: mw.Classification(9), lambda x: x.argmax(1)),
     "labels": (lambda: mw.MultiLabel(3), lambda x: (x > 0).long()),
-    "own head": (
+    "custom head": (
         lambda: mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Tanh())),
         lambda x: x[:, 2] > 0,
     ),
@@ -36,7 +36,7 @@ def test_it_is_the_gram_of_each_tasks_gradient(kinds, particles):
     model.ensemble.features = lambda inputs: features
     outputs, scores = model.ensemble.outputs(x), []
     for name, task in model.tasks.items():
-        loss = sum(task.loss(own, targets[name]).mean() for own in outputs[name])
+        loss = sum(task.loss(particle, targets[name]).mean() for particle in outputs[name])
         scores.append(torch.autograd.grad(loss, features, retain_graph=True)[0].flatten(1))
     scores = torch.stack(scores, 1)
     assert_close(outcome.update.field.particle_grams(), scores @ scores.mT)

@@ -17,13 +17,13 @@ from tests.step import reference
 PARTICLES = 3
 
 
-def own_head(width):
+def custom_head(width):
     return nn.Sequential(nn.Linear(width, 2), nn.Tanh(), nn.Linear(2, 3))
 
 
 #: The backbone, the trunk and the tasks. Between them they have looped, stacked and merged heads.
 NETWORKS = {
-    "looped": (None, tiny_trunk, [mw.Classification(3, head=own_head), mw.Classification(2)]),
+    "looped": (None, tiny_trunk, [mw.Classification(3, head=custom_head), mw.Classification(2)]),
     "stacked": (None, partial(mw.MLP, 3, 4, 2), [mw.Classification(3)] * 2),
     "backbone": (tiny_backbone, tiny_trunk, [mw.Classification(3), mw.Binary()]),
     "frozen backbone": (lambda: tiny_backbone().requires_grad_(False), partial(mw.MLP, 3, 4, 1), [mw.Binary()] * 2),
@@ -37,12 +37,12 @@ def apart(backbone, trunk, tasks):
     front = [] if backbone is None else [backbone()]
     trunks = [trunk() for _ in range(PARTICLES)]
     common = [parameter for module in front for parameter in module.parameters() if parameter.requires_grad]
-    for layers in zip(*(own.modules() for own in trunks), strict=True):
+    for layers in zip(*(particle.modules() for particle in trunks), strict=True):
         for name in getattr(layers[0], "common_parameters", ()):
             common.append(getattr(layers[0], name))
             for layer in layers:
                 setattr(layer, name, common[-1])
-    networks = [nn.Sequential(*front, own).double() for own in trunks]
+    networks = [nn.Sequential(*front, particle).double() for particle in trunks]
     return networks, common, [[task.make_head(4).double() for _ in trunks] for task in tasks]
 
 
@@ -63,7 +63,7 @@ def test_the_step_equals_plain_loops(method, network, space, gram):
     (x, targets), weights = tiny_data(24), [[0.5, 0.5]] * PARTICLES
     x, targets["a"] = x.double(), targets["a"] % tasks[0].num_classes
     for index, rows in enumerate(torch.arange(24).split(8)):
-        labels = {name: own[rows] for name, own in targets.items()}
+        labels = {name: column[rows] for name, column in targets.items()}
         for parameter, direction in step((x[rows], labels), Position(index, is_reported=index == 0)).directions:
             parameter.data -= 0.1 * direction
         weights = reference.step(
@@ -72,8 +72,8 @@ def test_the_step_equals_plain_loops(method, network, space, gram):
             **{"updates": index % 2 == 0, "tau": 0.3, "alpha": 0.1, "beta": 0.05},
         )
 
-    features = torch.stack([own(x) for own in networks])
-    outputs = [torch.stack([head(own) for head, own in zip(each, features, strict=True)]) for each in heads]
+    features = torch.stack([network(x) for network in networks])
+    outputs = [torch.stack([head(rows) for head, rows in zip(each, features, strict=True)]) for each in heads]
     assert_close(ensemble.features(x), features, rtol=0, atol=1e-10)
     assert_close(list(ensemble.outputs(x).values()), outputs, rtol=0, atol=1e-10)
     assert_close(flow.weights.expand(PARTICLES, 2), torch.tensor(weights, dtype=torch.float64), rtol=0, atol=1e-10)

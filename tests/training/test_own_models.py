@@ -83,11 +83,11 @@ def test_regression_is_reported_in_its_own_units(centre, scale):
     model = tiny_model(tasks={"y": mw.Regression()}, optimizer=ADAM, temperature=0.01)
     quiet_trainer(max_epochs=8).fit(model, loader(x, {"y": y}, 25))
     errors = model(x)["y"].detach() - y
-    own = scored(model, x, {"y": y})["y"]
-    assert own["mae"] == pytest.approx(errors.abs().mean().item(), rel=1e-4)
-    assert own["rmse"] == pytest.approx(errors.square().mean().sqrt().item(), rel=1e-4)
-    assert own["r2"] == pytest.approx(1 - errors.square().mean().item() / y.var(correction=0).item(), rel=1e-4)
-    assert own["r2"] > 0.9
+    figures = scored(model, x, {"y": y})["y"]
+    assert figures["mae"] == pytest.approx(errors.abs().mean().item(), rel=1e-4)
+    assert figures["rmse"] == pytest.approx(errors.square().mean().sqrt().item(), rel=1e-4)
+    assert figures["r2"] == pytest.approx(1 - errors.square().mean().item() / y.var(correction=0).item(), rel=1e-4)
+    assert figures["r2"] > 0.9
 
 
 def test_binary_and_own_tasks_learn():
@@ -95,9 +95,9 @@ def test_binary_and_own_tasks_learn():
     targets = {"yes": targets["b"].float(), "where": x[:, :2] / 2}
     model = tiny_model(tasks={"yes": mw.Binary(), "where": Position()}, optimizer=ADAM, temperature=0.01)
     quiet_trainer(max_epochs=8).fit(model, loader(x, targets, 25))
-    own = scored(model, x, targets)
-    assert own["yes"]["accuracy"] > 0.9
-    assert own["where"]["mae"] < 0.15
+    figures = scored(model, x, targets)
+    assert figures["yes"]["accuracy"] > 0.9
+    assert figures["where"]["mae"] < 0.15
 
 
 def test_the_metrics_are_those_of_the_mean_probabilities():
@@ -112,8 +112,10 @@ def test_the_metrics_are_those_of_the_mean_probabilities():
         "brier": (mean - torch.eye(3)[labels]).square().sum(1).mean(),
         "ece": (confidence * 15).long().bincount(confidence - correct).abs().sum() / 120,
     }
-    own = scored(model, x, targets)["a"]
-    assert {key: own[key] for key in expected} == pytest.approx({k: v.item() for k, v in expected.items()}, abs=1e-5)
+    figures = scored(model, x, targets)["a"]
+    assert {key: figures[key] for key in expected} == pytest.approx(
+        {k: v.item() for k, v in expected.items()}, abs=1e-5
+    )
 
 
 def test_the_uncertainties_add_up_and_tell_noise_from_disagreement():

@@ -65,7 +65,7 @@ def test_only_weight_updates_take_a_backward_pass_per_task():
 
     model.ensemble.trunks[0].register_forward_hook(count)
     quiet_trainer().fit(model, loader(*tiny_data(40)))
-    assert [len(own) for own in passes] == [3, 1, 1, 1, 2]  # a step that is logged keeps the scores apart
+    assert [len(step) for step in passes] == [3, 1, 1, 1, 2]  # a step that is logged keeps the entropy term apart
 
 
 @pytest.mark.parametrize("method", METHODS)
