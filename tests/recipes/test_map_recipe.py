@@ -1,0 +1,104 @@
+"""Masks and depth maps through the command line, with no settings but a tiny encoder."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from PIL import Image
+
+import mtl_mwgrad as mw
+from tests.cli.jobs import forked, ranks
+from tests.helpers import ROOT, assert_same_state, checkpoint, mwgrad, newest_run
+
+timm = pytest.importorskip("timm")
+
+
+@pytest.fixture(scope="module")
+def encoder(tmp_path_factory):
+    folder, arguments = tmp_path_factory.mktemp("encoder"), {"channels": [8, 8, 8, 8], "stem_width": 8}
+    torch.manual_seed(0)
+    network = timm.create_model("test_resnet", **arguments)
+    timm.models.save_for_hf(network, folder, model_args=arguments, safe_serialization=True)
+    return str(folder)
+
+
+@pytest.fixture
+def command(encoder):
+    """A bright box on a dark ground. The photos are twice as large as their maps, and one row has no mask."""
+    random, rows = np.random.default_rng(0), []
+    for row in range(24):
+        top, left = random.integers(0, 16, 2)
+        box = np.zeros((32, 40), np.uint8)
+        box[top : top + 16, left : left + 20] = 255
+        photo = np.full((64, 80, 3), 20, np.uint8)
+        photo[..., row % 2] += box.repeat(2, 0).repeat(2, 1) // 2
+        Image.fromarray(photo).save(f"{row}.png")
+        Image.fromarray(box).save(f"mask{row}.png")
+        Image.fromarray(5000 - 10 * box.astype(np.uint16)).save(f"depth{row}.png")
+        split = "train" if row < 16 else "val" if row < 20 else "test"
+        rows.append([f"{row}.png", f"mask{row}.png" if row else None, f"depth{row}.png", "rg"[row % 2], split])
+    pd.DataFrame(rows, columns=["photo", "box", "depth", "colour", "split"]).to_csv("boxes.csv", index=False)
+    targets = {"box": "segmentation", "depth": "dense_regression", "colour": "classification"}
+    data = {"path": "boxes.csv", "targets": targets, "split_column": "split", "image_encoder": encoder}
+    config = {"data": {"class_path": "mtl_mwgrad.TableDataModule", "init_args": data}}
+    Path("boxes.yaml").write_text(yaml.safe_dump(config | {"trainer": {"accelerator": "cpu", "precision": 32}}))
+    return ["train", "--config", "boxes.yaml", "--model.num_particles", 2, "--model.trunk.feature_dim", 8]
+
+
+def test_maps_are_learnt_beside_a_class_and_predicted_at_the_photos_size(command):
+    mwgrad(*command, "--trainer.max_epochs", 8)
+    figures = json.loads((newest_run() / "metrics.json").read_text())["tasks"]
+    assert min(figures["box"]["miou"], figures["depth"]["r2"]) > 0.6
+
+    best = newest_run() / "checkpoints" / "best.ckpt"
+    mwgrad("predict", "23.png", "22.png", "--ckpt_path", best, "--output", "out/answers.csv", "--coverage", 0.8)
+    row = pd.read_csv("out/answers.csv").iloc[0]
+    assert row["colour_prediction"] in ("r", "g")
+    maps = {
+        key: np.array(Image.open(Path("out", row[key]))) for key in ("box_prediction", "depth_lower", "depth_upper")
+    }
+    truth = np.array(Image.open("mask23.png")).repeat(2, 0).repeat(2, 1)
+    assert (maps["box_prediction"] == truth).mean() > 0.85
+    assert ((maps["depth_lower"] < 5000 - 10.0 * truth) & (maps["depth_upper"] > 5000 - 10.0 * truth)).mean() > 0.6
+    assert np.load(Path("out", row["box_set"])).shape == (64, 80, 2)
+
+
+def test_a_run_on_maps_resumes_exactly(command, monkeypatch):
+    command += ["--data.targets", "{box: segmentation}", "--data.map_size", 100, "--trainer.max_epochs", 2]
+    command += ["--trainer.callbacks", "tests.cli.faults.Fault", "--data.inputs", "[photo]"]
+    mwgrad(*command, "--trainer.default_root_dir", "whole")
+    monkeypatch.setenv("FAULT", "SIGINT@5")
+    with pytest.raises(SystemExit):
+        mwgrad(*command)
+    assert checkpoint(newest_run())["global_step"] == 6
+    monkeypatch.delenv("FAULT")
+    mwgrad("train", "--ckpt_path", "last")
+    assert_same_state(checkpoint(newest_run()), checkpoint(newest_run("whole")))
+
+
+def test_two_ranks_train_on_maps_and_score_each_pixel_once(command):
+    codes, output = forked([*command, "--trainer.devices", 2, "--trainer.max_epochs", 1], *ranks("srun"))
+    assert codes == [0, 0], output
+    assert json.loads((newest_run() / "metrics.json").read_text())["tasks"]["box"]["labels"] == 4 * 32 * 40
+
+
+def test_the_dense_example(encoder):
+    runpy.run_path(str(ROOT / "examples" / "dense.py"))["write_overlays"](Path("runs/overlays"), 20)
+    mwgrad("train", "-c", ROOT / "examples" / "dense.yaml", "--data.image_encoder", encoder, "--trainer.max_epochs", 1)
+    model = mw.load(newest_run() / "checkpoints" / "last.ckpt")
+    assert model.schema.targets[0].ignore_index == 255
+    assert model.predict("runs/overlays/0.png")["top_left"].value.shape == (1, 36, 36)
+
+
+@pytest.mark.parametrize(
+    ("stages", "message"),
+    [(torch.zeros(2, 4, 8, 8), "list of maps"), ([torch.zeros(2, 4, 8, 8)] * 2, r"\[4, 6\] chan")],
+)
+def test_the_decoder_names_what_it_takes(stages, message):
+    with pytest.raises(ValueError, match=message):
+        mw.PyramidDecoder([4, 6])(stages)
