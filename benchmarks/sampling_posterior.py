@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyro
@@ -57,9 +58,9 @@ def true_moments(energy: EnergyFunction) -> tuple[Tensor, Tensor]:
     return weights @ draws, covariance
 
 
-def ours(estimator: mw.Estimator, particles: int, steps: int, energy: EnergyFunction, seed: int) -> Tensor:
+def ours(estimator: mw.Estimator, particles: int, energy: EnergyFunction, seed: int, **options: Any) -> Tensor:
     start = torch.randn(particles, DIM)
-    return mw.sample([mw.Energy(energy)], start, estimator, steps=steps, seed=seed, progress=False).particles
+    return mw.sample([mw.Energy(energy)], start, estimator, seed=seed, progress=False, **options).particles
 
 
 def nuts(energy: EnergyFunction, seed: int) -> Tensor:
@@ -87,13 +88,14 @@ def main() -> None:
     print(machine())
     energy = posterior_energy(options.table)
     truth = true_moments(energy)
+    adam = partial(torch.optim.Adam, lr=0.05)  # the default step, made for a scale of 1, is unstable here
     samplers = {
-        "Langevin, 1,000 particles, 200 steps": partial(ours, mw.Langevin(), DRAWS, 200),
-        "SVGD, 100 particles, 1,000 steps": partial(ours, mw.SVGD(), 100, 1000),
+        "Langevin, 1,000 particles, 200 steps": partial(ours, mw.Langevin(), DRAWS, steps=200),
+        "SVGD, 100 particles, 1,000 Adam steps": partial(ours, mw.SVGD(), 100, optimizer=adam),
         "NUTS, 300 warm-up steps, 1,000 draws": nuts,
         "1,000 exact draws of a like Gaussian": lambda *_: MultivariateNormal(*truth).sample((DRAWS,)),
     }
-    print(f"{'mean over the seeds':36}  error of mean  error of deviation  CPU seconds")
+    print(f"{'mean over the seeds':37}  error of mean  error of deviation  CPU seconds")
     for name, sampler in samplers.items():
         runs = []
         for seed in range(options.seeds):
@@ -102,7 +104,7 @@ def main() -> None:
             draws = sampler(energy, seed)
             runs.append((*errors(draws, *truth), time.process_time() - started))
         of_mean, of_deviation, seconds = map(statistics.mean, zip(*runs, strict=True))
-        print(f"{name:36}  {of_mean:13.3f}  {of_deviation:18.3f}  {seconds:11.1f}", flush=True)
+        print(f"{name:37}  {of_mean:13.3f}  {of_deviation:18.3f}  {seconds:11.1f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.flow.langevin import Langevin
 from tests.helpers import FIXTURES, METHODS, python
 from tests.sampling import released_calls
 
@@ -160,11 +159,11 @@ def test_sampling_does_not_import_lightning():
         ([mw.Energy(bowl), mw.Energy(lambda x: x[:, 0].log())], {}, "Objective 1 failed at step 0.*not finite"),
         ([mw.Energy(lambda x: bowl(x) ** 2)], {"step_size": 50}, r"Objective 0 failed at step [1-9].*Lower step_size"),
         ([mw.Energy(bowl)], {"steps": 0}, "steps must be"),
-        ([mw.Samples(torch.ones(5, 2))], {"estimator": Langevin()}, "Langevin needs an energy.*Critic"),
-        ([mw.Energy(bowl)], {"estimator": Langevin(), "weighting": mw.PerParticleMinNorm()}, "shared weights"),
-        ([mw.Energy(bowl)], {"estimator": Langevin(), "optimizer": torch.optim.Adam}, "used with optimizer"),
-        ([mw.Energy(bowl)], {"estimator": Langevin(), "accelerate": True}, "used with accelerate"),
-        ([mw.Energy(bowl)], {"estimator": Langevin(), "x0": torch.zeros(2, 3000)}, "Give step_size"),
+        ([mw.Samples(torch.ones(5, 2))], {"estimator": mw.Langevin()}, "Langevin needs an energy.*Critic"),
+        ([mw.Energy(bowl)], {"estimator": mw.Langevin(), "weighting": mw.PerParticleMinNorm()}, "shared weights"),
+        ([mw.Energy(bowl)], {"estimator": mw.Langevin(), "optimizer": torch.optim.Adam}, "used with optimizer"),
+        ([mw.Energy(bowl)], {"estimator": mw.Langevin(), "accelerate": True}, "used with accelerate"),
+        ([mw.Energy(bowl)], {"estimator": mw.Langevin(), "x0": torch.zeros(2, 3000)}, "Give step_size"),
         ([mw.Samples(torch.ones(5, 2))], {"accelerate": True}, "critic's noise"),
         ([mw.Energy(bowl)], {"accelerate": True, "optimizer": torch.optim.Adam}, "accelerate or optimizer"),
         ([mw.Energy(bowl)], {"step_size": 0.1, "optimizer": torch.optim.Adam}, "step_size or optimizer"),

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.flow.kernel import rbf
-from mtl_mwgrad.flow.langevin import Langevin
 from mtl_mwgrad.sampling.stein import narrow_spread_warning
 
 sample = partial(mw.sample, progress=False)
@@ -52,20 +51,20 @@ def assert_standard_normal(z):
 )
 def test_langevins_default_step_suits_any_gaussian(particles, dim, narrowest, widest, correlated):
     targets = Gaussians(dim, narrowest, widest, correlated)
-    result = sample(targets.objectives, torch.randn(particles, dim) + 3, Langevin(), steps=130)
+    result = sample(targets.objectives, torch.randn(particles, dim) + 3, mw.Langevin(), steps=130)
     assert_standard_normal(targets.whitened(result))
 
 
 @pytest.mark.parametrize("rule", [mw.MinNorm(), mw.Fixed([3, 1]), mw.TorchJD("UPGrad", {"pref_vector": [2, 2]})])
 def test_langevin_serves_every_rule_with_shared_weights(rule):
     targets = Gaussians(5, 0.3, 3, correlated=True)
-    result = sample(targets.objectives, torch.randn(400, 5), Langevin(), rule, steps=70)
+    result = sample(targets.objectives, torch.randn(400, 5), mw.Langevin(), rule, steps=70)
     assert_standard_normal(targets.whitened(result))
 
 
 def test_langevin_follows_the_weighted_energy_and_the_temperature():
     objectives = [mw.Energy(bowl), mw.Energy(lambda x: 9 * bowl(x - 1))]  # their mean has precision 5 and mode 0.9
-    result = sample(objectives, torch.zeros(1000, 3), Langevin(), mw.Uniform(), steps=60, temperature=4)
+    result = sample(objectives, torch.zeros(1000, 3), mw.Langevin(), mw.Uniform(), steps=60, temperature=4)
     assert_standard_normal((result.particles - 0.9) / (4 / 5) ** 0.5)
     assert_close(result.stein_ratio, torch.ones(3), rtol=0, atol=0.2)
 
@@ -78,20 +77,20 @@ def test_langevin_follows_the_weighted_energy_and_the_temperature():
     ],
 )
 def test_langevins_default_step_suits_targets_that_are_not_gaussian(energy, start, mean, deviation):
-    particles = sample([mw.Energy(energy)], torch.randn(2000, 1) + start, Langevin(), steps=250).particles
+    particles = sample([mw.Energy(energy)], torch.randn(2000, 1) + start, mw.Langevin(), steps=250).particles
     assert particles.mean() == pytest.approx(mean, abs=0.12)
     assert particles.std() == pytest.approx(deviation, rel=0.1)
 
 
 def test_a_given_step_size_is_the_textbook_langevin_step():
     x0 = torch.randn(4000, 2)
-    moved = sample([mw.Energy(bowl)], x0, Langevin(), steps=1, step_size=0.3, temperature=2).particles
+    moved = sample([mw.Energy(bowl)], x0, mw.Langevin(), steps=1, step_size=0.3, temperature=2).particles
     assert_standard_normal((moved - 0.7 * x0) / (2 * 0.3 * 2) ** 0.5)
 
 
 def test_the_seed_alone_decides_langevins_noise():
     x0, state = torch.randn(10, 2), torch.get_rng_state()
-    first, again, other = (sample([mw.Energy(bowl)], x0, Langevin(), steps=3, seed=s).particles for s in (1, 1, 2))
+    first, again, other = (sample([mw.Energy(bowl)], x0, mw.Langevin(), steps=3, seed=s).particles for s in (1, 1, 2))
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
@@ -121,7 +120,7 @@ def test_a_collapse_along_a_diagonal_is_reported():
 @pytest.mark.parametrize("particles", [2, 5, 20, 50])
 def test_exact_draws_from_langevin_raise_no_warning(particles):
     x = torch.randn(particles, 1000)
-    assert narrow_spread_warning(x, x, Langevin()) is None
+    assert narrow_spread_warning(x, x, mw.Langevin()) is None
 
 
 @pytest.mark.parametrize(
