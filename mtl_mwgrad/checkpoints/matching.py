@@ -19,7 +19,7 @@ Layout = dict[str, Any]  # see `Ensemble.layout`
 
 LAYOUT = "ensemble._extra_state"
 _TRUNKS, _HEADS, _TASKS, _STACK = "ensemble.trunks.", "ensemble.heads.", "ensemble.task_list.", "module."
-_BY_TASK = ("flow.weights", "flow.scales", "flow.squared_norms")
+_BY_TASK = ("flow.weights", "flow.scales", "flow.squared_norms", "flow.weighting.loss_rules.")
 
 
 def stored_layout(state: Mapping[str, Any]) -> Layout:
@@ -32,7 +32,8 @@ def matched(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -> St
     require_same_tasks(layout, ensemble)
     state = rearranged(stored, layout, ensemble)
     places = {name: place for place, name in enumerate(layout["classes"])}
-    state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in _BY_TASK if key in state}
+    by_task = [key for key in state if key.startswith(_BY_TASK) and state[key].numel()]
+    state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in by_task}
     return {key: current[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
 
 

@@ -41,7 +41,7 @@ class Field:
         return gram if self.common is None else gram + self.common.gradient_gram()
 
     def particle_grams(self) -> Tensor:
-        """Each particle's Gram of its own gradients, of shape (m, K, K)."""
+        """The Gram of the gradients at each particle, of shape (m, K, K)."""
         return torch.einsum("kid,lid->ikl", self.gradients, self.gradients)
 
     def direction(self, weights: Tensor) -> Tensor:

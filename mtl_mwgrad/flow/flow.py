@@ -1,5 +1,6 @@
 """The method's state and how it changes, shared by sampling and training."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 
 import torch
@@ -9,6 +10,7 @@ from mtl_mwgrad.checks import require_positive
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.field import Field, GramField
 from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.flow.priorities import prioritised
 from mtl_mwgrad.flow.weightings import Weighting
 
 
@@ -18,9 +20,11 @@ class Flow(nn.Module):
     Args:
         shape: (K, m, d).
         normalize: Rescale each objective's gradients to a common norm before they are weighed.
+        priorities: One per objective. They multiply the rule's weights in each move.
     """
 
-    weights: Tensor  # (K,) or (m, K)
+    weights: Tensor  # (K,) or (m, K), as the rule chose them
+    priorities: Tensor | None  # (K,), with a largest of 1
     scales: Tensor  # (K,), ones unless `normalize`
     squared_norms: Tensor  # (2, K): a decaying sum of the gradients' squared norms, and of their count
 
@@ -32,6 +36,7 @@ class Flow(nn.Module):
         temperature: float = 1.0,
         normalize: bool = False,
         seed: int = 0,
+        priorities: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(estimator, Estimator):
@@ -46,11 +51,25 @@ class Flow(nn.Module):
         self.register_buffer("weights", self._initial_weights().float())
         self.register_buffer("scales", torch.ones(self.num_objectives))
         self.register_buffer("squared_norms", torch.zeros(2, self.num_objectives))
+        relative = None
+        if priorities is not None:
+            relative = torch.tensor(priorities, dtype=torch.float64) / (max(priorities) or 1)
+            if not (relative * self.weights).sum() > 0:
+                raise ValueError(
+                    "No task has both a priority and a weight above 0, so none would be learnt. Raise one."
+                )
+            relative = relative.float()
+        self.register_buffer("priorities", relative, persistent=False)  # a setting, which no checkpoint overrides
+
+    @property
+    def move_weights(self) -> Tensor:
+        """The weights (K,) or (m, K) that a move takes: the rule's, times the priorities."""
+        return self.weights if self.priorities is None else prioritised(self.weights, self.priorities)
 
     @property
     def mean_weights(self) -> Tensor:
-        """A copy of the weights (K,), averaged over the particles under a per-particle rule."""
-        return self.weights.reshape(-1, self.num_objectives).mean(0)
+        """A copy of `move_weights` (K,), averaged over the particles under a per-particle rule."""
+        return self.move_weights.reshape(-1, self.num_objectives).mean(0)
 
     @property
     def per_particle(self) -> bool:
@@ -62,16 +81,20 @@ class Flow(nn.Module):
         return self.weighting.adaptive or self.normalize
 
     @property
-    def needs_scores(self) -> bool:
-        """Whether `update` looks at more than the velocities, which is all that a rule's default `gram` does."""
+    def needs_separate_entropy(self) -> bool:
+        """Whether `update` reads the gradients apart from the entropy term. By default a rule reads only their sum."""
         return self.normalize or type(self.weighting).gram is not Weighting.gram
 
     def prepare(self) -> None:
         """Call once the dtype is final."""
         self.weighting.prepare()
         initial = self._initial_weights()
-        # float64 gets an exact 1/K, and what never changes must not keep the values of another rule's checkpoint.
-        if not self.weighting.adaptive or torch.equal(self.weights.cpu().float(), initial.float()):
+        if (loss_rule := self.weighting.loss_rule) is not None:
+            loss_rule.start(self.num_objectives)
+        # Constant weights may have been overwritten by a checkpoint of another rule, so they are set again. So are
+        # weights that have not moved yet, to make 1/K exact in float64.
+        is_constant = not self.weighting.adaptive and loss_rule is None
+        if is_constant or torch.equal(self.weights.cpu().float(), initial.float()):
             self.weights.copy_(initial.to(self.weights.dtype))
         if not self.normalize:
             self.scales.fill_(1)
@@ -103,7 +126,9 @@ class Flow(nn.Module):
                 which every minimum-norm rule would reward with all of it.
             memory: The share of the earlier norms that the scales still remember.
         """
-        before = self.weights.clone()
+        before = self.move_weights.clone()
+        if self.priorities is not None:  # an objective of priority 0 must not take the weight of the others
+            active = self.priorities.nonzero().flatten() if active is None else active[self.priorities[active] > 0]
         if (active is not None and not len(active)) or not field.gram.isfinite().all():
             return before
         if self.normalize:
@@ -111,7 +136,12 @@ class Flow(nn.Module):
             field = field.scaled(self.scales)
         if self.weighting.adaptive:
             self.weights.copy_(self._next_weights(field, active))
-        return before if self.weighting.incremental else self.weights
+        return before if self.weighting.incremental else self.move_weights
+
+    def update_from_losses(self, losses: Tensor, epoch: int) -> None:
+        """Set the weights by a rule that reads `losses` (K,), which are NaN for the tasks without labels."""
+        if (rule := self.weighting.loss_rule) is not None:
+            self.weights.copy_(rule(losses, epoch).to(self.weights.dtype))
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.dim)

@@ -8,16 +8,22 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_positive
 from mtl_mwgrad.flow.field import Field, GramField
+from mtl_mwgrad.flow.scalarizers import LossRule
 from mtl_mwgrad.flow.simplex import min_norm_weights, project_to_simplex
 
 
 class Weighting(nn.Module):
     """Maps a Gram (K, K) and the current weights (K,) to the next weights."""
 
-    #: False if the weights never change, which spares training the backward pass per task.
-    adaptive: ClassVar[bool] = True
+    #: False if the weights do not depend on the Gram, which spares training the backward pass per task.
+    adaptive: bool = True
     #: True if the rule refines its weights after the move; otherwise it solves for them before the move.
     incremental: ClassVar[bool] = False
+
+    @property
+    def loss_rule(self) -> LossRule | None:
+        """What sets the weights at each batch, if this rule reads the tasks' losses in place of a Gram."""
+        return None
 
     def initial(self, num_objectives: int, num_particles: int) -> Tensor:
         """The weights before the first step, in float64."""
@@ -75,7 +81,7 @@ class MinNorm(Weighting):
 
 
 class PerParticleMinNorm(Weighting):
-    """Each particle's own minimum-norm weights (m, K): MOO-SVGD with SVGD, MGDA with Independent."""
+    """Separate minimum-norm weights for each particle (m, K): MOO-SVGD with SVGD, MGDA with Independent."""
 
     def initial(self, num_objectives: int, num_particles: int) -> Tensor:
         return super().initial(num_objectives, num_particles).repeat(num_particles, 1)

@@ -42,7 +42,7 @@ def labelled_predictions(model: Any, loaders: Any) -> dict[str, Entries]:
     maps: dict[str, Maps] = {}
     generator = torch.Generator().manual_seed(0)
     with evaluating(model.ensemble):
-        for part in _parts(loaders):
+        for part in parts_of(loaders):
             for name, prediction, labels, deviations, labelled in _of_part(model, part):
                 columns = [torch.rand(labelled.shape, generator=generator), labels, deviations, *prediction[1:]]
                 new = torch.stack([column.reshape(labelled.shape)[labelled].double() for column in columns], 1)
@@ -59,7 +59,7 @@ def labelled_predictions(model: Any, loaders: Any) -> dict[str, Entries]:
     return entries
 
 
-def _parts(loaders: Any) -> Iterator[Part]:
+def parts_of(loaders: Any) -> Iterator[Part]:
     names = list(loaders) if isinstance(loaders, Mapping) else None
     for index, loader in enumerate(CombinedLoader(loaders).flattened):
         for batch in loader:

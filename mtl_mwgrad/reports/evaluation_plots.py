@@ -9,6 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from mtl_mwgrad.reports.agreement_plot import draw_agreement, gradient_cosines
 from mtl_mwgrad.reports.canvas import literal, new_figure, save
 from mtl_mwgrad.reports.entries import Entries, labelled_predictions
 from mtl_mwgrad.reports.map_plots import draw_maps
@@ -24,6 +25,8 @@ MAX_LABELLED_CLASSES = 25
 def draw_all(model: Any, loaders: Any, folder: Path) -> Iterator[Path]:
     """An overview, three pictures for each task that has classes or numbers, and examples of each that has maps."""
     yield draw_overview(model.report, folder / "overview.png")
+    if len(model.tasks) > 1:
+        yield draw_agreement(gradient_cosines(model, loaders), list(model.tasks), folder / "agreement.png")
     stems: list[str] = []
     for name, entries in labelled_predictions(model, loaders).items():
         task = model.tasks[name]

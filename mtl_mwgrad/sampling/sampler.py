@@ -90,6 +90,11 @@ def sample(
     particles = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
     shape = (len(objectives), particles.shape[0], particles.shape[1])
     flow = Flow(estimator, weighting or ProjectedGradient(), shape, temperature, seed=seed).to(particles)
+    if flow.weighting.loss_rule is not None:
+        raise ValueError(
+            f"{type(flow.weighting.loss_rule).__name__} weighs tasks by their losses, and a target's energy is known "
+            "only up to a constant. Use a rule that reads gradients, such as ProjectedGradient()."
+        )
     flow.prepare()
     targets = Targets(objectives, flow, particles, x0.dtype, seed)
     move = _choose_move(particles, targets, step_size, optimizer, accelerate)

@@ -56,7 +56,7 @@ class BatchFigures:
 def pareto_figures(update: WeightUpdate) -> dict[str, float]:
     """How far the trunks are from Pareto-stationary, and how well the tasks' gradients agree."""
     # The cosine is of the tasks' gradients, not the velocities: the entropy term that those share would raise it.
-    grams, active = torch.stack([update.field.gram, update.field.score_gram()]).cpu(), update.active.cpu()
+    grams, active = torch.stack([update.field.gram, update.field.gradient_gram()]).cpu(), update.active.cpu()
     gram, products = grams if len(active) == grams.shape[1] else grams[:, active][:, :, active]
     count, figures = len(active), {}
     if not count or not gram.isfinite().all():

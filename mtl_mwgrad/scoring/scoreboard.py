@@ -1,7 +1,7 @@
 """The metrics of one pass over the validation or test data."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -84,24 +84,29 @@ class Scoreboard:
             yield {key: None if value != value else value for key, value in figures.items()} | {"labels": count}
 
 
-def mean_loss(figures: Figures) -> float:
-    """The ensemble's NLL, or else the loss, averaged over the tasks."""
-    return _mean([of_task.get("nll", of_task["loss"]) for of_task in figures.values() if of_task["labels"]])
+def mean_loss(figures: Figures, priorities: Tensor | None = None) -> float:
+    """The ensemble's NLL, or else the loss, averaged over the tasks in proportion to their `priorities` (K,)."""
+    return _mean(figures, priorities, lambda _, of_task: of_task.get("nll", of_task["loss"]))
 
 
-def mean_score(figures: Figures, tasks: Mapping[str, Task]) -> float:
+def mean_score(figures: Figures, tasks: Mapping[str, Task], priorities: Tensor | None = None) -> float:
     """Like `mean_loss`, but numbers count with the logarithm of their mean absolute error, also in nats.
 
     A Gaussian's NLL grows with the square of an outlier, so one of those would decide the mean of all tasks.
     """
 
-    def score(task: Task, of_task: dict[str, Any]) -> float | None:
-        if isinstance(task, Regression) and of_task.get("mae"):
+    def score(name: str, of_task: dict[str, Any]) -> float | None:
+        if isinstance(tasks[name], Regression) and of_task.get("mae"):
             return math.log(of_task["mae"])
         return of_task.get("nll", of_task["loss"])
 
-    return _mean([score(tasks[name], of_task) for name, of_task in figures.items() if of_task["labels"]])
+    return _mean(figures, priorities, score)
 
 
-def _mean(values: list[Any]) -> float:
-    return sum(values) / len(values) if values and None not in values else math.nan
+def _mean(figures: Figures, priorities: Tensor | None, figure: Callable[[str, dict[str, Any]], Any]) -> float:
+    """Over the tasks that have labels and a priority above 0."""
+    shares = dict(zip(figures, [1] * len(figures) if priorities is None else priorities.tolist(), strict=True))
+    values = {name: figure(name, figures[name]) for name in figures if figures[name]["labels"] and shares[name]}
+    if not values or None in values.values():
+        return math.nan
+    return sum(shares[name] * value for name, value in values.items()) / sum(shares[name] for name in values)

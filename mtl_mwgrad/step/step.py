@@ -33,6 +33,7 @@ class Position(NamedTuple):
     ends_step: bool = True
     is_reported: bool = False  # whether the figures of an update of the weights will be shown
     loss_scale: Tensor | None = None
+    epoch: int = 0
 
 
 class Outcome(NamedTuple):
@@ -61,6 +62,7 @@ class Step:
         self._of_parameters = Interaction()
         self._update: WeightUpdate | None = None
         self._may_checkpoint = ensemble.backbone is not None or not isinstance(ensemble.trunks, Stacked)
+        self._last_parts: list[Part] = []
         self.watch = GradientWatch()
         flow.prepare()
 
@@ -80,6 +82,9 @@ class Step:
             self._require_finite(heads, position)
             self.watch.see_labels(heads.counts[0])
             self.watch.see(heads.directions)
+            if (rule := flow.weighting.loss_rule) is not None and heads.counts[0].any():
+                flow.update_from_losses(_labelled_losses(heads), position.epoch)
+                self._last_parts = parts if rule.needs_losses_after_step else []
             if not particles.dim and not common:
                 return Outcome(heads.directions, heads, None)
             # kernel: the mixing M and the entropy term τ r
@@ -98,10 +103,19 @@ class Step:
             )
             # move: Σ_k w_k v[k]
             if not flow.adapts or position.step % self.update_weights_every:
-                return Outcome(heads.directions + trunks.directions(flow.weights, flow.scales), heads, None)
+                return Outcome(heads.directions + trunks.directions(flow.move_weights, flow.scales), heads, None)
             # Gram and weights: G_kl = v[k]·v[l] gives the next w
             moves, update = self._move_and_update(trunks, heads.counts[0], position)
             return Outcome(heads.directions + moves, heads, update)
+
+    def after_optimizer_step(self) -> None:
+        """Run the last batch forward again, if the weight rule learns from what the step did to its losses."""
+        parts, self._last_parts = self._last_parts, []
+        if parts and (rule := self.flow.weighting.loss_rule) is not None:
+            with torch.no_grad():
+                features = self.features(parts)
+            with torch.enable_grad(), without_autocast(self.flow.weights.device):
+                rule.after_step(_labelled_losses(self._heads(parts, features, self.flow.temperature)))
 
     def _interaction(self, particles: Particles, features: list[Tensor], position: Position) -> Interaction:
         if not particles.dim:
@@ -123,7 +137,7 @@ class Step:
             memory = (1 - 1 / SMOOTHING_STEPS) ** min(self.update_weights_every, 1000) if smooths else 0.0
             # A per-particle rule compares gradients at that particle's parameters, or at its features if it has none.
             at_features = smooths or (self.flow.per_particle and not trunks.particles.dim)
-            separate_entropy = position.is_reported or self.flow.needs_scores
+            separate_entropy = position.is_reported or self.flow.needs_separate_entropy
             self._update = WeightUpdate(self.flow, self.ranks, at_features, separate_entropy, memory)
         update = self._update
         moves = update.add(trunks, counts)
@@ -142,6 +156,11 @@ class Step:
                 f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "
                 "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."
             )
+
+
+def _labelled_losses(heads: HeadStep) -> Tensor:
+    """The losses (K,), the same on all ranks, with NaN for the tasks that had no label."""
+    return heads.losses.masked_fill(heads.counts[0] == 0, torch.nan)
 
 
 @contextmanager

@@ -49,7 +49,7 @@ class WeightUpdate:
             and self._uses_earlier_scales
             and (flow.weighting.incremental or not flow.weighting.adaptive)
         ):
-            return trunks.directions(flow.weights, flow.scales)
+            return trunks.directions(flow.move_weights, flow.scales)
         if self.at_features or (flow.per_particle and trunks.common):  # their directions need another backward pass
             self._waiting.append(trunks)
         return []
@@ -76,7 +76,7 @@ class WeightUpdate:
 def _sum(first: Any, second: Any) -> Any:
     if isinstance(first, Field):
         return Field(
-            *(_sum(getattr(first, key), getattr(second, key)) for key in ("scores", "mixing", "entropy", "common"))
+            *(_sum(getattr(first, key), getattr(second, key)) for key in ("gradients", "mixing", "entropy", "common"))
         )
     return None if first is None else first + second
 
@@ -86,4 +86,4 @@ def _mean(total: Field, count: int, ranks: Ranks) -> Field:
         return None if part is None else ranks.mean(part / count if count > 1 else part)
 
     mixing = None if total.mixing is None else total.mixing / count  # the same on all ranks
-    return Field(mean(total.scores), mixing, mean(total.entropy), total.common and _mean(total.common, count, ranks))
+    return Field(mean(total.gradients), mixing, mean(total.entropy), total.common and _mean(total.common, count, ranks))

@@ -34,6 +34,8 @@ class Fit:
         self._log = TrainingLog(ensemble, model.flow)
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
         model.optimization.require_validation(model.trainer)
+        if model.flow.weighting.loss_rule is not None:
+            model.trainer.optimizers[0].register_step_post_hook(lambda *_: self._after_optimizer_step(model.trainer))
 
     def advance(
         self, model: Any, parts: list[Part], features: list[Tensor], batch_idx: int
@@ -52,6 +54,10 @@ class Fit:
             self._log.add(trainer, outcome, position)
         directions = model.optimized.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
         return outcome.heads.loss, directions
+
+    def _after_optimizer_step(self, trainer: Trainer) -> None:
+        with trainer.precision_plugin.train_step_context():  # the losses must be rounded as they were before the step
+            self.step.after_optimizer_step()
 
     def _count_watched_step(self, trainer: Trainer) -> None:
         """After the last of the watched steps, name the parameters that have had no gradient."""
@@ -76,4 +82,5 @@ class Fit:
             ends_step=trainer.is_last_batch or done == trainer.num_training_batches or done % every == 0,
             is_reported=logs_within(trainer, self.step.update_weights_every),
             loss_scale=None if scaler is None else scaler.scale(torch.ones((), device=device)),
+            epoch=trainer.current_epoch,
         )

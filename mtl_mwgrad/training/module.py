@@ -21,6 +21,7 @@ from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.langevin import Langevin
+from mtl_mwgrad.flow.priorities import in_task_order
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.scoring import conformal
@@ -69,6 +70,8 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
             paper, with a backward pass per task, or at the features, with none.
         lr_scheduler_interval: Whether the schedule advances with each optimiser step (the default) or each epoch.
         backbone_lr_factor: The backbone's learning rate over the optimiser's. A pretrained one needs less than 1.
+        priorities: How much each task matters, by name; a task that is not named has 1. A priority multiplies the
+            task's weight under any rule, and its share in `val/score` and `val/loss`.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         gram_space: Literal["parameters", "features"] = "parameters",
         lr_scheduler_interval: Literal["step", "epoch"] | None = None,
         backbone_lr_factor: float = 1.0,
+        priorities: dict[str, float] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -110,7 +114,14 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
         self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone)
         shape = (len(tasks), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
-        self.flow = Flow(estimator or Blob(), weighting or ProjectedGradient(), shape, temperature, normalize_gradients)
+        self.flow = Flow(
+            estimator or Blob(),
+            weighting or ProjectedGradient(),
+            shape,
+            temperature,
+            normalize_gradients,
+            priorities=in_task_order(priorities, self.ensemble.names),
+        )
         self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
         self.update_weights_every = update_weights_every
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
@@ -145,8 +156,8 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
     @property
     def weights(self) -> Tensor:
-        """The tasks' weights (K,), or (m, K) under a per-particle rule."""
-        return self.flow.weights
+        """The tasks' weights (K,), or (m, K) under a per-particle rule. They include the priorities."""
+        return self.flow.move_weights
 
     @property
     def lr(self) -> float:
@@ -251,7 +262,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         if not trainer.sanity_checking:
             self.calibration = calibrator.compute()
             if trainer.state.fn == "fit":
-                self.optimization.validated(trainer, mean_loss(self.report["tasks"]))
+                self.optimization.validated(trainer, mean_loss(self.report["tasks"], self.flow.priorities))
 
     def on_test_epoch_end(self) -> None:
         self._finish_scoring()

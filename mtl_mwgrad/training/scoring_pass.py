@@ -78,7 +78,8 @@ class ScoringPass:
         coverages, worst_classes = coverage_board.compute()
         for name, of_task in coverages.items():  # a task's own metric of the same name stands
             figures[name] |= {key: value for key, value in of_task.items() if key not in figures[name]}
-        overall = means(figures) | {"loss": mean_loss(figures), "score": mean_score(figures, self.ensemble.tasks)}
+        overall = means(figures) | {"loss": mean_loss(figures, self.flow.priorities)}
+        overall["score"] = mean_score(figures, self.ensemble.tasks, self.flow.priorities)
         logged = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
         by_task = {
             f"{self.split}/{name}/{key}{suffix}": value

@@ -2,15 +2,18 @@ import csv
 import json
 import signal
 import statistics
+import subprocess
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from mtl_mwgrad.cli.runs.grid import read_grid
 from mtl_mwgrad.cli.runs.grid_results import Results
 from tests.helpers import ROOT, mwgrad
+from tests.processes import forked_run
 
 GRID = """
 datasets: [quickstart]
@@ -25,7 +28,9 @@ settings:
 """
 
 
-def test_a_grid_survives_failures_and_skips_what_is_finished(capsys):
+def test_a_grid_survives_failures_and_skips_what_is_finished(capsys, monkeypatch):
+    forking = SimpleNamespace(run=forked_run, STDOUT=subprocess.STDOUT)
+    monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", forking)
     Path("grid.yaml").write_text(GRID)
     with pytest.raises(SystemExit):
         mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--jobs", 2)

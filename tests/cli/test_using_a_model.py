@@ -229,4 +229,4 @@ def test_evaluate_draws_three_plots_for_each_task():
     mwgrad("evaluate", "--ckpt_path", TABLE, "--data.path", PLANTS, "--split", "all", "--plots", "plots")
     drawn = {path.stem for path in Path("plots").iterdir() if len(Image.open(path).getcolors(10**6)) > 50}
     expected = {f"{task}_{kind}" for task in ("habit", "flowers") for kind in ("reliability", "confusion", "coverage")}
-    assert drawn == expected | {"overview", "height_reliability", "height_scatter", "height_coverage"}
+    assert drawn == expected | {"overview", "agreement", "height_reliability", "height_scatter", "height_coverage"}

@@ -41,6 +41,7 @@ CASES = {
     "tied, frozen and unused": ("mwgrad_svgd", {"trunk": awkward_trunk}, {}),
     "unlabelled on one rank": ("mwgrad_blob", {"tasks": {"odd": mw.Binary(), "c": mw.Regression()}}, {}),
     "pcgrad": ("mwgrad_blob", {"weighting": mw.TorchJD("PCGrad")}, {}),
+    **{name: ("mwgrad_blob", {"weighting": mw.TorchJD(name), "priorities": {"a": 2}}, {}) for name in ("FAMO", "UW")},
     "normalized": ("mwgrad_svgd", {"normalize_gradients": True}, {}),
     **{
         f"backbone-{name}-{gram}": (name, {"backbone": tiny_backbone, "gram_space": gram}, {})

@@ -7,49 +7,95 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from mtl_mwgrad.checks import require_count, require_extra
-from mtl_mwgrad.cli.runs.grid import Cell, read_grid
+from mtl_mwgrad.cli.runs.grid import Cell, grid_cells
 from mtl_mwgrad.cli.runs.grid_results import Result, Results
 from mtl_mwgrad.cli.runs.run_folders import as_yaml
-from mtl_mwgrad.cli.settings.config_files import find_config
-from mtl_mwgrad.cli.settings.flags import Parser
+from mtl_mwgrad.cli.settings.config_files import data_arguments, find_config, read_config
+from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_text
 from mtl_mwgrad.reports import comparison
+
+DEFAULT_SEEDS = [0, 1, 2]
 
 
 def run(arguments: list[str]) -> None:
     parser = Parser("compare", __doc__)
-    parser.add_argument("--config", required=True, metavar="FILE", help="the grid")
+    parser.epilog = (
+        "--data.KEY VALUE and --trainer.KEY VALUE are passed on to every run. With --single_task, a table needs no "
+        "config: give --data.path and --data.targets."
+    )
+    parser.add_argument("--config", metavar="FILE", help="the grid; with --single_task, also a config for `train`")
+    parser.add_argument("--single_task", action="store_true", help="also train each task alone: does sharing help?")
+    parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="default: the grid's, or 0 1 2 without one")
     parser.add_argument("--output", type=Path, metavar="DIR", help="for the small results; default: runs/GRID")
     parser.add_argument("--runs", type=Path, metavar="DIR", help="for checkpoints and logs; default: runs/GRID/runs")
-    parser.add_argument("--data.root", dest="root", metavar="DIR", help="passed on to every run")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at a time; they share the cores")
     parser.add_argument("--report_only", action="store_true", help="tabulate the finished runs, and train none")
+    flags, arguments = take_flags(arguments, "--data", "--trainer")
     options = parser.parse_args(arguments)
     require_count(jobs=options.jobs)
-    grid = find_config(options.config)
-    cells = read_grid(grid)
-    output = options.output or Path("runs") / grid.stem
-    runs = options.runs or Path("runs") / grid.stem / "runs"
+    # Where the data lies is no setting of a run: finished runs still count after it has moved.
+    data_root = dict(flags).get("--data.root")
+    path, grid = _grid(options, _as_config([(flag, text) for flag, text in flags if flag != "--data.root"]))
+    cells = grid_cells(grid, path)
+    output = options.output or Path("runs") / path.stem
+    runs = options.runs or Path("runs") / path.stem / "runs"
     require_extra("plots", "matplotlib")
     require_writable(output / "table.md")
-
-    def complete(cell: Cell) -> None:
-        # One write, so that the lines of two jobs cannot run together.
-        sys.stdout.write(f"[{cells.index(cell) + 1}/{len(cells)}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
-        sys.stdout.flush()
-        result = _train(cell, runs / f"{cell.name}-{cell.digest}", options.root, options.jobs)
-        results.add(cell, result)
-
     results = Results(output)
-    waiting = [] if options.report_only else [cell for cell in cells if not results.of(cell)]
-    failed = _complete_all(waiting, complete, options.jobs)
-    _report([done for cell in cells if (done := results.of(cell))], len(cells), output)
+
+    def train_missing(planned: list[Cell]) -> list[str]:
+        def complete(cell: Cell) -> None:
+            # One write, so that the lines of two jobs cannot run together.
+            place = f"{planned.index(cell) + 1}/{len(planned)}"
+            sys.stdout.write(f"[{place}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
+            sys.stdout.flush()
+            results.add(cell, _train(cell, runs / f"{cell.name}-{cell.digest}", data_root, options.jobs))
+
+        waiting = [] if options.report_only else [cell for cell in planned if not results.of(cell)]
+        return _complete_all(waiting, complete, options.jobs)
+
+    failed, alone, result_of = train_missing(cells), [], results.of
+    if grid.get("single_task"):
+        alone = list({one.name: one for cell in cells for one in results.cells_alone(cell).values()}.values())
+        failed, result_of = failed + train_missing(alone), results.with_tasks_alone
+    planned, finished = len(cells + alone), sum(bool(results.of(cell)) for cell in cells + alone)
+    _report([done for cell in cells if (done := result_of(cell))], f"{finished} of {planned} runs", output)
     if failed:
-        raise ValueError(f"{len(failed)} of {len(cells)} runs failed: {', '.join(failed)}. Run again to retry them.")
+        raise ValueError(f"{len(failed)} of {planned} runs failed: {', '.join(failed)}. Run again to retry them.")
+
+
+def _grid(options: Any, from_flags: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+    """The file that the comparison is named after, and its grid with the flags applied."""
+    table = data_arguments(from_flags).get("path")
+    if options.config:
+        grid = read_config(path := find_config(options.config))
+    elif options.single_task and table:
+        path, grid = Path(table), {"data": {"class_path": "mtl_mwgrad.TableDataModule"}}
+    else:
+        raise ValueError("Give --config with a grid, or --single_task with --data.path and --data.targets.")
+    if options.single_task and "data" in grid:  # a config for `train`
+        grid = {"datasets": {path.stem: grid}, "seeds": DEFAULT_SEEDS}
+    if from_flags:
+        settings = grid.get("settings") or []
+        grid["settings"] = [*(settings if isinstance(settings, list) else [settings]), from_flags]
+    return path, grid | {key: value for key in ("seeds", "single_task") if (value := getattr(options, key))}
+
+
+def _as_config(flags: list[tuple[str, str]]) -> dict[str, Any]:
+    config: dict[str, Any] = {}
+    for flag, text in flags:
+        section, _, key = flag.removeprefix("--").partition(".")
+        settings = config.setdefault(section, {})
+        if section == "data" and key:
+            settings, key = settings.setdefault("init_args", {}), key.removeprefix("init_args.")
+        settings[key or "class_path"] = text if key == "path" else flag_value(flag, text)
+    return config
 
 
 def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int) -> list[str]:
@@ -72,7 +118,7 @@ def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int
 
 
 def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
-    """In a process of its own, so that no failure takes the grid down."""
+    """Train in a separate process, so that one failure does not end the other runs."""
     command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
     command += ["--trainer.default_root_dir", str(root)]
     for index, config in enumerate(cell.configs):
@@ -98,14 +144,14 @@ def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
     return result
 
 
-def _report(results: list[Result], planned: int, output: Path) -> None:
+def _report(results: list[Result], progress: str, output: Path) -> None:
     from mtl_mwgrad.reports.comparison_plot import draw_comparison
 
     if not results:
         print("No run has finished.")
         return
     rows = comparison.summarise(results)
-    text = comparison.to_markdown(rows, f"{len(results)} of {planned} runs, on the {results[0]['split']} split")
+    text = comparison.to_markdown(rows, f"{progress}, on the {results[0]['split']} split")
     write_text(output / "table.md", text)
     write_text(output / "table.csv", comparison.to_csv(rows))
     draw_comparison(rows, output / "plot.png")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Collection
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 from mtl_mwgrad.checks import require_choice, suggestion
 from mtl_mwgrad.cli.settings.config_files import find_config, read_config
 
-KEYS = ("datasets", "methods", "seeds", "settings", "split")
+KEYS = ("datasets", "methods", "seeds", "settings", "split", "single_task")
+#: The model's arguments that only matter with several tasks. Methods that differ in no other share their runs alone.
+_BALANCING = ("weighting", "normalize_gradients", "update_weights_every", "gram_space", "priorities")
 
 
 class Cell(NamedTuple):
@@ -26,6 +29,19 @@ class Cell(NamedTuple):
     def name(self) -> str:
         return "-".join(re.sub(r"[^\w.+]+", "_", str(part)) for part in self[:3])
 
+    def alone(self, task: str, tasks: Collection[str]) -> "Cell":
+        """The run in which only `task` trains the trunks and picks the checkpoint.
+
+        The other tasks stay in the data, with a priority of 0. So the split, the inputs, the recipe and the batches
+        are those of the joint run.
+        """
+        configs = [rest for config in self.configs if (rest := _without_balancing(config))]
+        priorities = {name: float(name == task) for name in tasks}
+        only = {"weighting": "mtl_mwgrad.Uniform", "normalize_gradients": False, "priorities": priorities}
+        cell = self._replace(configs=[*configs, {"model": only}])
+        # Methods that share the run must give it the same label.
+        return cell._replace(method=f"{task[:40]} alone {cell.digest}")
+
     @property
     def digest(self) -> str:
         """Tells a finished run from one that was made with other settings."""
@@ -33,14 +49,25 @@ class Cell(NamedTuple):
 
 
 def read_grid(path: Path) -> list[Cell]:
-    """The runs, seed by seed, so that a grid stopped early is still a whole table."""
-    grid = read_config(path)
+    return grid_cells(read_config(path), path)
+
+
+def grid_cells(grid: dict[str, Any], path: Path) -> list[Cell]:
+    """The joint runs, seed by seed, so that a grid stopped early is still a whole table.
+
+    Args:
+        path: The grid's file. The configs that it names may stand beside it.
+    """
     for key in grid.keys() - KEYS:
         raise ValueError(f"{path} has the unknown key {key}.{suggestion(str(key), KEYS)} It takes {', '.join(KEYS)}.")
     seeds, split = grid.get("seeds", [0]), grid.get("split", "test")
     if not (isinstance(seeds, list) and seeds and all(type(seed) is int and seed >= 0 for seed in seeds)):
         raise ValueError(f"{path}: seeds must be a list of whole numbers, such as [0, 1, 2].")
     require_choice(f"{path}: split", split, ("test", "val"))
+    if not isinstance(single_task := grid.get("single_task", False), bool):
+        raise ValueError(f"{path}: single_task must be true or false, not {single_task!r}.")
+    if single_task:  # one method is enough to compare with
+        grid = {"methods": {"default": []}} | grid
     datasets, methods = (_axis(path, key, grid.get(key)) for key in ("datasets", "methods"))
     common = _stack(path, grid.get("settings") or [])
     cells = [
@@ -48,8 +75,13 @@ def read_grid(path: Path) -> list[Cell]:
         for seed, dataset, method in product(seeds, datasets, methods)
     ]
     if len({cell.name.casefold() for cell in cells}) < len(cells):
-        raise ValueError(f"{path} names a seed, a data set or a method twice. Give each a name of its own.")
+        raise ValueError(f"{path} names a seed, a data set or a method twice. Give each a different name.")
     return cells
+
+
+def _without_balancing(config: dict[str, Any]) -> dict[str, Any]:
+    model = {key: value for key, value in (config.get("model") or {}).items() if key not in _BALANCING}
+    return {key: value for key, value in config.items() if key != "model"} | ({"model": model} if model else {})
 
 
 def _axis(path: Path, key: str, entries: Any) -> dict[str, list[dict[str, Any]]]:

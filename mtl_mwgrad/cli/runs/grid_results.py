@@ -30,6 +30,19 @@ class Results:
         run = self._runs.get(cell[:3])
         return run if run and run["digest"] == cell.digest else None
 
+    def cells_alone(self, cell: Cell) -> dict[str, Cell]:
+        """Per task, the run that trains it alone. The joint run names the tasks, so there are none before it ends."""
+        tasks = (self.of(cell) or {}).get("tasks", {})
+        return {task: cell.alone(task, tasks) for task in tasks}
+
+    def with_tasks_alone(self, cell: Cell) -> Result | None:
+        """The cell's run. Once each task has also been trained alone, their figures are under the key `alone`."""
+        joint = self.of(cell)
+        runs = {task: run for task, alone in self.cells_alone(cell).items() if (run := self.of(alone))}
+        if joint is None or len(runs) < len(joint["tasks"]):
+            return joint
+        return joint | {"alone": {task: run["tasks"][task] for task, run in runs.items()}}
+
     def add(self, cell: Cell, result: Result) -> None:
         with self._lock:
             self._runs[cell[:3]] = result

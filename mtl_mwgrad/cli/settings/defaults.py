@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from mtl_mwgrad.checkpoints.specs import resolve
+from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.parsing import Settings
@@ -19,7 +19,7 @@ def of_recipe(model: Settings, epochs: int, asked: Settings) -> Settings:
     """A recipe's `model` settings and `epochs`, less what does not go with the settings that were `asked` for."""
     model, weighting = dict(model), asked["model"]["weighting"]
     if weighting is not None:  # so that a plain ensemble stays plain
-        model["normalize_gradients"] = resolve(weighting["class_path"]).adaptive
+        model["normalize_gradients"] = build(weighting).adaptive
     for key, suited in _SUITED.items():
         if _class_name(asked["model"][key]) not in suited:
             del model[key]
