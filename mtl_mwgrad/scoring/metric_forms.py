@@ -62,7 +62,13 @@ def needs_whole_rows(metric: Metric) -> bool:
     """Whether the metric relates a row's entries to each other or keeps its columns apart, and cannot skip one."""
     if isinstance(metric, torchmetrics.image.PeakSignalNoiseRatio):
         return metric.dim is not None
-    by_row = (CosineSimilarity, KLDivergence, segmentation.HausdorffDistance, *_LABEL_RANKING, *_IMAGES)
+    by_row: tuple[type, ...] = (
+        CosineSimilarity,
+        KLDivergence,
+        segmentation.HausdorffDistance,
+        *_LABEL_RANKING,
+        *_IMAGES,
+    )
     keeps_columns_apart = hasattr(metric, "multioutput") or getattr(metric, "num_outputs", 1) > 1
     return keeps_columns_apart or member(metric, by_row) is not None
 

@@ -88,7 +88,7 @@ class Regression(ShippedTask):
             raise ValueError(f"With a minimum of {minimum}, log_offset must be at least {-minimum}, not {log_offset}.")
         self.mean, self.std, self.minimum, self.log_offset = mean, std, minimum, log_offset
         self.entry_shape = () if size is None else (int(size),)
-        moments = _moments(*((0, 1) if mean is None else (mean, std)), size or 1)
+        moments = _moments(0, 1, size or 1) if mean is None else _moments(mean, std, size or 1)
         self._target_scale = TargetScale.of(moments, minimum, log_offset)
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
