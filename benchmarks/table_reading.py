@@ -1,4 +1,4 @@
-"""The time and memory to read, fit and encode a CSV file, and the same file repeated ten times."""
+"""The CPU time and memory to read, fit and encode a CSV file, and the same file repeated ten times."""
 
 import argparse
 import multiprocessing
@@ -14,10 +14,11 @@ def measure(path: Path, target: str) -> str:
     import pandas  # noqa: F401  (its import is not the table's cost)
 
     module = mw.TableDataModule(str(path), {target: "regression"})
-    before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    module.prepare_data()
     rows = len(module.dataset("all"))
-    seconds, grown = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return f"{rows:9,} rows, {path.stat().st_size / 2**20:5.1f} MiB: {seconds:5.1f} s, {grown / 2**10:5.0f} MiB"
+    seconds, grown = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return f"{rows:9,} rows, {path.stat().st_size / 2**20:5.1f} MiB: {seconds:5.2f} CPU s, {grown / 2**10:5.0f} MiB"
 
 
 def main() -> None:

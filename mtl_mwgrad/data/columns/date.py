@@ -10,7 +10,7 @@ import numpy as np
 from mtl_mwgrad.data.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.data.columns.date_spelling import FIRST_YEAR, moments_of, settle_first_year, settle_order
 from mtl_mwgrad.data.columns.keys import number_keys
-from mtl_mwgrad.data.columns.spelling import is_mostly, is_mostly_numbers
+from mtl_mwgrad.data.columns.spelling import begins_with_bare_numbers, is_bare_number, is_mostly
 from mtl_mwgrad.data.reading.dates import DAY, MINUTE, NO_DAY, ORDERS, read_moments
 from mtl_mwgrad.data.reading.numbers import CURES
 
@@ -62,9 +62,10 @@ class Date(InputColumn):
         if table.is_typed(name) or table.column(name).dtype.kind in "mM":
             return table.column(name).dtype.kind == "M"
         cells = table.text(name)
-        if np.isnan(read_moments(cells.words[:100]).days).all() or is_mostly_numbers(table, name):
+        if begins_with_bare_numbers(cells) or np.isnan(read_moments(cells.words[:100]).days).all():
             return False
-        return is_mostly(cells, ~np.isnan(moments_of(table, name).days).all(0))
+        are_dates = ~np.isnan(moments_of(table, name).days).all(0)
+        return is_mostly(cells, are_dates & ~np.array([is_bare_number(word) for word in cells.words]))
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Date:

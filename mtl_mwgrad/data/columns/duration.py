@@ -10,7 +10,7 @@ import numpy as np
 
 from mtl_mwgrad.data.columns.keys import number_keys
 from mtl_mwgrad.data.columns.number import Number
-from mtl_mwgrad.data.columns.spelling import MISTAKES, is_mostly
+from mtl_mwgrad.data.columns.spelling import MISTAKES, begins_with_bare_numbers, is_mostly
 from mtl_mwgrad.data.reading.durations import SECONDS, read_durations, unit_called
 from mtl_mwgrad.data.reading.memory import once_per_column
 from mtl_mwgrad.data.reading.numbers import CURES, MARKS
@@ -38,7 +38,7 @@ class Duration(Number):
     def matches(cls, table: Table, name: str) -> bool:
         if table.is_typed(name) or table.column(name).dtype.kind in "mM":
             return table.column(name).dtype.kind == "m"
-        if np.isnan(read_durations(table.text(name).words[:100])).all():
+        if begins_with_bare_numbers(table.text(name)) or np.isnan(read_durations(table.text(name).words[:100])).all():
             return False
         cells = table.readings(name)[0]
         are_durations = ~np.isnan(_compound_seconds(table, name)) | (_units(table, name) != "")

@@ -66,13 +66,15 @@ class Number(InputColumn):
         return self.values(table)
 
     def identifies_rows(self, table: Table) -> bool:
-        values = self.values(table)
-        if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or (values != values.round()).any():
+        """Whole numbers that count the rows, or that are called an ID and are mostly different."""
+        values = self.values(table)[~table.missing(self.name)]
+        if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or self.unit or (values != values.round()).any():
             return False
         is_called_id = bool(_IDENTIFIER_NAME.fullmatch(self.name))
-        if not (is_called_id or (values.min() in (0, 1) and np.ptp(values) == len(values) - 1)):
+        if not (is_called_id or (values.min() in (0, 1) and np.ptp(values) == len(table) - 1 == len(values) - 1)):
             return False
-        return len(np.unique(values)) >= len(values) * (0.5 if is_called_id else 1)
+        different = table.column(self.name)[~table.missing(self.name)].nunique()  # float64 rounds a long ID
+        return different >= len(values) * (0.5 if is_called_id else 1)
 
     def is_constant(self, table: Table, train: np.ndarray) -> bool:
         values = self.values(table)[train]

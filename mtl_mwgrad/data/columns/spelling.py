@@ -17,6 +17,16 @@ if TYPE_CHECKING:
 MISTAKES = 0.05
 #: Numbers written in this many further ways are free-form entries, which no single correction would cure.
 FREE_FORMS = 3
+_BARE_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
+
+
+def is_bare_number(word: str) -> bool:
+    return bool(_BARE_NUMBER.fullmatch(word))
+
+
+def begins_with_bare_numbers(cells: Cells) -> bool:
+    """A quick look, which saves trying every column of numbers as dates and durations."""
+    return all(map(is_bare_number, cells.words[:20]))
 
 
 def is_mostly(cells: Cells, fit: np.ndarray) -> bool:

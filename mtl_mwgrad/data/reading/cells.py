@@ -45,6 +45,8 @@ class Cells(NamedTuple):
 
     def without(self, rows: np.ndarray) -> "Cells":
         """With `rows` missing, and without the words that only they had."""
+        if not rows.any():
+            return self
         codes = np.where(rows, -1, self.codes)
         is_used = Cells(codes, self.words).counts() > 0
         words = [word for word, used in zip(self.words, is_used.tolist(), strict=True) if used]
@@ -122,10 +124,8 @@ class Table:
     @once_per_column
     def text(self, name: str) -> Cells:
         """The same, with the missing cells marked."""
-        cells = self._without_missing_words(self.spelled(name))
-        if not len(self._missing_numbers):
-            return cells
-        return cells.without(self._has_missing_number(name))
+        cells = self._words(name)
+        return cells.without(self._has_missing_number(name)) if len(self._missing_numbers) else cells
 
     @once_per_column
     def categories(self, name: str) -> Cells:
@@ -151,12 +151,11 @@ class Table:
     @once_per_column
     def readings(self, name: str) -> tuple[Cells, Readings]:
         """The cells of a column that is not typed, and what their words are as numbers."""
-        column, cells = self.column(name), self.spelled(name)
-        if pd.api.types.infer_dtype(column) != "string":  # numbers among other objects must not be read as text is
+        column, cells = self.column(name), self._words(name)
+        if pd.api.types.infer_dtype(column) != "string":  # the float 1.125 among other objects has no thousands mark
             mark = self.decimal or "."
             objects = [unambiguous(cell, mark) if _is_fraction(cell) else cell for cell in column]
-            cells = _spelled(pd.Series(objects, dtype=object))
-        cells = self._without_missing_words(cells)
+            cells = self._without_missing_words(_spelled(pd.Series(objects, dtype=object)))
         return cells, read_numbers(cells.words)
 
     def numbers(self, name: str, unit: str = "", usual_mark: str | None = None, alone: bool = False) -> np.ndarray:
@@ -238,9 +237,11 @@ class Table:
 
     def _may_be_numbers_as_text(self, name: str) -> bool:
         """A look at the first cells saves reading all of a column of names or dates."""
-        if self.is_typed(name):
-            return False
-        return bool(read_numbers(self._without_missing_words(_spelled(self.column(name)[:20])).words).are_numbers.all())
+        return not self.is_typed(name) and bool(read_numbers(self._words(name).words[:20]).are_numbers.all())
+
+    @once_per_column
+    def _words(self, name: str) -> Cells:
+        return self._without_missing_words(self.spelled(name))
 
     def _without_missing_words(self, cells: Cells) -> Cells:
         words = MISSING_VALUES if self.missing_values is None else self.missing_values
@@ -266,7 +267,8 @@ def _spelled(column: pd.Series) -> Cells:
         column = column.astype("string")  # as objects, 1 and True would be one value, and a list none at all
     codes, distinct = column.array.factorize()
     words = [*pd.Series(distinct).astype("string").fillna("").tolist(), ""]
-    return Cells(codes % len(words), words).map(lambda word: " ".join(unicodedata.normalize("NFC", word).split()))
+    cells = Cells(codes % len(words), words if (codes < 0).any() else words[:-1])
+    return cells.map(lambda word: " ".join(unicodedata.normalize("NFC", word).split()))
 
 
 def _is_fraction(cell: object) -> bool:

@@ -44,7 +44,7 @@ def read_table(
             records = read_workbook(source, data, [*wanted, *hints], decimal, MAX_CELLS)
         else:
             records = read_text(source, data, [*wanted, *hints], encoding, MAX_CELLS)
-        frame = pd.DataFrame(records.rows, index=records.numbers, columns=records.header, dtype=object)
+        frame = pd.DataFrame(records.cells, index=records.numbers, columns=records.header, dtype=object)
         table = Table(frame, source, *options, records.delimiter == ";", records.percentages)
     for name in wanted:
         table.header.place(name)
