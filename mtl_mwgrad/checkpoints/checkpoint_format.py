@@ -62,6 +62,7 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
 
 def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
     """The door for every checkpoint, whoever read the file. In place, it is vetted and brought to today's format."""
+    getattr(checkpoint, "__dict__", {}).clear()  # a file can replace the methods of an OrderedDict
     for key in ("recipe", "run"):
         if key in checkpoint:
             checkpoint[key] = vetted(checkpoint[key], trust)

@@ -221,6 +221,8 @@ class TableDataModule(BatchedDataModule):
         return {"schema": self.schema.to_plain(), "split": split and split.to_plain()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not state_dict:
+            return
         state = upgraded_table_state(state_dict, vars(self))
         schema = Schema.from_plain(vetted(state["schema"], trust=False))
         self._inherit(Inheritance(schema, state["split"] and split_from_plain(state["split"]), is_complete=True))
