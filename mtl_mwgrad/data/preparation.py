@@ -16,6 +16,7 @@ from mtl_mwgrad.data.columns.date import Date
 from mtl_mwgrad.data.columns.keys import number_keys, word_keys
 from mtl_mwgrad.data.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.data.inheritance import Inheritance
+from mtl_mwgrad.data.leaks import warn_of_leaks
 from mtl_mwgrad.data.loaders import TensorRows
 from mtl_mwgrad.data.map_inputs import suited_to_maps
 from mtl_mwgrad.data.reading.cells import Table
@@ -94,6 +95,7 @@ def _fitted(
     if not given.schema.inputs:
         schema = replace(schema, inputs=tuple(fitting.fit_inputs(table, list(schema.inputs), train, choices)))
         fitting.announce("Inputs", schema.inputs)
+        warn_of_leaks(table, schema, train)
     fitting.announce("Targets", [column for column in schema.targets if column.name in new])
     return schema
 

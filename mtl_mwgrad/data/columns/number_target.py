@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.data.columns.column import TargetColumn
+from mtl_mwgrad.data.columns.duration import Duration
 from mtl_mwgrad.data.columns.number import Number
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.target_scale import is_another_scale
@@ -37,7 +38,7 @@ class NumberTarget(TargetColumn):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> NumberTarget:
-        return cls(name, cast(Number, Number.detect(table, name, choices)))
+        return cls(name, (Duration if Duration.matches(table, name) else Number).detect(table, name, choices))
 
     def describe(self) -> str:
         return self.cells.describe() + ("" if self.log_offset is None else " (on a logarithmic scale)")
