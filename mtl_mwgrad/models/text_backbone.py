@@ -26,7 +26,7 @@ class TextBackbone(nn.Module):
         frozen_share: The share of the layers, from the first on, that are not trained. Nor are the token embeddings.
     """
 
-    def __init__(self, encoder: str, fingerprint: str | None = None, frozen_share: float = 0.5) -> None:
+    def __init__(self, encoder: str, fingerprint: str | None = None, frozen_share: float = 0.0) -> None:
         super().__init__()
         if not 0 <= frozen_share <= 1:
             raise ValueError(f"frozen_share must be from 0 to 1, not {frozen_share}.")

@@ -13,7 +13,9 @@ BATCH_SIZE = 32
 #: The particles' learning rate, and per kind of column its encoder's. A transformer forgets at a ConvNet's rate.
 RATE, ENCODER_RATES = 0.002, {"text": 0.0002, "image": 0.001}
 #: A run has about this many steps, as far as these numbers of epochs allow.
-STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1000, 2, 10
+STEPS, MOST_EPOCHS, FEWEST_EPOCHS = 1000, 10, {"text": 1, "image": 3}
+#: The first layers suit any text or photo, and leaving them frozen shortens the backward pass.
+FROZEN: dict[str, dict[str, float]] = {"text": {"frozen_share": 0.5}, "image": {"frozen_stride": 4}}
 
 
 def plan(data: TableDataModule) -> Plan:
@@ -41,15 +43,16 @@ def plan(data: TableDataModule) -> Plan:
         "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay", "init_args": {}},
     }
     epochs = round(STEPS / math.ceil(rows / batch_size))
-    return Plan(model, batch_size, min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS))
+    return Plan(model, batch_size, min(max(epochs, *(FEWEST_EPOCHS[column.kind] for column in columns)), MOST_EPOCHS))
 
 
 def _backbone(data: TableDataModule) -> dict[str, Any]:
     columns, cell_features = data.schema.finetuned, TableEncoder.of(data.schema).cell_features
+    encoders = {column.kind: column.backbone_spec(**FROZEN[column.kind]) for column in columns}
     if len(columns) == 1 and not cell_features:
-        return columns[0].backbone_spec()
+        return encoders[columns[0].kind]
     arguments = {
-        "encoders": {column.kind: column.backbone_spec() for column in columns},
+        "encoders": encoders,
         "kinds": [column.kind for column in columns],
         "cell_features": cell_features,
     }
