@@ -35,7 +35,7 @@ def find_start(request: Request) -> tuple[Start, Settings]:
     folder = None
     if slurm.is_requeued() and ckpt_path != "last":
         runs = run_folders.runs_under(root) if any(root.glob("*/version_*/config.yaml")) else []
-        folder = next((run for run in runs if slurm.is_own(run, command)), None)
+        folder = next((run for run in runs if slurm.belongs_to_job(run, command)), None)
         if folder is not None and (path := folder / "checkpoints" / "last.ckpt").exists():
             start, settings = _resumed(request, path, folder)
             return start._replace(command=command), settings

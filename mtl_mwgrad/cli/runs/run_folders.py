@@ -51,7 +51,7 @@ def runs_under(root: Path) -> list[Path]:
             f"There is no run to resume under {root}. Set --trainer.default_root_dir to where it is, or leave "
             "out --ckpt_path to start one."
         )
-    return sorted((config.parent for config in configs), key=slurm.is_own, reverse=True)
+    return sorted((config.parent for config in configs), key=slurm.belongs_to_job, reverse=True)
 
 
 def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> Path:
@@ -68,7 +68,7 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
         keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
         changed = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
         if not changed:
-            matches[folder] = (slurm.is_own(folder), *_same_batches(batching(saved), batching(settings)))
+            matches[folder] = (slurm.belongs_to_job(folder), *_same_batches(batching(saved), batching(settings)))
         changes = changes or changed
     if matches:
         return max(matches, key=matches.__getitem__)

@@ -41,7 +41,7 @@ def mark(folder: Path, command: str) -> None:
         write_text(folder / _MARK, f"{job()} {command}\n")
 
 
-def is_own(folder: Path, command: str = "") -> bool:
+def belongs_to_job(folder: Path, command: str = "") -> bool:
     """Whether this job trained `folder` before it was requeued. If a digest `command` is given, it must match too."""
     path = folder / _MARK
     return is_requeued() and path.is_file() and path.read_text(errors="replace").startswith(f"{job()} {command}")
