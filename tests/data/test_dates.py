@@ -130,8 +130,18 @@ def test_two_digit_years_stay_together():
     assert_close(encoder.encode({"x": "01JAN45"}), encoder.encode({"x": "1945-01-01"}))
 
 
-def test_numbers_are_dates_if_the_user_says_so():
-    assert times_of([19890316, 20150404, 20151201], columns={"x": "date"}) == list(DAYS)
+@pytest.mark.parametrize("cells", [[19890316, 20150404, 20151201], [32583.0, 42098.0, 42339.0]])
+def test_numbers_are_dates_if_the_user_or_the_name_says_so(cells):
+    assert times_of(cells, columns={"x": "date"}) == list(DAYS)
+    frame = pd.DataFrame({"order_date": cells, "updates": cells, "date": [1, 2, 3], "y": [1, 2, 3]})
+    inputs = mw.TableDataModule(frame, {"y": "regression"}, val_fraction=0, test_fraction=0).schema.inputs
+    assert [column.kind for column in inputs] == ["date", "number", "number"]
+
+
+def test_a_duration_can_be_a_target():
+    frame = pd.DataFrame({"x": [1, 2], "y": ["1 day 12:00:00", "6h"]})
+    data = mw.TableDataModule(frame, {"y": "regression"}, val_fraction=0, test_fraction=0)
+    assert data.dataset("all").targets["y"].tolist() == [1.5, 0.25]
 
 
 def test_the_clock_is_local_and_a_new_zone_is_converted():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,7 +12,7 @@ from mtl_mwgrad.data.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.data.columns.date_spelling import FIRST_YEAR, moments_of, settle_first_year, settle_order
 from mtl_mwgrad.data.columns.keys import number_keys
 from mtl_mwgrad.data.columns.spelling import begins_with_bare_numbers, is_bare_number, is_mostly
-from mtl_mwgrad.data.reading.dates import DAY, MINUTE, NO_DAY, ORDERS, read_moments
+from mtl_mwgrad.data.reading.dates import DAY, MINUTE, NO_DAY, ORDERS, is_serial, read_moments
 from mtl_mwgrad.data.reading.numbers import CURES
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ CYCLES = {"day": (1.0, 2), "week": (7.0, 3), "year": (365.2425, 1)}
 FEWEST_TURNS = 2
 #: The scaled trend goes this far from the first day to the last, which gives it a deviation of about 1.
 TREND_WIDTH = 3.5
+_DATE_NAME = re.compile(r"(?i:^day$|(?<![a-z])(date|datum|timestamp)(?![a-z]))|[a-z]Date")
+_COMPACT = re.compile(r"(19|20)[0-9]{6}(\.0)?")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -59,8 +62,11 @@ class Date(InputColumn):
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
-        if table.is_typed(name) or table.column(name).dtype.kind in "mM":
-            return table.column(name).dtype.kind == "M"
+        dtype_kind = table.column(name).dtype.kind
+        if dtype_kind == "M" or (_DATE_NAME.search(name) and _are_numbered_dates(table, name)):
+            return True
+        if table.is_typed(name) or dtype_kind == "m":
+            return False
         cells = table.text(name)
         if begins_with_bare_numbers(cells) or np.isnan(read_moments(cells.words[:100]).days).all():
             return False
@@ -145,6 +151,13 @@ class Date(InputColumn):
             table.refuse(self.name, cells.spread(wrong, False), f"{problem} {CURES}")
         written = days * DAY + clocks if self.has_days else clocks
         return cells.spread(written, np.nan), cells.spread(moments.zones, np.nan)
+
+
+def _are_numbered_dates(table: Table, name: str) -> bool:
+    """Whether all cells are like 20240131 or a spreadsheet's 45322. Only a column's name tells those from numbers."""
+    words = table.text(name).words
+    are_numbers = bool(words) and all(is_serial(word) or _COMPACT.fullmatch(word) for word in words)
+    return are_numbers and not np.isnan(moments_of(table, name).days).any()
 
 
 def _shows_cycle(times: np.ndarray, cycle: str) -> bool:

@@ -109,7 +109,8 @@ def _centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0
     if to_steps and np.ptp(values):  # or the rare 1 in a column of zeros would be a huge input
-        scale = max(scale, np.diff(np.unique(values)).min())
+        steps = np.diff(np.sort(values))
+        scale = max(scale, steps[steps > 0].min())
     return float(centre), float(scale)
 
 

@@ -36,16 +36,17 @@ _CLEAR_DAYS = [
         r"(?P<y>\d{4})_q(?P<q>[1-4])",
         r"q(?P<q>[1-4])_(?P<y>\d{4})",
         r"(?P<y>\d{4})-(?P<m>\d\d)-(?P<d>\d\d)/\d{4}-\d\d-\d\d",  # a week, as pandas writes it
-        r"(?P<y>\d{4})(?:(?P<m>\d\d)(?P<d>\d\d))?(?:\.0)?",  # these pass for numbers, unless they are declared dates
+        r"(?P<y>\d{4})(?:(?P<m>\d\d)(?P<d>\d\d))?(?:\.0)?",  # 20150404 or 2015
     )
 ]
+_SERIAL, _SERIAL_OF_1970 = re.compile(r"[2-5][0-9]{4}(?:\.[0-9]+)?"), 25569
 _EPOCH = date(1970, 1, 1).toordinal()
 #: In `Moments.days`, for a time of day without a date.
 NO_DAY = np.inf
 
 
 class Moments(NamedTuple):
-    """What each of some words is as a date or a time. Each array is (orders, words), or (words,) for `zones`."""
+    """What each of some words is as a date or a time. Each array is (orders, words), but `zones` is (words,)."""
 
     days: np.ndarray  # since 1970; NaN where the word is no date or time in that order
     clocks: np.ndarray  # microseconds since midnight
@@ -59,19 +60,28 @@ def read_moments(words: list[str], first_year: int = 1950) -> Moments:
     days, clocks = [], []
     for word in map(str.lower, words):
         parts = _DAY_AND_CLOCK.fullmatch(word) if len(word) < 60 else None
-        if parts and (parts["day"] or not _THREE_NUMBERS.fullmatch(word)):
+        if is_serial(word):
+            day, clock = divmod(round(float(word) * 86400), 86400)
+            days.append((day - _SERIAL_OF_1970,) * len(ORDERS) + (np.nan,) * len(ORDERS))
+            clocks.append((clock * 1e6, np.nan))
+        elif parts and (parts["day"] or not _THREE_NUMBERS.fullmatch(word)):
             days.append(read_day(parts["day"], first_year))
             clocks.append(read_clock(parts["clock"]))
         else:
             days.append(read_day(word, first_year))
             clocks.append((0.0, np.nan))
-    day, short_year = np.array(days).reshape(-1, 2, len(ORDERS)).transpose(1, 2, 0)
-    clock, zone = np.array(clocks).reshape(-1, 2).T
-    clock = np.tile(clock, (len(ORDERS), 1))
+    dates, short_year = np.array(days).reshape(-1, 2, len(ORDERS)).transpose(1, 2, 0)
+    times, zone = np.array(clocks).reshape(-1, 2).T
+    times = np.tile(times, (len(ORDERS), 1))
     for place, word in enumerate(words):
         if len(word) in (7, 8) and word[-3] == word[-6] == ".":
-            day[-1, place], clock[-1, place] = NO_DAY, read_clock(word)[0]
-    return Moments(np.where(np.isnan(clock), np.nan, day), clock, short_year, zone)
+            dates[-1, place], times[-1, place] = NO_DAY, read_clock(word)[0]
+    return Moments(np.where(np.isnan(times), np.nan, dates), times, short_year, zone)
+
+
+def is_serial(word: str) -> bool:
+    """Whether it may be a date between 1954 and 2064 as a spreadsheet counts it, in days."""
+    return bool(_SERIAL.fullmatch(word))
 
 
 def _clock(text: str) -> tuple[float, float]:

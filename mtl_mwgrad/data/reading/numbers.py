@@ -1,6 +1,7 @@
 """Numbers as people write them: with a decimal point or comma, thousands marks, a currency or a unit."""
 
 import re
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ _KNOWN_UNIT = re.compile(
     rf"(?:{_CURRENCY}|[%‰]|° ?[CF]?|[mµμn]?[gmsl]|[cdm]?[lL]|h|[kKMGT]i?B|[kmM]?(?:W|Wh|V|Pa|Hz)|hPa|kJ|mAh?|Nm"
     rf"|{'|'.join(sorted(_CASELESS_UNITS))})[²³23]?(?:/\S+)?"
 )
+#: Most numbers are like these, which need no closer look: whole, or with a point that cannot be a thousands mark.
+_PLAIN = re.compile(r"-?[0-9]+(?:\.(?:[0-9]{4,}|[0-9]{1,2}))?")
 _AMOUNT = re.compile(
     rf"(?P<sign>[-+−(]?) ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+−(]?)"
     rf"(?P<digits>[.,]?[0-9](?:[0-9.,]|[{_SPACERS}](?=[0-9]))*(?:[eE][-+]?[0-9]+)?)(?P<closed>\)?)"
@@ -29,6 +32,7 @@ _AMOUNT = re.compile(
 )
 
 
+@cache
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+"
     in_lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if thousands == "," else ""
@@ -58,8 +62,10 @@ class Readings(NamedTuple):
 
 
 def read_numbers(words: list[str]) -> Readings:
-    values, units = _bare_values(words), np.full(len(words), "", object)
-    others = np.flatnonzero(np.isnan(values).all(0))
+    plain = np.array([float(word) if _PLAIN.fullmatch(word) else np.nan for word in words])
+    has_point = np.array(["." in word for word in words], bool)
+    values, units = np.stack([plain, np.where(has_point, np.nan, plain)]), np.full(len(words), "", object)
+    others = np.flatnonzero(np.isnan(plain))
     amounts = [_without_unit(words[place]) for place in others]
     values[:, others] = _bare_values([number for number, _ in amounts])
     units[others] = [unit for _, unit in amounts]
@@ -88,6 +94,8 @@ def _without_unit(word: str) -> tuple[str, str]:
     """("-5", "$") from -$5, $-5 or, as accountants write it, ($5). Two empty strings if it is no amount."""
     if not (amount := _AMOUNT.fullmatch(word)):
         return "", ""
+    if amount["digits"] == word:
+        return word, ""
     signs = amount["sign"] + amount["inner"] + amount["closed"] + amount["end"]
     after = _unit_name(amount["after"] or "")
     is_code = after and not (amount["gap"] or after.startswith("/") or is_known_unit(after))

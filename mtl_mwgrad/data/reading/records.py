@@ -73,6 +73,7 @@ def collect(path: Path, found: Candidate, below: Iterable[list[str]], delimiter:
     header, width = list(found.cells), len(found.cells)
     named = max(index for index, name in enumerate(header, 1) if name.strip())
     cells: list[str] = []  # one flat list, since a list per row keeps the garbage collector busy
+    words: dict[str, str] = {}  # equal cells share one string, which saves memory and time
     numbers = []
     for number, row in enumerate(below, found.number + 1):
         if not (row and (row[0].strip() or "".join(row).strip())):
@@ -81,7 +82,7 @@ def collect(path: Path, found: Candidate, below: Iterable[list[str]], delimiter:
             if delimiter and (len(row) < named or "".join(row[width:]).strip()):
                 raise ValueError(_ragged(path, number, row, header[:named], delimiter))
             row = (row + [""] * width)[:width]
-        cells += row
+        cells += map(words.setdefault, row, row)
         numbers.append(number)
         if len(cells) > max_cells:
             raise too_many_cells(path, max_cells)
