@@ -93,10 +93,10 @@ class Request:
         is_table = issubclass(resolve(asked["data"]["class_path"]), TableDataModule)
         if not is_table or data_arguments(asked).get("image_column") or asked["model"]["backbone"]:
             return "none"
-        if earlier and earlier.get("recipe") == "finetune" and "trainer" in earlier:
-            # The search for the last run compares every config.yaml, and this recipe would refuse another table.
-            if any(data_arguments(earlier).get(key) != data_arguments(asked).get(key) for key in ("path", "targets")):
-                return "none"
+        # The search for the last run compares every config.yaml, and finetune would refuse another run's table.
+        if earlier and "trainer" in earlier and earlier.get("recipe") == "finetune":
+            then, now = data_arguments(earlier), data_arguments(asked)
+            return "finetune" if all(then.get(key) == now.get(key) for key in ("path", "targets")) else "none"
         if earlier is not None or asked["init_from"]:
             return (earlier or self.origin.get("run", {})).get("recipe", "none")
         return "auto"
