@@ -111,8 +111,7 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
     useful = screening.effective_count(torch.tensor(scales))
     # Dropout would often drop one of the few inputs that matter.
     without_dropout = name if name != "noisy" else "smooth" if trial.is_small else "plain"
-    # A precise run is long enough to find the useful inputs by itself, which a short fit would not show.
-    margin = PRECISE_LEAD / 2 if name == "precise" else 2 * best.standard_error
+    margin = _margin(name, 2 * best.standard_error)
     if useful <= USEFUL_SHARE * len(scales) and trial.losses(without_dropout, True).lead_over(best) > margin:
         log.info("About %.0f of the %s inputs carry the signal, so the others are scaled down.", useful, len(scales))
         return Picks(without_dropout, [], scales)
@@ -124,11 +123,16 @@ def _log_targets(trial: "Trial", picks: Picks, long_tailed: list[str]) -> list[s
     of_all_tasks = zip(linear.names, logarithmic.leads_over(linear).tolist(), strict=True)
     leads = {name: lead for name, lead in of_all_tasks if name in long_tailed}
     # One target's lead is noisy, so the mean lead of all long-tailed ones has half the say.
-    mean_lead = sum(leads.values()) / max(len(leads), 1)
-    chosen = [name for name, lead in leads.items() if (lead + mean_lead) / 2 > linear.standard_error]
+    mean_lead, margin = sum(leads.values()) / max(len(leads), 1), _margin(picks.name, linear.standard_error)
+    chosen = [name for name, lead in leads.items() if (lead + mean_lead) / 2 > margin]
     if chosen:
         log.info("These long-tailed targets did better on a logarithmic scale, and are learnt so: %s.", listed(chosen))
     return chosen
+
+
+def _margin(name: str, chance: float) -> float:
+    """The lead that other scales need. A precise run is long enough to make up for much of a short fit's lead."""
+    return max(chance, PRECISE_LEAD / 2) if name == "precise" else chance
 
 
 class Trial:

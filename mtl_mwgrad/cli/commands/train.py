@@ -1,4 +1,4 @@
-"""`mwgrad train`."""
+"""`mwgrad train`: fit a model, keep its run in a folder, and test its best checkpoint."""
 
 import logging
 from functools import partial
@@ -48,14 +48,14 @@ def run(arguments: list[str]) -> None:
         return
     keep_freed_memory()
     start, settings = find_start(request)
-    _settle(settings, start)
+    _resolve_open_settings(settings, start)
 
     checkpoints, stopwatch = RunCheckpoints(monitor=settings["monitor"], recipe=settings["recipe"]), Stopwatch()
     batch = CombinedBatch(configured_batching(start))
     saves = settings["trainer"]["enable_checkpointing"] is not False and not settings["trainer"]["fast_dev_run"]
     callbacks = [batch, Replay(), SampleImages(), stopwatch, *([checkpoints] if saves else [])]
     trainer = assembly.make_trainer(settings["trainer"], callbacks)
-    _settle_with(trainer, settings)
+    _resolve_with_trainer(trainer, settings)
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
     announce_recipe(settings)
@@ -70,11 +70,11 @@ def run(arguments: list[str]) -> None:
     if trainer.local_rank == 0:
         datamodule.prepare_data()  # bad data should not leave an empty run behind
 
-    folder = _open_folder(trainer, settings, request.name, start)
+    folder = _open_folder_and_logger(trainer, settings, request.name, start)
     checkpoints.folder = folder and folder / "checkpoints"
     if folder is not None:
-        batch.accepted = partial(_claim, folder, settings, start.command)
-        if start.checkpoint is None:  # a resumption may still be refused, and must then leave the run as it was
+        batch.accepted = partial(_save_settings, folder, settings, start.command)
+        if start.checkpoint is None:  # a resumed run saves them only once its batch size has been accepted
             batch.accepted()
     try:
         trainer.fit(model, datamodule, ckpt_path=start.path, weights_only=True)
@@ -84,12 +84,12 @@ def run(arguments: list[str]) -> None:
         raise
     processes.part()
     if folder is not None:
-        _record(trainer, model, stopwatch, folder)
+        _write_records(trainer, model, stopwatch, folder)
     if trainer.is_global_zero:
         _test(trainer, model, datamodule, folder)
 
 
-def _settle(settings: Settings, start: Start) -> None:
+def _resolve_open_settings(settings: Settings, start: Start) -> None:
     """Replace what is left to chance or to the hardware by its value, so that `config.yaml` repeats the run."""
     seed = settings["seed_everything"] if start.checkpoint is None else start.checkpoint["recipe"]["seed"]
     if not 0 <= seed < 2**32:
@@ -109,15 +109,15 @@ def _settle(settings: Settings, start: Start) -> None:
         trainer["max_epochs"] = DEFAULT_EPOCHS
 
 
-def _settle_with(trainer: Trainer, settings: Settings) -> None:
-    """The rest of it, which depends on the ranks."""
+def _resolve_with_trainer(trainer: Trainer, settings: Settings) -> None:
+    """Do the same for the seed and the devices, which depend on the Trainer's ranks."""
     if isinstance(settings["seed_everything"], bool):
         settings["seed_everything"] = seed_everything(processes.drawn_seed(trainer), True, False)
     if settings["trainer"]["devices"] in AUTOMATIC_DEVICES:
         settings["trainer"]["devices"] = trainer.num_devices
 
 
-def _claim(folder: Path, settings: Settings, command: str) -> None:
+def _save_settings(folder: Path, settings: Settings, command: str) -> None:
     run_folders.save_settings(folder, settings)
     slurm.mark(folder, command)
 
@@ -130,14 +130,14 @@ def _after_stopping(trainer: Trainer, stop: Stopped) -> None:
         slurm.requeue()
 
 
-def _open_folder(trainer: Trainer, settings: Settings, name: str, start: Start) -> Path | None:
+def _open_folder_and_logger(trainer: Trainer, settings: Settings, name: str, start: Start) -> Path | None:
     """Only the first rank has a folder, and a fast_dev_run has none."""
     folder = None
     if trainer.is_global_zero and not settings["trainer"]["fast_dev_run"]:
         folder = start.folder or run_folders.new_folder(Path(trainer.default_root_dir), name)
         log.info("Run folder: %s (%s on %s)", folder, trainer.precision, _devices(trainer))
     if settings["trainer"]["logger"] in (None, True) and not settings["trainer"]["fast_dev_run"]:
-        # Events beyond the checkpoint belong to steps that are about to be repeated.
+        # Events that were logged after the checkpoint are dropped, since their steps are about to be repeated.
         resumed = {} if start.checkpoint is None else {"purge_step": start.checkpoint["global_step"]}
         where = folder or trainer.default_root_dir
         trainer.logger = TensorBoardLogger(where, name="", version="", default_hp_metric=False, **resumed)
@@ -148,9 +148,9 @@ def _devices(trainer: Trainer) -> str:
     return f"{trainer.world_size} × {trainer.strategy.root_device.type}"
 
 
-def _record(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder: Path) -> None:
+def _write_records(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder: Path) -> None:
     """The timings have a file of their own, so that a repeated run has the same `metrics.json`."""
-    if trainer.global_step:  # ddp_spawn's workers keep all this to themselves
+    if trainer.global_step:  # under ddp_spawn it is 0, because only the workers trained
         about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
         write_json(folder / "training.json", about | stopwatch.figures())
     if model.report:
@@ -163,7 +163,7 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
         trainer = assembly.make_single_device_trainer(trainer)
     if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
         load_state(model, checkpoint := checkpoint_format.read(best, trust=True))  # this run wrote it
-        # SWA's average enters the model after the last validation.
+        # SWA's average enters the model after the last validation, so it is not calibrated yet.
         if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
             trainer.validate(model, datamodule, verbose=False)
             checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
