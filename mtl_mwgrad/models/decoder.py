@@ -41,8 +41,8 @@ class PyramidDecoder(nn.Module):
             maps = self.merges[level](enlarged + self.laterals[level](stages[level]))
         return maps
 
-    def _check(self, stages: Sequence[Tensor]) -> None:
-        shapes = [tuple(stage.shape) for stage in (stages if isinstance(stages, list | tuple) else [stages])]
+    def _check(self, stages: Sequence[Tensor] | Tensor) -> None:
+        shapes = [tuple(stage.shape) for stage in ([stages] if isinstance(stages, Tensor) else stages)]
         if isinstance(stages, Tensor) or [len(shape) == 4 and shape[1] for shape in shapes] != self.stage_channels:
             raise ValueError(
                 f"PyramidDecoder takes a list of maps with {self.stage_channels} channels, and got the shapes "
