@@ -7,6 +7,7 @@ import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def embeddings(name: str, keys: Sequence[bytes], start: Callable[[], Embed], bat
         start: Loads the encoder, if it is needed. What it returns embeds the cells at some positions in `keys`.
         what: The cells, as the progress calls them.
     """
-    with _opened(cache_folder() / f"{name}.sqlite") as cache:
+    with _opened(cache_folder() / f"{quote(name, safe='')}.sqlite") as cache:
         found = _stored(cache, keys)
         new = [place for place, key in enumerate(keys) if key not in found]
         if new:

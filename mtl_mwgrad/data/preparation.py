@@ -45,6 +45,10 @@ def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, giv
     inputs = list(given.schema.inputs) or fitting.detect_inputs(table, choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
+    for kind in sorted(choices.encoders.keys() - {column.kind for column in inputs}):
+        log.warning(
+            "`%s_encoder` is not used, as no input is of the kind %s. Give one that kind in `columns`.", kind, kind
+        )
     inherited = given.targets_for(choices.targets)
     targets = [inherited.get(name) or _detect_target(table, name, choices, given) for name in choices.targets]
     schema = replace(given.schema, inputs=tuple(inputs), targets=tuple(targets)).following(given.tasks)

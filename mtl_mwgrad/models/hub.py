@@ -100,8 +100,8 @@ def _downloaded(name: str) -> Path:
         raise OSError(
             f"The encoder {name} is no folder, and cannot be downloaded ({type(error).__name__}). Check its name and "
             f"the network. Or run `hf download {repository} --local-dir {Path(repository).name}` on another machine, "
-            "copy that folder to the working directory, and train with it as `text_encoder` or `image_encoder`. To "
-            "train without the column, list it in `ignore`."
+            "and copy that folder to the working directory. A checkpoint finds it there, and a new run takes it as "
+            "`text_encoder` or `image_encoder`. To train without the column, list it in `ignore`."
         ) from error
     return folder
 

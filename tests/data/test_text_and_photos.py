@@ -359,7 +359,9 @@ def test_an_encoders_code_is_never_run(encoders):
     assert not Path("ran").exists()
 
 
-def test_an_encoder_of_the_wrong_kind_is_refused(table, encoders):
+def test_an_encoder_that_is_unused_or_of_the_wrong_kind_is_named(table, encoders, notes):
+    table(inputs=["price"]).prepare_data()
+    assert "`text_encoder` is not used" in notes.text
     with pytest.raises(ValueError, match="has no tokeniser"):
         table(text_encoder=encoders["image_encoder"]).prepare_data()
     with pytest.raises(ValueError, match="not one of timm's models"):

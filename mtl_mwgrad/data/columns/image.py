@@ -52,6 +52,7 @@ class Photo(PretrainedColumn):
     """
     Args:
         size: The height and width that each photo is resized to, whole.
+        is_bicubic: Whether that is done bicubically, as for the encoder's training, and not bilinearly.
         value_range: The values that are black and white in 16-bit and float files.
         background: The grey level behind transparent pixels.
     """
@@ -116,7 +117,7 @@ class Photo(PretrainedColumn):
         return PretrainedColumn.fitted(column, table, train, choices)
 
     def reading(self) -> str:
-        return "-".join(map(str, [*self.size, self.background, *(self.value_range or ())]))
+        return "-".join(map(str, [*self.size, int(self.is_bicubic), self.background, *(self.value_range or ())]))
 
     def contents(self, table: Table) -> tuple[list[bytes | None], list[Any]]:
         hashes = _HASHES.setdefault(table, {})
@@ -214,7 +215,7 @@ class Photo(PretrainedColumn):
 
 
 class UnreadablePhoto(ValueError):
-    pass
+    """It names the file, and not yet the table's row."""
 
 
 def _folder(table: Table) -> Path:

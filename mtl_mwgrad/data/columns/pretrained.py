@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import logging
+import os
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
@@ -124,13 +127,12 @@ class PretrainedColumn(InputColumn):
         order = sorted(distinct, key=lambda key: self.cost(distinct[key]))
 
         def start() -> Embed:
-            device = "cuda" if torch.cuda.is_available() else "cpu"
-            with torch.random.fork_rng(devices=[]):  # a run must not depend on whether the cache was filled
-                network: nn.Module = build(self.backbone_spec()).to(device).eval()
+            network, device = _frozen_backbone(json.dumps(self.backbone_spec())), _device()
+            network = network if device.type == "cpu" else deepcopy(network).to(device)  # training needs the GPU back
 
             @torch.no_grad()
             def embed(places: list[int]) -> np.ndarray:
-                with torch.autocast(device, enabled=False):
+                with torch.autocast(device.type, enabled=False):
                     return network(self.batch([distinct[order[place]] for place in places]).to(device)).cpu().numpy()
 
             return embed
@@ -170,6 +172,21 @@ class PretrainedColumn(InputColumn):
     def input_description(self) -> str:
         """How to make `batch` without this package."""
         raise NotImplementedError
+
+
+@lru_cache(2)
+def _frozen_backbone(spec: str) -> nn.Module:
+    """Kept, so that a model that predicts again and again loads its encoder once. `spec` is JSON."""
+    with torch.random.fork_rng(devices=[]):  # a run must not depend on whether the cache was filled
+        return build(json.loads(spec)).eval()
+
+
+def _device() -> torch.device:
+    """A table is read before there is a Trainer. The ranks of one machine take a GPU each."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+    return torch.device("cuda", rank % torch.cuda.device_count())
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:
