@@ -172,6 +172,17 @@ def test_a_later_date_keeps_its_weekday_and_the_last_trend():
     assert not torch.allclose(tuesday, last)
 
 
+def test_a_date_that_splits_the_rows_has_its_cycles_and_no_trend():
+    frame = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=50), "y": np.arange(50) % 7})
+    days = {"day": ["2024-01-01", "2024-01-22", "2024-01-23"]}
+    monday, later_monday, tuesday = mw.TableDataModule(frame, {"y": "regression"}, time_column="day").encoder.encode(
+        days
+    )
+    assert_close(monday, later_monday)
+    assert not torch.allclose(monday, tuesday)
+    assert mw.TableDataModule(frame, {"y": "regression"}).schema.inputs[0].has_trend
+
+
 def test_a_time_column_need_not_be_an_input():
     days = pd.date_range("2024-01-20", periods=20).strftime("%d/%m/%Y")
     frame = pd.DataFrame({"day": days, "x": np.arange(20.0), "y": np.arange(20.0) % 3}).sample(frac=1, random_state=0)

@@ -48,6 +48,7 @@ class Date(InputColumn):
         has_days: False for times of day.
         span: The earliest and the latest time in training, in days since 1970. The trend stops there.
         cycles: Names from `CYCLES`.
+        has_trend: False if the model is validated on later dates, which would all have the trend of the last day.
         flagged: Whether training had missing cells.
     """
 
@@ -58,6 +59,7 @@ class Date(InputColumn):
     has_days: bool = True
     span: tuple[float, float] = (0.0, 0.0)
     cycles: tuple[str, ...] = ()
+    has_trend: bool = True
     flagged: bool = False
 
     @classmethod
@@ -101,20 +103,23 @@ class Date(InputColumn):
         return self._read(table).utc
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Date:
-        clock = self._read(table).clock[train]
+        times = self._read(table)
+        clock = times.clock[train]
         known = np.unique(clock[~np.isnan(clock)])
         if not len(known):
             raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
         cycles = [name for name in CYCLES if _shows_cycle(known, name)] if self.has_days else ["day"]
         span = float(known[0] / DAY), float(known[-1] / DAY)
-        return replace(self, span=span, cycles=tuple(cycles), flagged=bool(np.isnan(clock).any()))
+        is_split_by_it = not train.all() and times.utc[~train].min() >= times.utc[train].max()
+        has_trend = not (cycles and is_split_by_it)
+        return replace(self, span=span, cycles=tuple(cycles), has_trend=has_trend, flagged=bool(np.isnan(clock).any()))
 
     def slots(self) -> list[Slot]:
         length = self.span[1] - self.span[0]
         slots: list[Slot] = [NumberSlot(self.name, length / 2, length / TREND_WIDTH or 1.0, self.flagged)]
         for cycle, harmonic in self._waves():
             slots += [NumberSlot(f"{self.name} ({wave} {harmonic} of {cycle})", 0.0, 0.7) for wave in ("sin", "cos")]
-        return slots
+        return slots if self.has_trend else slots[1:]
 
     def encode(self, table: Table) -> np.ndarray:
         """The days since the start of training's span, then the waves. A network would run wild on a longer trend."""
@@ -123,7 +128,7 @@ class Date(InputColumn):
         for cycle, harmonic in self._waves():
             angle = 2 * np.pi * harmonic * (days / CYCLES[cycle][0] % 1)
             features += [np.sin(angle), np.cos(angle)]
-        return np.stack(features, 1)
+        return np.stack(features if self.has_trend else features[1:], 1)
 
     def _waves(self) -> list[tuple[str, int]]:
         return [(cycle, harmonic) for cycle in self.cycles for harmonic in range(1, CYCLES[cycle][1] + 1)]
