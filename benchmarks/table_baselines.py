@@ -1,8 +1,8 @@
-"""LightGBM, CatBoost and TabM, untuned and stopped early on validation, on a folder of multi-task tables.
+"""LightGBM, CatBoost and TabM, untuned and stopped early on validation, on folders of multi-task tables.
 
-The folder's `targets.json` gives each table's `file`, `kind` ("regression" or "binary") and `targets`, and each table
-has a `split` column of "train", "val" and "test". Results already in the output file are kept, so a run can resume.
-Every model uses one thread and one seed. Needs `pip install lightgbm catboost tabm scikit-learn`.
+They get the columns and the split that `TableDataModule` gives the networks; `table_sources.py` describes the folders.
+Results that are already in the output are kept, so a run can resume. Every model uses one thread and one seed.
+Needs `pip install lightgbm catboost tabm scikit-learn`.
 """
 
 import argparse
@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import QuantileTransformer
+from table_sources import Source, Table, add_table_arguments, as_table, chosen_sources, score, target_scores
 from torch.nn import functional as F
 
 MAX_TREES, TREE_PATIENCE = 2000, 50
@@ -26,47 +26,9 @@ TABM_PATIENCE = 16
 MAX_LISTED = 100
 
 
-class Table(NamedTuple):
-    kind: str
-    inputs: pd.DataFrame  # text columns are categories
-    targets: pd.DataFrame  # NaN where missing
-    split: pd.Series
-
-
 class Fit(NamedTuple):
     predictions: np.ndarray  # (rows, targets), read on the validation and test rows
     cut_short: bool = False
-
-
-def read(folder: Path, name: str) -> Table:
-    entry = json.loads((folder / "targets.json").read_text())[name]
-    path = folder / entry["file"]
-    frame = pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_csv(path)
-    inputs = frame.drop(columns=[*entry["targets"], "split"])
-    text = inputs.select_dtypes(exclude="number").columns
-    inputs[text] = inputs[text].fillna("").astype("category")
-    return Table(entry["kind"], inputs, frame[entry["targets"]].astype(float), frame["split"])
-
-
-def target_scores(kind: str, targets: pd.DataFrame, predictions: np.ndarray) -> dict[str, float]:
-    """Per target that varies on these rows: its RMSE over its deviation, or its AUROC."""
-    scores = {}
-    for (name, column), predicted in zip(targets.items(), predictions.T, strict=True):
-        known = column.notna().to_numpy()
-        truth, guess = column.to_numpy()[known], predicted[known]
-        if len(np.unique(truth)) < 2:
-            continue
-        if kind == "binary":
-            scores[name] = float(roc_auc_score(truth, guess))
-        else:
-            scores[name] = float(np.sqrt(np.mean((truth - guess) ** 2)) / truth.std())
-    return scores
-
-
-def score(kind: str, targets: pd.DataFrame, predictions: np.ndarray) -> float:
-    """The mean AUROC (higher is better), or the geometric mean of the relative errors (lower is better)."""
-    scores = list(target_scores(kind, targets, predictions).values())
-    return float(np.mean(scores) if kind == "binary" else np.exp(np.mean(np.log(scores))))
 
 
 def per_target(table: Table, fit: Callable[..., np.ndarray], seconds: float) -> Fit:
@@ -86,7 +48,13 @@ def lightgbm(table: Table, seconds: float) -> Fit:
     import lightgbm as lgb
 
     def fit(train: tuple, val: tuple) -> np.ndarray:
-        settings = {"objective": table.kind, "learning_rate": 0.05, "num_threads": 1, "verbose": -1, "seed": 0}
+        settings = {
+            "objective": table.kinds[train[1].name],
+            "learning_rate": 0.05,
+            "num_threads": 1,
+            "verbose": -1,
+            "seed": 0,
+        }
         stop = lgb.early_stopping(TREE_PATIENCE, verbose=False)
         model = lgb.train(settings, lgb.Dataset(*train), MAX_TREES, [lgb.Dataset(*val)], callbacks=[stop])
         return np.asarray(model.predict(table.inputs, num_threads=1))
@@ -98,7 +66,7 @@ def catboost(table: Table, seconds: float) -> Fit:
     from catboost import CatBoost
 
     def fit(train: tuple, val: tuple) -> np.ndarray:
-        loss = "Logloss" if table.kind == "binary" else "RMSE"
+        loss = "Logloss" if table.kinds[train[1].name] == "binary" else "RMSE"
         model = CatBoost({"loss_function": loss, "thread_count": 1, "allow_writing_files": False, "verbose": False})
         categories = list(table.inputs.select_dtypes("category"))
         model.fit(*train, cat_features=categories, eval_set=val, early_stopping_rounds=TREE_PATIENCE)
@@ -175,23 +143,25 @@ def measure(table: Table, model: str, seconds: float) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    add_table_arguments(parser)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
-    parser.add_argument("--tables", nargs="+", help="by default, all that targets.json names")
     parser.add_argument("--seconds", type=float, default=80, help="CPU time per table for CatBoost and TabM")
-    parser.add_argument("--output", type=Path, required=True)
     options = parser.parse_args()
-    known = list(json.loads((options.folder / "targets.json").read_text()))
-    if unknown := set(options.tables or ()) - set(known):
-        parser.error(f"targets.json does not name {', '.join(sorted(unknown))}")
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    results = json.loads(options.output.read_text()) if options.output.exists() else {}
-    for name in options.tables or known:
-        for model in options.models:
-            if model not in results.setdefault(name, {}):
-                result = results[name][model] = measure(read(options.folder, name), model, options.seconds)
-                options.output.write_text(json.dumps(results, indent=1) + "\n")
-                print(name, model, {key: value for key, value in result.items() if key != "test_per_target"})
+    for source in chosen_sources(parser, options):
+        for seed in range(options.seeds if source.is_resplit else 1):
+            for model in options.models:
+                record(source, seed, model, options.seconds, options.output)
+
+
+def record(source: Source, seed: int, model: str, seconds: float, folder: Path) -> None:
+    """Add a result to the folder's baselines.json, unless it is there."""
+    path, key = folder / "baselines.json", source.split_name(seed)
+    results = json.loads(path.read_text()) if path.exists() else {}
+    if model not in results.setdefault(key, {}):
+        result = results[key][model] = measure(as_table(source.data(seed)), model, seconds)
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(results, indent=1) + "\n")
+        print(key, model, {name: value for name, value in result.items() if name != "test_per_target"}, flush=True)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import mtl_mwgrad as mw
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="laid out as for table_baselines.py")
+    parser.add_argument("folder", type=Path, help="with a targets.json whose entries have a file, a kind and targets")
     parser.add_argument("table")
     options = parser.parse_args()
     quiet()
@@ -30,7 +30,7 @@ def main() -> None:
     start, *epochs = (later - earlier for earlier, later in zip(marks, [*marks[1:], time.perf_counter()], strict=True))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     print(machine())
-    print(f"reading and setting up {start:.1f} s; epochs {[round(own, 1) for own in epochs]} s; {peak:.0f} MiB")
+    print(f"reading and setting up {start:.1f} s; epochs {[round(epoch, 1) for epoch in epochs]} s; {peak:.0f} MiB")
 
 
 if __name__ == "__main__":

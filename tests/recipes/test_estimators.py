@@ -21,9 +21,9 @@ EXPECTED_FAILURES = {
 }
 
 
-def quick(kind, max_epochs=6, **arguments):
+def quick(kind, max_epochs=4, **arguments):
     """One tiny network, a high rate and a few steps."""
-    model = {"num_particles": 1, "update_weights_every": 100, "optimizer": partial(torch.optim.Adam, lr=0.02)}
+    model = {"num_particles": 1, "update_weights_every": 100, "optimizer": partial(torch.optim.Adam, lr=0.015)}
     model |= {"lr_scheduler": None}
     trainer = {"accelerator": "cpu", "check_val_every_n_epoch": max_epochs}
     defaults = {"random_state": 0, "data_arguments": {"log_targets": []}, "trainer_arguments": trainer}

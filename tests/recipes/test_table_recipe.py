@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.run_folders import differences
 from mtl_mwgrad.data.loaders import EpochSampler
 from mtl_mwgrad.recipes import inherited_picks, presets, trial
+from tests.cli.jobs import forked, ranks
 from tests.helpers import assert_same_state, checkpoint, mwgrad, newest_run
 
 TARGETS = {"y*": "regression"}
@@ -114,6 +116,31 @@ def test_the_ranks_that_lightning_starts_take_over_the_first_ones_trial(monkeypa
     assert len(trials) == 2
     mw.TableRecipe(mw.TableDataModule(frame.assign(y1=-frame.y1), TARGETS))
     assert len(trials) == 3
+
+
+def test_under_torchrun_only_the_first_rank_runs_the_trial(monkeypatch):
+    def pick(*_):
+        Path(f"trial on rank {os.environ['RANK']}").touch()
+        return presets.Picks("smooth", [], [1.0, 0.5, 0.1])
+
+    table(1)
+    monkeypatch.setattr(trial, "pick", pick)
+    command = ["train", "--data", "TableDataModule", "--data.path", "table.csv", "--data.targets", json.dumps(TARGETS)]
+    command += ["--trainer.accelerator", "cpu", "--trainer.devices", 2, "--trainer.max_epochs", 1]
+    codes, output = forked(command, *ranks("torchrun"))
+    assert codes == [0, 0], output
+    assert [path.name for path in Path().glob("trial*")] == ["trial on rank 0"]
+    assert "Combined batch: 128 (64 x 2 devices)" in output
+
+
+def test_a_config_that_the_first_release_saved_gets_no_logarithm(monkeypatch):
+    frame = table(1)
+    frame.assign(y1=np.exp(frame.y1)).to_csv("table.csv", index=False)
+    saved = settings_of("--recipe", "noisy", "--data.log_targets", "[]")
+    del saved["data"]["init_args"]["log_targets"]
+    Path("saved.yaml").write_text(yaml.safe_dump(saved))
+    monkeypatch.delattr(trial, "Trial")
+    assert Request(["--config", "saved.yaml"]).settings()["data"]["init_args"]["log_targets"] == []
 
 
 def test_the_control_is_plain_and_has_the_same_networks():
