@@ -22,7 +22,7 @@ class Preprocessing(NamedTuple):
 
 
 class ImageBackbone(nn.Module):
-    """From pixels (B, 3, H, W), as uint8 or in 0..1, to the means (B, F) of all the encoder's stages.
+    """From pixels (B, 3, H, W), as uint8 or in 0..1, to the means and then the maxima (B, F) of all stages.
 
     The early stages keep the colours and textures that the last one has learnt to ignore.
 
@@ -54,7 +54,7 @@ class ImageBackbone(nn.Module):
         self.network.to(memory_format=torch.channels_last)
         _freeze_early_stages(self.network, frozen_stride)
         self.stage_channels: list[int] = self.network.feature_info.channels()
-        self.feature_dim = sum(self.stage_channels)
+        self.feature_dim = 2 * sum(self.stage_channels)
         settings = preprocessing(files)
         self.register_buffer("mean", torch.tensor(settings.mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(settings.std).view(-1, 1, 1), persistent=False)
@@ -65,7 +65,9 @@ class ImageBackbone(nn.Module):
         stages = self.network(pixels.contiguous(memory_format=torch.channels_last))
         if getattr(self.network, "output_fmt", None) == "NHWC":
             stages = [stage.permute(0, 3, 1, 2) for stage in stages]
-        return list(stages) if self.max_stride else torch.cat([stage.mean((2, 3)) for stage in stages], 1)
+        if self.max_stride:
+            return list(stages)
+        return torch.cat([pool(stage, (2, 3)) for pool in (torch.mean, torch.amax) for stage in stages], 1)
 
 
 def image_encoder_files(encoder: str, fingerprint: str | None = None) -> EncoderFiles:

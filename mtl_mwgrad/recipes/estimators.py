@@ -36,7 +36,7 @@ PREDICTED_ROWS = 4096
 class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
     """
     Args:
-        recipe: noisy, smooth, plain or precise. With `auto`, a short trial on held-out rows decides.
+        recipe: noisy, smooth, shallow, plain or precise. With `auto`, a short trial on held-out rows decides.
         max_epochs: By default the recipe's.
         validation_fraction: The share of the rows that is held out to pick the best state and calibrate intervals.
         random_state: Seeds the networks and the choice of the validation rows.

@@ -21,6 +21,7 @@ _SHARP = Preset({"depth": 3}, {"lr": 0.03, "weight_decay": 0.01}, embeds_numbers
 PRESETS = {
     "noisy": Preset({"depth": 2, "dropout": 0.2, "input_dropout": 0.25}, {"lr": 0.01, "weight_decay": 0.1}),
     "smooth": Preset({"depth": 2}, {"lr": 0.003, "weight_decay": 0.1}),
+    "shallow": Preset({"depth": 1, "dropout": 0.1, "input_dropout": 0.2}, {"lr": 0.02, "weight_decay": 0.1}),
     "plain": _SHARP,
     "precise": _SHARP,  # for more steps
 }
@@ -95,7 +96,7 @@ def plan(data: TableDataModule, picks: Picks) -> Plan:
 
 def _epochs(name: str, rows: int, batch_size: int) -> int:
     """The recipe's number of steps, rounded to whole epochs and to a whole number of validations."""
-    steps = min(max(rows / 32, 200), 2400)
+    steps = min(max(rows / (8 if name == "shallow" else 32), 200), 2400)
     if name == "precise":
         steps = max(steps, min(max(rows / 2, 800), 1600))
     steps_per_epoch = max(math.ceil((rows - SMALLEST_BATCH + 1) / batch_size), 1)

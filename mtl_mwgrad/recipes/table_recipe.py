@@ -18,8 +18,8 @@ class TableRecipe:
 
     Args:
         data: The table. If it leaves `batch_size` or `log_targets` open, they are set.
-        name: noisy, smooth, plain or precise. By default a short trial on held-out rows decides. With finetune, the
-            encoder of the table's text or photos is trained too.
+        name: noisy, smooth, shallow, plain or precise. By default a short trial on held-out rows decides. With
+            finetune, the encoder of the table's text or photos is trained too.
     """
 
     def __init__(self, data: TableDataModule, name: str = "auto") -> None:

@@ -99,7 +99,8 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
     if median_lead > PRECISE_LEAD:
         name, best = "precise", plain
     elif plain.lead_over(noisy) > 2 * noisy.standard_error:  # where chance may explain the lead, dropout is safer
-        name, best = "plain", plain
+        # On embeddings this means only that the fit was too short for so much dropout: they need time, not depth.
+        name, best = "shallow" if trial.data.schema.embedded else "plain", plain
     else:
         name, best = "noisy", noisy
     if trial.is_small and (smooth := trial.losses("smooth")).lead_over(best) > best.standard_error:

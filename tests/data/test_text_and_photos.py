@@ -24,6 +24,7 @@ from mtl_mwgrad.data.embedding_cache import cache_folder, embeddings
 from mtl_mwgrad.data.word_counts import frequent_words, tf_idf
 from mtl_mwgrad.models import text_backbone
 from mtl_mwgrad.models.hub import encoder_files
+from mtl_mwgrad.recipes import trial
 from tests.cli.jobs import forked, ranks
 from tests.helpers import (
     assert_same_state,
@@ -191,6 +192,15 @@ def test_frozen_columns_train_predict_and_export_with_no_code(command, frame, ca
     assert exported["colour"]["confidence"].tolist() == pytest.approx(predicted["colour_confidence"].tolist(), abs=1e-4)
 
 
+def test_where_the_trial_would_pick_plain_embeddings_get_the_shallow_recipe(table, monkeypatch):
+    def losses(self, name, *_):
+        figures = torch.full((2,), -0.3 if name == "plain" else 0.0)
+        return trial.Losses(list(TARGETS), figures, figures, 10_000)
+
+    monkeypatch.setattr(trial.Trial, "losses", losses)
+    assert [mw.TableRecipe(table(inputs=[name])).name for name in ("file", "price")] == ["shallow", "plain"]
+
+
 def test_embeddings_are_what_the_libraries_give(table, frame, encoders):
     import timm
     import transformers
@@ -206,7 +216,8 @@ def test_embeddings_are_what_the_libraries_give(table, frame, encoders):
     pixels = torch.tensor(np.array(Image.open(frame.file[0]).resize((32, 32), Image.Resampling.BILINEAR))) / 255
     stages = network(((pixels - torch.tensor(settings["mean"])) / torch.tensor(settings["std"])).permute(2, 0, 1)[None])
     assert len(stages) == 5
-    torch.testing.assert_close(torch.tensor(photo.embedded(cells)[:1]), torch.cat([s.mean((2, 3)) for s in stages], 1))
+    pooled = [stage.mean((2, 3)) for stage in stages] + [stage.amax((2, 3)) for stage in stages]
+    torch.testing.assert_close(torch.tensor(photo.embedded(cells)[:1]), torch.cat(pooled, 1))
     assert np.isnan(text.embedded(cells)).all(1).nonzero()[0].tolist() == [4]
     assert np.isnan(photo.embedded(cells)).all(1).nonzero()[0].tolist() == [5]
     assert data.encoder.flagged == ["review[0]", "file[0]"]
@@ -214,7 +225,7 @@ def test_embeddings_are_what_the_libraries_give(table, frame, encoders):
 
 def test_a_transformer_of_one_image_size_serves_as_well(table, tmp_path):
     encoder = save_image_encoder(tmp_path / "vit", "test_vit", img_size=32, depth=3, embed_dim=8)
-    assert table(inputs=["file"], image_encoder=encoder, photo_size=None).dataset("all").inputs.shape == (48, 3 * 8)
+    assert table(inputs=["file"], image_encoder=encoder, photo_size=None).dataset("all").inputs.shape == (48, 2 * 3 * 8)
     with pytest.raises(ValueError, match="one size of photo only"):
         table(inputs=["file"], image_encoder=encoder, photo_size=64).prepare_data()
 

@@ -24,7 +24,7 @@ from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
 Settings = dict[str, Any]
-RecipeName = Literal["auto", "none", "noisy", "smooth", "plain", "precise", "finetune"]
+RecipeName = Literal["auto", "none", "noisy", "smooth", "shallow", "plain", "precise", "finetune"]
 
 DEFAULT_ROOT = "runs"
 #: The short name Muon means this package's class. torch has one of that name too, which refuses biases.
