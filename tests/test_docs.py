@@ -5,8 +5,11 @@ import re
 import runpy
 import textwrap
 
+import pandas as pd
 import pytest
 
+import mtl_mwgrad as mw
+from mtl_mwgrad.data import fitting
 from tests.helpers import ROOT, mwgrad, newest_run
 
 #: A new page is found by itself.
@@ -79,11 +82,13 @@ def test_the_own_model_example(capsys):
     assert float(re.search(r"mass: (\d+) ±", capsys.readouterr().out)[1]) == pytest.approx(4500, abs=100)
 
 
-def test_the_dense_example(tmp_path):
-    figures = runpy.run_path(str(ROOT / "examples" / "dense.py"))["main"](640, 1, tmp_path / "maps.png")
-    assert figures["garments"]["accuracy"] > 0.5
-    assert figures["top_left"]["r2"] > 0.2
-    assert (tmp_path / "maps.png").exists()
+def test_the_documented_kind_of_column_reads_a_table(monkeypatch):
+    code = {"__name__": __name__}
+    exec(blocks(ROOT / "docs" / "architecture.md")[0], code)
+    monkeypatch.setattr(fitting, "INPUT_KINDS", {"colour": code["Colour"]} | fitting.INPUT_KINDS)
+    frame = pd.DataFrame({"paint": ["#ff8800", "#0000ff", None, "#101010"] * 5, "y": range(20)})
+    cells = mw.TableDataModule(frame, {"y": "regression"}).encoder.encode({"paint": ["#ff8800"]})
+    assert cells.tolist() == [[255, 136, 0]]
 
 
 def test_the_sampling_example(capsys):

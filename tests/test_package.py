@@ -136,7 +136,7 @@ def test_one_module_alone_uses_lightnings_private_names():
     uses = {module: found for module in PATHS if (found := private_uses(module))}
     imported = "lightning.pytorch.strategies.launchers._SubprocessScriptLauncher"
     assert {imported, "_data_fetcher", "_trainer", "_on_before_batch_transfer"} <= uses.pop(INTERNALS)
-    assert uses == {}
+    assert uses == {"mtl_mwgrad.flow.scalarizers": {"_optimizer"}}  # a name that TorchJD's FAMO happens to have too
 
 
 def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):

@@ -10,7 +10,7 @@ BATCH_SIZE = 4
 #: The decoders' learning rate, and the backbone's as a share of it.
 RATE, BACKBONE_FACTOR = 0.015, 0.15
 #: A run has about this many steps, as far as these numbers of epochs allow.
-STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 1450, 4, 60
+STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 2100, 4, 60
 
 
 def plan(data: TableDataModule) -> Plan:

@@ -108,6 +108,8 @@ class Classification(ShippedTask):
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         logs, factors = self.entry_logs(outputs, 1), self.class_factors()
+        if factors is not None and not self.is_soft(targets):  # cheaper than weighing every class of every entry
+            return -self._expected(logs, targets) * self._expected(factors.expand_as(logs), targets)
         return -self._expected(logs if factors is None else logs * factors, targets)
 
     def predict(self, outputs: Tensor) -> Prediction:

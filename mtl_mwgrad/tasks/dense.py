@@ -167,7 +167,8 @@ class _Resize(nn.Module):
             size = [round(side * ratio) for side, ratio in zip(reference, self.ratios, strict=True)]
         elif self.training:
             self.ratios = [side / input_side for side, input_side in zip(size, reference, strict=True)]
-        return _resized(outputs.flatten(0, 1), size).unflatten(0, outputs.shape[:2])
+        # A softmax over the channels needs this layout, and the maps are cheaper to copy before they are enlarged.
+        return _resized(outputs.flatten(0, 1).contiguous(), size).unflatten(0, outputs.shape[:2])
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.ratios)

@@ -106,7 +106,8 @@ class TaskGroup:
     def summed_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
         """Per member (k,), the weighted loss of the outputs (m, B, ...), summed over the particles and the labels."""
         m, targets, in_loss = len(outputs), labels.loss_targets, labels.in_loss
-        if len(self) == 1 and outputs.requires_grad:  # a user's loss may have a NaN gradient where a label is missing
+        # A user's loss may have a NaN gradient where a label is missing.
+        if outputs.requires_grad and not is_shipped(type(self.task).loss):
             mask = in_loss if in_loss.shape == outputs.shape[1:] else any_beyond(in_loss, 1)
             outputs = torch.where(over(mask, outputs[0]), outputs, outputs.detach())
         losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))

@@ -4,10 +4,9 @@ import os
 import sys
 from collections import OrderedDict
 from contextlib import suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import partial, reduce
 from itertools import groupby
-from operator import getitem
 from pathlib import Path
 
 import pandas as pd
@@ -150,14 +149,17 @@ def places(value, keys=()):
             yield from places(value[key], (*keys, key))
 
 
+def replaced(container, keys, value):
+    container = copy(container)
+    container[keys[0]] = replaced(container[keys[0]], keys[1:], value) if keys[1:] else value
+    return container
+
+
 def marked(whole, chosen):
     """With a marker at each of the `chosen` places, in a mapping whose methods say that it is empty."""
     marker = OrderedDict(class_path="stranger.Thing", init_args={})
     marker.values = OrderedDict
-    whole = deepcopy(whole)
-    for keys in chosen:
-        reduce(getitem, keys[:-1], whole)[keys[-1]] = marker
-    torch.save(whole, "marked.ckpt")
+    torch.save(reduce(partial(replaced, value=marker), chosen, whole), "marked.ckpt")
     return "marked.ckpt"
 
 
@@ -216,9 +218,9 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
             with suppress(Opened):
                 ROUTES[route](marked(whole, chosen))
         except (Exception, SystemExit):
-            if half := len(chosen) // 2:
-                try_out(chosen[:half])
-                try_out(chosen[half:])
+            size = 1 if len(chosen) <= 8 else len(chosen) // 2
+            for start in range(0, len(chosen), size) if len(chosen) > 1 else ():
+                try_out(chosen[start : start + size])
         assert not stranger.exists(), chosen
 
     for _, same_depth in groupby(sorted(places(whole), key=len), len):

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.settings.config_files import CONFIGS
 from tests.helpers import METHODS, ROOT, TINY, assert_same_state, checkpoint, mwgrad, newest_run, python, train
+from tests.processes import forked_python
 
 
 def metrics(folder):
@@ -148,7 +149,7 @@ def test_two_devices_equal_one_and_write_one_run(strategy):
     """In float64, where no rounding tips a ReLU over."""
     flags = ["--model.trunk", "LeNet", "--model.optimizer", "SGD", "--trainer.max_epochs", 1, "--trainer.precision", 64]
     two = ["--trainer.devices", 2, "--trainer.strategy", strategy, "--data.batch_size", 8]
-    done = python(ROOT / "train.py", *TINY, *flags, *two)
+    done = forked_python(ROOT / "train.py", *TINY, *flags, *two)
     (shared,) = Path("runs").glob("*/*")
     alone = train(*flags, root="alone")
     assert_same_state(checkpoint(shared), checkpoint(alone), tolerance=1e-9)

@@ -171,7 +171,7 @@ def test_a_logarithmic_task_exports_beside_a_plain_one():
     tasks = {"price": mw.Regression(3.0, 2.0, minimum=0, log_offset=1.0), "plain": mw.Regression(-5.0, 2.0)}
     model, x = tiny_model(tasks=tasks), torch.randn(5, 3)
     expected = [field for prediction in model.predict(x).values() for field in prediction]
-    session = onnxruntime.InferenceSession(as_onnx(traced(model.ensemble, x[:2]), "{}", list(tasks)))
+    session = onnxruntime.InferenceSession(as_onnx(traced(model.ensemble, x[:2]), "{}", ["inputs"], list(tasks)))
     answers = list(map(torch.from_numpy, session.run(None, {"inputs": x.numpy()})))
     assert_close(answers, expected, equal_nan=True, rtol=1e-4, atol=1e-4)
 

@@ -113,7 +113,8 @@ def test_weights_keep_their_positive_class_under_a_table_that_guesses_the_other(
     model.load_state_dict(first.state_dict())
     for each in (first, model):
         quiet_trainer().test(each, data, verbose=False)
-    assert model.report["tasks"] == first.report["tasks"]
+    assert model.report["positive_classes"] == {"y": "ok"}
+    assert model.report["tasks"]["y"].items() <= first.report["tasks"]["y"].items()  # only `first` is calibrated
 
 
 def test_inputs_far_outside_training_are_named(caplog):

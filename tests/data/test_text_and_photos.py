@@ -38,31 +38,9 @@ from tests.helpers import (
     tiny_model,
 )
 from tests.processes import fork
+from tests.tiny_encoders import WORDS, save_image_encoder, save_text_encoder, save_tiny_resnet
 
-WORDS = ["good", "bad", "the", "food", "was", "very", "seat", "and", "staff", "room", "quite", "a"]
 TARGETS = {"mood": "binary", "colour": "classification"}
-
-
-def save_text_encoder(folder, seed):
-    import transformers
-
-    torch.manual_seed(seed)
-    vocabulary = {word: index for index, word in enumerate(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS])}
-    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
-    config = transformers.BertConfig(vocab_size=len(vocabulary), max_position_embeddings=32, **sizes)
-    transformers.BertModel(config).save_pretrained(folder)
-    transformers.BertTokenizer(vocabulary).save_pretrained(folder)
-    return str(folder)
-
-
-def save_image_encoder(folder, architecture, **arguments):
-    import timm
-
-    torch.manual_seed(0)
-    timm.models.save_for_hf(
-        timm.create_model(architecture, **arguments), folder, model_args=arguments, safe_serialization=True
-    )
-    return str(folder)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +48,7 @@ def encoders(tmp_path_factory):
     folder = tmp_path_factory.mktemp("encoders")
     return {
         "text_encoder": save_text_encoder(folder / "words", 0),
-        "image_encoder": save_image_encoder(folder / "pixels", "test_resnet", channels=[8, 8, 8, 8], stem_width=8),
+        "image_encoder": save_tiny_resnet(folder / "pixels"),
     }
 
 
@@ -177,7 +155,7 @@ def test_small_photos_are_enlarged_a_little_and_large_ones_shrink_to_the_encoder
 
 
 def test_frozen_columns_train_predict_and_export_with_no_code(command, frame, capsys):
-    mwgrad(*command, "--recipe", "noisy", "--trainer.max_epochs", 30)
+    mwgrad(*command, "--recipe", "shallow", "--trainer.max_epochs", 30)
     figures = json.loads((newest_run() / "metrics.json").read_text())["tasks"]
     assert [figures[name]["accuracy"] for name in TARGETS] == [1, 1]
     best = newest_run() / "checkpoints" / "best.ckpt"

@@ -14,17 +14,12 @@ from PIL import Image
 import mtl_mwgrad as mw
 from tests.cli.jobs import forked, ranks
 from tests.helpers import ROOT, assert_same_state, checkpoint, mwgrad, newest_run
-
-timm = pytest.importorskip("timm")
+from tests.tiny_encoders import save_tiny_resnet
 
 
 @pytest.fixture(scope="module")
 def encoder(tmp_path_factory):
-    folder, arguments = tmp_path_factory.mktemp("encoder"), {"channels": [8, 8, 8, 8], "stem_width": 8}
-    torch.manual_seed(0)
-    network = timm.create_model("test_resnet", **arguments)
-    timm.models.save_for_hf(network, folder, model_args=arguments, safe_serialization=True)
-    return str(folder)
+    return save_tiny_resnet(tmp_path_factory.mktemp("encoder"))
 
 
 @pytest.fixture

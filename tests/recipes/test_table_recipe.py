@@ -110,7 +110,7 @@ def test_the_ranks_that_lightning_starts_take_over_the_first_ones_trial(monkeypa
     assert settings_of("--trainer.devices", 2) == first
     assert len(trials) == 1
 
-    monkeypatch.delenv(inherited_picks.VARIABLE)
+    del os.environ[inherited_picks.VARIABLE]
     mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).trainer(accelerator="cpu", devices=2, **QUIET)
     assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).input_scales == [1.0, 0.5, 0.1]
     assert len(trials) == 2

@@ -17,6 +17,7 @@ from torch.utils import _pytree, backend_registration
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.models.exporting import traced
+from mtl_mwgrad.step import backward
 from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 backend_registration._setup_privateuseone_for_python_backend("second")
@@ -93,6 +94,7 @@ def install():
     from mtl_mwgrad.flow import density_ratio, simplex
 
     simplex.WITHOUT_FLOAT64.add(DEVICE.type)
+    backward.WATCHED_STEPS = 2  # so that a run's last two steps come after the start-up checks
 
     class HostRandomness:
         Generator = staticmethod(lambda device="cpu": torch.Generator())
@@ -162,9 +164,9 @@ def run(case, on_device):
     )
     where = {"strategy": SingleDeviceStrategy(DEVICE, SecondAccelerator()), "accelerator": "auto"} if on_device else {}
     trainer = quiet_trainer(
-        max_epochs=2, log_every_n_steps=8, inference_mode=False, check_val_every_n_epoch=2, callbacks=[counter], **where
+        max_epochs=2, log_every_n_steps=6, inference_mode=False, check_val_every_n_epoch=2, callbacks=[counter], **where
     )
-    batches = loader(x, targets, len(x) // 4)  # eight steps, so the last two come after the start-up checks
+    batches = loader(x, targets, len(x) // 3)
     trainer.fit(model, batches, batches)
     name = next(iter(tasks))
     (answers, *_), figures = trainer.predict(model, batches), model.report["tasks"]

@@ -84,7 +84,7 @@ class MaskTarget(MapTarget):
         """A class weighs in by the inverse root of its share. Without that, thin and rare things are hardly learnt."""
         weights = None
         if self.shares is not None:
-            factors = np.maximum(self.shares, RAREST_SHARE) ** -0.5
+            factors = np.maximum(self.shares, RAREST_SHARE) ** -(1 / 3)
             weights = [float(f"{factor:.3g}") for factor in factors / (factors @ self.shares)]
         return Segmentation(len(self.codes), self.classes, class_weights=weights)
 
