@@ -140,7 +140,8 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         """`answer` maps encoded rows to a tensor (B, ...) for each target."""
         check_is_fitted(self, "model_")
         with _output(self.verbose):
-            encoded = self.model_.ensemble.encoder.encode(self._as_frame(X, reset=False))
+            encoder: Any = self.model_.ensemble.encoder
+            encoded = encoder.encode(self._as_frame(X, reset=False))
             answers = [answer(rows) for rows in encoded.split(PREDICTED_ROWS)]
         return [torch.cat(parts).cpu().numpy() for parts in zip(*answers, strict=True)]
 

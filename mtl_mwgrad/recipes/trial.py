@@ -7,7 +7,7 @@ import logging
 import math
 from collections.abc import Collection, Sequence
 from itertools import chain, count, islice
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -140,7 +140,9 @@ class Trial:
     """Fits candidates on the host and without a Trainer, which would start the job's other ranks."""
 
     def __init__(self, data: TableDataModule) -> None:
-        self.data, self.train, validation = data, data.dataset("train"), data.dataset("val")
+        # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
+        self.train, validation = (cast(TensorRows, data.dataset(split)) for split in ("train", "val"))
+        self.data = data
         self.is_small = len(self.train) <= SMALL_TABLE
         # Random folds would mix the rows of one group or one time, which validation keeps apart.
         can_shuffle = data.group_column is None and data.time_column is None and len(self.train) >= 4 * FOLDS

@@ -60,7 +60,7 @@ class Request:
             beneath.append(defaults.of_origin(self.origin, asked))
         if (key := repr(beneath)) not in self._parsed:  # the search for the last run asks many times
             self._parsed[key] = parse([*beneath, *self._configs], self._flags) if beneath else asked
-        settings = {part: deepcopy(self._parsed[key][part]) for part in asked} | {"recipe": name}
+        settings: Settings = {part: deepcopy(self._parsed[key][part]) for part in asked} | {"recipe": name}
         earlier, data = earlier or {}, data_arguments(settings)
         if plan is not None:
             data |= {argument: value for argument, value in plan.data.items() if argument in data}

@@ -118,7 +118,7 @@ def working_size(table: Table, choices: Choices) -> tuple[int, ...]:
             sizes.append(read_map(path).shape[:2])
     if not sizes:
         raise ValueError(f"{table}, column {column.name!r}: no row has a map. Add the paths of some.")
-    typical = np.median(np.array(sizes), 0)
+    typical: np.ndarray = np.median(np.array(sizes), 0)
     scale = (choices.map_size or min(typical.max(), LARGEST_SIDE)) / typical.max()
     return tuple(max(round(side * scale), SMALLEST_SIDE) for side in typical.tolist())
 
