@@ -96,7 +96,8 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
     noisy, plain = trial.losses("noisy"), trial.losses("plain")
     median_lead = (noisy.typical - plain.typical).median()
     log.info("%s, the median task's loss was %.2f times as high with dropout as without.", trial, median_lead.exp())
-    if median_lead > PRECISE_LEAD:
+    # Later rows drift away from the earlier ones, so a closer fit of those does not carry over.
+    if median_lead > PRECISE_LEAD and trial.data.time_column is None:
         name, best = "precise", plain
     elif plain.lead_over(noisy) > 2 * noisy.standard_error:  # where chance may explain the lead, dropout is safer
         # On embeddings this means only that the fit was too short for so much dropout: they need time, not depth.
