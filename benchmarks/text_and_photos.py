@@ -50,7 +50,7 @@ FIGURES: dict[str, Any] = {
     "tweeteval": partial(f1_score, average="macro"),
 }
 TWO_CLASSES = ("irony", "offensive", "hate")
-LAST_STAGE = slice(512, 1024)  # where an embedding holds the means of ResNet-18's last stage
+LAST_STAGE = slice(-512, None)  # where an embedding holds the means of ResNet-18's last stage
 
 
 def train(arguments: dict[str, Any], flags: list[str], root: Path) -> tuple[Path, float, float]:
@@ -82,7 +82,7 @@ def linear_models(name: str, data: mw.TableDataModule, parts: np.ndarray) -> Ite
     (column,) = data.schema.embedded
     vectors = np.nan_to_num((column.embedded(data.schema.read_table(data.path)) - column.centres) / column.scales)
     features = (vectors[:, LAST_STAGE] if name == "fashion" else vectors).astype(np.float32)
-    yield from ((LogisticRegression(C=strength, max_iter=200), features) for strength in (0.003, 0.01, 0.03, 0.1))
+    yield from ((LogisticRegression(C=strength, max_iter=500), features) for strength in (0.003, 0.01, 0.03, 0.1))
 
 
 def baseline(name: str, arguments: dict[str, Any], split: str) -> dict[str, float]:

@@ -22,9 +22,10 @@ class Preprocessing(NamedTuple):
 
 
 class ImageBackbone(nn.Module):
-    """From pixels (B, 3, H, W), as uint8 or in 0..1, to the means and then the maxima (B, F) of all stages.
+    """From pixels (B, 3, H, W), as uint8 or in 0..1, to the pooled features (B, F) of all stages.
 
-    The early stages keep the colours and textures that the last one has learnt to ignore.
+    The early stages keep the colours and textures that the last one has learnt to ignore. They are averaged over the
+    photo's top, middle, bottom and centre, which keeps its rough layout. The last stage is averaged over all of it.
 
     Args:
         encoder: A folder or a hub name that timm can load.
@@ -54,7 +55,7 @@ class ImageBackbone(nn.Module):
         self.network.to(memory_format=torch.channels_last)
         _freeze_early_stages(self.network, frozen_stride)
         self.stage_channels: list[int] = self.network.feature_info.channels()
-        self.feature_dim = 2 * sum(self.stage_channels)
+        self.feature_dim = 4 * sum(self.stage_channels[:-1]) + self.stage_channels[-1]
         settings = preprocessing(files)
         self.register_buffer("mean", torch.tensor(settings.mean).view(-1, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(settings.std).view(-1, 1, 1), persistent=False)
@@ -67,7 +68,15 @@ class ImageBackbone(nn.Module):
             stages = [stage.permute(0, 3, 1, 2) for stage in stages]
         if self.max_stride:
             return list(stages)
-        return torch.cat([pool(stage, (2, 3)) for pool in (torch.mean, torch.amax) for stage in stages], 1)
+        regions = [region for stage in stages[:-1] for region in _regions(stage)] + [stages[-1]]
+        return torch.cat([region.mean((2, 3)) for region in regions], 1)
+
+
+def _regions(maps: Tensor) -> list[Tensor]:
+    """The top, middle and bottom thirds of maps (B, C, H, W), and their central ninth. Mirroring changes none."""
+    height, width = maps.shape[2:]
+    bands = [maps[:, :, third * height // 3 : -(-(third + 1) * height // 3)] for third in range(3)]
+    return [*bands, bands[1][..., width // 3 : width - width // 3]]
 
 
 def image_encoder_files(encoder: str, fingerprint: str | None = None) -> EncoderFiles:

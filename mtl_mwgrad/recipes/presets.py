@@ -21,7 +21,7 @@ _SHARP = Preset({"depth": 3}, {"lr": 0.03, "weight_decay": 0.01}, embeds_numbers
 PRESETS = {
     "noisy": Preset({"depth": 2, "dropout": 0.2, "input_dropout": 0.25}, {"lr": 0.01, "weight_decay": 0.1}),
     "smooth": Preset({"depth": 2}, {"lr": 0.003, "weight_decay": 0.1}),
-    "shallow": Preset({"depth": 1, "dropout": 0.1, "input_dropout": 0.2}, {"lr": 0.02, "weight_decay": 0.1}),
+    "shallow": Preset({"depth": 1, "dropout": 0.3, "input_dropout": 0.3}, {"lr": 0.02, "weight_decay": 0.1}),
     "plain": _SHARP,
     "precise": _SHARP,  # for more steps
 }

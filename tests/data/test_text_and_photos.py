@@ -16,6 +16,7 @@ import pytest
 import torch
 import yaml
 from PIL import Image
+from torch.nn import functional as F
 
 import mtl_mwgrad as mw
 from mtl_mwgrad import ticker
@@ -194,7 +195,9 @@ def test_embeddings_are_what_the_libraries_give(table, frame, encoders):
     pixels = torch.tensor(np.array(Image.open(frame.file[0]).resize((32, 32), Image.Resampling.BILINEAR))) / 255
     stages = network(((pixels - torch.tensor(settings["mean"])) / torch.tensor(settings["std"])).permute(2, 0, 1)[None])
     assert len(stages) == 5
-    pooled = [stage.mean((2, 3)) for stage in stages] + [stage.amax((2, 3)) for stage in stages]
+    ninths, thirds = ([F.adaptive_avg_pool2d(stage, (3, across)) for stage in stages[:-1]] for across in (3, 1))
+    pooled = [part for a, b in zip(thirds, ninths, strict=True) for part in (*a[..., 0].unbind(2), b[..., 1, 1])]
+    pooled.append(stages[-1].mean((2, 3)))
     torch.testing.assert_close(torch.tensor(photo.embedded(cells)[:1]), torch.cat(pooled, 1))
     assert np.isnan(text.embedded(cells)).all(1).nonzero()[0].tolist() == [4]
     assert np.isnan(photo.embedded(cells)).all(1).nonzero()[0].tolist() == [5]
@@ -203,7 +206,7 @@ def test_embeddings_are_what_the_libraries_give(table, frame, encoders):
 
 def test_a_transformer_of_one_image_size_serves_as_well(table, tmp_path):
     encoder = save_image_encoder(tmp_path / "vit", "test_vit", img_size=32, depth=3, embed_dim=8)
-    assert table(inputs=["file"], image_encoder=encoder, photo_size=None).dataset("all").inputs.shape == (48, 2 * 3 * 8)
+    assert table(inputs=["file"], image_encoder=encoder, photo_size=None).dataset("all").inputs.shape == (48, 9 * 8)
     with pytest.raises(ValueError, match="one size of photo only"):
         table(inputs=["file"], image_encoder=encoder, photo_size=64).prepare_data()
 

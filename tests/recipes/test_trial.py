@@ -115,3 +115,14 @@ def test_a_table_with_nothing_to_hold_out_gets_the_cautious_recipe():
     frame, noise = inputs(6, 2)
     data = mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, val_fraction=0, test_fraction=0)
     assert trial.pick(data) == ("noisy", [], None)
+
+
+def test_a_split_by_time_never_gets_the_long_recipe(monkeypatch):
+    def measured(_, name, *__):
+        losses = torch.tensor([0.1 if name == "plain" else 1.0]).log()
+        return trial.Losses(["y"], losses, losses, labels=10_000)
+
+    monkeypatch.setattr(trial.Trial, "_measure", measured)
+    frame, noise = inputs(200, 2)
+    tables = [mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, time_column=by) for by in (None, "x0")]
+    assert [trial.pick(data).name for data in tables] == ["precise", "plain"]

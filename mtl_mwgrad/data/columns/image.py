@@ -160,7 +160,7 @@ class Photo(PretrainedColumn):
         pixels = f"RGB pixels in 0..1, resized whole to {self.size[1]} × {self.size[0]}"
         if self.is_finetuned:
             return f"{self.name} as {pixels}"
-        return f"{self.name} as the means and maxima of the stages of {short_name(self.encoder)}, on {pixels}"
+        return f"{self.name} as the output of ImageBackbone({short_name(self.encoder)!r}) on {pixels}"
 
     def _located(self, table: Table) -> list[Source]:
         folder = _folder(table)
