@@ -1,5 +1,6 @@
 """Many runs as one table: the mean and standard deviation over their seeds."""
 
+import math
 import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -158,4 +159,6 @@ def _written(key: str, spread: Spread | None) -> str:
     if spread is None:
         return "-"
     factor, digits = (100, 2) if key == "accuracy" else (1, 3)
+    if key == "rmse" and spread.mean > 0:  # it is in the target's units, which may be of any size
+        digits = max(digits, 2 - math.floor(math.log10(spread.mean)))
     return " ± ".join(f"{factor * value:.{digits}f}" for value in spread if value is not None)

@@ -74,3 +74,8 @@ def test_delta_m_is_paired_by_seed_and_the_losers_are_named():
     text = comparison.to_markdown(rows, "")
     assert "+2.50 ± 10.61 over 2 seeds" in text
     assert "lose by sharing: size. Left out, because the figure is undefined or zero: rare." in text
+
+
+def test_a_small_error_keeps_three_digits():
+    runs = [{"dataset": "d", "method": "m", "tasks": {"energy": {"rmse": error}}} for error in (0.000412, 0.000416)]
+    assert "| 0.000414 ± 0.000003 |" in comparison.to_markdown(comparison.summarise(runs), "")

@@ -79,10 +79,10 @@ def run(arguments: list[str]) -> None:
     try:
         trainer.fit(model, datamodule, ckpt_path=start.path, weights_only=True)
     except Stopped as stop:
-        processes.part()
+        processes.leave_process_group()
         _after_stopping(trainer, stop)
         raise
-    processes.part()
+    processes.leave_process_group()
     if folder is not None:
         _write_records(trainer, model, stopwatch, folder)
     if trainer.is_global_zero:

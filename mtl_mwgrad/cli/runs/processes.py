@@ -42,8 +42,8 @@ def from_first_rank(trainer: Trainer, value: Value) -> Value:
     return trainer.strategy.broadcast(value)
 
 
-def part() -> None:
-    """Leave the process group. Every rank must call it, because under NCCL it waits for the others."""
+def leave_process_group() -> None:
+    """Every rank must call it, because under NCCL it waits for the others."""
     if dist.is_available() and dist.is_initialized():
         dist.destroy_process_group()
 
