@@ -8,6 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.training.optimisers import muon
 from tests.helpers import flat, loader, quiet_trainer, tiny_data, tiny_model
 
 SETTINGS = {"lr": 0.1, "weight_decay": 0.2}
@@ -30,7 +31,7 @@ def descend(optimizer, seeds=range(3)):
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon to compare with")
 @pytest.mark.parametrize("fused", [False, True])
-@pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 4, 3, 3)])
+@pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 4, 3, 3), (100, 16), (16, 12, 3, 3)])
 def test_a_matrix_moves_as_under_torchs_muon(shape, fused):
     start = drawn(shape, 9)
     layout = torch.channels_last if len(shape) == 4 else torch.contiguous_format
@@ -52,9 +53,19 @@ def test_maximize_reverses_the_step():
     assert torch.equal(descend(up), -descend(down))
 
 
-def test_a_zero_gradient_moves_nothing():
-    parameter = nn.Parameter(torch.ones(16, 16))
-    parameter.grad = torch.zeros(16, 16)
+@pytest.mark.parametrize("rank", [1, 5, 32])
+def test_the_shortcut_for_wide_matrices_takes_the_same_step(rank, monkeypatch):
+    matrices = drawn((2, 32, rank), 0) @ drawn((2, rank, 300), 1)
+    short = muon._orthogonalised(matrices)
+    assert muon._orthogonalised(matrices * torch.nan).isnan().all()
+    monkeypatch.setattr(muon, "WIDE", 100)
+    assert_close(short, muon._orthogonalised(matrices), rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("columns", [16, 100])
+def test_a_zero_gradient_moves_nothing(columns):
+    parameter = nn.Parameter(torch.ones(16, columns))
+    parameter.grad = torch.zeros(16, columns)
     mw.Muon([parameter], weight_decay=0).step()
     assert (parameter == 1).all()
 

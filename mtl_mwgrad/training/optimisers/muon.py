@@ -9,6 +9,10 @@ from torch.optim import AdamW
 
 #: A matrix with fewer rows or columns, such as most heads, is left to AdamW.
 SMALLEST_SIDE = 16
+#: Each Newton-Schulz step takes a singular value σ to (A + Bσ² + Cσ⁴)σ.
+A, B, C, STEPS = 3.4445, -4.775, 2.0315, 5
+#: From this many columns per row, a CPU is two or three times as fast with `_through_singular_values`.
+WIDE = 6
 
 
 class Muon(AdamW):
@@ -75,7 +79,18 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     if matrices.shape[1] > matrices.shape[2]:  # the transpose has the smaller Gram matrix
         return _orthogonalised(matrices.mT).mT
     matrices = matrices / torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True).clamp(min=1e-7)
-    for _ in range(5):
+    if matrices.is_cpu and matrices.element_size() >= 4 and matrices.shape[2] >= WIDE * matrices.shape[1]:
+        return _through_singular_values(matrices)
+    for _ in range(STEPS):
         gram = matrices @ matrices.mT
-        matrices = matrices.baddbmm(gram.baddbmm(gram, gram, beta=-4.775, alpha=2.0315), matrices, beta=3.4445)
+        matrices = matrices.baddbmm(gram.baddbmm(gram, gram, beta=B, alpha=C), matrices, beta=A)
     return matrices
+
+
+def _through_singular_values(matrices: Tensor) -> Tensor:
+    """The same steps, taken on the singular values. That needs two products with the wide matrices in place of ten."""
+    squares, basis = torch.linalg.eigh((matrices @ matrices.mT).nan_to_num())  # the last product restores a NaN
+    squares, gains = squares.clamp(min=0), torch.ones_like(squares)
+    for _ in range(STEPS):
+        gains = gains * (A + B * squares * gains**2 + C * (squares * gains**2) ** 2)
+    return (basis * gains[:, None]) @ basis.mT @ matrices
