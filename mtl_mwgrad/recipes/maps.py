@@ -4,13 +4,14 @@ import math
 
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.recipes.plan import Plan
+from mtl_mwgrad.recipes.presets import with_whole_validations
 
 #: Every pixel is a label, so small batches are enough, and they give more steps for the same work.
 BATCH_SIZE = 4
 #: The decoders' learning rate, and the backbone's as a share of it.
 RATE, BACKBONE_FACTOR = 0.015, 0.15
 #: A run has about this many steps, as far as these numbers of epochs allow.
-STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 2100, 4, 60
+STEPS, FEWEST_EPOCHS, MOST_EPOCHS = 2100, 4, 56
 
 
 def plan(data: TableDataModule) -> Plan:
@@ -35,4 +36,4 @@ def plan(data: TableDataModule) -> Plan:
         "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay", "init_args": {}},
     }
     epochs = round(STEPS / math.ceil(rows / batch_size))
-    return Plan(model, batch_size, min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS))
+    return Plan(model, batch_size, with_whole_validations(min(max(epochs, FEWEST_EPOCHS), MOST_EPOCHS)))

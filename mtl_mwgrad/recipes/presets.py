@@ -100,7 +100,11 @@ def _epochs(name: str, rows: int, batch_size: int) -> int:
     if name == "precise":
         steps = max(steps, min(max(rows / 2, 800), 1600))
     steps_per_epoch = max(math.ceil((rows - SMALLEST_BATCH + 1) / batch_size), 1)
-    count = max(round(steps / steps_per_epoch), 1)
+    return with_whole_validations(max(round(steps / steps_per_epoch), 1))
+
+
+def with_whole_validations(count: int) -> int:
+    """The nearest number of epochs that `validation_interval` can divide. With a prime, every epoch would validate."""
     between_validations = max(round(count / VALIDATIONS), 1)
     return between_validations * round(count / between_validations)
 

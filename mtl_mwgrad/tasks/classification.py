@@ -203,7 +203,9 @@ class Classification(ShippedTask):
         """The value (..., *E) at each label, of `values` (..., *E, C)."""
         if self.is_soft(targets):
             return (values * self.distributions(targets).reshape(values.shape).to(values.dtype)).sum(-1)
-        return values.gather(-1, targets.long().reshape(*values.shape[:-1], 1)).squeeze(-1)
+        # A map's classes come second in memory. Picking along that axis spares its gradient a transposition.
+        labels = targets.long().reshape(*values.shape[:-1], 1)
+        return values.movedim(-1, 1).gather(1, labels.movedim(-1, 1)).squeeze(1)
 
     # Class weights
 
