@@ -43,15 +43,17 @@ def test_one_command_compares_a_tables_tasks_with_each_alone(monkeypatch, capsys
     assert changes[0] != 0
 
 
-def test_methods_share_their_runs_alone_unless_they_differ_in_more_than_the_weights():
+def test_methods_share_their_runs_alone_unless_they_differ_in_their_networks_or_training():
     methods = {
         "default": [],
         "famo": {"model": {"weighting": "FAMO", "priorities": {"a": 2}}},
         "longer": {"model": {"weighting": "FAMO"}, "trainer": {"max_epochs": 9}},
+        "plain": "ensemble",
     }
-    cells = grid_cells({"datasets": ["quickstart"], "methods": methods, "single_task": True}, Path("grid.yaml"))
-    default, famo, longer = (cell.alone("a", ["a", "b"]) for cell in cells)
-    assert default == famo
+    grid = {"datasets": ["quickstart"], "settings": {"model": {"estimator": "SVGD"}}, "methods": methods}
+    default, famo, longer, plain = (cell.alone("a", ["a", "b"]) for cell in grid_cells(grid, Path("grid.yaml")))
+    assert default == famo == plain
+    assert grid["settings"] in default.configs
     assert longer.name != default.name
     assert {"trainer": {"max_epochs": 9}} in longer.configs
 

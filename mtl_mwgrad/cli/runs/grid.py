@@ -12,7 +12,7 @@ from mtl_mwgrad.checks import require_choice, suggestion
 from mtl_mwgrad.cli.settings.config_files import find_config, read_config
 
 KEYS = ("datasets", "methods", "seeds", "settings", "split", "single_task")
-#: The model's arguments that only matter with several tasks. Methods that differ in no other share their runs alone.
+#: The model's arguments that only matter with several tasks. A run alone leaves them out.
 _BALANCING = ("weighting", "normalize_gradients", "update_weights_every", "gram_space", "priorities")
 
 
@@ -23,7 +23,13 @@ class Cell(NamedTuple):
     method: str
     seed: int
     split: str  # whose figures are reported
-    configs: list[dict[str, Any]]  # later ones override earlier ones
+    common: list[dict[str, Any]]  # the data set's configs, then the grid's settings
+    of_method: list[dict[str, Any]]
+
+    @property
+    def configs(self) -> list[dict[str, Any]]:
+        """Later ones override earlier ones."""
+        return self.common + self.of_method
 
     @property
     def name(self) -> str:
@@ -33,19 +39,20 @@ class Cell(NamedTuple):
         """The run in which only `task` trains the trunks and picks the checkpoint.
 
         The other tasks stay in the data, with a priority of 0. So the split, the inputs, the recipe and the batches
-        are those of the joint run.
+        are those of the joint run. A method's estimator is left out, so that all seven methods have one baseline.
         """
-        configs = [rest for config in self.configs if (rest := _without_balancing(config))]
+        configs = _without(self.common, _BALANCING) + _without(self.of_method, (*_BALANCING, "estimator"))
         priorities = {name: float(name == task) for name in tasks}
         only = {"weighting": "mtl_mwgrad.Uniform", "normalize_gradients": False, "priorities": priorities}
-        cell = self._replace(configs=[*configs, {"model": only}])
+        cell = self._replace(common=configs, of_method=[{"model": only}])
         # Methods that share the run must give it the same label.
         return cell._replace(method=f"{task[:40]} alone {cell.digest}")
 
     @property
     def digest(self) -> str:
         """Tells a finished run from one that was made with other settings."""
-        return hashlib.sha256(json.dumps(self[2:], sort_keys=True, default=str).encode()).hexdigest()[:10]
+        settings = json.dumps([self.seed, self.split, self.configs], sort_keys=True, default=str)
+        return hashlib.sha256(settings.encode()).hexdigest()[:10]
 
 
 def read_grid(path: Path) -> list[Cell]:
@@ -71,7 +78,7 @@ def grid_cells(grid: dict[str, Any], path: Path) -> list[Cell]:
     datasets, methods = (_axis(path, key, grid.get(key)) for key in ("datasets", "methods"))
     common = _stack(path, grid.get("settings") or [])
     cells = [
-        Cell(dataset, method, seed, split, datasets[dataset] + common + methods[method])
+        Cell(dataset, method, seed, split, datasets[dataset] + common, methods[method])
         for seed, dataset, method in product(seeds, datasets, methods)
     ]
     if len({cell.name.casefold() for cell in cells}) < len(cells):
@@ -79,9 +86,12 @@ def grid_cells(grid: dict[str, Any], path: Path) -> list[Cell]:
     return cells
 
 
-def _without_balancing(config: dict[str, Any]) -> dict[str, Any]:
-    model = {key: value for key, value in (config.get("model") or {}).items() if key not in _BALANCING}
-    return {key: value for key, value in config.items() if key != "model"} | ({"model": model} if model else {})
+def _without(configs: list[dict[str, Any]], model_arguments: Collection[str]) -> list[dict[str, Any]]:
+    def rest(config: dict[str, Any]) -> dict[str, Any]:
+        model = {key: value for key, value in (config.get("model") or {}).items() if key not in model_arguments}
+        return {key: value for key, value in config.items() if key != "model"} | ({"model": model} if model else {})
+
+    return list(filter(None, map(rest, configs)))
 
 
 def _axis(path: Path, key: str, entries: Any) -> dict[str, list[dict[str, Any]]]:
