@@ -1,4 +1,4 @@
-"""The data of the runs in `tests/fixtures`, and the commands by which each format's release made them."""
+"""The data of the runs in `tests/fixtures`, and the commands by which they were made in each format."""
 
 from pathlib import Path
 

@@ -43,6 +43,14 @@ def test_the_positive_class(labels, positive, classes, caplog):
     assert data.tasks["y"].classes == classes
     assert data.dataset("all").targets["y"].tolist() == (table.y.astype(str) == classes[1]).astype(int).tolist()
     assert f"y (positive: {classes[1]})" in caplog.text
+    assert "give it the kind binary" not in caplog.text
+
+
+@pytest.mark.parametrize(("labels", "is_noted"), [(["fraud", "ok", "ok"], True), (["spam", "ham", "ham"], False)])
+def test_a_classification_of_two_says_if_its_figures_are_of_the_common_class(labels, is_noted, caplog):
+    caplog.set_level("INFO", "mtl_mwgrad")
+    assert mw.TableDataModule(frame(y=labels), {"y": "classification"}).tasks["y"].classes == sorted(set(labels))
+    assert ("give it the kind binary" in caplog.text) == is_noted
 
 
 @pytest.mark.parametrize(

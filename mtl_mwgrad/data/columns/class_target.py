@@ -62,8 +62,10 @@ class ClassTarget(TargetColumn):
         return word_keys(table.categories(self.name))
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ClassTarget:
-        counts = self._counts(table, train) + 1  # so that no class starts out impossible
-        return replace(self, prior=tuple(float(f"{share:.3g}") for share in (counts / counts.sum()).tolist()))
+        if len(self.classes) == 2 and self._usual_positive(table, train) == 0:
+            note = "%s: AP and F1 will describe its second class, %r. To have them for %r, give it the kind binary."
+            log.info(note, self.name, self.classes[1], self.classes[0])
+        return self._with_prior(table, train)
 
     def following(self, task: Task) -> ClassTarget:
         classes = tuple(map(str, task.classes or self.classes))
@@ -87,6 +89,15 @@ class ClassTarget(TargetColumn):
     def task(self) -> Task:
         return Classification(len(self.classes), list(self.classes), prior=list(self.prior) if self.prior else None)
 
+    def _with_prior(self, table: Table, train: np.ndarray) -> ClassTarget:
+        counts = self._counts(table, train) + 1  # so that no class starts out impossible
+        return replace(self, prior=tuple(float(f"{share:.3g}") for share in (counts / counts.sum()).tolist()))
+
+    def _usual_positive(self, table: Table, train: np.ndarray) -> int:
+        """Of two classes, the place of yes, true or 1, and otherwise of the rarer one."""
+        counts, is_yes = self._counts(table, train), [name.casefold() in _YES for name in self.classes]
+        return is_yes.index(True) if sum(is_yes) == 1 else int(counts[1] <= counts[0])
+
     def _counts(self, table: Table, train: np.ndarray) -> Tensor:
         labels = self.encode(table)[torch.from_numpy(train)]
         return labels[labels != MISSING].bincount(minlength=len(self.classes))
@@ -105,11 +116,9 @@ class BinaryTarget(ClassTarget):
         if self.name in choices.positive:
             positive = self.place_of(choices.positive[self.name])
         else:
-            counts = self._counts(table, train)
-            is_yes = [name.casefold() in _YES for name in self.classes]
-            positive = is_yes.index(True) if sum(is_yes) == 1 else int(counts[1] <= counts[0])
+            positive = self._usual_positive(table, train)
         ordered = replace(self, classes=(self.classes[1 - positive], self.classes[positive]))
-        return ClassTarget.fitted(ordered, table, train, choices)
+        return ordered._with_prior(table, train)
 
     def place_of(self, asked: str | int | bool) -> int:
         """Of the class that `positive` names. YAML turns yes and no into booleans."""
