@@ -122,7 +122,7 @@ def picture(folder: Path, checkpoint: Path, output: Path) -> None:
         "data uncertainty": prediction.data_uncertainty,
         "model uncertainty": prediction.model_uncertainty,
     }
-    figure = Figure((11, 6), layout="constrained")
+    figure = Figure((11.4, 5.8), layout="constrained")
     for panels, (title, images) in zip(figure.subplots(len(photos), len(columns)).T, columns.items(), strict=True):
         scale = {"cmap": "magma", "vmin": 0, "vmax": images.quantile(0.999)} if images.ndim == 3 else {}
         for axes, image in zip(panels, images, strict=True):
@@ -132,7 +132,7 @@ def picture(folder: Path, checkpoint: Path, output: Path) -> None:
         if scale:
             figure.colorbar(drawn, ax=panels, location="bottom", label="nats", pad=0.01, extend="max")
     patches = [Patch(color=colour, label=name) for colour, name in zip(colours, CLASSES, strict=False)]
-    figure.legend(handles=patches, loc="lower left", ncols=6, frameon=False)
+    figure.legend(handles=patches, loc="lower left", ncols=6, frameon=False, columnspacing=0.8, handlelength=1)
     figure.savefig(output, dpi=100)
 
 
