@@ -12,7 +12,7 @@ if __name__ == "__main__":
         Energy(Normal(torch.tensor([0.0, 2.0]), 1.0)),
         Samples(torch.randn(200, 2) + 2),
     ]
-    result = sample(objectives, torch.randn(100, 2) - 4, steps=400)
+    result = sample(objectives, torch.randn(100, 2) - 4, steps=250)
     print("mean:", *(f"{value:.2f}" for value in result.particles.mean(0)))
     print("weights:", *(f"{value:.2f}" for value in result.weights))
     print(f"stationarity: {result.stationarity[0]:.1f} at first, {result.stationarity[-1]:.4f} at last")

@@ -1,20 +1,16 @@
 import gc
 import os
+from functools import cache
+
+import pytest
+from hypothesis import settings
 
 # Tests run side by side, a core each, and need no network. The processes that they start inherit both settings.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
 
-import pytest
-import torch
-from hypothesis import settings
-from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
-
-torch.set_num_threads(1)
-
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
-
 
 #: They run first, so that the workers end on short files and finish together.
 SLOWEST = (
@@ -26,15 +22,6 @@ SLOWEST = (
 )
 
 
-def _move_unless_on_the_cpu(metric, device, *, move=_ResultMetric.to):
-    is_there = torch.device(device).type == "cpu" and metric.is_tensor and metric.value.is_cpu
-    return metric if is_there else move(metric, device)
-
-
-# Lightning copies each logged figure's whole record to move it from the CPU to the CPU, which is slow.
-_ResultMetric.to = _move_unless_on_the_cpu
-
-
 def pytest_configure():
     gc.set_threshold(50_000)  # at the default of 700 new objects, collecting takes a noticeable share of the time
 
@@ -43,13 +30,34 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.nodeid.startswith(SLOWEST))
 
 
-def pytest_collection_finish():
+def pytest_collection_finish(session):
+    """Only the workers get here. Importing torch any earlier would make them wait while xdist's controller does."""
+    from lightning.fabric.utilities import registry
+    from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
+
+    for category in (
+        "lightning.fabric.utilities.warnings.PossibleUserWarning",  # advice that does not apply to tiny runs
+        "jsonargparse._deprecated.JsonargparseDeprecationWarning",  # the command line silences it too
+    ):
+        session.config.addinivalue_line("filterwarnings", f"ignore::{category}")
+
+    def move_unless_on_the_cpu(metric, device, *, move=_ResultMetric.to):
+        is_there = str(device) == "cpu" and metric.is_tensor and metric.value.is_cpu
+        return metric if is_there else move(metric, device)
+
+    # Lightning copies each logged figure's whole record to move it from the CPU to the CPU, and each new Trainer
+    # searches all installed packages for callbacks. Both are slow.
+    _ResultMetric.to = move_unless_on_the_cpu
+    registry.entry_points = cache(registry.entry_points)
     gc.freeze()  # each full collection would otherwise walk all of torch
 
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
     """Each test has its own folder and seed, and Lightning's global settings do not outlive it."""
+    import torch
+    from lightning.pytorch.utilities import rank_zero_only
+
     environment = dict(os.environ)
     monkeypatch.chdir(tmp_path)
     os.environ.pop("MWGRAD_DATA", None)
@@ -59,3 +67,4 @@ def _isolated(tmp_path, monkeypatch):
     os.environ.clear()
     os.environ.update(environment)
     torch.use_deterministic_algorithms(False)
+    rank_zero_only.rank = 0

@@ -150,4 +150,5 @@ def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
     script += "from mtl_mwgrad.cli.main import main; main()"
     done = python("-c", script, "train", *TINY, env={"PYTHONPATH": str(tmp_path / "site")})
     assert str(tmp_path / "site" / "mtl_mwgrad" / "datasets" / "sample") in done.stdout
+    assert done.stderr == ""  # nor does any import warn
     assert Path("runs/quickstart/version_0/metrics.json").exists()

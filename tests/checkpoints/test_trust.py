@@ -208,7 +208,9 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
     ROUTES[route](newest_run() / "checkpoints" / "last.ckpt")  # untouched, it opens
     monkeypatch.setattr("lightning.pytorch.Trainer._run_stage", stop)
     monkeypatch.setattr("torch.export.export", stop)
-    # Parsing the same command hundreds of times would be most of this test's time.
+    # Parsing the same command hundreds of times would be most of this test's time. So would torch's safe unpickler,
+    # which lets the markers through, and is written in Python.
+    monkeypatch.setattr(torch, "load", lambda file, load=torch.load, **_: load(file, weights_only=False))
     monkeypatch.setattr(request, "parse", remembered(request.parse))
     monkeypatch.setattr(assembly, "trainer_arguments", remembered(assembly.trainer_arguments))
 

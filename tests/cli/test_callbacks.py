@@ -45,7 +45,7 @@ def train(name, arguments):
         "recipe": "none",
         "data": {
             "class_path": "TableDataModule",
-            "init_args": {"path": str(PLANTS), "targets": targets, "batch_size": 8},
+            "init_args": {"path": str(PLANTS), "targets": targets, "batch_size": 16},
         },
         "model": {
             "backbone": {"class_path": "MLP", "init_args": {"feature_dim": 4, "batch_norm": True}},

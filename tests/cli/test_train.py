@@ -26,7 +26,7 @@ def printed_config(capsys, *arguments):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     root = tmp_path_factory.mktemp("données d'été")
-    done = python(ROOT / "train.py", *TINY, "--trainer.default_root_dir", root, cwd=root)
+    done = forked_python(ROOT / "train.py", *TINY, "--trainer.default_root_dir", root, cwd=root)
     return newest_run(root), done
 
 

@@ -40,6 +40,7 @@ def command(encoder):
     pd.DataFrame(rows, columns=["photo", "box", "depth", "colour", "split"]).to_csv("boxes.csv", index=False)
     targets = {"box": "segmentation", "depth": "dense_regression", "colour": "classification"}
     data = {"path": "boxes.csv", "targets": targets, "split_column": "split", "image_encoder": encoder}
+    data["num_workers"] = 0  # each epoch would start its own
     config = {"data": {"class_path": "mtl_mwgrad.TableDataModule", "init_args": data}}
     Path("boxes.yaml").write_text(yaml.safe_dump(config | {"trainer": {"accelerator": "cpu", "precision": 32}}))
     return ["train", "--config", "boxes.yaml", "--model.num_particles", 2, "--model.trunk.feature_dim", 8]
@@ -67,6 +68,7 @@ def test_a_run_on_maps_resumes_exactly(command, monkeypatch):
     command += ["--data.targets", "{box: segmentation}", "--data.map_size", 100, "--trainer.max_epochs", 2]
     command += ["--trainer.callbacks", "tests.cli.faults.Fault", "--data.inputs", "[photo]"]
     mwgrad(*command, "--trainer.default_root_dir", "whole")
+    command += ["--data.num_workers", 1]
     monkeypatch.setenv("FAULT", "SIGINT@5")
     with pytest.raises(SystemExit):
         mwgrad(*command)

@@ -30,14 +30,18 @@ def assert_moments(particles, mean, covariance):
 
 @pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob, mw.Critic])
 def test_each_estimator_recovers_a_gaussian(estimator):
-    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=600)
+    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=300 if estimator is mw.Critic else 600)
     assert_moments(result.particles, TARGET.mean, TARGET.covariance_matrix)
 
 
 @pytest.mark.parametrize("divergence", ["kl", "js"])
 def test_a_critic_recovers_a_target_from_its_samples(divergence):
     y = TARGET.sample((200,))
-    assert_moments(sample([mw.Samples(y, divergence)], start(), steps=500).particles, y.mean(0), y.T.cov())
+    assert_moments(
+        sample([mw.Samples(y, divergence)], start(), steps=500 if divergence == "js" else 300).particles,
+        y.mean(0),
+        y.T.cov(),
+    )
 
 
 def test_energies_and_samples_mix():
@@ -45,7 +49,7 @@ def test_energies_and_samples_mix():
         mw.Energy(Normal(torch.tensor([3.0, 1.0]), 1)),
         mw.Samples(torch.randn(200, 2) + torch.tensor([3, -1])),
     ]
-    result = sample(objectives, start(), weighting=mw.Uniform(), steps=400)
+    result = sample(objectives, start(), weighting=mw.Uniform(), steps=250)
     assert_moments(result.particles, torch.tensor([3.0, 0.0]), torch.eye(2))
 
 
@@ -53,7 +57,7 @@ def test_energies_and_samples_mix():
 def test_several_gaussians_give_a_gaussian_in_the_hull_of_their_means(method):
     means = torch.tensor([[2.0, 0], [4, 0], [2, -2]])
     estimator, weighting = METHODS[method]
-    result = sample([mw.Energy(Normal(mean, 1)) for mean in means], start(), estimator(), weighting(), steps=500)
+    result = sample([mw.Energy(Normal(mean, 1)) for mean in means], start(), estimator(), weighting(), steps=350)
     # The weights are on the simplex, so this mean is in the hull.
     assert_moments(result.particles, result.weight_history[-50:].mean(0) @ means, torch.eye(2))
     assert result.stationarity[-1] < result.stationarity[0] / 100

@@ -14,7 +14,7 @@ from tests.helpers import mwgrad
 def test_from_a_wide_start_mwgrad_finds_the_shared_mode(method, least, most):
     problem = draw_problem("wide")
     assert share_near_origin(problem.start) < 0.3
-    steps = 300 if method == "kl" else 600
+    steps = {"kl": 200, "mwgrad_nn": 400}.get(method, 600)
     assert least <= share_near_origin(solve(problem, METHODS[method], steps, progress=False).particles) <= most
 
 

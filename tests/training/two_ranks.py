@@ -106,10 +106,10 @@ def run(case, ranks):
         training = {
             name: in_order(x[:size], {name: targets[name][:size]}, *share) for name, size in (("a", 40), ("c", 16))
         }
-    trainer.fit(model, training, loader(*validation_data(), 4))
+    trainer.fit(model, training, loader(*validation_data(), 8))
     calibration = {name: scores[~scores.isnan()] for name, scores in model.calibration["scores"].items()}
     validation = model.report
-    trainer.test(model, loader(*data(31), 4), verbose=False)
+    trainer.test(model, loader(*data(31), 12), verbose=False)
     return trainer.global_rank, {
         "state": model.state_dict(),
         "reports": [validation, model.report],
