@@ -137,10 +137,11 @@ def test_a_drawn_seed_is_the_same_on_all_ranks(launcher):
 def test_a_run_goes_on_with_other_devices_and_the_same_combined_batch(whole):
     folder = stopped(fault="SIGTERM@1")
     assert yaml.safe_load((folder / "config.yaml").read_text())["trainer"]["devices"] == 1
-    codes, output = forked(["train", *TINY, *FLAGS, *TWO, "--ckpt_path", "last"], *ranks("srun", FAULT="SIGTERM@6"))
+    # In their first steps the ranks compare signals at least every other step, however fast the machine is.
+    codes, output = forked(["train", *TINY, *FLAGS, *TWO, "--ckpt_path", "last"], *ranks("srun", FAULT="SIGTERM@2"))
     assert codes == [143, 0], output
     assert output.count("Combined batch: 16 (8 x 2 devices), 6 steps per epoch") == 1
-    assert 6 < checkpoint(folder)["global_step"] < 12
+    assert 2 < checkpoint(folder)["global_step"] < 6
     assert train(*FLAGS, "--ckpt_path", "last") == folder
     assert_same_state(checkpoint(folder), checkpoint(whole), tolerance=1e-5)
 
