@@ -1,6 +1,7 @@
 """Other people's checkpoints are only data."""
 
 import os
+import shutil
 import sys
 from collections import OrderedDict
 from contextlib import suppress
@@ -13,6 +14,7 @@ import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
@@ -159,8 +161,8 @@ def marked(whole, chosen):
     """With a marker at each of the `chosen` places, in a mapping whose methods say that it is empty."""
     marker = OrderedDict(class_path="stranger.Thing", init_args={})
     marker.values = OrderedDict
-    torch.save(reduce(partial(replaced, value=marker), chosen, whole), "marked.ckpt")
-    return "marked.ckpt"
+    same_tensors = {id(leaf): leaf for leaf in tree_leaves(whole) if isinstance(leaf, torch.Tensor)}
+    return deepcopy(reduce(partial(replaced, value=marker), chosen, whole), same_tensors)
 
 
 def with_trainer(stage, path):
@@ -204,21 +206,21 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
 
     write_table()
     mwgrad(*TRAIN)
-    whole = checkpoint(newest_run())
+    whole, path = checkpoint(newest_run()), shutil.copy(newest_run() / "checkpoints" / "last.ckpt", "marked.ckpt")
     ROUTES[route](newest_run() / "checkpoints" / "last.ckpt")  # untouched, it opens
     monkeypatch.setattr("lightning.pytorch.Trainer._run_stage", stop)
     monkeypatch.setattr("torch.export.export", stop)
-    # Parsing the same command hundreds of times would be most of this test's time. So would torch's safe unpickler,
-    # which lets the markers through, and is written in Python.
-    monkeypatch.setattr(torch, "load", lambda file, load=torch.load, **_: load(file, weights_only=False))
+    # Parsing the same command hundreds of times would be most of this test's time. So would writing and unpickling
+    # each file, and the test of a mapping that hides its values shows that a marker survives both.
     monkeypatch.setattr(request, "parse", remembered(request.parse))
     monkeypatch.setattr(assembly, "trainer_arguments", remembered(assembly.trainer_arguments))
 
     def try_out(chosen):
         """Many places at once. A refusal is fine, but may have come before the others were reached."""
+        monkeypatch.setattr(torch, "load", lambda *_, **__: marked(whole, chosen))
         try:
             with suppress(Opened):
-                ROUTES[route](marked(whole, chosen))
+                ROUTES[route](path)
         except (Exception, SystemExit):
             size = 1 if len(chosen) <= 8 else len(chosen) // 2
             for start in range(0, len(chosen), size) if len(chosen) > 1 else ():
