@@ -8,8 +8,6 @@ from hypothesis import settings
 # Tests run side by side, a core each, and need no network. The processes that they start inherit both settings.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
-# glibc would hand freed memory back at once, and the workers would fault it in again at every step.
-os.environ.setdefault("MALLOC_TOP_PAD_", str(64 * 2**20))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

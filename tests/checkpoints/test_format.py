@@ -100,11 +100,10 @@ def test_a_stored_run_evaluates_predicts_and_resumes(run):
     pd.testing.assert_frame_equal(pd.read_csv("now.csv")[then.columns], then, rtol=1e-4, atol=1e-5)
 
     # In two goes, of which the second starts from today's format.
-    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 3)
-    for _ in range(2):
+    for flags in (["--trainer.max_epochs", 3], []):
+        mwgrad("train", "--ckpt_path", "last", *flags)
         now = json.loads(Path("runs/run/version_0/metrics.json").read_text())
         assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
-        mwgrad("train", "--ckpt_path", "last")
 
 
 def test_the_command_of_a_stored_run_resumes_it():

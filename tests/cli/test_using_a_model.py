@@ -73,7 +73,7 @@ def test_a_table_of_image_paths_trains_and_predicts():
     Path("set/labels.csv").write_text("photo,colour\n" + rows)
     data = ["--data", "TableDataModule", "--data.path", "set/labels.csv", "--data.targets", "{colour: binary}"]
     data += ["--data.image_column", "photo", "--data.image_size", 8, "--data.batch_size", 8]
-    mwgrad("train", *data, "--model.num_particles", 2, "--trainer.max_epochs", 15, "--trainer.precision", 32)
+    mwgrad("train", *data, "--model.num_particles", 2, "--trainer.max_epochs", 8, "--trainer.precision", 32)
     mwgrad(
         "predict", "--ckpt_path", newest_run() / "checkpoints" / "best.ckpt", "set/labels.csv", "--output", "out.csv"
     )

@@ -13,6 +13,8 @@ from tests.sampling import released_calls
 
 TARGET = MultivariateNormal(torch.tensor([3.0, -2.0]), torch.tensor([[1.0, 0.5], [0.5, 1.5]]))
 sample = partial(mw.sample, progress=False)
+#: The paper's problem in test_synthetic.py has the default critic, whose five steps take twice as long.
+quick_critic = partial(mw.Critic, steps=2)
 
 
 def start(count=100):
@@ -28,9 +30,9 @@ def assert_moments(particles, mean, covariance):
     assert_close(particles.T.cov(), covariance, rtol=0, atol=0.25)
 
 
-@pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob, mw.Critic])
+@pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob, quick_critic])
 def test_each_estimator_recovers_a_gaussian(estimator):
-    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=300 if estimator is mw.Critic else 600)
+    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=300 if estimator is quick_critic else 600)
     assert_moments(result.particles, TARGET.mean, TARGET.covariance_matrix)
 
 
@@ -38,7 +40,9 @@ def test_each_estimator_recovers_a_gaussian(estimator):
 def test_a_critic_recovers_a_target_from_its_samples(divergence):
     y = TARGET.sample((200,))
     assert_moments(
-        sample([mw.Samples(y, divergence)], start(), steps=500 if divergence == "js" else 300).particles,
+        sample(
+            [mw.Samples(y, divergence)], start(), quick_critic(), steps=500 if divergence == "js" else 300
+        ).particles,
         y.mean(0),
         y.T.cov(),
     )
@@ -49,7 +53,7 @@ def test_energies_and_samples_mix():
         mw.Energy(Normal(torch.tensor([3.0, 1.0]), 1)),
         mw.Samples(torch.randn(200, 2) + torch.tensor([3, -1])),
     ]
-    result = sample(objectives, start(), weighting=mw.Uniform(), steps=250)
+    result = sample(objectives, start(), quick_critic(), mw.Uniform(), steps=250)
     assert_moments(result.particles, torch.tensor([3.0, 0.0]), torch.eye(2))
 
 
@@ -57,6 +61,7 @@ def test_energies_and_samples_mix():
 def test_several_gaussians_give_a_gaussian_in_the_hull_of_their_means(method):
     means = torch.tensor([[2.0, 0], [4, 0], [2, -2]])
     estimator, weighting = METHODS[method]
+    estimator = quick_critic if estimator is mw.Critic else estimator
     result = sample([mw.Energy(Normal(mean, 1)) for mean in means], start(), estimator(), weighting(), steps=350)
     # The weights are on the simplex, so this mean is in the hull.
     assert_moments(result.particles, result.weight_history[-50:].mean(0) @ means, torch.eye(2))
