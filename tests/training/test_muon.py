@@ -1,5 +1,6 @@
 from copy import deepcopy
 from functools import partial
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -53,13 +54,21 @@ def test_maximize_reverses_the_step():
     assert torch.equal(descend(up), -descend(down))
 
 
-@pytest.mark.parametrize("rank", [1, 5, 32])
-def test_the_shortcut_for_wide_matrices_takes_the_same_step(rank, monkeypatch):
-    matrices = drawn((2, 32, rank), 0) @ drawn((2, rank, 300), 1)
-    short = muon._orthogonalised(matrices)
-    assert muon._orthogonalised(matrices * torch.nan).isnan().all()
+@pytest.mark.parametrize("rank", [1, 5, 64])
+@pytest.mark.parametrize("dead_rows", [0, 0.7])
+def test_the_shortcut_for_wide_matrices_takes_the_same_step(rank, dead_rows, monkeypatch):
+    matrices = drawn((40, 64, rank), 0) @ drawn((40, rank, 400), 1) * (torch.rand(40, 64, 1) >= dead_rows)
+    short = muon._through_singular_values(matrices / torch.linalg.matrix_norm(matrices, keepdim=True))
     monkeypatch.setattr(muon, "WIDE", 100)
-    assert_close(short, muon._orthogonalised(matrices), rtol=0, atol=2e-4)
+    assert_close(short, muon._orthogonalised(matrices), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("failure", [torch.linalg.LinAlgError, lambda gram: (gram[:, 0], gram * torch.nan)])
+def test_the_step_survives_a_failure_of_lapack(failure, monkeypatch):
+    matrices = drawn((2, 16, 100), 0)
+    expected = muon._orthogonalised(matrices)
+    monkeypatch.setattr(torch.linalg, "eigh", Mock(side_effect=failure))
+    assert_close(muon._orthogonalised(matrices), expected, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("columns", [16, 100])

@@ -1,6 +1,7 @@
 """An optimiser that learns more per step than AdamW."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -80,7 +81,10 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
         return _orthogonalised(matrices.mT).mT
     matrices = matrices / torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True).clamp(min=1e-7)
     if matrices.is_cpu and matrices.element_size() >= 4 and matrices.shape[2] >= WIDE * matrices.shape[1]:
-        return _through_singular_values(matrices)
+        # LAPACK may fail, with an error or with NaN. The loop then gives the same result.
+        with suppress(torch.linalg.LinAlgError):
+            if (result := _through_singular_values(matrices)).sum().isfinite():
+                return result
     for _ in range(STEPS):
         gram = matrices @ matrices.mT
         matrices = matrices.baddbmm(gram.baddbmm(gram, gram, beta=B, alpha=C), matrices, beta=A)
@@ -89,8 +93,10 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
 
 def _through_singular_values(matrices: Tensor) -> Tensor:
     """The same steps, taken on the singular values. That needs two products with the wide matrices in place of ten."""
-    squares, basis = torch.linalg.eigh((matrices @ matrices.mT).nan_to_num())  # the last product restores a NaN
-    squares, gains = squares.clamp(min=0), torch.ones_like(squares)
+    gram, shift = matrices @ matrices.mT, 1e-9  # without it, LAPACK often fails on the zero rows of dead units
+    gram.diagonal(dim1=1, dim2=2).add_(shift)
+    squares, basis = torch.linalg.eigh(gram)
+    squares, gains = (squares - shift).clamp(min=0), torch.ones_like(squares)
     for _ in range(STEPS):
         gains = gains * (A + B * squares * gains**2 + C * (squares * gains**2) ** 2)
     return (basis * gains[:, None]) @ basis.mT @ matrices
