@@ -30,22 +30,17 @@ def assert_moments(particles, mean, covariance):
     assert_close(particles.T.cov(), covariance, rtol=0, atol=0.25)
 
 
-@pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob, quick_critic])
-def test_each_estimator_recovers_a_gaussian(estimator):
-    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=300 if estimator is quick_critic else 600)
+@pytest.mark.parametrize(("estimator", "steps"), [(mw.SVGD, 600), (mw.Blob, 600), (quick_critic, 300)])
+def test_each_estimator_recovers_a_gaussian(estimator, steps):
+    result = sample([mw.Energy(TARGET)], start(), estimator(), steps=steps)
     assert_moments(result.particles, TARGET.mean, TARGET.covariance_matrix)
 
 
-@pytest.mark.parametrize("divergence", ["kl", "js"])
-def test_a_critic_recovers_a_target_from_its_samples(divergence):
+@pytest.mark.parametrize(("divergence", "steps"), [("kl", 300), ("js", 500)])
+def test_a_critic_recovers_a_target_from_its_samples(divergence, steps):
     y = TARGET.sample((200,))
-    assert_moments(
-        sample(
-            [mw.Samples(y, divergence)], start(), quick_critic(), steps=500 if divergence == "js" else 300
-        ).particles,
-        y.mean(0),
-        y.T.cov(),
-    )
+    result = sample([mw.Samples(y, divergence)], start(), quick_critic(), steps=steps)
+    assert_moments(result.particles, y.mean(0), y.T.cov())
 
 
 def test_energies_and_samples_mix():

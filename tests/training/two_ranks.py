@@ -36,7 +36,6 @@ CASES = {
         f"{name}-{space}": (name, {"kernel_space": space}, {})
         for name in METHODS
         for space in ("outputs", "parameters")
-        if space == "outputs" or METHODS[name][0] is not mw.Independent  # it has no kernel
     },
     "clipped and accumulated": ("mwgrad_blob", {}, {"gradient_clip_val": 0.2, "accumulate_grad_batches": 3}),
     "tied, frozen and unused": ("mwgrad_svgd", {"trunk": awkward_trunk}, {}),
