@@ -26,7 +26,7 @@ _EXPORTS = {
     "flow.torchjd": ["TorchJD"],
     "sampling.objectives": ["Energy", "Samples"],
     "sampling.sampler": ["sample", "SampleResult"],
-    "models.convolutional": ["LeNet", "ConvNet", "CompactNet", "ResidualBackbone"],
+    "models.convolutional": ["LeNet", "ConvNet", "CompactNet", "ResidualBackbone", "FullResolutionBackbone"],
     "models.image_backbone": ["ImageBackbone"],
     "models.text_backbone": ["TextBackbone"],
     "models.joint_backbone": ["JointBackbone"],

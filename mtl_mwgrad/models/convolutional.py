@@ -1,5 +1,7 @@
 """The shipped networks for images. Each has a `feature_dim` and maps a batch to features (B, F)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
@@ -127,6 +129,33 @@ class ResidualBackbone(_ImageTrunk):
         layers += _convolution(4 * width, 4 * width, size=3, stride=1, padding=0)
         super().__init__(layers, [], (in_channels, image_size, image_size))
         self.feature_dim = 4 * width * (side - 2) ** 2
+
+
+class FullResolutionBackbone(_ImageTrunk):
+    """Like ResidualBackbone, but it looks at every pixel before it shrinks the image, which parts overlapping strokes.
+
+    Args:
+        width: Channels of the first convolution. The stages after it have two, four and six times as many.
+        in_channels: Channels of the images.
+        image_size: Side of the square images, at least 32.
+    """
+
+    def __init__(self, width: int = 24, in_channels: int = 1, image_size: int = 36) -> None:
+        require_count(width=width, in_channels=in_channels)
+        require_count(32, image_size=image_size)
+        # Without padding the maps lose their empty borders, and no time is spent on those.
+        unpadded = partial(_convolution, padding=0, silu=True)
+        layers = [
+            *unpadded(in_channels, width, size=5, stride=1),
+            *unpadded(width, 2 * width, size=4, stride=2),
+            *unpadded(2 * width, 2 * width, size=3, stride=1),
+            *unpadded(2 * width, 4 * width, size=3, stride=2),
+            _Residual(*_convolution(4 * width, 4 * width, size=3, stride=1, silu=True)),
+            *unpadded(4 * width, 6 * width, size=3, stride=1),
+            *unpadded(6 * width, 6 * width, size=3, stride=1),
+        ]
+        super().__init__(layers, [], (in_channels, image_size, image_size))
+        self.feature_dim = 6 * width * ((image_size - 28) // 4) ** 2
 
 
 class _Residual(nn.Sequential):

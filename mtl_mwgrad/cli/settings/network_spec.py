@@ -11,7 +11,16 @@ from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
 
 ROLES = ("trunk", "backbone")
-SHIPPED = ("ConvNet", "CompactNet", "LeNet", "MLP", "SharedMLP", "ResidualBackbone", "PyramidDecoder")
+SHIPPED = (
+    "ConvNet",
+    "CompactNet",
+    "LeNet",
+    "MLP",
+    "SharedMLP",
+    "ResidualBackbone",
+    "FullResolutionBackbone",
+    "PyramidDecoder",
+)
 Spec = dict[str, Any]
 
 

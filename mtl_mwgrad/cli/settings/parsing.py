@@ -37,8 +37,8 @@ _TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP 
 path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
 _RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial, and `none` leaves them \
 as they are for any other data. `finetune` trains the encoder of a table's text or photos too."""
-_BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, or the import path of any factory. The \
-trunk is then Identity by default, so that the particles are the heads alone."""
+_BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, FullResolutionBackbone, or the import \
+path of any factory. The trunk is then Identity by default, so that the particles are the heads alone."""
 
 
 def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Settings:
