@@ -90,6 +90,14 @@ def test_the_long_config_widens_the_trunk_and_keeps_the_optimiser(data, capsys):
     assert model["optimizer"]["class_path"] == "mtl_mwgrad.Muon"
 
 
+def test_the_large_config_is_the_same_on_every_benchmark(capsys):
+    benchmarks = ["multi_fashion", "multi_mnist", "multi_fashion_mnist"]
+    configs = [printed_config(capsys, "--config", f"{data}.yaml", "--config", "large.yaml") for data in benchmarks]
+    first, *others = [(each["model"], each["trainer"], each["data"]["init_args"]) for each in configs]
+    assert others == [first, first]
+    assert first[0]["backbone"]["class_path"] == "mtl_mwgrad.FullResolutionBackbone"
+
+
 def test_a_benchmarks_recipe_takes_adamws_flags_and_loads_without_trust():
     flags = ["--data", "MultiFashionSample", "--model.optimizer.betas", "[0.8, 0.9]", "--model.optimizer.eps", 1e-6]
     folder = train("--config", "multi_mnist.yaml", *flags, "--trainer.max_steps", 2)
