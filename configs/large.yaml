@@ -8,7 +8,7 @@ model:
     class_path: mtl_mwgrad.MLP
     init_args: {depth: 1, batch_norm: true}
   gram_space: features
-  normalize_gradients: true  # or the task with the smaller gradient, a digit beside a garment, takes most of the weight
+  normalize_gradients: true  # without it, a digit's small gradient takes most of the weight from a garment
   priorities: {bottom_right: 1.25}  # the harder task in each benchmark
   optimizer:
     class_path: mtl_mwgrad.Muon

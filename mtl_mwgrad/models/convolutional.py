@@ -132,7 +132,7 @@ class ResidualBackbone(_ImageTrunk):
 
 
 class FullResolutionBackbone(_ImageTrunk):
-    """Like ResidualBackbone, but it looks at every pixel before it shrinks the image, which parts overlapping strokes.
+    """Convolutions for all particles to share. The first has no stride, which helps to tell overlaid shapes apart.
 
     Args:
         width: Channels of the first convolution. The stages after it have two, four and six times as many.
