@@ -9,7 +9,7 @@ model:
     init_args: {depth: 1, batch_norm: true}
   gram_space: features
   normalize_gradients: true  # without it, a digit's small gradient takes most of the weight from a garment
-  priorities: {bottom_right: 1.25}  # the harder task in each benchmark
+  priorities: {bottom_right: 1.25}  # the harder task wherever the two differ
   optimizer:
     class_path: mtl_mwgrad.Muon
     init_args: {lr: 0.02, weight_decay: 0.025}
