@@ -4,6 +4,7 @@ import io
 import os
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,7 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.")
+    require_intact(path)
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -49,7 +51,7 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
                 "data, so it was not opened. Use a file from a run's checkpoints/ folder."
             ) from None
         except Exception:  # a damaged archive raises nearly anything
-            raise ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.") from None
+            raise _damaged(path) from None
     checkpoint = dict(dict.items(checkpoint)) if isinstance(checkpoint, dict) else {}
     version = checkpoint.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -60,6 +62,20 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
     return checkpoint
 
 
+def require_intact(path: str | os.PathLike[str]) -> None:
+    """Refuse an archive that fails its own CRCs, which torch does not check. Any other file is left to its reader."""
+    try:
+        if not zipfile.is_zipfile(path):
+            return
+        with zipfile.ZipFile(path) as archive:
+            has_crcs = any(entry.CRC for entry in archive.infolist())  # torch can be told to write none
+            is_intact = not has_crcs or archive.testzip() is None
+    except Exception:  # a damaged archive raises nearly anything
+        is_intact = False
+    if not is_intact:
+        raise _damaged(path)
+
+
 def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
     """The door for every checkpoint, whoever read the file. In place, it is vetted and brought to today's format."""
     getattr(checkpoint, "__dict__", {}).clear()  # a file can replace the methods of an OrderedDict
@@ -67,6 +83,10 @@ def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
         if key in checkpoint:
             checkpoint[key] = vetted(checkpoint[key], trust)
     upgrade(checkpoint)
+
+
+def _damaged(path: str | os.PathLike[str]) -> ValueError:
+    return ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.")
 
 
 def _drop_functions(checkpoint: dict[str, Any]) -> None:
