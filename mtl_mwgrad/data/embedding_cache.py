@@ -4,9 +4,11 @@ import logging
 import os
 import random
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import cache
 from pathlib import Path
+from typing import TypeVar
 from urllib.parse import quote
 
 import numpy as np
@@ -19,12 +21,15 @@ log = logging.getLogger(__name__)
 _PATIENCE = 120
 _KEYS_PER_QUERY = 500
 
+T = TypeVar("T")
 Embed = Callable[[list[int]], np.ndarray]
+Vectors = dict[bytes, bytes]
 
 
 def cache_folder() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("MWGRAD_CACHE") or home / "mtl-mwgrad" / "embeddings").expanduser()
+    if folder := os.environ.get("MWGRAD_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").expanduser() / "mtl-mwgrad" / "embeddings"
 
 
 def embeddings(name: str, keys: Sequence[bytes], start: Callable[[], Embed], batch_size: int, what: str) -> np.ndarray:
@@ -36,51 +41,76 @@ def embeddings(name: str, keys: Sequence[bytes], start: Callable[[], Embed], bat
         start: Loads the encoder, if it is needed. What it returns embeds the cells at some positions in `keys`.
         what: The cells, as the progress calls them.
     """
-    with _opened(cache_folder() / f"{quote(name, safe='')}.sqlite") as cache:
-        found = _stored(cache, keys)
-        new = [place for place, key in enumerate(keys) if key not in found]
-        if new:
-            log.info("Embedding %s %s. They are kept in %s.", f"{len(new):,}", what, cache_folder())
-            embed, batches = start(), [new[first : first + batch_size] for first in range(0, len(new), batch_size)]
-            # Each process has its own order, so that several share the work. It also evens out the time per batch.
-            random.Random().shuffle(batches)
-            for index in ticking(len(batches), f"Embedding {what}"):
-                batch_keys = [keys[place] for place in batches[index]]
-                if len(_stored(cache, batch_keys)) < len(batch_keys):
-                    rows = [row.tobytes() for row in embed(batches[index]).astype("<f4")]
-                    with cache:
-                        cache.executemany(
-                            "INSERT OR IGNORE INTO embeddings VALUES (?, ?)", zip(batch_keys, rows, strict=True)
-                        )
-            # Read back, since another process may have been first, and all must agree to the last bit.
-            found |= _stored(cache, [keys[place] for place in new])
+    file = _CacheFile(name)
+    found = file.run(_stored, keys)
+    if new := [place for place, key in enumerate(keys) if key not in found]:
+        where = cache_folder() if file.is_usable else "memory"
+        log.info("Embedding %s %s. They are kept in %s.", f"{len(new):,}", what, where)
+        embed, batches = start(), [new[first : first + batch_size] for first in range(0, len(new), batch_size)]
+        # Each process has its own order, so that several share the work. It also evens out the time per batch.
+        random.Random().shuffle(batches)
+        for index in ticking(len(batches), f"Embedding {what}"):
+            batch_keys = [keys[place] for place in batches[index]]
+            if len(vectors := file.run(_stored, batch_keys)) < len(batch_keys):
+                vectors = dict(
+                    zip(batch_keys, map(np.ndarray.tobytes, embed(batches[index]).astype("<f4")), strict=True)
+                )
+                vectors |= file.run(_add, vectors)  # another process may have been first, and all must agree to the bit
+            found |= vectors
     return np.stack([np.frombuffer(found[key], "<f4") for key in keys])
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[sqlite3.Connection]:
-    cure = "Or set the environment variable MWGRAD_CACHE to another folder."
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise OSError(
-            f"Cannot make the cache of embeddings, {path.parent}: {error.strerror}. Allow it. {cure}"
-        ) from None
-    try:
-        with closing(sqlite3.connect(path, _PATIENCE, isolation_level="IMMEDIATE")) as cache:
-            cache.execute("PRAGMA page_size = 32768")  # a page should hold several embeddings, or much of it is empty
-            cache.execute("CREATE TABLE IF NOT EXISTS embeddings (key BLOB PRIMARY KEY, vector BLOB NOT NULL)")
-            yield cache
-    except sqlite3.Error as error:
-        raise OSError(
-            f"The cache of embeddings, {path}, cannot be used: {error}. Delete it if it is damaged, or free some "
-            f"space. {cure}"
-        ) from None
+class _CacheFile:
+    """It only saves time, so no trouble with it ends a run."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.is_usable = f"{quote(name, safe='')}.sqlite", True
+
+    def run(self, query: Callable[[sqlite3.Connection, T], Vectors], argument: T) -> Vectors:
+        """What `query` returns, or nothing once the file has proved unusable."""
+        if self.is_usable:
+            folder = Path("~/.cache")
+            try:
+                (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
+                return _run(folder / self.name, query, argument)
+            except (OSError, RuntimeError, sqlite3.Error) as error:  # RuntimeError: there is no home folder
+                self.is_usable = False
+                _warn_once(folder, str(error))
+        return {}
 
 
-def _stored(cache: sqlite3.Connection, keys: Sequence[bytes]) -> dict[bytes, bytes]:
-    found: dict[bytes, bytes] = {}
+def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument: T) -> Vectors:
+    with closing(sqlite3.connect(path, _PATIENCE)) as database, database:
+        return query(database, argument)
+
+
+@cache
+def _warn_once(folder: Path, cause: str) -> None:
+    log.warning(
+        "Embeddings cannot be kept in %s (%s), so they are made in memory each time. To keep them, set the "
+        "environment variable MWGRAD_CACHE to a writable folder with free space.",
+        folder,
+        cause,
+    )
+
+
+def _stored(database: sqlite3.Connection, keys: Sequence[bytes]) -> Vectors:
+    """It writes nothing, so a read-only cache still serves."""
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'embeddings'").fetchall():
+        return {}
+    found: Vectors = {}
     for first in range(0, len(keys), _KEYS_PER_QUERY):
         some = keys[first : first + _KEYS_PER_QUERY]
-        found.update(cache.execute(f"SELECT * FROM embeddings WHERE key IN ({','.join('?' * len(some))})", some))
+        found.update(database.execute(f"SELECT * FROM embeddings WHERE key IN ({','.join('?' * len(some))})", some))
     return found
+
+
+def _add(database: sqlite3.Connection, vectors: Vectors) -> Vectors:
+    """Store those that the file lacks, and return the ones that it had."""
+    database.execute("PRAGMA page_size = 32768")  # a page should hold several embeddings, or much of it is empty
+    database.execute("BEGIN IMMEDIATE")
+    database.execute("CREATE TABLE IF NOT EXISTS embeddings (key BLOB PRIMARY KEY, vector BLOB NOT NULL)")
+    earlier = _stored(database, list(vectors))
+    rows = [row for row in vectors.items() if row[0] not in earlier]
+    database.executemany("INSERT OR REPLACE INTO embeddings VALUES (?, ?)", rows)
+    return earlier

@@ -21,7 +21,7 @@ from torch.nn import functional as F
 import mtl_mwgrad as mw
 from mtl_mwgrad import ticker
 from mtl_mwgrad.data.columns.image import Photo
-from mtl_mwgrad.data.embedding_cache import cache_folder, embeddings
+from mtl_mwgrad.data.embedding_cache import embeddings
 from mtl_mwgrad.data.word_counts import frequent_words, tf_idf
 from mtl_mwgrad.models import text_backbone
 from mtl_mwgrad.models.hub import encoder_files
@@ -92,6 +92,7 @@ def command(table):
 def notes(caplog, monkeypatch):
     """What the package logs, even after a command has given it a handler."""
     monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "propagate", False)
     caplog.set_level(logging.INFO, "mtl_mwgrad")
     return caplog
 
@@ -275,11 +276,13 @@ def test_processes_that_write_at_once_get_the_same_values(frame):
     assert all(np.array_equal(np.load(f"{name}.npy"), numbered(None)) for name in "abc")
 
 
-def test_a_damaged_cache_is_named_with_the_cure(frame):
-    cache_folder().mkdir()
-    (cache_folder() / "test.sqlite").write_text("not a database" * 20)
-    with pytest.raises(OSError, match=r"test\.sqlite, cannot be used.*Delete it.*MWGRAD_CACHE"):
-        numbered([])
+def test_without_a_cache_each_cell_is_embedded_once_in_memory_with_one_warning(table, notes):
+    expected = table().dataset("all").inputs
+    os.environ["MWGRAD_CACHE"] = os.path.abspath("shop.csv/cache")
+    notes.clear()
+    torch.testing.assert_close(table().dataset("all").inputs, expected, equal_nan=True)
+    assert notes.text.count("They are kept in memory") == 2
+    assert notes.text.count("MWGRAD_CACHE") == 1
 
 
 def test_embedding_says_how_much_time_is_left(frame, monkeypatch, capsys):
@@ -314,13 +317,13 @@ def test_a_checkpoint_finds_a_copy_of_its_encoder_and_refuses_another(finetune, 
         quiet_trainer().test(model, table(inputs=["review"], text_encoder="other"))
 
 
-def test_a_download_is_announced_first_happens_once_and_brings_no_code(encoders, monkeypatch, notes, tmp_path):
+def test_a_download_is_announced_first_happens_once_and_brings_no_code(encoders, monkeypatch, capsys, tmp_path):
     source, repository = Path(shutil.copytree(encoders["text_encoder"], "source")), tmp_path / "hub/models--acme--words"
     (source / "modeling.py").touch()
     commit, announced = "c" * 40, []
 
     def download(name, revision, allow_patterns):
-        announced.append("Downloading the encoder acme/words" in notes.text)
+        announced.append("Downloading the encoder acme/words" in capsys.readouterr().err)
         for folder in (repository / "refs", snapshot := repository / "snapshots" / commit):
             folder.mkdir(parents=True, exist_ok=True)
         (repository / "refs" / "main").write_text(commit)
@@ -331,12 +334,12 @@ def test_a_download_is_announced_first_happens_once_and_brings_no_code(encoders,
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     with pytest.raises(OSError, match=r"cannot be downloaded.*hf download acme/words"):  # the tests are offline
         encoder_files("acme/words")
-    notes.clear()
+    capsys.readouterr()
     monkeypatch.setattr(huggingface_hub, "snapshot_download", download)
     files = encoder_files("acme/words")
     assert (files.name, files.fingerprint) == (f"acme/words@{commit}", encoder_files("source").fingerprint)
     assert encoder_files("acme/words") == encoder_files(files.name, files.fingerprint) == files
-    assert announced == [True, True]
+    assert announced == [True, False]
     assert not list(files.folder.glob("*.py"))
 
 

@@ -137,8 +137,10 @@ class PretrainedColumn(InputColumn):
 
             return embed
 
-        what = f"cells of {self.name}"
-        vectors = embeddings(f"{self.kind}-{self.files.fingerprint}-{self.reading()}", order, start, 64, what)
+        file, what = f"{self.kind}-{self.files.fingerprint}-{self.reading()}", f"cells of {self.name}"
+        # Fitting and encoding both ask, and there may be no cache to spare the second pass.
+        if (vectors := table.memory.get(remembered := (embeddings, f"{file} {what}"))) is None:
+            vectors = table.memory[remembered] = embeddings(file, order, start, 64, what)
         places: dict[bytes | None, int] = {key: place for place, key in enumerate(order)}
         return np.vstack([vectors, np.full_like(vectors[:1], np.nan)])[[places.get(key, -1) for key in keys]]
 
