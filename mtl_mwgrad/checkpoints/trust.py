@@ -15,6 +15,8 @@ import mtl_mwgrad
 
 #: Put in front of a foreign import path. With its space, no importer accepts the path.
 UNTRUSTED = "untrusted "
+#: Put in front of a class that its argument's type does not allow.
+MISPLACED = "misplaced "
 _DEEPEST = 50
 _TORCH_NAMESPACES = {
     "torch.nn": (nn, nn.Module),
@@ -36,9 +38,13 @@ def vetted(stored: Any, trust: bool, depth: int = 0) -> Any:
         return [vetted(item, trust, depth + 1) for item in stored]
     # Not `stored.items()`: a file can replace the methods of an OrderedDict, and so hide what it holds.
     copy = {key: vetted(value, trust, depth + 1) for key, value in dict.items(stored)}
-    if isinstance(path := copy.get("class_path"), str) and not (trust or _is_trusted(path)):
-        copy["class_path"] = UNTRUSTED + path.removeprefix(UNTRUSTED)
+    if isinstance(path := copy.get("class_path"), str) and not (trust or is_marked(path) or _is_trusted(path)):
+        copy["class_path"] = UNTRUSTED + path
     return copy
+
+
+def is_marked(path: str) -> bool:
+    return path.startswith((UNTRUSTED, MISPLACED))
 
 
 def require_buildable(spec: Any) -> None:
@@ -49,10 +55,11 @@ def require_buildable(spec: Any) -> None:
                 f"it was made with {spec['unsaved']}, which a checkpoint cannot describe. Pass it again in "
                 "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
             )
-        if isinstance(path := spec.get("class_path"), str) and path.startswith(UNTRUSTED):
+        if isinstance(path := spec.get("class_path"), str) and is_marked(path):
+            harm = "and importing that runs its code" if path.startswith(UNTRUSTED) else "where no such thing belongs"
             raise ValueError(
-                f"it names {path.removeprefix(UNTRUSTED)}, and importing that runs its code. If you trust the file, "
-                "pass --trust (in Python: trust=True)"
+                f"it names {path.partition(' ')[2]}, {harm}. If you trust the file, pass --trust (in Python: "
+                "trust=True)"
             )
         spec = list(spec.values())
     for item in spec if isinstance(spec, list) else ():

@@ -2,13 +2,12 @@
 
 import argparse
 import gc
-import os
 import sys
 from importlib import import_module
 from types import ModuleType
 
 from mtl_mwgrad import __version__
-from mtl_mwgrad.cli import console, errors
+from mtl_mwgrad.cli import console, errors, working_folder
 
 COMMANDS = {
     "train": "train an ensemble from YAML configs, then test it",
@@ -24,10 +23,9 @@ def main(arguments: list[str] | None = None) -> None:
     console.tolerate_any_character()
     arguments = sys.argv[1:] if arguments is None else arguments
     command = _parser().parse_args(arguments[:1]).command
-    if command == "train" or "--trust" in arguments:
-        sys.path.append(os.getcwd())  # a class_path may name a module there
     try:
-        _imported(command).run(arguments[1:])
+        with working_folder.on_request():
+            _imported(command).run(arguments[1:])
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:

@@ -49,9 +49,10 @@ class Ensemble(nn.Module):
         for role, factory in {"trunk": trunk, "backbone": backbone}.items():
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
-        self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
-        trunk = _fed_by(self.backbone, trunk)
-        trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
+        with pretrained.without_hub_kernels():
+            self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
+            trunk = _fed_by(self.backbone, trunk)
+            trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
         self.trunks: Any = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
         self.feature_dim = feature_dim or _declared_feature_dim(self.backbone if passes_on else trunks[0])

@@ -1,14 +1,13 @@
 """The files of a pretrained encoder: where they are, downloading them, and whether they are the ones that are meant."""
 
 import hashlib
-import logging
 import os
 import re
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-log = logging.getLogger(__name__)
+from mtl_mwgrad import downloads
 
 _HUB_NAME = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*(@[\w.-]+)?")
 #: Each tuple lists alternatives, the preferred one first. No code is among them, so none is ever downloaded.
@@ -88,8 +87,7 @@ def _downloaded(name: str) -> Path:
     from huggingface_hub import snapshot_download
 
     repository, _, revision = name.partition("@")
-    # A warning, because Python shows nothing less by default.
-    log.warning("Downloading the encoder %s from huggingface.co, once. It holds weights, and no code.", repository)
+    downloads.announce(f"the encoder {repository} from huggingface.co (once; it holds weights, and no code)")
     try:
         # The weights come last, so that a download that was cut short is never taken for a whole one.
         folder = Path(snapshot_download(repository, revision=revision or None, allow_patterns=_SMALL_FILES))

@@ -2,12 +2,16 @@
 
 import inspect
 import logging
+import os
 from collections.abc import Callable, Mapping, MutableMapping
+from contextlib import AbstractContextManager
 from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from mtl_mwgrad import environment
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +32,11 @@ def run(network: nn.Module, inputs: Any) -> Any:
 
     inputs = map_tensors(prepared, inputs)
     return network(**inputs) if _takes_keywords(network, inputs) else network(inputs)
+
+
+def without_hub_kernels() -> AbstractContextManager[None]:
+    """While networks are made. Otherwise transformers would fetch code from the hub once they run on CUDA."""
+    return environment.variables(USE_HUB_KERNELS=os.environ.get("USE_HUB_KERNELS", "NO"))
 
 
 def weights_dtype(network: nn.Module) -> torch.dtype | None:

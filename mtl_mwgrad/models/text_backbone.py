@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.models.hub import EncoderFiles, encoder_files, has_vocabulary
+from mtl_mwgrad.models.pretrained import without_hub_kernels
 
 #: Fills a row of token ids after its text has ended.
 PADDING = -1
@@ -32,9 +33,9 @@ class TextBackbone(nn.Module):
             raise ValueError(f"frozen_share must be from 0 to 1, not {frozen_share}.")
         files = text_encoder_files(encoder, fingerprint)
         with _loading(files) as transformers:
-            # The attention is named, because a configuration could otherwise name a kernel on the hub, which is code.
+            # Kernels from the hub are code. A configuration may name one as its attention, and CUDA gets others.
             network = transformers.AutoModel.from_pretrained(
-                files.folder, trust_remote_code=False, attn_implementation="eager"
+                files.folder, trust_remote_code=False, attn_implementation="eager", use_kernels=False
             )
         self.network = (network.get_encoder() if network.config.is_encoder_decoder else network).float().train()
         if getattr(self.network, "pooler", None) is not None:  # it would get no gradient
@@ -114,7 +115,8 @@ def _loading(files: EncoderFiles) -> Iterator[Any]:
     shows_bars = transformers.logging.is_progress_bar_enabled()
     transformers.logging.disable_progress_bar()
     try:
-        yield transformers
+        with without_hub_kernels():
+            yield transformers
     except Exception as error:  # a damaged file raises whatever its reader does
         cause = "it needs code from the hub, which is never run" if "remote_code" in str(error) else str(error)
         raise ValueError(

@@ -17,6 +17,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import checkpoint_format, trust
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import vetted
@@ -229,6 +230,62 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
 
     for _, same_depth in groupby(sorted(places(whole), key=len), len):
         try_out(list(same_depth))
+
+    # The control: on this route the same marker does run, once nothing is vetted, as under trust.
+    monkeypatch.setattr(trust, "_is_trusted", lambda path: True)
+    monkeypatch.setattr(checkpoint_format, "confined_recipe", dict)
+    with pytest.raises(AssertionError):
+        try_out(
+            [("recipe", "model", "trunk")] if route == "init_from" else [("recipe", "encoder", "init_args", "flagged")]
+        )
+    assert stranger.exists()
+
+
+def test_the_marker_runs_under_trust(stranger):
+    torch.save(marked(checkpoint(FORMAT_1 / "images"), [("recipe", "model", "trunk")]), "marked.ckpt")
+    with pytest.raises(ValueError, match="trust"):
+        mw.load("marked.ckpt")
+    assert not stranger.exists()
+    with pytest.raises(ValueError, match="cannot be built"):
+        mw.load("marked.ckpt", trust=True)
+    assert stranger.exists()
+
+
+TABLE_SPEC = {"class_path": "mtl_mwgrad.TableDataModule", "init_args": {"path": "x.csv", "targets": {"y": "binary"}}}
+ENCODER_SPEC = {"class_path": "mtl_mwgrad.TextBackbone", "init_args": {"encoder": "acme/words"}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "value"),
+    [
+        (("model", "temperature"), {"class_path": "mtl_mwgrad.TableRecipe", "init_args": {"data": TABLE_SPEC}}),
+        (("model", "temperature"), {"class_path": "torch.nn.Identity"}),
+        (("model", "priorities"), {"top_left": [TABLE_SPEC]}),
+        (("model", "priorities"), {"pairs": [["top_left", TABLE_SPEC]]}),
+        (("model", "no_such_argument"), TABLE_SPEC),
+        (("model", "estimator"), ENCODER_SPEC),
+        (("model", "tasks", "top_left"), ENCODER_SPEC),
+        (("model", "trunk"), TABLE_SPEC | {"factory": True}),
+        (("model", "trunk"), ENCODER_SPEC),
+        (("model", "trunk", "init_args", "width"), ENCODER_SPEC),
+        (("model", "trunk", "dict_kwargs"), {"width": TABLE_SPEC}),
+        (("model", "trunk", "width"), TABLE_SPEC),
+        (("model", "trunk"), {"class_path": "torch.nn.Identity", "init_args": {"x": ENCODER_SPEC}, "factory": True}),
+        (("encoder",), ENCODER_SPEC),
+        (("data",), ENCODER_SPEC),
+        (("data", "init_args", "root"), TABLE_SPEC),
+    ],
+)
+def test_an_argument_builds_only_what_its_type_allows(keys, value, monkeypatch, capsys):
+    def build_it(self, *arguments, **keywords):
+        pytest.fail(f"it built a {type(self).__name__}")
+
+    path = edited("recipe", *keys, value=value)
+    for cls in (mw.TableDataModule, mw.TableRecipe, mw.TextBackbone):
+        monkeypatch.setattr(cls, "__init__", build_it)
+    with pytest.raises(SystemExit):
+        mwgrad("evaluate", "--ckpt_path", path)
+    assert "where no such thing belongs" in capsys.readouterr().err
 
 
 def test_a_run_of_the_users_own_code_resumes_by_its_config():

@@ -70,6 +70,13 @@ def test_another_data_set_is_never_taken_instead():
         load_source(MNIST, Path("root"))
 
 
+def test_a_download_is_announced_however_quiet_the_log(mirrors, capsys, caplog):
+    caplog.set_level("CRITICAL", "mtl_mwgrad")
+    with pytest.raises(FileNotFoundError, match="downloading it failed"):
+        load_source(MNIST, Path("empty"))
+    assert "Downloading MNIST's train-images" in capsys.readouterr().err
+
+
 def test_missing_files_are_downloaded(mirrors):
     with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=SAMPLE)) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()

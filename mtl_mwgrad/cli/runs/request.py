@@ -1,11 +1,13 @@
 """From what a `train` command asks for to its settings, with what a table's recipe or `--init_from` fills in."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from mtl_mwgrad import downloads
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.cli.runs import assembly, recipe_plan, run_folders
@@ -18,6 +20,7 @@ from mtl_mwgrad.files import require_local
 from mtl_mwgrad.recipes import presets
 
 Earlier = Mapping[str, Any]
+_NO_DOWNLOAD = "--print_config starts none. Train once, or add `--recipe none` to print the settings without a recipe."
 
 
 class Request:
@@ -52,7 +55,8 @@ class Request:
             checkpoint: That checkpoint.
         """
         asked, name, beneath = self.asked, self._recipe_name(earlier), []
-        plan = None if name == "none" else self._plan(name, earlier, checkpoint)
+        with downloads.refused(_NO_DOWNLOAD) if self.prints else nullcontext():
+            plan = None if name == "none" else self._plan(name, earlier, checkpoint)
         if plan is not None:
             name, beneath = plan.name, [defaults.of_recipe(plan.model, plan.epochs, asked)]
         # A run that resumes from its own config.yaml does not need the file that it was started from.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtl_mwgrad import downloads
 from mtl_mwgrad.data.benchmarks.download import download
 from mtl_mwgrad.data.benchmarks.idx import read_idx, unusable
 from mtl_mwgrad.files import IS_CLONE, SHIPPED
@@ -118,7 +119,7 @@ def load_source(source: Source, root: Path) -> tuple[Images, Images]:
 def _fetch(source: Source, name: str, folder: Path, root: Path) -> Path:
     if source is FASHION_SAMPLE:
         raise FileNotFoundError(f"The bundled sample has lost {name}.gz. Install mtl-mwgrad again.")
-    log.info("Downloading %s's %s to %s", source.name, name, folder)
+    downloads.announce(f"{source.name}'s {name} to {folder}")
     try:
         return download(source.name, f"{name}.gz", folder)
     except ConnectionError as error:
