@@ -10,8 +10,9 @@ from typing import Any
 
 import torch
 
+from mtl_mwgrad.checkpoints.argument_types import confined_recipe
+from mtl_mwgrad.checkpoints.data_settings import data_spec, is_small
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, upgrade
-from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import replacing
 
@@ -23,9 +24,11 @@ def add_specs(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, d
     checkpoint["recipe"] = {
         "model": model,
         "encoder": encoder,
-        "data": describe(datamodule),
+        "data": data_spec(datamodule),
         "seed": seed,
     }
+    if isinstance(stored := checkpoint.get(key := "datamodule_hyper_parameters"), dict):  # Lightning's own record
+        checkpoint[key] = {name: value for name, value in stored.items() if is_small(value)}
 
 
 def write(checkpoint: dict[str, Any], path: Path) -> None:
@@ -81,7 +84,8 @@ def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
     getattr(checkpoint, "__dict__", {}).clear()  # a file can replace the methods of an OrderedDict
     for key in ("recipe", "run"):
         if key in checkpoint:
-            checkpoint[key] = vetted(checkpoint[key], trust)
+            plain = vetted(checkpoint[key], trust)
+            checkpoint[key] = confined_recipe(plain) if isinstance(plain, dict) and not trust else plain
     upgrade(checkpoint)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints.data_settings import LEFT_OUT
 from mtl_mwgrad.checkpoints.matching import transferred
 from mtl_mwgrad.checkpoints.specs import build, describe
 from mtl_mwgrad.checkpoints.trust import require_buildable
@@ -95,6 +96,12 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
         )
     if "class_path" in spec:
         kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
+        if left_out := [name for name, value in kept.items() if value == LEFT_OUT]:
+            raise ValueError(
+                f"A checkpoint holds no data, so this one lacks its DataModule's {quoted(left_out)}. Give "
+                f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate in Python: "
+                "Trainer().test(load(path), datamodule)."
+            )
         spec = spec | {"init_args": kept, "factory": True}
     factory = built("data", spec)
     known = inspect.signature(factory.func).parameters

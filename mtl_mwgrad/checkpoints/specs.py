@@ -115,9 +115,21 @@ def describe(value: Any) -> Any:
         return _spec(value.func, describe({**positional, **value.keywords}), factory=True)
     if inspect.isclass(value) or inspect.isroutine(value):
         return _spec(value, {}, factory=True)
-    if "_built_from" in getattr(value, "__dict__", ()):
-        return _spec(type(value), _as_written(value._built_from))
-    return _spec(type(value), describe(_constructor_arguments(value)))
+    return object_spec(value, arguments_of(value))
+
+
+def arguments_of(value: Any) -> Mapping[str, Any] | None:
+    """What an object was made from, if it tells."""
+    return value._built_from if _was_built(value) else _constructor_arguments(value)
+
+
+def object_spec(value: Any, arguments: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`arguments` are some or all of the `arguments_of` the object."""
+    return _spec(type(value), _as_written(arguments) if _was_built(value) else describe(arguments))
+
+
+def _was_built(value: Any) -> bool:
+    return "_built_from" in getattr(value, "__dict__", ())
 
 
 def _as_written(spec: Any) -> Any:

@@ -96,6 +96,11 @@ class TableDataModule(BatchedDataModule):
         map_size: The longer side at which the model sees masks, maps and their photos.
     """
 
+    settings_of_any_size = (
+        *("path", "targets", "inputs", "categorical", "ignore", "columns"),
+        *("positive", "log_targets", "ignore_index", "missing_values"),
+    )
+
     def __init__(
         self,
         path: Source,
