@@ -4,6 +4,7 @@ import logging
 import os
 import random
 import sqlite3
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import cache
@@ -79,9 +80,16 @@ class _CacheFile:
         return {}
 
 
-def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument: T) -> Vectors:
-    with closing(sqlite3.connect(path, _PATIENCE)) as database, database:
-        return query(database, argument)
+def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument: T, may_renew: bool = True) -> Vectors:
+    try:
+        with closing(sqlite3.connect(path, _PATIENCE)) as database, database:
+            return query(database, argument)
+    except sqlite3.DatabaseError as error:
+        if type(error) is not sqlite3.DatabaseError or not may_renew:  # its subclasses are not about damage
+            raise
+        path.unlink(missing_ok=True)
+        log.warning("The cache of embeddings, %s, was damaged (%s), and is made again.", path, error)
+        return _run(path, query, argument, may_renew=False)
 
 
 @cache
@@ -95,13 +103,18 @@ def _warn_once(folder: Path, cause: str) -> None:
 
 
 def _stored(database: sqlite3.Connection, keys: Sequence[bytes]) -> Vectors:
-    """It writes nothing, so a read-only cache still serves."""
-    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'embeddings'").fetchall():
+    """Without the vectors that fail their checksums. It writes nothing, so a read-only cache still serves."""
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+    if "embeddings" not in tables:
         return {}
+    # The rows of earlier releases have no checksum.
+    checksum = "(SELECT crc FROM checksums WHERE key = embeddings.key)" if "checksums" in tables else "NULL"
+    select = f"SELECT key, CAST(vector AS BLOB), {checksum} FROM embeddings WHERE key IN"
     found: Vectors = {}
     for first in range(0, len(keys), _KEYS_PER_QUERY):
         some = keys[first : first + _KEYS_PER_QUERY]
-        found.update(database.execute(f"SELECT * FROM embeddings WHERE key IN ({','.join('?' * len(some))})", some))
+        rows = database.execute(f"{select} ({','.join('?' * len(some))})", some)
+        found |= {key: vector for key, vector, crc in rows if vector and crc in (None, zlib.crc32(vector))}
     return found
 
 
@@ -110,7 +123,9 @@ def _add(database: sqlite3.Connection, vectors: Vectors) -> Vectors:
     database.execute("PRAGMA page_size = 32768")  # a page should hold several embeddings, or much of it is empty
     database.execute("BEGIN IMMEDIATE")
     database.execute("CREATE TABLE IF NOT EXISTS embeddings (key BLOB PRIMARY KEY, vector BLOB NOT NULL)")
+    database.execute("CREATE TABLE IF NOT EXISTS checksums (key BLOB PRIMARY KEY, crc INTEGER) WITHOUT ROWID")
     earlier = _stored(database, list(vectors))
     rows = [row for row in vectors.items() if row[0] not in earlier]
     database.executemany("INSERT OR REPLACE INTO embeddings VALUES (?, ?)", rows)
+    database.executemany("INSERT OR REPLACE INTO checksums VALUES (?, ?)", [(k, zlib.crc32(v)) for k, v in rows])
     return earlier

@@ -1,5 +1,6 @@
 """From an image's stored values to pixels, where the file does not say what is black, white or behind it."""
 
+import io
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,13 +18,13 @@ _FITTED = "train on such images, which fits it"
 
 
 @contextmanager
-def opened(image: Any) -> Iterator[Image.Image]:
-    """A path or a PIL image. Errors name the file."""
+def opened(image: Any, content: bytes | None = None) -> Iterator[Image.Image]:
+    """A path, whose `content` may have been read already, or a PIL image. Errors name the file."""
     if isinstance(image, Image.Image):
         yield image
         return
     try:
-        with Image.open(Path(image)) as file:
+        with Image.open(Path(image) if content is None else io.BytesIO(content)) as file:
             yield file
     except (OSError, SyntaxError, Image.DecompressionBombError) as error:
         raise ValueError(f"{image} cannot be read as an image ({error}). Replace or remove it.") from None

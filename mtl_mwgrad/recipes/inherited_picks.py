@@ -5,6 +5,8 @@ import json
 import os
 import zlib
 
+from torch import Tensor
+
 from mtl_mwgrad.data.split_record import checksum
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.recipes.presets import Picks, table_encoder
@@ -14,10 +16,10 @@ VARIABLE = "MWGRAD_RECIPE_PICKS"
 
 def question(data: TableDataModule, name: str) -> str:
     """A digest of what a trial is asked, since a script may make recipes for several tables."""
-    columns, labels = table_encoder(data, name).columns, data.dataset("train").targets
-    return (
-        f"{zlib.crc32(repr([name, data.log_targets, columns, list(labels)]).encode())} {checksum([*labels.values()])}"
-    )
+    columns, parts = table_encoder(data, name).columns, [data.dataset("train"), data.dataset("val")]
+    asked = [name, data.log_targets, data.time_column, columns, list(parts[0].targets)]
+    values = (tensor for rows in parts for tensor in (rows.inputs, *rows.targets.values(), rows.weights))
+    return f"{zlib.crc32(repr(asked).encode())} {checksum(value for value in values if isinstance(value, Tensor))}"
 
 
 def hand_down(asked: str, picks: Picks) -> None:

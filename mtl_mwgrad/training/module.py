@@ -328,6 +328,8 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         checkpoint["calibration"] = self.calibration
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (trainer := lightning_internals.attached_trainer(self)) is not None and trainer.ckpt_path:
+            checkpoint_format.require_intact(trainer.ckpt_path)
         checkpoint_format.admit(checkpoint)
         self._end_fit()
         restoring.restore_encoder(checkpoint.get("recipe", {}).get("encoder"), self)
@@ -335,7 +337,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         if (table := self._table()) is not None:
             table.adopt(self.ensemble.encoder, self.tasks, self.split_record)
         self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
-        if lightning_internals.attached_trainer(self) is not None and self.trainer.state.fn == "fit":
+        if trainer is not None and trainer.state.fn == "fit":
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:

@@ -47,3 +47,11 @@ def test_an_archive_without_crcs_still_opens(path):
     with zipfile.ZipFile("quick.ckpt") as archive:
         assert archive.testzip()
     assert checkpoint_format.read("quick.ckpt")["global_step"] == 1
+
+
+def test_lightnings_own_reader_is_checked_too(path):
+    content, state = path.read_bytes(), checkpoint_format.read(path)["state_dict"]
+    start = content.index(state["ensemble.trunks.0.0.weight"].numpy().tobytes())
+    path.write_bytes(content[:start] + bytes(12) + content[start + 12 :])
+    with pytest.raises(ValueError, match=r"model\.ckpt is cut off, damaged"):
+        quiet_trainer().test(tiny_model(), loader(*tiny_data()), ckpt_path=path)

@@ -70,3 +70,35 @@ def test_no_home_folder_is_needed(monkeypatch, caplog):
     monkeypatch.delenv("MWGRAD_CACHE")
     assert len(embedded()) == 40
     assert "Could not determine home" in caplog.text
+
+
+def test_a_row_with_a_zeroed_block_is_made_again():
+    embedded()
+    content = FILE.read_bytes()
+    start = content.index(VECTORS[7].tobytes()[:32])
+    FILE.write_bytes(content[:start] + bytes(64) + content[start + 64 :])
+    assert embedded() == [7]
+    assert embedded() == []
+
+
+@pytest.mark.parametrize("vector", [VECTORS[8].tobytes(), b"cut", "text", 5], ids=["another", "cut", "text", "number"])
+def test_a_row_that_holds_something_else_is_made_again(vector):
+    embedded()
+    execute("UPDATE embeddings SET vector = ? WHERE key = ?", [vector, KEYS[7]])
+    assert embedded() == [7]
+
+
+@pytest.mark.parametrize("kept", [0, 40_000, 200_000])
+def test_a_damaged_file_is_named_and_made_again(kept, caplog):
+    embedded()
+    FILE.write_bytes(FILE.read_bytes()[:kept] + b"not a database" * 20)
+    assert len(embedded()) == 40
+    assert "test.sqlite, was damaged" in caplog.text
+    assert embedded() == []
+
+
+def test_the_rows_of_an_earlier_release_still_count():
+    embedded(8)
+    execute("DROP TABLE checksums")
+    assert embedded() == list(range(8, 40))
+    assert embedded() == []

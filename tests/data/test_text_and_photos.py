@@ -1,4 +1,4 @@
-"""Text and photos as columns, on tiny encoders with random weights. No other test file imports transformers or timm."""
+"""Text and photos as columns, on tiny encoders with random weights."""
 
 import json
 import logging
@@ -22,6 +22,7 @@ import mtl_mwgrad as mw
 from mtl_mwgrad import ticker
 from mtl_mwgrad.data.columns.image import Photo
 from mtl_mwgrad.data.embedding_cache import embeddings
+from mtl_mwgrad.data.schema import Schema
 from mtl_mwgrad.data.word_counts import frequent_words, tf_idf
 from mtl_mwgrad.models import text_backbone
 from mtl_mwgrad.models.hub import encoder_files
@@ -249,6 +250,31 @@ def test_each_distinct_cell_is_embedded_once_for_each_encoder_and_setting(table,
     assert embedded()[0] == ["Embedding 1 cells of file"]
     assert embedded(max_tokens=5, photo_size=64)[0] == ["Embedding 47 cells of review", "Embedding 47 cells of file"]
     assert embedded(text_encoder=save_text_encoder(tmp_path / "other", 1))[0] == ["Embedding 47 cells of review"]
+
+
+@pytest.mark.parametrize("problem", ["changed while", "is not a file"])
+def test_a_photo_that_changes_after_it_was_hashed_is_named_and_not_cached(problem, table, monkeypatch):
+    expected, original = table(inputs=["file"]).dataset("all").inputs, Path("photos/7.png").read_bytes()
+    shutil.rmtree("cache")
+
+    def change_first(*arguments):
+        Path("photos/7.png").unlink()
+        if problem == "changed while":
+            Image.new("RGB", (12, 16), "white").save("photos/7.png")
+        return embeddings(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("mtl_mwgrad.data.columns.pretrained.embeddings", change_first)
+        with pytest.raises(ValueError, match=rf"7\.png'? {problem}"):
+            table(inputs=["file"]).prepare_data()
+    Path("photos/7.png").write_bytes(original)
+    torch.testing.assert_close(table(inputs=["file"]).dataset("all").inputs, expected, equal_nan=True)
+
+
+def test_a_large_jpeg_is_decoded_alike_for_the_cache_and_for_finetuning():
+    Image.fromarray(np.random.default_rng(0).integers(0, 255, (300, 300, 3), np.uint8)).save("large.jpg")
+    photo, cells = Photo("file", size=(32, 32)), Schema().read_table({"file": ["large.jpg"]})
+    assert torch.equal(photo.batch(photo.contents(cells)[1]), photo.batch(photo.sources(cells)))
 
 
 def numbered(calls, kill_at=None):

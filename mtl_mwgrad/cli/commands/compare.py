@@ -11,9 +11,11 @@ from typing import Any
 
 import torch
 
+from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.runs.grid import Cell, grid_cells
-from mtl_mwgrad.cli.runs.grid_results import Result, Results
+from mtl_mwgrad.cli.runs.grid_inputs import FOLDER, Digests, changed, folder_suffix, input_digests
+from mtl_mwgrad.cli.runs.grid_results import Result, Results, set_aside
 from mtl_mwgrad.cli.runs.run_folders import as_yaml
 from mtl_mwgrad.cli.settings.config_files import data_arguments, find_config, read_config
 from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
@@ -49,20 +51,32 @@ def run(arguments: list[str]) -> None:
     require_writable(output / "table.md")
     results = Results(output)
 
+    def inputs_of(cell: Cell) -> Digests:
+        return input_digests(cell, [output, runs])
+
     def train_missing(planned: list[Cell]) -> list[str]:
         def complete(cell: Cell) -> None:
             # One write, so that the lines of two jobs cannot run together.
             place = f"{planned.index(cell) + 1}/{len(planned)}"
             sys.stdout.write(f"[{place}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
             sys.stdout.flush()
-            results.add(cell, _train(cell, runs / f"{cell.name}-{cell.digest}", data_root, options.jobs))
+            root = runs / f"{cell.name}-{cell.digest}{folder_suffix(inputs[cell.name])}"
+            _require_unchanged(inputs[cell.name], inputs_of(cell))
+            result = _train(cell, root, data_root, options.jobs)
+            _require_unchanged(inputs[cell.name], now := inputs_of(cell), root)
+            made_from = inputs[cell.name] | now
+            results.add(cell, result | ({"inputs": made_from} if made_from else {}))
 
+        for cell in planned:
+            results.check(cell, inputs[cell.name])
         waiting = [] if options.report_only else [cell for cell in planned if not results.of(cell)]
         return _complete_all(waiting, complete, options.jobs)
 
+    inputs = {cell.name: inputs_of(cell) for cell in cells}
     failed, alone, result_of = train_missing(cells), [], results.of
     if grid.get("single_task"):
         alone = list({one.name: one for cell in cells for one in results.cells_alone(cell).values()}.values())
+        inputs |= {one.name: inputs[cell.name] for cell in cells for one in results.cells_alone(cell).values()}
         failed, result_of = failed + train_missing(alone), results.with_tasks_alone
     planned, finished = len(cells + alone), sum(bool(results.of(cell)) for cell in cells + alone)
     _report([done for cell in cells if (done := result_of(cell))], f"{finished} of {planned} runs", output)
@@ -117,8 +131,35 @@ def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int
     return failed
 
 
+def _require_unchanged(then: Digests, now: Digests, trained: Path | None = None) -> None:
+    """A table must not mix runs on two versions of a file. The run in `trained` may have read either."""
+    if keys := [key for key in changed(then, now) if not key.endswith(FOLDER)]:
+        cause = f"the content of {', '.join(keys)} changed during the comparison"
+        if trained is not None:
+            set_aside(trained, "Its data changed while it ran, so")
+        raise ChildProcessError(cause)
+
+
+def _set_aside_if_damaged(root: Path) -> None:
+    """A run that cannot go on from what it has stored starts anew."""
+    readers: dict[str, Callable[[Path], Any]] = {
+        "checkpoints/last.ckpt": checkpoint_format.read,
+        "checkpoints/best.ckpt": checkpoint_format.read,
+        "config.yaml": read_config,
+        "*.json": lambda path: json.loads(path.read_bytes()),
+    }
+    for pattern, read in readers.items():
+        for path in list(root.glob(f"*/version_*/{pattern}")):
+            try:
+                read(path)
+            except ValueError:
+                set_aside(root, f"{path} is damaged, so")
+                return
+
+
 def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
     """Train in a separate process, so that one failure does not end the other runs."""
+    _set_aside_if_damaged(root)
     command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
     command += ["--trainer.default_root_dir", str(root)]
     for index, config in enumerate(cell.configs):

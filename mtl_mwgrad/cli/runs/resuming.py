@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.cli.runs import run_folders, slurm
@@ -72,7 +73,8 @@ def require_same_model(start: Start, model: MWGraDModule) -> None:
     if start.checkpoint is None:
         return
     # The model comes from the settings. What the checkpoint names is only compared with it, and needs no trust.
-    stored, asked = start.checkpoint["recipe"]["model"], vetted(model.spec, trust=False)
+    stored = start.checkpoint["recipe"]["model"]
+    asked = confined_recipe({"model": vetted(model.spec, trust=False)})["model"]
     for change in run_folders.differences(stored, asked, "model"):
         raise ValueError(f"{start.path} is of another model: {change}. Resume with its run's config.yaml.")
     load_state(model, start.checkpoint)
@@ -92,7 +94,7 @@ def _resumed(request: Request, path: Path, folder: Path | None) -> tuple[Start, 
         if settings["trainer"]["precision"] is None:
             settings["trainer"]["precision"] = saved["precision"]
         if settings["trainer"]["devices"] in AUTOMATIC_DEVICES:
-            saved.pop("devices", None)  # it holds the number that this came to
+            saved["devices"] = settings["trainer"]["devices"]  # it held the number that this came to
         for change in run_folders.differences(saved, settings["trainer"], "trainer"):
             log.info("Changed: %s", change)
     return Start(folder, path, checkpoint), settings

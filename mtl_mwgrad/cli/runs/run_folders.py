@@ -1,6 +1,8 @@
 """A run's folder: making a new one, and finding one again."""
 
+import inspect
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping
 from itertools import count
 from pathlib import Path
@@ -8,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.settings.config_files import data_arguments, read_config
 from mtl_mwgrad.files import require_local, unwritable, write_text
@@ -15,7 +18,10 @@ from mtl_mwgrad.files import require_local, unwritable, write_text
 #: Data settings that may change on resuming, because they do not change what is computed.
 INCIDENTAL = ("root", "num_workers")
 #: The batch size may too, against the devices. Whether their product stays is checked once the loaders exist.
-_MAY_CHANGE = [f"data.init_args.{name}" for name in (*INCIDENTAL, "batch_size")]
+_MAY_CHANGE = [f"data.{name}" for name in (*INCIDENTAL, "batch_size")]
+_SPEC_KEYS = {"class_path", "init_args", "dict_kwargs", "factory"}
+#: The settings that are the arguments of a class which they do not name.
+_SECTIONS = {"model": "mtl_mwgrad.MWGraDModule", "trainer": "lightning.pytorch.Trainer"}
 
 
 def new_folder(root: Path, name: str) -> Path:
@@ -55,9 +61,9 @@ def runs_under(root: Path) -> list[Path]:
 
 
 def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> Path:
-    """The newest run with the model, data and seed that the command would have in `continuing` it.
+    """The newest run with the model, data, seed and `init_from` that the command would have in `continuing` it.
 
-    Its batch decides between several.
+    A command may leave out `init_from`, though a run without one then comes first. Its batch decides between several.
     """
     runs = runs_under(root)
     changes: list[str] = []
@@ -67,8 +73,11 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
         settings = continuing(saved)
         keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
         changed = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
+        then, now = _origin(saved), _origin(settings)
+        changed += differences(then, now or then, "init_from")
         if not changed:
-            matches[folder] = (slurm.belongs_to_job(folder), *_same_batches(batching(saved), batching(settings)))
+            same_batches = _same_batches(batching(saved), batching(settings))
+            matches[folder] = (slurm.belongs_to_job(folder), then == now, *same_batches)
         changes = changes or changed
     if matches:
         return max(matches, key=matches.__getitem__)
@@ -76,6 +85,10 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
         f"No run under {root} has these settings: in the newest, {runs[0]}, {changes[0]}. Repeat its command, "
         "or give `--ckpt_path last` without --config."
     )
+
+
+def _origin(settings: Mapping[str, Any]) -> str | None:
+    return os.path.abspath(os.path.expanduser(path)) if (path := settings.get("init_from")) else None
 
 
 def batching(settings: Mapping[str, Any]) -> dict[str, int]:
@@ -97,11 +110,35 @@ def _same_batches(then: dict[str, int], now: dict[str, int]) -> tuple[bool, bool
 
 
 def differences(then: Any, now: Any, key: str = "") -> Iterator[str]:
-    """A phrase for each setting that changed. One that only one side has is left out: releases add settings."""
+    """A phrase for each setting that changed. `now` must be the user's own: the classes that it names are imported."""
+    if any(
+        isinstance(side, Mapping) and isinstance(side.get("unsaved"), str) and len(side) == 1 for side in (then, now)
+    ):
+        return  # a checkpoint could not describe it
     if isinstance(then, Mapping) and isinstance(now, Mapping):
-        if key.endswith(("tasks", "targets")) and list(then) != list(now):
+        owner = _SECTIONS.get(key)
+        if all("class_path" in side and side.keys() <= _SPEC_KEYS for side in (then, now)):
+            if then["class_path"] != (owner := now["class_path"]):
+                yield from differences(then["class_path"], owner, f"{key}.class_path")
+                return
+            then, now = ((side.get("init_args") or {}) | (side.get("dict_kwargs") or {}) for side in (then, now))
+        elif key.endswith(("tasks", "targets")) and list(then) != list(now):
             yield f"{key} was {list(then)}, not {list(now)}"
-        for name in (name for name in then if name in now):
-            yield from differences(then[name], now[name], f"{key}.{name}".lstrip("."))
+        # Releases add arguments, so one that a side lacks has its default there.
+        defaults = _defaults(owner) if owner and then.keys() != now.keys() else {}
+        for name in {**then, **now}:
+            first, second = (side.get(name, defaults.get(name, "not given")) for side in (then, now))
+            if name in then or (first, second) != (None, []):  # a recipe records that it found no `log_targets`
+                yield from differences(first, second, f"{key}.{name}".lstrip("."))
     elif then != now and key not in _MAY_CHANGE:
-        yield f"{key.replace('.init_args', '')} was {then}, not {now}"
+        yield f"{key} was {then}, not {now}"
+
+
+def _defaults(class_path: str) -> dict[str, Any]:
+    """Those of base classes too, to which a subclass may pass on its keywords."""
+    target = resolve(class_path.rpartition(" ")[2])  # without the mark that the trust check may have put in front
+    functions = (
+        [vars(base).get("__init__") for base in reversed(target.__mro__)] if inspect.isclass(target) else [target]
+    )
+    parameters = (p for function in filter(None, functions) for p in inspect.signature(function).parameters.values())
+    return {p.name: describe(p.default) for p in parameters if p.default is not p.empty}

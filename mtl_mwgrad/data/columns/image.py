@@ -10,7 +10,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -45,6 +45,22 @@ _FILES_FOR_SIZE = 64
 IMAGE_NAME = re.compile(r"(?!\w\w+://).*\.(jpe?g|png|bmp|gif|tiff?|webp|avif|p[bgp]m)", re.IGNORECASE)
 #: Per table and column, its files' hashes. The split, the fitting and the encoding all need them.
 _HASHES: WeakKeyDictionary[Table, dict[str, list[bytes | None]]] = WeakKeyDictionary()
+
+
+class HashedFile(NamedTuple):
+    """A photo whose embedding is cached under `key`, and so must be made from the bytes that have this hash."""
+
+    path: Path
+    key: bytes | None
+
+    def read(self) -> bytes:
+        try:
+            content = self.path.read_bytes()
+        except OSError as error:
+            raise UnreadablePhoto(f"{self.path} cannot be read ({error.strerror}). Restore it.") from None
+        if _content_hash(content) != self.key:
+            raise ValueError(f"{self.path} changed while the photos were being read. Run again once they stay put.")
+        return content
 
 
 @dataclass(frozen=True)
@@ -123,7 +139,8 @@ class Photo(PretrainedColumn):
         hashes = _HASHES.setdefault(table, {})
         if self.name not in hashes:
             hashes[self.name] = self._each(table, _content_hash)
-        return hashes[self.name], self.paths(table)
+        cells = zip(self.paths(table), hashes[self.name], strict=True)
+        return hashes[self.name], [HashedFile(cell, key) if isinstance(cell, Path) else cell for cell, key in cells]
 
     def embedded(self, table: Table) -> np.ndarray:
         try:
@@ -136,7 +153,7 @@ class Photo(PretrainedColumn):
         self._each(table, lambda source: self._pixels(source).shape)
         return self.paths(table)
 
-    def batch(self, cells: Sequence[Source]) -> Tensor:
+    def batch(self, cells: Sequence[Source | HashedFile]) -> Tensor:
         """(B, 3, H, W): uint8, or with a `value_range` floats in 0..1. A missing photo is plain grey."""
         return torch.from_numpy(np.stack([self._pixels(source) for source in cells])).permute(0, 3, 1, 2)
 
@@ -188,11 +205,12 @@ class Photo(PretrainedColumn):
                 ) from None
         return results
 
-    def _pixels(self, source: Source) -> np.ndarray:
+    def _pixels(self, cell: Source | HashedFile) -> np.ndarray:
+        source, content = (cell.path, cell.read()) if isinstance(cell, HashedFile) else (cell, None)
         (height, width), value_range = self.size, self.value_range and list(self.value_range)
         resample = Image.Resampling.BICUBIC if self.is_bicubic else Image.Resampling.BILINEAR
         try:
-            with opened(Image.new("L", (1, 1), 128) if source is None else source) as image:
+            with opened(Image.new("L", (1, 1), 128) if source is None else source, content) as image:
                 if isinstance(source, Path):  # a large JPEG decodes much faster at a fraction of its size
                     image.draft(None, (2 * max(self.size),) * 2)
                 return read_pixels(image, 3, (height, width), value_range or None, self.background, resample)
@@ -230,9 +248,9 @@ def _size(source: Path | Image.Image) -> tuple[int, ...]:
     return upright_size(source) if isinstance(source, Path) else source.size[::-1]
 
 
-def _content_hash(source: Path | Image.Image) -> bytes:
-    if isinstance(source, Path):
-        content = source.read_bytes()
+def _content_hash(source: Path | bytes | Image.Image) -> bytes:
+    if not isinstance(source, Image.Image):
+        content = source.read_bytes() if isinstance(source, Path) else source
     else:
         about = source.mode, source.size, source.getpalette(), source.info.get("transparency"), dict(source.getexif())
         content = repr(about).encode() + source.tobytes()

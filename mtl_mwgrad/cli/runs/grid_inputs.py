@@ -1,0 +1,106 @@
+"""Digests of the files that a run's settings name, which tie its result to their content."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mtl_mwgrad.cli.runs.grid import Cell
+from mtl_mwgrad.cli.settings.config_files import read_config
+from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
+
+#: Per setting. One that names nothing that exists has no entry.
+Digests = dict[str, str]
+#: Ends the entry of a folder, in which a DataModule may also keep what it downloads or derives.
+FOLDER = "/"
+_CELLS_FOR_DETECTION = 20
+
+
+def input_digests(cell: Cell, outputs: Iterable[Path]) -> Digests:
+    """A folder that holds the working folder or one of the `outputs` is no input, and nor is the downloads' `root`."""
+    settings = {key: value for config in cell.configs for key, value in _texts(config)}
+    targets = tuple(key.removeprefix("data.targets.") for key in settings if key.startswith("data.targets."))
+    digests, written = {}, [Path.cwd(), *(output.resolve() for output in outputs)]
+    for key, value in settings.items():
+        if not key.startswith(("data", "model", "init_from", "ckpt_path")) or key == "data.root":
+            continue
+        if os.path.isfile(path := Path(os.path.expanduser(value))):
+            digests[key] = _digest([path])
+            if key == "data.path" or path.suffix.lower() in TABLE_SUFFIXES:
+                columns = _named_files(path.absolute(), digests[key], settings.get("data.encoding"), targets)
+                digests |= {f"{key}[{name}]": found for name, files in columns.items() if (found := _digest(files))}
+        elif os.path.isdir(path) and not any(folder.is_relative_to(path.resolve()) for folder in written):
+            digests[key + FOLDER] = _digest(sorted(_data_files(path)), path)
+    return {key: digest for key, digest in digests.items() if digest}
+
+
+def changed(then: Digests, now: Digests) -> list[str]:
+    """A file that is gone has not changed: finished runs still count without their data."""
+    return [key for key in then if now.get(key, then[key]) != then[key]]
+
+
+def folder_suffix(digests: Digests) -> str:
+    """Keeps a run from resuming on other content."""
+    return f"-{hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()[:10]}" if digests else ""
+
+
+def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    if isinstance(value, Mapping | list):
+        for name, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _texts(item, f"{key}.{name}".replace(".init_args", "").lstrip("."))
+    elif isinstance(value, str):
+        yield key, value
+        if key in ("data", "model") and os.path.isfile(value):  # a section in a file of its own
+            yield from _texts(read_config(Path(value)), key)
+
+
+def _data_files(folder: Path) -> Iterator[Path]:
+    """Hidden files and code are no data."""
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        here = Path(parent).resolve()  # a link to a folder above would never end
+        folders[:] = [name for name in folders if name[0] != "." and not here.is_relative_to((here / name).resolve())]
+        yield from (Path(parent, name) for name in files if name[0] != "." and not name.endswith((".py", ".pyc")))
+
+
+@cache
+def _named_files(table: Path, digest: str, encoding: str | None, targets: tuple[str, ...]) -> dict[str, list[Path]]:
+    """Per column of paths, its files. The `digest` is an argument so that a changed table is read again."""
+    try:
+        from mtl_mwgrad.data.reading.opening import read_table
+
+        frame = read_table(table, (), encoding, hints=targets).frame
+    except (ImportError, ValueError, OSError):  # it is no table, or else its run will say what is wrong
+        return {}
+
+    def located(cell: str) -> Path:
+        return table.parent / os.path.expanduser(cell.strip().replace("\\", "/"))
+
+    texts = {name: cells for name, cells in frame.items() if cells.dtype.kind in "OU"}
+    return {
+        str(name): list(map(located, words))
+        for name, cells in texts.items()
+        if (words := list(dict.fromkeys(cell for cell in cells.tolist() if isinstance(cell, str))))
+        and any(os.path.isfile(located(word)) for word in words[:_CELLS_FOR_DETECTION])
+    }
+
+
+def _digest(files: list[Path], folder: Path | None = None) -> str:
+    """Empty if none of the files exists. In a `folder`, their names count too."""
+    found = []
+    for file in (file for file in files if os.path.isfile(file) and os.access(file, os.R_OK)):
+        status = file.stat()
+        content = _file_hash(file.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        found.append((folder and file.relative_to(folder).as_posix(), content))
+    return hashlib.sha256(repr(found).encode()).hexdigest()[:16] if found else ""
+
+
+@cache
+def _file_hash(file: Path, *status: int) -> bytes:
+    """The `status` is an argument so that a changed file is read again."""
+    digest = hashlib.sha256()
+    with file.open("rb") as stream:
+        while block := stream.read(2**20):
+            digest.update(block)
+    return digest.digest()

@@ -1,0 +1,75 @@
+from pathlib import Path
+
+import pytest
+
+from mtl_mwgrad.cli.runs.run_folders import differences, last_run, new_folder, save_settings
+
+
+def spec(name, /, **arguments):
+    return {"class_path": name, "init_args": arguments}
+
+
+def table(**arguments):
+    return {"data": spec("mtl_mwgrad.TableDataModule", path="t.csv", **arguments)}
+
+
+def trunk(name="mtl_mwgrad.MLP", **arguments):
+    return {"model": {"trunk": spec(name, **arguments)}}
+
+
+def weighting(**options):
+    return {"model": {"weighting": spec("mtl_mwgrad.TorchJD", name="FairGrad", options=options)}}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"model": {"priorities": {"a": 3}}}, {"model": {"priorities": {"b": 3}}}),
+        ({"model": {"priorities": {"a": 3}}}, {"model": {"priorities": {"a": 3, "b": 3}}}),
+        ({"model": {}}, {"model": {"priorities": {"a": 3}}}),
+        (table(columns={"a": "text"}), table(columns={"b": "text"})),
+        (table(positive={}), table(positive={"a": "yes"})),
+        (table(), table(group_column="site")),
+        (trunk(), trunk(depth=7)),
+        (trunk(None), trunk(None, depth=7)),
+        (trunk(), trunk("mtl_mwgrad.LeNet")),
+        (weighting(), weighting(alpha=2)),
+        ({"data": spec("builtins.dict")}, {"data": spec("builtins.dict") | {"dict_kwargs": {"a": 1}}}),
+    ],
+)
+def test_a_key_that_only_one_side_has_is_a_difference(first, second):
+    assert list(differences(first, second))
+    assert list(differences(second, first))
+
+
+@pytest.mark.parametrize(
+    ("then", "now"),
+    [
+        ({"model": {}}, {"model": {"priorities": None, "backbone_lr_factor": 1.0}}),
+        (table(), table(max_tokens=256, log_targets=[], num_workers=3)),
+        (
+            {"model": {"optimizer": spec("torch.optim.AdamW")}},
+            {"model": {"optimizer": spec("torch.optim.AdamW", betas=[0.9, 0.999])}},
+        ),
+        ({"model": {"trunk": {"unsaved": "<lambda>"}}}, trunk()),
+    ],
+)
+def test_an_argument_that_a_release_added_has_its_default(then, now):
+    assert list(differences(then, now)) == []
+
+
+def test_the_last_run_is_one_that_began_from_the_same_checkpoint():
+    def settings(origin):
+        return {"model": {}, "seed_everything": 0, "init_from": origin} | table()
+
+    def last(origin):
+        return last_run(Path("runs"), lambda _: settings(origin))
+
+    folders = {origin: new_folder(Path("runs"), "run") for origin in (None, "a.ckpt", "b.ckpt")}
+    for origin, folder in folders.items():
+        save_settings(folder, settings(origin))
+    assert [last(None), last("./a.ckpt"), last("b.ckpt")] == list(folders.values())
+    with pytest.raises(ValueError, match=r"init_from was .*, not .*c\.ckpt"):
+        last("c.ckpt")
+    (folders[None] / "config.yaml").unlink()
+    assert last(None) in folders.values()
