@@ -6,8 +6,9 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ _PACKAGE = Path(__file__).parent
 #: A wheel carries `configs/` and `datasets/` inside the package; a clone has them beside it.
 IS_CLONE = not (_PACKAGE / "configs").is_dir()
 SHIPPED = _PACKAGE.parent if IS_CLONE else _PACKAGE
+#: Windows refuses to replace or delete a file while a reader, such as a virus scanner, has it open.
+SECONDS_OF_RETRIES = 5.0
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -59,14 +62,32 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
+        move_into_place(partial, path)
     except OSError as error:
         raise unwritable(path, error) from error
     finally:
-        if partial.exists():
+        with suppress(OSError):  # it has been moved, or the first error is the one to tell
             partial.unlink()
+
+
+def move_into_place(finished: Path, path: Path) -> None:
+    """Replace `path` atomically by a file on the same file system."""
+
+    def move() -> None:
+        with finished.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(finished, path)
+
+    _retry_while_refused(move)
+
+
+def _retry_while_refused(action: Callable[[], None]) -> None:
+    deadline = time.monotonic() + SECONDS_OF_RETRIES
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(0.05)
+    return action()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -112,10 +133,12 @@ def require_writable(path: Path, *inputs: str | Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         probe = path.with_name(f".partial-{path.name}")
         probe.touch()
-        probe.unlink()
+        _retry_while_refused(probe.unlink)
     except OSError as error:
         raise unwritable(path, error) from error
 
 
 def unwritable(path: Path, error: OSError) -> OSError:
-    return OSError(f"Cannot write {path}: {error.strerror or error}. Free some space or choose another folder.")
+    is_refused = isinstance(error, PermissionError)
+    cure = "Close any program that has it open, check its permissions," if is_refused else "Free some space"
+    return OSError(f"Cannot write {path}: {error.strerror or error}. {cure} or choose another folder.")

@@ -11,6 +11,7 @@ from mtl_mwgrad.flow.weightings import ProjectedGradient
 from mtl_mwgrad.recipes import inherited_picks, planning, presets, trial
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
 
 
 class TableRecipe:
@@ -57,6 +58,8 @@ class TableRecipe:
                 ModelCheckpoint(filename="best", monitor="val/score", save_last=True, save_on_train_epoch_end=False)
             )
         trainer = Trainer(callbacks=callbacks, **arguments)
+        if arguments.get("logger") in (None, True):  # a logger that the caller made stays as it is
+            tolerate_write_errors(trainer)
 
         # Only the Trainer knows how many devices its arguments come to.
         self._plan_for(trainer.world_size)

@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
+from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.fabric.utilities.data import _auto_add_worker_init_fn
 from lightning.fabric.utilities.distributed import _destroy_dist_connection
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
@@ -191,6 +193,22 @@ class _OnlyTheGivenCheckpoint(_CheckpointConnector):
 def has_restored_schedule(averaging: StochasticWeightAveraging) -> bool:
     """Whether the callback was resumed from a checkpoint in which its averaging had begun."""
     return averaging._scheduler_state is not None
+
+
+# Loggers
+
+
+class TensorBoardWithOwnWriter(TensorBoardLogger):
+    """Lets a subclass choose the class of its `experiment`, which takes the arguments of `SummaryWriter`."""
+
+    writer_class: type
+
+    @property
+    @rank_zero_experiment
+    def experiment(self) -> Any:
+        if self._experiment is None:
+            self._experiment = self.writer_class(self.log_dir, **self._kwargs)
+        return self._experiment
 
 
 # Processes

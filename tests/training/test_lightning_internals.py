@@ -7,6 +7,7 @@ import subprocess
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -279,3 +280,14 @@ def test_the_sigterm_broadcast(skips, monkeypatch):
 
     fit(LambdaCallback(on_train_start=pretend, on_train_batch_start=lambda *_: monkeypatch.undo()), loader=numbers(1))
     assert broadcasts == ([] if skips else [1])
+
+
+def test_a_tensorboard_logger_writes_only_through_the_chosen_writer():
+    logger = internals.TensorBoardWithOwnWriter("board", name="", version="run", purge_step=3)
+    logger.writer_class = Mock()
+    logger.log_metrics({"loss": 1.0}, 4)
+    logger.finalize("success")
+    logger.writer_class.assert_called_once_with(logger.log_dir, purge_step=3)
+    logger.experiment.add_scalar.assert_called_once_with("loss", 1.0, 4)
+    logger.experiment.close.assert_called_once()
+    assert not Path("board").exists()

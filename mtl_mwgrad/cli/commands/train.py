@@ -1,6 +1,8 @@
 """`mwgrad train`: fit a model, keep its run in a folder, and test its best checkpoint."""
 
 import logging
+import sys
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checks import require_count, require_positive
+from mtl_mwgrad.cli.progress_output import ProgressOutput
 from mtl_mwgrad.cli.runs import assembly, processes, run_folders, slurm
 from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.resuming import (
@@ -33,6 +36,7 @@ from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +50,12 @@ def run(arguments: list[str]) -> None:
         logging.getLogger("mtl_mwgrad").setLevel(logging.ERROR)  # so that the output is a config
         print(run_folders.as_yaml(request.settings()), end="")
         return
+    with redirect_stdout(ProgressOutput(sys.stdout)):
+        assembly.show_notes()  # on the wrapped stream
+        _train(request)
+
+
+def _train(request: Request) -> None:
     keep_freed_memory()
     start, settings = find_start(request)
     _resolve_open_settings(settings, start)
@@ -141,6 +151,7 @@ def _open_folder_and_logger(trainer: Trainer, settings: Settings, name: str, sta
         resumed = {} if start.checkpoint is None else {"purge_step": start.checkpoint["global_step"]}
         where = folder or trainer.default_root_dir
         trainer.logger = TensorBoardLogger(where, name="", version="", default_hp_metric=False, **resumed)
+    tolerate_write_errors(trainer)
     return folder
 
 
@@ -152,7 +163,10 @@ def _write_records(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, 
     """The timings have a file of their own, so that a repeated run has the same `metrics.json`."""
     if trainer.global_step:  # under ddp_spawn it is 0, because only the workers trained
         about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
-        write_json(folder / "training.json", about | stopwatch.figures())
+        try:
+            write_json(folder / "training.json", about | stopwatch.figures())
+        except OSError as error:
+            log.warning("The run goes on without its timings. %s", error)
     if model.report:
         write_json(folder / "validation.json", model.report)
 

@@ -6,7 +6,7 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-from mtl_mwgrad.files import require_writable
+from mtl_mwgrad.files import move_into_place, require_writable, unwritable
 
 #: Seconds without a new byte after which a mirror is given up.
 PATIENCE = 6.0
@@ -22,7 +22,11 @@ def download(dataset: str, filename: str, folder: Path) -> Path:
         with tempfile.TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
             problem = _try_url(f"{mirror}{filename}", Path(scratch) / filename)
             if not problem:
-                return (Path(scratch) / filename).replace(folder / filename)
+                try:
+                    move_into_place(Path(scratch) / filename, folder / filename)
+                except OSError as error:
+                    raise unwritable(folder / filename, error) from error
+                return folder / filename
     raise ConnectionError(problem)
 
 
