@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,6 +33,8 @@ Estimator = TypeVar("Estimator", bound="_RecipeEstimator")
 
 #: Rows are predicted this many at a time, which bounds the memory.
 PREDICTED_ROWS = 4096
+#: Threads take turns: torch's generator, the loggers' levels and the warnings filters belong to the whole process.
+_TURN = threading.RLock()
 
 
 class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
@@ -69,6 +73,11 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
 
     def fit(self: Estimator, X: Any, y: Any, sample_weight: Any = None) -> Estimator:
         """`X` is an array of numbers or a DataFrame. `y` is (rows,) or (rows, targets); NaN is a missing label."""
+        with _TURN, _output(self.verbose):
+            self._fit(X, y, sample_weight)
+        return self
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> None:
         inputs = self._as_frame(X, reset=True)
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
@@ -95,10 +104,8 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         if sample_weight is not None:
             arguments["weight_column"], added[f"{prefix}weight"] = f"{prefix}weight", weights[is_used]
         table = pd.concat([inputs, pd.DataFrame(added, index=inputs.index)], axis=1)
-        with _output(self.verbose), torch.random.fork_rng():
-            torch.manual_seed(seed)
+        with _seeded_only_by(seed):
             self._fit_table(TableDataModule(table, {name: kind for name, (kind, _) in targets.items()}, **arguments))
-        return self
 
     def _fit_table(self, data: TableDataModule) -> None:
         recipe = TableRecipe(data, self.recipe)
@@ -139,7 +146,7 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
     def _per_target(self, X: Any, answer: Any) -> list[np.ndarray]:
         """`answer` maps encoded rows to a tensor (B, ...) for each target."""
         check_is_fitted(self, "model_")
-        with _output(self.verbose):
+        with _TURN, _output(self.verbose):
             encoder: Any = self.model_.ensemble.encoder
             encoded = encoder.encode(self._as_frame(X, reset=False))
             answers = [answer(rows) for rows in encoded.split(PREDICTED_ROWS)]
@@ -271,6 +278,18 @@ def _as_weights(sample_weight: Any, rows: Any) -> np.ndarray:
     if weights.shape != (len(rows),) or (weights < 0).any():
         raise ValueError(f"sample_weight must hold a number of at least 0 for each of the {len(rows)} rows.")
     return weights
+
+
+@contextmanager
+def _seeded_only_by(seed: int) -> Iterator[None]:
+    """Hides what `seed_everything` left in the environment, which the loaders would shuffle by."""
+    hidden = {name: os.environ.pop(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS") if name in os.environ}
+    try:
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            yield
+    finally:
+        os.environ.update(hidden)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.files import csv_text
+from mtl_mwgrad.reports.markdown import escaped
 from mtl_mwgrad.reports.metrics_table import TITLES, skill_key
 from mtl_mwgrad.reports.sharing import compared_figure, relative_change
 
@@ -90,8 +91,8 @@ def to_markdown(rows: Sequence[Row], about: str) -> str:
         table = [["method", "seeds", *(title(key) for key in keys), "s/epoch"], ["---"] * (len(keys) + 3)]
         for row in methods:
             cells = [" / ".join(_written(key, row.tasks.get(task, {}).get(key)) for task in tasks) for key in keys]
-            table.append([row.method, str(row.seeds), *cells, f"{row.seconds_per_epoch or 0:.1f}"])
-        lines += ["", f"**{dataset}** ({' / '.join(tasks)})", ""]
+            table.append([escaped(row.method), str(row.seeds), *cells, f"{row.seconds_per_epoch or 0:.1f}"])
+        lines += ["", f"**{escaped(dataset)}** ({' / '.join(map(escaped, tasks))})", ""]
         lines += _markdown_table(table)
         for row in methods:
             lines += _sharing_lines(row.method, row.sharing) if row.sharing else []
@@ -100,23 +101,24 @@ def to_markdown(rows: Sequence[Row], about: str) -> str:
 
 def _sharing_lines(method: str, sharing: Sharing) -> list[str]:
     table = [["task", "figure", "together", "alone", "Δ (%)"], ["---"] * 5]
-    for name, task in sharing.tasks.items():
+    tasks = {escaped(name): task for name, task in sharing.tasks.items()}
+    for name, task in tasks.items():
         figures = [_written(task.figure, side) for side in (task.joint, task.alone)]
         table.append([name, title(task.figure), *figures, _percent(task.change)])
-    changes = {name: task.change for name, task in sharing.tasks.items() if task.change}
+    changes = {name: task.change for name, task in tasks.items() if task.change}
     losers = sorted((name for name in changes if changes[name].mean > 0), key=lambda name: -changes[name].mean)
     seeds = "1 seed" if sharing.seeds == 1 else f"{sharing.seeds} seeds"
-    verdict = f"{method}: Δm (%) is {_percent(sharing.delta_m)} over {seeds}. Below zero, sharing helps. "
+    verdict = f"{escaped(method)}: Δm (%) is {_percent(sharing.delta_m)} over {seeds}. Below zero, sharing helps. "
     verdict += f"Tasks that lose by sharing: {listed(losers)}."
     if unclear := [name for name in losers if changes[name].mean < (changes[name].std or 0)]:
         verdict += f" The loss is smaller than its spread over the seeds for: {listed(unclear)}."
-    if left_out := [name for name in sharing.tasks if name not in changes]:
+    if left_out := [name for name in tasks if name not in changes]:
         verdict += f" Left out, because the figure is undefined or zero: {listed(left_out)}."
     return ["", verdict, "", *_markdown_table(table)]
 
 
 def _markdown_table(table: list[list[str]]) -> list[str]:
-    return ["| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |" for cells in table]
+    return ["| " + " | ".join(cells) + " |" for cells in table]
 
 
 def to_csv(rows: Sequence[Row]) -> str:

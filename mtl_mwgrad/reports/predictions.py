@@ -1,9 +1,12 @@
 """Predictions as CSV, JSON or NumPy's .npz."""
 
 import io
+import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import numpy as np
 import torch
@@ -57,17 +60,21 @@ def joined(batches: Sequence[Answers]) -> Answers:
 
 def to_npz(output: Output) -> bytes:
     """Classes stay indices, and `TASK/classes` names them. Nothing in it needs pickle."""
-    arrays = {key: np.array(cells) for key, cells in output.identifiers.items()}
+    arrays = [(_within_archive(key), np.array(cells)) for key, cells in output.identifiers.items()]
     for name, of_task in output.answers.items():
-        arrays |= {f"{name}/{key}": array for key, array in of_task.items()}
+        arrays += [(f"{_within_archive(name)}/{key}", array) for key, array in of_task.items()]
         if classes := output.tasks[name].classes:
-            arrays[f"{name}/classes"] = np.array(classes, str)
+            arrays.append((f"{_within_archive(name)}/classes", np.array(classes, str)))
     if output.far_outside is not None:
-        arrays[_far_outside_key(output)] = np.array([_as_one_cell(names) for names in output.far_outside])
+        arrays.append((_far_outside_key(output), np.array([_as_one_cell(names) for names in output.far_outside])))
+    # NumPy finds an array under its name with `.npy` too.
+    for key, count in Counter(key + suffix for key, _ in arrays for suffix in ("", ".npy")).items():
+        if count > 1:
+            raise ValueError(f"Two arrays would be named {key!r}. Leave out a --keep or a --task, or write .json.")
     buffer = io.BytesIO()
     # Not `np.savez`, which takes the names as keywords and so cannot write an array named "file".
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for key, array in arrays.items():
+        for key, array in arrays:
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 np.save(file, array.astype(str) if array.dtype == object else array, allow_pickle=False)
     return buffer.getvalue()
@@ -94,6 +101,12 @@ def to_csv(output: Output) -> bytes:
         columns.append((_far_outside_key(output), list(map(_as_one_cell, output.far_outside))))
     rows = zip(*(cells for _, cells in columns), strict=True)
     return csv_text([[title for title, _ in columns], *rows]).encode()
+
+
+def _within_archive(name: str) -> str:
+    """A name that would unpack outside the folder, or be cut at a NUL, is quoted as in a URL."""
+    is_unsafe = re.search(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.($|[/\\])|\0", name)
+    return quote(name, safe="").replace("..", "%2E%2E") if is_unsafe else name or "_"
 
 
 def _far_outside_key(output: Output) -> str:

@@ -1,7 +1,11 @@
 """MWGraDRegressor and MWGraDClassifier."""
 
 import logging
+import os
 import pickle
+import random
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -9,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import seed_everything
 
 import mtl_mwgrad as mw
 
@@ -92,3 +97,42 @@ def test_random_state_decides_the_fit():
     first, again, other = (quick(mw.MWGraDRegressor, 1, random_state=s).fit(X, X.y0).predict(X) for s in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.allclose(first, other)
+
+
+def process_state():
+    """What a fit must leave as it is."""
+    loggers = [logging.getLogger(name) for name in ("mtl_mwgrad", "lightning.pytorch", "lightning.fabric")]
+    generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()
+    seeds = {name: value for name, value in os.environ.items() if name.startswith("PL_")}
+    return [(logger.level, list(logger.handlers)) for logger in loggers], list(warnings.filters), generators, seeds
+
+
+def predictions(kind, seed=0, **arguments):
+    X = frame(100)
+    model = quick(kind, 2, random_state=seed, data_arguments={"log_targets": [], "batch_size": 16}, **arguments)
+    model.fit(X, X.y0 > 0)
+    return getattr(model, "predict_proba", model.predict)(X)
+
+
+@pytest.mark.parametrize("name", ["MWGraDRegressor", "MWGraDClassifier"])
+def test_an_earlier_seed_neither_decides_a_fit_nor_is_lost(name):
+    expected = predictions(getattr(mw, name))
+    seed_everything(5, workers=True, verbose=False)
+    before = process_state()
+    assert np.array_equal(predictions(getattr(mw, name)), expected)
+    assert process_state() == before
+    with pytest.raises(ValueError, match="accelerator"):
+        predictions(getattr(mw, name), trainer_arguments={"accelerator": "abacus"})
+    assert process_state() == before
+
+
+def test_fits_and_predictions_in_threads_are_those_in_sequence_and_leave_no_trace():
+    X = frame(100)
+    fitted = quick(mw.MWGraDRegressor, 1, verbose=True).fit(X, X.y0)
+    jobs = [partial(predictions, kind, seed) for seed, kind in enumerate([mw.MWGraDRegressor, mw.MWGraDClassifier])]
+    jobs += [partial(fitted.predict, X)] * 20
+    expected, before = [job() for job in jobs], process_state()
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda job: job(), jobs))
+    assert all(map(np.array_equal, found, expected))
+    assert process_state() == before

@@ -1,0 +1,21 @@
+"""A user's name in Markdown."""
+
+import re
+
+_MARKUP = re.compile(
+    r"""[\\`*\[\]|~$]
+    | (?<![^\W_])_ | _(?![^\W_])  # within a word, as in top_left, an underscore is no emphasis
+    | ^[-+\#] | (?<=\d)[.)](?=\s)  # a list or a heading, if the name starts a line
+    | :(?=//) | (?<=www)\.  # a link""",
+    re.VERBOSE,
+)
+#: A backslash cannot protect white space, and not every renderer lets it protect HTML.
+_NEEDS_AN_ENTITY = re.compile(r"[<>\n\r]|&(?=#?\w+;)|^\s|\s\Z")
+_ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
+
+
+def escaped(name: str) -> str:
+    """Shows as it was written, in a table's cell too. An ordinary name is unchanged."""
+    return _NEEDS_AN_ENTITY.sub(
+        lambda sign: _ENTITIES.get(sign[0], f"&#{ord(sign[0])};"), _MARKUP.sub(r"\\\g<0>", name)
+    )
