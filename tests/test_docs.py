@@ -1,29 +1,84 @@
-"""The examples and the docs' Python run, and the docs' links lead somewhere."""
+"""The examples, the docs' Python and the README's commands run, and the docs' links lead somewhere."""
 
 import json
 import re
 import runpy
+import shlex
+import subprocess
+import sys
 import textwrap
+from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.data import fitting
+from mtl_mwgrad.data.benchmarks import modules, sources
+from mtl_mwgrad.recipes import trial
 from tests.helpers import ROOT, mwgrad, newest_run
+from tests.processes import forked_run
 
 #: A new page is found by itself.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[!.]*/README.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+#: Commands that are not run: they fetch the code or install it, or they run these tests.
+SET_UP = ("git clone", "cd", "make install", "pip install", ". .venv/bin/activate", "make test", "make lint")
+SHORT = ["--trainer.max_epochs", "1", "--trainer.limit_train_batches", "2", "--trainer.limit_test_batches", "1"]
+SHORT += ["--trainer.limit_val_batches", "2"]
+#: The flags that cut a command's length.
+CUTS = {
+    "train": SHORT,
+    "compare": [*SHORT, "--seeds", "0"],
+    "evaluate": ["--trainer.limit_test_batches", "1"],
+    "sample": ["--steps", "20"],
+}
 
 
 def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def blocks(page):
-    """The page's Python, including blocks that are indented in a list."""
-    found = re.findall(r"^ *```(?:python3?|py) *\n(.*?)^ *```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page, language="python3?|py"):
+    """The page's code, including blocks that are indented in a list."""
+    found = re.findall(rf"^ *```(?:{language}) *\n(.*?)^ *```", page.read_text(encoding="utf-8"), re.M | re.S)
     return [textwrap.dedent(block) for block in found]
+
+
+def commands(page):
+    """The words of each command in the page's shell blocks."""
+    for line in "".join(blocks(page, "sh|bash|shell|console")).replace("\\\n", "").splitlines():
+        yield from filter(None, (shlex.split(part, comments=True) for part in line.split(" && ")))
+
+
+def write_penguins():
+    """Made-up birds, with the columns and the gaps of the real ones."""
+    random, rows = np.random.default_rng(0), 344
+    words = {"species": ["Adelie", "Chinstrap", "Gentoo"], "island": ["Biscoe", "Dream"], "sex": ["MALE", "FEMALE", ""]}
+    sizes = {"bill_length_mm": 44, "bill_depth_mm": 17, "flipper_length_mm": 200, "body_mass_g": 4200}
+    frame = pd.DataFrame({column: random.choice(choices, rows) for column, choices in words.items()})
+    frame = frame.assign(**{column: random.normal(mean, mean / 10, rows).round(1) for column, mean in sizes.items()})
+    frame.loc[3, list(sizes)] = np.nan
+    frame.to_csv("penguins.csv", index=False)
+
+
+def run_briefly(words, monkeypatch):
+    match words:
+        case ["mwgrad", command, *flags]:
+            mwgrad(command, *flags, *CUTS.get(command, []))
+        case ["python", "train.py" | "evaluate.py" as script, *flags]:
+            monkeypatch.setattr(sys, "argv", [script, *flags, *CUTS[Path(script).stem]])
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+        case ["make", "demo"]:
+            recipe = re.search(r"^demo:.*\n\t\$\(BIN\)/(.*)", (ROOT / "Makefile").read_text(), re.M)[1]
+            run_briefly(shlex.split(recipe), monkeypatch)
+        case ["curl", "-LO", url] if url.endswith("/penguins.csv"):
+            write_penguins()
+        case ["tensorboard", "--logdir", folder]:  # it would serve for ever
+            assert list(Path(folder).rglob("events.out.tfevents.*"))
+        case _:
+            assert f"{' '.join(words)} ".startswith(tuple(f"{start} " for start in SET_UP)), f"unknown command {words}"
 
 
 def prose(page):
@@ -62,6 +117,30 @@ def test_a_pages_python_runs(page, tmp_path):
     exec("\n".join(blocks(page)), {"__name__": "__main__", "print": lambda *values: printed.extend(values)})
     assert printed, "a page's code should show its result"
     assert not re.search(r"\bnan\b", str(printed))
+
+
+def test_the_readmes_commands_run(tmp_path, monkeypatch):
+    """In their order and cut short, except those in `SET_UP`. The bundled sample stands in for a benchmark's images."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.setattr(modules, "load_source", lambda _, root: sources.load_source(sources.FASHION_SAMPLE, root))
+    monkeypatch.setattr(trial, "STEPS", 4)
+    forking = SimpleNamespace(**vars(subprocess) | {"run": forked_run})
+    monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", forking)
+    for words in commands(ROOT / "README.md"):
+        run_briefly(words, monkeypatch)
+        if "--output" in words:
+            assert Path(words[words.index("--output") + 1]).exists()
+    assert list(Path().rglob("metrics.json")), "the README should train a model"
+
+
+@pytest.mark.parametrize(
+    ("command", "error"), [("make install && make tea", AssertionError), ("python train.py \\\n --confg a", SystemExit)]
+)
+def test_an_unknown_or_failing_command_is_found(command, error, tmp_path, monkeypatch):
+    (tmp_path / "page.md").write_text(f"```sh\n{command}  # a comment\n```\n")
+    *_, words = commands(tmp_path / "page.md")
+    with pytest.raises(error):
+        run_briefly(words, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -54,9 +54,20 @@ def test_maximize_reverses_the_step():
     assert torch.equal(descend(up), -descend(down))
 
 
+@pytest.mark.parametrize("rank", [1, 5, 32])
+def test_the_shortcut_for_wide_matrices_takes_the_same_step(rank, monkeypatch):
+    matrices = drawn((2, 32, rank), 0) @ drawn((2, rank, 300), 1)
+    short = muon._orthogonalised(matrices)
+    assert muon._orthogonalised(matrices * torch.nan).isnan().all()
+    monkeypatch.setattr(muon, "WIDE", 100)
+    long = muon._orthogonalised(matrices)
+    assert not torch.equal(short, long), "the shortcut was not taken"
+    assert_close(short, long, rtol=0, atol=2e-4)
+
+
 @pytest.mark.parametrize("rank", [1, 5, 64])
 @pytest.mark.parametrize("dead_rows", [0, 0.7])
-def test_the_shortcut_for_wide_matrices_takes_the_same_step(rank, dead_rows, monkeypatch):
+def test_the_shortcut_holds_for_many_matrices_and_with_dead_rows(rank, dead_rows, monkeypatch):
     matrices = drawn((40, 64, rank), 0) @ drawn((40, rank, 400), 1) * (torch.rand(40, 64, 1) >= dead_rows)
     short = muon._through_singular_values(matrices / torch.linalg.matrix_norm(matrices, keepdim=True))
     monkeypatch.setattr(muon, "WIDE", 100)
