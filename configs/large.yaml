@@ -1,4 +1,4 @@
-# The most accurate and most costly config, the same for all three benchmarks. Stack it on multi_fashion, multi_mnist or
+# The most accurate config, the same for all three benchmarks. Stack it on multi_fashion, multi_mnist or
 # multi_fashion_mnist.
 model:
   backbone:
