@@ -164,7 +164,7 @@ def _spec(target: Callable[..., Any], arguments: Mapping[str, Any] | None, **fla
     if arguments is None or "<" in name or inspect.ismethod(target):
         return {"unsaved": name}
     # Public names, so that a checkpoint outlives the files its classes are defined in.
-    if name in mtl_mwgrad.__all__ and target.__module__.startswith("mtl_mwgrad."):
+    if name in mtl_mwgrad.__all__ and getattr(mtl_mwgrad, name) is target:
         path = f"mtl_mwgrad.{name}"
     else:
         path = torch_paths().get(target, f"{target.__module__}.{name}")

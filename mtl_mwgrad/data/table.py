@@ -31,6 +31,7 @@ from mtl_mwgrad.data.split_record import Split, UnrecordedSplit, split_from_plai
 from mtl_mwgrad.data.splits import PARTS, TRAIN, SplitRule
 from mtl_mwgrad.data.streaming import StreamedRows
 from mtl_mwgrad.data.table_encoder import TableEncoder, encoder_for
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ class InMemoryTable:
         return "This DataFrame"
 
 
+@shipped
 class TableDataModule(BatchedDataModule):
     """A CSV, TSV, Parquet or .xlsx file, or a DataFrame. What is fitted on its training rows goes into the checkpoint.
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.shipped import shipped
 
 
 class _ImageTrunk(nn.Module):
@@ -27,6 +28,7 @@ class _ImageTrunk(nn.Module):
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))  # in memory order, so without a copy
 
 
+@shipped
 class LeNet(_ImageTrunk):
     """The paper's trunk: two convolutions and a linear layer to 50 features.
 
@@ -48,6 +50,7 @@ class LeNet(_ImageTrunk):
         super().__init__(first + second, dense, (in_channels, image_size, image_size))
 
 
+@shipped
 class ConvNet(_ImageTrunk):
     """The default image trunk: strided convolutions with BatchNorm, which learn more per second than LeNet.
 
@@ -82,6 +85,7 @@ class ConvNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
+@shipped
 class CompactNet(_ImageTrunk):
     """A cheaper trunk than ConvNet. It shrinks the image early, which suits digits better than garments.
 
@@ -109,6 +113,7 @@ class CompactNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
+@shipped
 class ResidualBackbone(_ImageTrunk):
     """Convolutions for all particles to share. It returns its last maps, flattened, and has no dense layer.
 
@@ -131,6 +136,7 @@ class ResidualBackbone(_ImageTrunk):
         self.feature_dim = 4 * width * (side - 2) ** 2
 
 
+@shipped
 class FullResolutionBackbone(_ImageTrunk):
     """Convolutions for all particles to share. The first has no stride, which helps to tell overlaid shapes apart.
 

@@ -6,8 +6,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.shipped import shipped
 
 
+@shipped
 class PyramidDecoder(nn.Module):
     """A small feature pyramid (Lin et al., 2017): from a backbone's stages to maps (B, F, h, w) as fine as the first.
 

@@ -191,7 +191,7 @@ class Ensemble(nn.Module):
         if isinstance(first, MLP | SharedMLP) and hidden.ndim == 3:  # these take one vector per example
             padding = padding_of(inputs, hidden.shape[:2])
             return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
-        return hidden if type(first).__module__.startswith(("torch.nn.", "mtl_mwgrad.")) else outputs
+        return hidden if pretrained.takes_tensors_only(first) else outputs
 
     def _padding(self, features: Tensor, inputs: Any) -> Tensor | None:
         are_tokens = features.ndim == 4 and features.shape[3] == self.feature_dim

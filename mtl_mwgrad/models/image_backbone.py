@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.models.hub import EncoderFiles, encoder_files
+from mtl_mwgrad.shipped import shipped
 
 
 class Preprocessing(NamedTuple):
@@ -21,6 +22,7 @@ class Preprocessing(NamedTuple):
     std: list[float]
 
 
+@shipped
 class ImageBackbone(nn.Module):
     """From pixels (B, 3, H, W), as uint8 or in 0..1, to the pooled features (B, F) of all stages.
 

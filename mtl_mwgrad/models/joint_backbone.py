@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.shipped import shipped
 
+
+@shipped
 class JointBackbone(nn.Module):
     """Runs each column through the encoder for its kind, and joins the results to one vector (B, F).
 

@@ -3,8 +3,10 @@
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.shipped import shipped
 
 
+@shipped
 class MLP(nn.Module):
     """Dense layers with SiLU.
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad import environment
+from mtl_mwgrad.shipped import defining_class, is_shipped
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,7 @@ _READ_ONLY = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Embedding, nn.Layer
 def run(network: nn.Module, inputs: Any) -> Any:
     """`network(inputs)`, in the dtype and the calling convention that the network takes. `inputs` stays unchanged."""
     first = first_layer(network)
-    needs_copy = not (type(first) in _READ_ONLY or type(network) is nn.Identity or _is_shipped(first))
+    needs_copy = not (type(first) in _READ_ONLY or type(network) is nn.Identity or is_shipped(first))
     dtype = weights_dtype(network)
 
     def prepared(tensor: Tensor) -> Tensor:
@@ -96,8 +97,10 @@ def first_layer(network: nn.Module) -> nn.Module:
     return network
 
 
-def _is_shipped(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("mtl_mwgrad.")
+def takes_tensors_only(layer: nn.Module) -> bool:
+    """Whether it is this package's, or runs as one of torch's layers does."""
+    owner = defining_class(type(layer), "forward")
+    return is_shipped(layer) or (getattr(nn, owner.__name__, None) is owner and owner is not nn.Sequential)
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], values: Any) -> Any:

@@ -8,11 +8,13 @@ from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.models.mlp import layer_inputs
+from mtl_mwgrad.shipped import shipped
 
 #: Each embedded number passes through this many cosines, which are then mixed down to a few features.
 WAVES, EMBEDDING_DIM = 16, 3
 
 
+@shipped
 class SharedMLP(nn.Module):
     """Each particle has only its own scales and biases around matrices that all share.
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.models.hub import EncoderFiles, encoder_files, has_vocabulary
 from mtl_mwgrad.models.pretrained import without_hub_kernels
+from mtl_mwgrad.shipped import shipped
 
 #: Fills a row of token ids after its text has ended.
 PADDING = -1
@@ -18,6 +19,7 @@ PADDING = -1
 TOKENS_PER_GROUP = 512
 
 
+@shipped
 class TextBackbone(nn.Module):
     """From token ids (B, T), padded with -1, to the mean (B, F) of the last layer's tokens.
 

@@ -13,10 +13,11 @@ from mtl_mwgrad.checks import listed, quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.scoreboard import Scored
 from mtl_mwgrad.scoring.task_metric import placed
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.metrics import Collected
-from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
+from mtl_mwgrad.tasks.shipped import ShippedTask
 
 #: `scores`: per task, its labels' nonconformity (n, columns), sorted, with NaN last.
 #: `classes`: per task that has classes, the label behind each of those, or -1. A stored calibration may lack it.
@@ -173,7 +174,7 @@ def fingerprint(ensemble: Ensemble) -> int:
 
 def has_regions(task: Any) -> bool:
     """A subclass with its own `predict` has none, as its outputs may mean something else."""
-    return isinstance(task, ShippedTask) and is_shipped(type(task).predict)
+    return isinstance(task, ShippedTask) and is_shipped(task, "predict")
 
 
 def _exact(coverage: float) -> Fraction:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.group import TaskGroup
-from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
+from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Task
 
 
@@ -85,6 +86,6 @@ class LabelLedger:
 
 
 def _observes(task: Task) -> bool:
-    if isinstance(task, ShippedTask) and is_shipped(type(task).observe):
+    if isinstance(task, ShippedTask) and is_shipped(task, "observe"):
         return task.measures_targets
     return type(task).observe is not Task.observe

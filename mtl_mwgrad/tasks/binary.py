@@ -5,11 +5,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.shipped import HeadFactory
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 
+@shipped
 class Binary(Classification):
     """Yes or no, learnt with one logit. Labels are 0, 1 or the probability of 1; -100 or NaN is missing.
 
@@ -75,6 +77,7 @@ class Binary(Classification):
         return [labels.reshape(len(labels)) for labels in targets]
 
 
+@shipped
 class MultiLabel(Binary):
     """L yes-or-no labels per example, as one task. Targets (B, L) are 0, 1 or a probability; -100 or NaN is missing.
 

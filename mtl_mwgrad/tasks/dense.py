@@ -9,6 +9,7 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last
 from mtl_mwgrad.tasks.metrics import MeanIoU
@@ -17,6 +18,7 @@ from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 
+@shipped
 class Segmentation(Classification):
     """A class for each pixel. Targets are indices (B, H, W) or probabilities (B, C, H, W); for tokens, (B, T).
 
@@ -85,6 +87,7 @@ class Segmentation(Classification):
         self.check_values(labels)
 
 
+@shipped
 class DenseRegression(Regression):
     """Numbers for each pixel. Targets are (B, H, W) or (B, channels, H, W); for tokens, (B, T). NaN is missing.
 
@@ -125,6 +128,7 @@ class DenseRegression(Regression):
         return (targets.movedim(1, -1) if targets.ndim > 1 else targets).reshape(-1, self.channels)
 
 
+@shipped
 class _Pointwise(nn.Linear):
     """One linear layer at every pixel or token."""
 
@@ -133,6 +137,7 @@ class _Pointwise(nn.Linear):
         return outputs.movedim(-1, 1) if features.ndim > 3 else outputs
 
 
+@shipped
 class _DenseGaussianHead(nn.Module):
     """Outputs (B, 2 × channels, ...): the standardised means, then the variances before their softplus."""
 
@@ -152,6 +157,7 @@ class _DenseGaussianHead(nn.Module):
         return torch.cat([mean, variance], 1)
 
 
+@shipped
 class _Resize(nn.Module):
     """Resizes maps to their targets. Without targets, it keeps the ratio to the inputs that training last saw."""
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.labels import LabelMasker, Labels
 from mtl_mwgrad.tasks.regression import Regression
-from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
+from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Task, any_beyond, over
 
 
@@ -76,7 +77,7 @@ class TaskGroup:
         for name, task in zip(self.names, self.members, strict=True):
             if (targets := given.get(name)) is None:
                 continue
-            takes_all = isinstance(task, ShippedTask) and is_shipped(type(task).check_labels)
+            takes_all = isinstance(task, ShippedTask) and is_shipped(task, "check_labels")
             try:
                 task.check_labels(targets if takes_all else targets[task.labelled(targets)])
             except ValueError as error:
@@ -107,7 +108,7 @@ class TaskGroup:
         """Per member (k,), the weighted loss of the outputs (m, B, ...), summed over the particles and the labels."""
         m, targets, in_loss = len(outputs), labels.loss_targets, labels.in_loss
         # A user's loss may have a NaN gradient where a label is missing.
-        if outputs.requires_grad and not is_shipped(type(self.task).loss):
+        if outputs.requires_grad and not is_shipped(self.task, "loss"):
             mask = in_loss if in_loss.shape == outputs.shape[1:] else any_beyond(in_loss, 1)
             outputs = torch.where(over(mask, outputs[0]), outputs, outputs.detach())
         losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
@@ -123,7 +124,7 @@ class TaskGroup:
         return self.totals(losses)
 
     def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
-        if weights is not None and is_shipped(type(self.task).observe):
+        if weights is not None and is_shipped(self.task, "observe"):
             self.task.observe(targets, reduce, weights)
         else:
             self.task.observe(targets, reduce)

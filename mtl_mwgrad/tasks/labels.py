@@ -17,7 +17,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.tasks.shipped import ShippedTask, is_shipped
+from mtl_mwgrad.shipped import is_shipped
+from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Task, any_beyond, over
 
 
@@ -69,7 +70,7 @@ class LabelMasker:
         return Labels(clean, labelled, clean, has_all, weights, partly_labelled)
 
     def _has_row_loss(self, task: Task, outputs: Tensor, targets: Tensor) -> bool:
-        if self.has_row_loss is None and is_shipped(type(task).loss):
+        if self.has_row_loss is None and is_shipped(task, "loss"):
             self.has_row_loss = False
         if self.has_row_loss is None:
             with _trial(task, outputs[0, [0, -1]], targets[[0, -1]]) as (copy, outputs, targets):

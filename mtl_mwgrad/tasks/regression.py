@@ -11,6 +11,7 @@ from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.features import pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
@@ -31,6 +32,7 @@ VarianceGradient = Literal["log_variance", "likelihood"]
 VARIANCE_GRADIENTS: list[VarianceGradient] = ["log_variance", "likelihood"]
 
 
+@shipped
 class GaussianHead(nn.Module):
     """Outputs (B, *E, 2): the standardised mean, and the variance before its softplus."""
 
@@ -49,6 +51,7 @@ class GaussianHead(nn.Module):
         return outputs if self.size else outputs.squeeze(-2)
 
 
+@shipped
 class Regression(ShippedTask):
     """A number on any scale, or several, with a variance for the noise in the data. NaN is missing.
 

@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.task import Task, any_beyond
 
 # The second lets the command line take a function that has no annotations.
 HeadFactory = Callable[[int], nn.Module] | Callable[[int], Any]
 
 
+@shipped
 class ShippedTask(Task):
     """A task whose formulas hold entry by entry. So k tasks of one kind can run as one with k entries."""
 
@@ -104,11 +106,6 @@ class ShippedTask(Task):
         `limits` is (columns,), or (columns, C) with a limit for each class.
         """
         raise NotImplementedError
-
-
-def is_shipped(method: Callable[..., Any]) -> bool:
-    """Whether a task's method is this package's, and not one that a user's subclass has put in its place."""
-    return method.__module__.startswith(__package__)
 
 
 def batch_shape(shape: Sequence[Any]) -> str:

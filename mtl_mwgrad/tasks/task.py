@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from mtl_mwgrad.flow.kernel import Reduce
+from mtl_mwgrad.shipped import shipped
 
 #: The class index that marks a missing label, as in torch's cross-entropy. Float labels use NaN.
 MISSING = -100
@@ -29,6 +30,7 @@ class Prediction(NamedTuple):
     model_uncertainty: Tensor  # how much the particles disagree
 
 
+@shipped
 class Task(nn.Module):
     """Subclass it for a task of your own: `make_head` and `loss` are required, the rest has defaults."""
 

@@ -25,6 +25,7 @@ from mtl_mwgrad.data.split_record import split_from_plain
 from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.data.table_encoder import encoder_for
 from mtl_mwgrad.files import require_local
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import make_progress_bar
 from mtl_mwgrad.training.hardware import runs_on_cpu
@@ -118,7 +119,7 @@ def inherit_schema(checkpoint: dict[str, Any], table: TableDataModule) -> None:
 
 def make_datamodule(spec: dict[str, Any]) -> Any:
     """A shipped one takes plain values, and a checkpoint records them as it keeps them, with absolute paths."""
-    if (cls := resolve(spec["class_path"])).__module__.startswith("mtl_mwgrad."):
+    if is_shipped(cls := resolve(spec["class_path"])):
         return cls(**spec.get("init_args", {}), **spec.get("dict_kwargs", {}))
     return build(spec)
 

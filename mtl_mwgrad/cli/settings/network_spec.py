@@ -9,6 +9,7 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
+from mtl_mwgrad.shipped import is_shipped
 
 ROLES = ("trunk", "backbone")
 SHIPPED = (
@@ -68,7 +69,7 @@ def _completed(role: str, spec: Spec, default: str, from_data: Mapping[str, int]
     if not callable(factory):
         raise ValueError(f"model.{role} must name a class or a function, and {path} is neither.")
     signature = inspect.signature(factory)
-    shipped = path.startswith("mtl_mwgrad.")
+    shipped = is_shipped(factory)
     arguments = {
         name: size
         for name, size in from_data.items()

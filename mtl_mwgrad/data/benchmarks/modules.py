@@ -9,6 +9,7 @@ from mtl_mwgrad.data.benchmarks.overlays import CANVAS, TASK_NAMES, VALIDATION_S
 from mtl_mwgrad.data.benchmarks.sources import FASHION, FASHION_SAMPLE, MNIST, Images, Source, default_root, load_source
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, absolute, run_seed
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 
@@ -78,24 +79,28 @@ def _split(train: Images, test: Images) -> dict[str, Images]:
     }
 
 
+@shipped
 class MultiMNIST(OverlayDataModule):
     """Two digits."""
 
     sources = (MNIST, MNIST)
 
 
+@shipped
 class MultiFashion(OverlayDataModule):
     """Two garments."""
 
     sources = (FASHION, FASHION)
 
 
+@shipped
 class MultiFashionMNIST(OverlayDataModule):
     """A digit at the top left, a garment at the bottom right."""
 
     sources = (MNIST, FASHION)
 
 
+@shipped
 class MultiFashionSample(OverlayDataModule):
     """Two garments from the bundled sample of Fashion-MNIST."""
 

@@ -11,10 +11,12 @@ from mtl_mwgrad.data.benchmarks.array_pickle import read_arrays
 from mtl_mwgrad.data.benchmarks.overlays import CANVAS, TASK_NAMES, VALIDATION_SHARE
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, seeded
+from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 
 
+@shipped
 class PublishedOverlays(BatchedDataModule):
     """A pickled (train images, train labels, test images, test labels): N×36×36 in 0..255, and N×2.
 
