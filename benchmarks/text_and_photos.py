@@ -28,7 +28,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import accuracy_score, f1_score, r2_score
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.data.splits import PARTS
+from mtl_mwgrad.tables.splits.rules import PARTS
 
 RATINGS = ["overall", "comfort", "cleanliness", "bar_beverages", "catering", "washrooms"]
 RATINGS += ["wifi_connectivity", "staff_service"]

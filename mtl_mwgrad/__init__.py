@@ -6,10 +6,14 @@ particle, B examples in a batch, F features, C classes, k like tasks that run as
 Names load on first use, so that sampling and `mwgrad --help` do not pay for importing Lightning.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
 
+from mtl_mwgrad.moved_modules import MovedModules
+
 __version__ = "0.1.0"
+sys.meta_path.append(MovedModules())
 
 _EXPORTS = {
     "flow.estimators": ["Estimator", "Interaction", "SVGD", "Blob", "Independent"],
@@ -27,10 +31,10 @@ _EXPORTS = {
     "sampling.objectives": ["Energy", "Samples"],
     "sampling.sampler": ["sample", "SampleResult"],
     "models.convolutional": ["LeNet", "ConvNet", "CompactNet", "ResidualBackbone", "FullResolutionBackbone"],
-    "models.image_backbone": ["ImageBackbone"],
-    "models.text_backbone": ["TextBackbone"],
-    "models.joint_backbone": ["JointBackbone"],
-    "models.decoder": ["PyramidDecoder"],
+    "pretrained.image_backbone": ["ImageBackbone"],
+    "pretrained.text_backbone": ["TextBackbone"],
+    "pretrained.joint_backbone": ["JointBackbone"],
+    "pretrained.decoder": ["PyramidDecoder"],
     "models.mlp": ["MLP"],
     "models.shared_mlp": ["SharedMLP"],
     "tasks.task": ["Task", "Prediction"],
@@ -39,12 +43,12 @@ _EXPORTS = {
     "tasks.dense": ["Segmentation", "DenseRegression"],
     "tasks.regression": ["Regression"],
     "data.image_encoder": ["ImageEncoder"],
-    "data.table_encoder": ["TableEncoder"],
+    "tables.encoder": ["TableEncoder"],
     "data.benchmarks.modules": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],
     "data.benchmarks.published": ["PublishedOverlays"],
-    "data.table": ["TableDataModule"],
+    "tables.datamodule": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
-    "recipes.table_recipe": ["TableRecipe"],
+    "tables.recipes.table_recipe": ["TableRecipe"],
     "training.optimisers.muon": ["Muon"],
     "training.optimisers.schedule": ["WarmupLinearDecay"],
     "training.loading": ["load"],
@@ -52,7 +56,7 @@ _EXPORTS = {
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = list(_HOMES)
 # These need scikit-learn, so they are not in `__all__`, which `import *` and the command line go through.
-_HOMES |= dict.fromkeys(["MWGraDRegressor", "MWGraDClassifier"], "recipes.estimators")
+_HOMES |= dict.fromkeys(["MWGraDRegressor", "MWGraDClassifier"], "tables.estimators")
 
 
 def __getattr__(name: str) -> Any:

@@ -15,9 +15,9 @@ import pandas as pd
 import pytest
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.data import fitting
 from mtl_mwgrad.data.benchmarks import modules, sources
-from mtl_mwgrad.recipes import trial
+from mtl_mwgrad.tables import fitting
+from mtl_mwgrad.tables.recipes import trial
 from tests.helpers import ROOT, mwgrad, newest_run
 from tests.processes import forked_run
 

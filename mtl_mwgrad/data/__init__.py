@@ -1,1 +1,1 @@
-"""Reading files, building overlays, and the DataModules."""
+"""Loaders, the contract of an input encoder, and the paper's overlays."""

@@ -11,7 +11,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.data.pixels import opened, read_pixels
+from mtl_mwgrad.data.image_files import opened, read_pixels
 
 
 class ImageEncoder(nn.Module):
@@ -81,7 +81,7 @@ class ImageEncoder(nn.Module):
         if isinstance(raw, Tensor | np.ndarray):
             return self._from_array(torch.as_tensor(raw.copy() if isinstance(raw, np.ndarray) else raw))
         if hasattr(raw, "columns") and self.column is not None:
-            from mtl_mwgrad.data.reading.cells import Table
+            from mtl_mwgrad.tables.reading.cells import Table
 
             raw = Table.from_frame(raw).paths(self.column)
         images = self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.models import pretrained
+from mtl_mwgrad.models import calling
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
@@ -49,7 +49,7 @@ class Ensemble(nn.Module):
         for role, factory in {"trunk": trunk, "backbone": backbone}.items():
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
-        with pretrained.without_hub_kernels():
+        with calling.without_hub_kernels():
             self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
             trunk = _fed_by(self.backbone, trunk)
             trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
@@ -74,14 +74,14 @@ class Ensemble(nn.Module):
         hidden = inputs if self.encoder is None else self.encoder(inputs)
         if self.backbone is not None:
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
-                hidden = self._for_trunks(pretrained.run(self.backbone, hidden), inputs)
+                hidden = self._for_trunks(calling.run(self.backbone, hidden), inputs)
         if isinstance(self.trunks, Stacked):
-            features = self.trunks(pretrained.widened(hidden, self.trunks))
+            features = self.trunks(calling.widened(hidden, self.trunks))
             self._check_features(features[0])
             return features
-        each = [pretrained.hidden_states(pretrained.run(trunk, hidden)) for trunk in self.trunks]
+        each = [calling.hidden_states(calling.run(trunk, hidden)) for trunk in self.trunks]
         self._check_features(each[0])
-        features = pretrained.widened(torch.stack(each), self.heads)
+        features = calling.widened(torch.stack(each), self.heads)
         padding = self._padding(features, inputs)
         return features if padding is None else features.masked_fill(padding[..., None], 0)
 
@@ -114,8 +114,8 @@ class Ensemble(nn.Module):
     def pixel_statistics(self) -> tuple[list[float], list[float]] | None:
         """The mean and deviation per channel that the network in front was pretrained with, if it is from timm."""
         if self.backbone is not None:
-            return pretrained.pixel_statistics(self.backbone)
-        return None if isinstance(self.trunks, Stacked) else pretrained.pixel_statistics(self.trunks[0])
+            return calling.pixel_statistics(self.backbone)
+        return None if isinstance(self.trunks, Stacked) else calling.pixel_statistics(self.trunks[0])
 
     def grouped_outputs(self, inputs: Any) -> list[Tensor]:
         features = self.features(inputs)
@@ -185,13 +185,13 @@ class Ensemble(nn.Module):
 
     def _for_trunks(self, outputs: Any, inputs: Any) -> Any:
         """The backbone's outputs. Layers from torch or this package cannot unpack a Hugging Face output themselves."""
-        if (hidden := pretrained.hidden_states(outputs)) is outputs:
+        if (hidden := calling.hidden_states(outputs)) is outputs:
             return outputs
-        first = pretrained.first_layer(self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0])
+        first = calling.first_layer(self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0])
         if isinstance(first, MLP | SharedMLP) and hidden.ndim == 3:  # these take one vector per example
             padding = padding_of(inputs, hidden.shape[:2])
             return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
-        return hidden if pretrained.takes_tensors_only(first) else outputs
+        return hidden if calling.takes_tensors_only(first) else outputs
 
     def _padding(self, features: Tensor, inputs: Any) -> Tensor | None:
         are_tokens = features.ndim == 4 and features.shape[3] == self.feature_dim
@@ -235,7 +235,7 @@ def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
 
 
 def _run_each(heads: nn.ModuleList, features: Tensor) -> Tensor:
-    return torch.stack([pretrained.run(head, rows) for head, rows in zip(heads, features.unbind(), strict=True)])
+    return torch.stack([calling.run(head, rows) for head, rows in zip(heads, features.unbind(), strict=True)])
 
 
 def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Tensor:
@@ -285,7 +285,7 @@ def _checked(what: str, modules: Iterable[nn.Module], freeze: bool = False) -> l
         )
     if freeze:
         particles.requires_grad_(False)
-    pretrained.make_trainable(made, what)
+    calling.make_trainable(made, what)
     return made
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.pretrained import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
 #: ONNX's container holds no more.

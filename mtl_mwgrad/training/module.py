@@ -14,9 +14,6 @@ from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
-from mtl_mwgrad.data.schema import Schema
-from mtl_mwgrad.data.split_record import Split
-from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
@@ -29,6 +26,9 @@ from mtl_mwgrad.scoring.scoreboard import mean_loss
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training import lightning_internals, table_link
 from mtl_mwgrad.training.fit import Fit

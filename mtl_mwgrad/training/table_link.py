@@ -7,12 +7,12 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
-from mtl_mwgrad.data.columns.class_target import ClassTarget
-from mtl_mwgrad.data.schema import Schema
-from mtl_mwgrad.data.split_record import Split, split_from_plain
-from mtl_mwgrad.data.table import TableDataModule
-from mtl_mwgrad.data.table_encoder import encoder_for
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tables.columns.class_target import ClassTarget
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.encoder import encoder_for
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split, split_from_plain
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.regression import Regression

@@ -13,13 +13,14 @@ from torch import Tensor
 from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
 from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.data.image_encoder import ImageEncoder
-from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
-from mtl_mwgrad.data.schema import Schema
-from mtl_mwgrad.data.table_encoder import TableEncoder
 from mtl_mwgrad.files import replacing, require_writable
 from mtl_mwgrad.models.ensemble import evaluating
-from mtl_mwgrad.reports import map_images, predictions
+from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
+from mtl_mwgrad.tables.encoder import TableEncoder
+from mtl_mwgrad.tables.maps import writer as map_writer
+from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
+from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
@@ -66,7 +67,7 @@ def run(arguments: list[str]) -> None:
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
     tasks = _chosen(model.tasks, options.task)
-    maps = map_images.map_targets(model.schema, tasks)
+    maps = map_writer.map_targets(model.schema, tasks)
     drawn = maps if suffix == ".csv" else []  # a CSV file names their images, and the other formats hold arrays
     if drawn and not options.output:
         raise ValueError("This model predicts maps, which are written as images. Add --output predictions.csv.")
@@ -76,8 +77,8 @@ def run(arguments: list[str]) -> None:
     if options.coverage is not None:
         limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
     identifiers, inputs, far_outside = _read(model, options)
-    size, answers = min(options.batch_size, map_images.LARGEST_BATCH) if maps else options.batch_size, []
-    writer = map_images.MapWriter(options.output, drawn, list(inputs.sources[0])) if drawn else None
+    size, answers = min(options.batch_size, map_writer.LARGEST_BATCH) if maps else options.batch_size, []
+    writer = map_writer.MapWriter(options.output, drawn, list(inputs.sources[0])) if drawn else None
     for start in range(0, len(inputs), size):
         predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
         answers.append(predictions.as_arrays(in_cells, predicted, regions))

@@ -20,12 +20,12 @@ from mtl_mwgrad.cli.runs.processes import EndOnError
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.parsing import trainer_arguments
 from mtl_mwgrad.data.loaders import BatchedDataModule
-from mtl_mwgrad.data.schema import Schema
-from mtl_mwgrad.data.split_record import split_from_plain
-from mtl_mwgrad.data.table import TableDataModule
-from mtl_mwgrad.data.table_encoder import encoder_for
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.shipped import is_shipped
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.encoder import encoder_for
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import split_from_plain
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import make_progress_bar
 from mtl_mwgrad.training.hardware import runs_on_cpu

@@ -9,7 +9,7 @@ from typing import Any
 
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.settings.config_files import read_config
-from mtl_mwgrad.data.reading.suffixes import TABLE_SUFFIXES
+from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
 
 #: Per setting. One that names nothing that exists has no entry.
 Digests = dict[str, str]
@@ -68,7 +68,7 @@ def _data_files(folder: Path) -> Iterator[Path]:
 def _named_files(table: Path, digest: str, encoding: str | None, targets: tuple[str, ...]) -> dict[str, list[Path]]:
     """Per column of paths, its files. The `digest` is an argument so that a changed table is read again."""
     try:
-        from mtl_mwgrad.data.reading.opening import read_table
+        from mtl_mwgrad.tables.reading.opening import read_table
 
         frame = read_table(table, (), encoding, hints=targets).frame
     except (ImportError, ValueError, OSError):  # it is no table, or else its run will say what is wrong

@@ -9,10 +9,10 @@ from lightning.pytorch import Trainer
 from mtl_mwgrad.cli.runs import assembly, processes, run_folders
 from mtl_mwgrad.cli.settings.config_files import data_arguments
 from mtl_mwgrad.cli.settings.parsing import Settings
-from mtl_mwgrad.data.table import TableDataModule
-from mtl_mwgrad.recipes import inherited_picks, planning, presets, trial
-from mtl_mwgrad.recipes.plan import Plan
-from mtl_mwgrad.recipes.presets import Picks
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.recipes import inherited_picks, planning, presets, trial
+from mtl_mwgrad.tables.recipes.plan import Plan
+from mtl_mwgrad.tables.recipes.presets import Picks
 
 #: The Trainer's arguments that decide how many ranks there are, and how they start.
 _RANK_ARGUMENTS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")

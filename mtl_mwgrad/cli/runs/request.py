@@ -15,9 +15,9 @@ from mtl_mwgrad.cli.settings import defaults
 from mtl_mwgrad.cli.settings.config_files import CONFIGS, data_arguments, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
-from mtl_mwgrad.data.table import TableDataModule
 from mtl_mwgrad.files import require_local
-from mtl_mwgrad.recipes import presets
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.recipes import presets
 
 Earlier = Mapping[str, Any]
 _NO_DOWNLOAD = "--print_config starts none. Train once, or add `--recipe none` to print the settings without a recipe."

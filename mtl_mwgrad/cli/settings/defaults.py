@@ -7,7 +7,7 @@ from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.parsing import Settings
-from mtl_mwgrad.recipes.presets import validation_interval
+from mtl_mwgrad.tables.recipes.presets import validation_interval
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Pretrained encoders of text and photos, their files, and the decoder for maps."""

@@ -1,0 +1,120 @@
+"""A column of categories."""
+
+from __future__ import annotations
+
+import logging
+import re
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
+from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
+from mtl_mwgrad.tables.columns.spelling import free_form_cells, is_mostly_numbers
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
+
+log = logging.getLogger(__name__)
+
+MOST_CATEGORIES = 1000
+#: A detected column with more values than this keeps only those that have `FREQUENT` training rows.
+MANY_CATEGORIES, FREQUENT = 50, 5
+POOL = "(other)"
+
+
+@dataclass(frozen=True)
+class Category(InputColumn):
+    """With `pools`, one more category stands for all that are rare or new."""
+
+    kind = "category"
+    categories: tuple[str, ...] = ()
+    pools: bool = False
+
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        return True
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> Category:
+        if name not in choices.declared and is_mostly_numbers(table, name):
+            odd = free_form_cells(table, name)
+            log.warning(
+                "%s is read as categories: it is mostly numbers, but %s cells are written in other ways (%s). "
+                "To have numbers, write them all alike.",
+                name,
+                f"{odd.sum():,}",
+                listed(map(repr, table.text(name).distinct(odd)), 3),
+            )
+        return cls(name)
+
+    def describe(self) -> str:
+        return f"{self.name} ({len(self.categories)}{' and a pool of the rare ones' if self.pools else ''})"
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return word_keys(table.categories(self.name))
+
+    def identifies_rows(self, table: Table) -> bool:
+        """Most rows have a value to themselves, and hardly any has a frequent one."""
+        counts = table.categories(self.name).counts()
+        is_many = len(counts) > max(FEWEST_ROWS_FOR_IDENTIFIERS, counts.sum() / 2)
+        return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
+        cells, is_declared = table.categories(self.name), self.name in choices.declared
+        counts = cells.counts(train)
+        pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
+        pools |= not is_declared and is_mostly_numbers(table, self.name)  # free-form entries
+        if pools and not is_declared:  # among so many, Peru and PERU are one
+            spelling = {cells.words[code].casefold(): cells.words[code] for code in counts.argsort(kind="stable")}
+            cells = cells.map(lambda word: spelling[word.casefold()])
+            counts = cells.counts(train)
+        most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
+        kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
+        if not is_declared:
+            refuse_case_twins(table, self.name, kept)
+        return replace(self, categories=in_order(kept), pools=bool(pools))
+
+    def slots(self) -> list[Slot]:
+        return [CategorySlot(self.name, (*self.categories, POOL) if self.pools else self.categories)]
+
+    def encode(self, table: Table) -> np.ndarray:
+        cells = table.categories(self.name)
+        codes = category_codes(cells, self.categories)
+        unseen = np.isnan(codes) & ~cells.missing
+        if self.pools:
+            codes[unseen] = len(self.categories)
+        elif unseen.any():
+            count, example = f"{unseen.sum():,}", cells.distinct(unseen)[0]
+            log.warning(
+                "Cells of unseen categories count as missing: %s in %s (such as %r).", count, self.name, example
+            )
+        return codes[:, None]
+
+
+def in_order(words: list[str]) -> tuple[str, ...]:
+    """By value if all are whole numbers, and otherwise by the alphabet."""
+    are_whole = all(re.fullmatch("-?[0-9]+", word) for word in words)
+    return tuple(sorted(words, key=int) if are_whole else sorted(words, key=str.casefold))
+
+
+def refuse_case_twins(table: Table, name: str, words: list[str]) -> None:
+    first: dict[str, str] = {}
+    if twins := {word for word in words if first.setdefault(word.lower(), word) != word}:
+        problem = (
+            "differs from another value only in letter case. Spell them alike, or list the column in `categorical`."
+        )
+        table.refuse(name, table.categories(name).where(twins.__contains__), problem)
+
+
+def category_codes(cells: Cells, known: tuple[str, ...]) -> np.ndarray:
+    """Each cell's index in `known`, or NaN. Letter case matters only where it tells two categories apart."""
+    exact = {name: code for code, name in enumerate(known)}
+    folded: dict[str, float] = {}
+    for name, code in exact.items():
+        folded[name.casefold()] = np.nan if name.casefold() in folded else code
+    return cells.spread([exact.get(word, folded.get(word.casefold(), np.nan)) for word in cells.words], np.nan)

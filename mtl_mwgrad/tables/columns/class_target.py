@@ -1,0 +1,144 @@
+"""A target column of classes."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
+from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tasks.binary import Binary
+from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.task import MISSING, Task
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
+
+log = logging.getLogger(__name__)
+
+LEAVE_OUT = "leave it out of `targets` (of a pattern, with `ignore`)"
+_YES, _NO = ("yes", "true", "1"), ("no", "false", "0")
+
+
+@dataclass(frozen=True)
+class ClassTarget(TargetColumn):
+    """`prior` holds the classes' shares of the training labels, which a new head starts out predicting."""
+
+    kind = "classification"
+    classes: tuple[str, ...] = ()
+    prior: tuple[float, ...] | None = None
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ClassTarget:
+        """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
+        words = _class_cells(table, name).distinct()
+        if task is not None and task.classes:
+            of_model = cls(name, tuple(map(str, task.classes)))
+            if not (_is_unnamed(task) and len(words) == len(task.classes) and set(words) != set(of_model.classes)):
+                return of_model
+            log.info("%s: the model's classes have no names, and are taken to be %s.", name, listed(in_order(words)))
+        elif name not in choices.declared:
+            refuse_case_twins(table, name, words)
+        if not 2 <= len(words) <= (2 if cls is BinaryTarget else MOST_CATEGORIES):
+            count = "exactly two" if cls is BinaryTarget else f"at least two and at most {MOST_CATEGORIES:,}"
+            raise ValueError(
+                f"{table}, column {name!r}: {cls.kind} needs {count} classes, and it has {len(words):,} "
+                f"({listed(in_order(words))}). Correct the column or its kind, or {LEAVE_OUT}."
+            )
+        return cls(name, in_order(words))
+
+    def describe(self) -> str:
+        return f"{self.name} ({len(self.classes)} classes)"
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return word_keys(table.categories(self.name))
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ClassTarget:
+        if len(self.classes) == 2 and self._usual_positive(table, train) == 0:
+            note = "%s: AP and F1 will describe its second class, %r. To have them for %r, give it the kind binary."
+            log.info(note, self.name, self.classes[1], self.classes[0])
+        return self._with_prior(table, train)
+
+    def following(self, task: Task) -> ClassTarget:
+        classes = tuple(map(str, task.classes or self.classes))
+        keeps_names = _is_unnamed(task) and len(classes) == len(self.classes)
+        return self if keeps_names or classes == self.classes else replace(self, classes=classes, prior=None)
+
+    def suits(self, refitted: TargetColumn) -> bool:
+        return isinstance(refitted, ClassTarget) and set(refitted.classes) == set(self.classes)
+
+    def strata(self, table: Table) -> Tensor:
+        return self.encode(table)
+
+    def encode(self, table: Table) -> Tensor:
+        cells = table.categories(self.name)
+        codes = category_codes(cells, self.classes)
+        if (unknown := np.isnan(codes) & cells.where(lambda word: word != str(MISSING))).any():
+            problem = f"is none of the model's classes ({listed(self.classes, 20)}). Correct or empty it."
+            table.refuse(self.name, unknown, problem)
+        return torch.tensor(codes).nan_to_num(MISSING).long()
+
+    def task(self) -> Task:
+        return Classification(len(self.classes), list(self.classes), prior=list(self.prior) if self.prior else None)
+
+    def _with_prior(self, table: Table, train: np.ndarray) -> ClassTarget:
+        counts = self._counts(table, train) + 1  # so that no class starts out impossible
+        return replace(self, prior=tuple(float(f"{share:.3g}") for share in (counts / counts.sum()).tolist()))
+
+    def _usual_positive(self, table: Table, train: np.ndarray) -> int:
+        """Of two classes, the place of yes, true or 1, and otherwise of the rarer one."""
+        counts, is_yes = self._counts(table, train), [name.casefold() in _YES for name in self.classes]
+        return is_yes.index(True) if sum(is_yes) == 1 else int(counts[1] <= counts[0])
+
+    def _counts(self, table: Table, train: np.ndarray) -> Tensor:
+        labels = self.encode(table)[torch.from_numpy(train)]
+        return labels[labels != MISSING].bincount(minlength=len(self.classes))
+
+
+@dataclass(frozen=True)
+class BinaryTarget(ClassTarget):
+    """The second of its classes is the positive one."""
+
+    kind = "binary"
+
+    def describe(self) -> str:
+        return f"{self.name} (positive: {self.classes[-1]})"
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ClassTarget:
+        if self.name in choices.positive:
+            positive = self.place_of(choices.positive[self.name])
+        else:
+            positive = self._usual_positive(table, train)
+        ordered = replace(self, classes=(self.classes[1 - positive], self.classes[positive]))
+        return ordered._with_prior(table, train)
+
+    def place_of(self, asked: str | int | bool) -> int:
+        """Of the class that `positive` names. YAML turns yes and no into booleans."""
+        spellings = (_YES if asked else _NO) if isinstance(asked, bool) else (str(asked).casefold(),)
+        places = [place for place, name in enumerate(self.classes) if name.casefold() in spellings]
+        if not places:
+            raise ValueError(f"`positive` gives {asked!r} for {self.name!r}. Choose one of: {listed(self.classes)}.")
+        return self.classes.index(str(asked)) if str(asked) in self.classes else places[0]
+
+    def task(self) -> Task:
+        if len(self.classes) != 2:
+            return super().task()
+        return Binary(list(self.classes), prior=list(self.prior) if self.prior else None)
+
+
+def _is_unnamed(task: Task) -> bool:
+    return isinstance(task, Classification) and task.has_unnamed_classes
+
+
+def _class_cells(table: Table, name: str) -> Cells:
+    if table.missing_values is None and (doubtful := table.spelled(name).where(lambda w: w.lower() == "none")).any():
+        table.refuse(name, doubtful, "may be a class or a missing label. List the missing ones in `missing_values`.")
+    return table.categories(name).map(lambda word: None if word == str(MISSING) else word)

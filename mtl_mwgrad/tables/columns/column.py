@@ -1,0 +1,119 @@
+"""What every kind of column must be able to do.
+
+A column is a frozen value that comes about in two steps. `detect` sees all rows and decides only how the cells are
+spelled, since the split needs to read them. `fitted` sees the training rows and adds their statistics. After that,
+`encode` decides nothing. Fields are numbers, text, other columns or tuples of those, so a checkpoint can hold them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from mtl_mwgrad.tasks.task import Task
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+
+class NumberSlot(NamedTuple):
+    """One number that a column gives the model, and how the model scales it."""
+
+    name: str
+    centre: float = 0.0
+    scale: float = 1.0
+    flagged: bool = False  # whether a further feature says that it is missing
+    seen: tuple[float, float] | None = None  # the lowest and highest in training, if new values should stay near them
+
+
+class CategorySlot(NamedTuple):
+    """One category that a column gives the model, as its index. The model makes it one-hot."""
+
+    name: str
+    categories: tuple[str, ...]
+
+
+Slot = NumberSlot | CategorySlot
+
+
+@dataclass(frozen=True)
+class Column:
+    #: The name of this kind in `columns` or `targets`, and in a checkpoint.
+    kind: ClassVar[str]
+    name: str
+
+    def describe(self) -> str:
+        """The column's name, with whatever was decided for it that a user should check."""
+        return self.name
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        """A uint64 per row that is equal for equal cells, in any file format. The split knows rows by these."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class InputColumn(Column):
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        """Whether the cells look like this kind."""
+        return False
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
+        return cls(name)
+
+    def identifies_rows(self, table: Table) -> bool:
+        """Whether the column only tells the rows apart, as a serial number does."""
+        return False
+
+    def is_constant(self, table: Table, train: np.ndarray) -> bool:
+        """Whether the model would see the same in all training rows. `train` is a mask over the rows."""
+        return len(np.unique(self.row_keys(table)[train])) < 2
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> InputColumn:
+        return self
+
+    def slots(self) -> list[Slot]:
+        raise NotImplementedError
+
+    def encode(self, table: Table) -> np.ndarray:
+        """(rows, slots): numbers and categories' indices, with NaN where a cell is missing."""
+        raise NotImplementedError
+
+    def times(self, table: Table) -> np.ndarray:
+        """A number per row that grows with time, for `time_column`; NaN where a cell is missing."""
+        table.refuse(self.name, ~table.missing(self.name), "is no date or number, so it cannot be the `time_column`.")
+
+
+@dataclass(frozen=True)
+class TargetColumn(Column):
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> TargetColumn:
+        """`task` is the model's task for this column, if there is a model already."""
+        raise NotImplementedError
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> TargetColumn:
+        raise NotImplementedError
+
+    def following(self, task: Task) -> TargetColumn:
+        """This column with what a model's task has settled, such as the order of its classes."""
+        return self
+
+    def suits(self, refitted: TargetColumn) -> bool:
+        """Whether a head that learnt this column can go on with `refitted`, the same column of another table."""
+        return self == refitted
+
+    def strata(self, table: Table) -> Tensor | None:
+        """Each row's class, if a random split should keep the classes' shares."""
+        return None
+
+    def encode(self, table: Table) -> Tensor:
+        """The labels, as the task takes them."""
+        raise NotImplementedError
+
+    def task(self) -> Task:
+        raise NotImplementedError

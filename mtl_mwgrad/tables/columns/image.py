@@ -1,0 +1,257 @@
+"""A column of photos, given by their paths."""
+
+from __future__ import annotations
+
+import hashlib
+import logging
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from mtl_mwgrad.data.image_files import Survey, opened, read_pixels
+from mtl_mwgrad.pretrained.hub import EncoderFiles, short_name
+from mtl_mwgrad.pretrained.image_backbone import image_encoder_files, preprocessing
+from mtl_mwgrad.tables.columns.category import Category
+from mtl_mwgrad.tables.columns.column import InputColumn
+from mtl_mwgrad.tables.columns.map import MAP_KINDS, working_size
+from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
+from mtl_mwgrad.tables.maps.files import upright_size
+from mtl_mwgrad.ticker import ticking
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Source = Path | Image.Image | None
+
+#: Smaller photos are enlarged to the area of a square with this side. An encoder's 224 costs four times as much.
+SMALLEST_SIDE = 112
+#: The sides are multiples of this, which is the stride of most encoders' last stage.
+STRIDE = 32
+_FILES_FOR_SIZE = 64
+IMAGE_NAME = re.compile(r"(?!\w\w+://).*\.(jpe?g|png|bmp|gif|tiff?|webp|avif|p[bgp]m)", re.IGNORECASE)
+#: Per table and column, its files' hashes. The split, the fitting and the encoding all need them.
+_HASHES: WeakKeyDictionary[Table, dict[str, list[bytes | None]]] = WeakKeyDictionary()
+
+
+class HashedFile(NamedTuple):
+    """A photo whose embedding is cached under `key`, and so must be made from the bytes that have this hash."""
+
+    path: Path
+    key: bytes | None
+
+    def read(self) -> bytes:
+        try:
+            content = self.path.read_bytes()
+        except OSError as error:
+            raise UnreadablePhoto(f"{self.path} cannot be read ({error.strerror}). Restore it.") from None
+        if _content_hash(content) != self.key:
+            raise ValueError(f"{self.path} changed while the photos were being read. Run again once they stay put.")
+        return content
+
+
+@dataclass(frozen=True)
+class Photo(PretrainedColumn):
+    """
+    Args:
+        size: The height and width that each photo is resized to, whole.
+        is_bicubic: Whether that is done bicubically, as for the encoder's training, and not bilinearly.
+        value_range: The values that are black and white in 16-bit and float files.
+        background: The grey level behind transparent pixels.
+    """
+
+    kind = "image"
+    extra, library, backbone = "photos", "timm", "ImageBackbone"
+    default_encoder = "timm/resnet18.a1_in1k"
+
+    size: tuple[int, ...] = ()
+    is_bicubic: bool = False
+    value_range: tuple[float, ...] | None = None
+    background: int = 0
+
+    @classmethod
+    def find(cls, encoder: str, fingerprint: str | None = None) -> EncoderFiles:
+        return image_encoder_files(encoder, fingerprint)
+
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        cells = table.text(name)
+        return bool(cells.where(IMAGE_NAME.fullmatch).sum() > (~cells.missing).sum() / 2)
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
+        sources = cls(name)._located(table)
+        if not cls.is_required(name, choices) and not any(map(_exists, sources)):
+            message = "The column %r is not read as photos, since none of its files exists (such as %s)."
+            log.warning(message, name, next(filter(None, sources)))
+            return Category.detect(table, name, choices)
+        cls(name).paths(table)  # before any download
+        return super().detect(table, name, choices)
+
+    def describe(self) -> str:
+        return f"{super().describe()[:-1]}, {self.size[1]} × {self.size[0]} pixels)"
+
+    def paths(self, table: Table) -> list[Source]:
+        """None where a row has no photo. In Python a cell may also hold a PIL image."""
+        sources = self._located(table)
+        if (absent := np.array([source is not None and not _exists(source) for source in sources])).any():
+            table.refuse(self.name, absent, f"is not a file. Relative paths start at {_folder(table).resolve()}.")
+        return sources
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return np.array([int.from_bytes((key or b"")[:8], "little") for key in self.contents(table)[0]], np.uint64)
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Photo:
+        survey, settings = Survey(), preprocessing(self.files)
+
+        def add(source: Source) -> None:
+            with opened(source) as image:
+                survey.add(image)
+
+        self._each(table, add, np.flatnonzero(train))
+        has_maps = any(kind in MAP_KINDS for kind in choices.targets.values())
+        column = replace(
+            self,
+            size=working_size(table, choices) if has_maps else self._working_size(table, train, choices.photo_size),
+            is_bicubic=settings.interpolation == "bicubic",
+            value_range=tuple(survey.value_range) if survey.value_range else None,
+            background=survey.background,
+        )
+        return PretrainedColumn.fitted(column, table, train, choices)
+
+    def reading(self) -> str:
+        return "-".join(map(str, [*self.size, int(self.is_bicubic), self.background, *(self.value_range or ())]))
+
+    def contents(self, table: Table) -> tuple[list[bytes | None], list[Any]]:
+        hashes = _HASHES.setdefault(table, {})
+        if self.name not in hashes:
+            hashes[self.name] = self._each(table, _content_hash)
+        cells = zip(self.paths(table), hashes[self.name], strict=True)
+        return hashes[self.name], [HashedFile(cell, key) if isinstance(cell, Path) else cell for cell, key in cells]
+
+    def embedded(self, table: Table) -> np.ndarray:
+        try:
+            return super().embedded(table)
+        except UnreadablePhoto:
+            self.sources(table)  # names the row
+            raise
+
+    def sources(self, table: Table) -> list[Source]:
+        self._each(table, lambda source: self._pixels(source).shape)
+        return self.paths(table)
+
+    def batch(self, cells: Sequence[Source | HashedFile]) -> Tensor:
+        """(B, 3, H, W): uint8, or with a `value_range` floats in 0..1. A missing photo is plain grey."""
+        return torch.from_numpy(np.stack([self._pixels(source) for source in cells])).permute(0, 3, 1, 2)
+
+    def augmented(self, batch: Tensor, seeds: Sequence[int]) -> Tensor:
+        """A mirror image and a slight crop. The colours stay, since a target may be about them."""
+        from torchvision.transforms import v2
+
+        aspect = self.size[1] / self.size[0]
+        crop = v2.RandomResizedCrop(self.size, scale=(0.8, 1), ratio=(0.9 * aspect, 1.1 * aspect))
+        change, photos = v2.Compose([crop, v2.RandomHorizontalFlip()]), []
+        with torch.random.fork_rng(devices=[]):  # torchvision draws from the global generator
+            for photo, seed in zip(batch, seeds, strict=True):
+                torch.default_generator.manual_seed(seed)
+                photos.append(change(photo))
+        return torch.stack(photos)
+
+    def example(self, count: int) -> Tensor:
+        return torch.zeros(count, 3, *self.size)
+
+    def input_description(self) -> str:
+        pixels = f"RGB pixels in 0..1, resized whole to {self.size[1]} × {self.size[0]}"
+        if self.is_finetuned:
+            return f"{self.name} as {pixels}"
+        return f"{self.name} as the output of ImageBackbone({short_name(self.encoder)!r}) on {pixels}"
+
+    def _located(self, table: Table) -> list[Source]:
+        folder = _folder(table)
+
+        def located(cell: Any) -> Source:
+            return (
+                cell
+                if isinstance(cell, Image.Image)
+                else folder / os.path.expanduser(str(cell).strip().replace("\\", "/"))
+            )
+
+        cells = zip(table.column(self.name), table.missing(self.name), strict=True)
+        return [None if is_missing else located(cell) for cell, is_missing in cells]
+
+    def _each(self, table: Table, read: Callable[[Any], T], rows: np.ndarray | None = None) -> list[T | None]:
+        """What `read` gives for the photo of each of the `rows`, or None. An error names the cell."""
+        sources, results = self.paths(table), []
+        rows = np.arange(len(table)) if rows is None else rows
+        for index in ticking(len(rows), f"Reading the photos of {self.name}"):
+            try:
+                results.append(None if sources[rows[index]] is None else read(sources[rows[index]]))
+            except (ValueError, OSError) as error:
+                raise ValueError(
+                    f"{table}, row {table.frame.index[rows[index]]}, column {self.name!r}: {error}"
+                ) from None
+        return results
+
+    def _pixels(self, cell: Source | HashedFile) -> np.ndarray:
+        source, content = (cell.path, cell.read()) if isinstance(cell, HashedFile) else (cell, None)
+        (height, width), value_range = self.size, self.value_range and list(self.value_range)
+        resample = Image.Resampling.BICUBIC if self.is_bicubic else Image.Resampling.BILINEAR
+        try:
+            with opened(Image.new("L", (1, 1), 128) if source is None else source, content) as image:
+                if isinstance(source, Path):  # a large JPEG decodes much faster at a fraction of its size
+                    image.draft(None, (2 * max(self.size),) * 2)
+                return read_pixels(image, 3, (height, width), value_range or None, self.background, resample)
+        except ValueError as error:
+            raise UnreadablePhoto(str(error)) from None
+
+    def _working_size(self, table: Table, train: np.ndarray, longer_side: int | None) -> tuple[int, ...]:
+        """The photos' typical proportions, at their own size as far as the encoder has a use for it."""
+        settings = preprocessing(self.files)
+        if not settings.takes_any_size:
+            if longer_side not in (None, max(settings.size)):
+                raise ValueError(f"{short_name(self.encoder)} takes one size of photo only. Leave out `photo_size`.")
+            return settings.size
+        rows = np.flatnonzero(train & ~table.missing(self.name))
+        sizes = self._each(table, _size, rows[:: len(rows) // _FILES_FOR_SIZE + 1])
+        typical = np.median(np.array(sizes or [settings.size]), 0)
+        area = min(max(typical.prod(), SMALLEST_SIDE**2), math.prod(settings.size))
+        scale = longer_side / typical.max() if longer_side else (area / typical.prod()) ** 0.5
+        return tuple(STRIDE * max(round(side * scale / STRIDE), 1) for side in typical.tolist())
+
+
+class UnreadablePhoto(ValueError):
+    """It names the file, and not yet the table's row."""
+
+
+def _folder(table: Table) -> Path:
+    return table.path.parent if table.path else Path()
+
+
+def _exists(source: Source) -> bool:
+    return isinstance(source, Image.Image) or (source is not None and os.path.isfile(source))
+
+
+def _size(source: Path | Image.Image) -> tuple[int, ...]:
+    return upright_size(source) if isinstance(source, Path) else source.size[::-1]
+
+
+def _content_hash(source: Path | bytes | Image.Image) -> bytes:
+    if not isinstance(source, Image.Image):
+        content = source.read_bytes() if isinstance(source, Path) else source
+    else:
+        about = source.mode, source.size, source.getpalette(), source.info.get("transparency"), dict(source.getexif())
+        content = repr(about).encode() + source.tobytes()
+    return hashlib.sha256(content).digest()[:16]

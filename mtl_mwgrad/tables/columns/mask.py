@@ -1,0 +1,200 @@
+"""A target column of segmentation masks."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value, working_size
+from mtl_mwgrad.tables.maps.files import read_map, read_palette
+from mtl_mwgrad.tasks.dense import Segmentation
+from mtl_mwgrad.tasks.task import MISSING, Task
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+#: A pixel's code is its stored number. For a colour that is no grey, it is COLOUR + 0xRRGGBB.
+COLOUR = 2**32
+MOST_CLASSES = 256
+#: A rarer class gets no higher weight in the loss than one with this share of the pixels.
+RAREST_SHARE = 1e-3
+_BLURRED = "Masks that were smoothed or compressed look like that: save them with one value for each class"
+
+
+@dataclass(frozen=True)
+class MaskTarget(MapTarget):
+    """
+    Args:
+        codes: The code of each class, in the order of the task's classes.
+        colours: Each class's colour as 0xRRGGBB, if the masks have a palette. Predicted masks get it too.
+        shares: Each class's share of the labelled training pixels.
+    """
+
+    kind = "segmentation"
+    codes: tuple[int, ...] = ()
+    colours: tuple[int, ...] | None = None
+    shares: tuple[float, ...] | None = None
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MaskTarget:
+        """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
+        column = cls(name, working_size(table, choices), ignored_value(name, choices))
+        counts, palette = column._survey(table)
+        if column.ignore_index is None:
+            of_task = task.ignore_index if isinstance(task, Segmentation) and task.ignore_index >= 0 else None
+            column = replace(column, ignore_index=255 if of_task is None and _255_is_void(counts) else of_task)
+        if task is not None and task.classes:
+            codes = _codes_named([str(class_name) for class_name in task.classes])
+        else:
+            codes = tuple(sorted(code for code in counts if not column._is_ignored(code)))
+            column._require_classes(table, codes, counts)
+        colours = tuple(palette.get(code, 0) for code in codes) if palette else None
+        return replace(column, codes=codes, colours=colours)
+
+    @property
+    def classes(self) -> list[str]:
+        return [_name_of(code) for code in self.codes]
+
+    def describe(self) -> str:
+        unlabelled = "" if self.ignore_index is None else f"; {self.ignore_index} is unlabelled"
+        classes = f"{len(self.codes)} classes: {listed(self.classes, 12)}"
+        return f"{self.name} ({classes}{unlabelled}; at {self.size[1]} × {self.size[0]} pixels)"
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> MaskTarget:
+        counts, _ = self._survey(table, train)
+        if not (total := sum(counts[code] for code in self.codes)):
+            raise ValueError(f"{table}, column {self.name!r}: no training pixel has a label. Check `ignore_index`.")
+        return replace(self, shares=tuple(float(f"{counts[code] / total:.3g}") for code in self.codes))
+
+    def suits(self, refitted: TargetColumn) -> bool:
+        return isinstance(refitted, MaskTarget) and replace(refitted, shares=self.shares, colours=self.colours) == self
+
+    def task(self) -> Task:
+        """A class weighs in by the inverse root of its share. Without that, thin and rare things are hardly learnt."""
+        weights = None
+        if self.shares is not None:
+            factors = np.maximum(self.shares, RAREST_SHARE) ** -(1 / 3)
+            weights = [float(f"{factor:.3g}") for factor in factors / (factors @ self.shares)]
+        return Segmentation(len(self.codes), self.classes, class_weights=weights)
+
+    def labels(self, stored: np.ndarray) -> Tensor:
+        codes = _codes_in(stored)
+        found, places = np.unique(codes, return_inverse=True)
+        return torch.tensor([self._class_of(code) for code in found.tolist()])[places.reshape(codes.shape)]
+
+    def unlabelled(self, size: tuple[int, ...]) -> Tensor:
+        return torch.full(size, MISSING)
+
+    def check(self, path: Path) -> None:
+        for code in _contents(path).counts:
+            self._class_of(code)
+
+    def _class_of(self, code: int) -> int:
+        if self._is_ignored(code):
+            return MISSING
+        if code not in self.codes:
+            raise ValueError(
+                f"it holds {_name_of(code)}, which is none of the model's classes ({listed(self.classes, 12)}). "
+                "Correct the mask, or give that value as `ignore_index`"
+            )
+        return self.codes.index(code)
+
+    def _is_ignored(self, code: int) -> bool:
+        ignored = self.ignore_index
+        return code < 0 or (ignored is not None and code in (ignored, COLOUR + ignored if ignored > 255 else -1))
+
+    def _survey(self, table: Table, rows: np.ndarray | None = None) -> tuple[Counter[int], dict[int, int]]:
+        """How many pixels have each code, and the palette's colour for it. The files must agree on what codes mean."""
+        counts: Counter[int] = Counter()
+        palette: dict[int, int] = {}
+        has_numbers = has_colours = False
+        for row, path in self.files(table, rows):
+            with self.naming_the_cell(table, row):
+                contents = _contents(path)
+                counts.update(contents.counts)
+                has_numbers |= not contents.is_rgb and max(contents.counts) > 0
+                has_colours |= max(contents.counts) >= COLOUR
+                if has_numbers and has_colours:
+                    raise ValueError("some masks hold colours, and others class numbers. Save them all in one way")
+                for code, colour in contents.palette.items():
+                    if palette.setdefault(code, colour) != colour:
+                        raise ValueError(
+                            f"its palette gives the index {code} another colour than an earlier mask's does. Save "
+                            "all masks in RGB if the colours are the classes, or in grey if the indices are"
+                        )
+        return counts, palette
+
+    def _require_classes(self, table: Table, codes: tuple[int, ...], counts: Counter[int]) -> None:
+        where, names = f"{table}, column {self.name!r}", listed(map(_name_of, codes))
+        if len(codes) < 2:
+            cure = "Leave out `ignore_index` if that value is a class" if len(counts) > 1 else "Check the files"
+            raise ValueError(f"{where}: segmentation needs at least two classes, and the masks have {names}. {cure}.")
+        is_black_and_white = 255 in codes and counts[0] + counts[255] > counts.total() / 2
+        if len(codes) > (16 if is_black_and_white else MOST_CLASSES):
+            raise ValueError(
+                f"{where}: the masks have {len(codes):,} different values ({names}). {_BLURRED}. If the values are "
+                "measurements, make the target a dense_regression."
+            )
+
+
+class _Contents(NamedTuple):
+    counts: dict[int, int]  # the pixels with each code
+    palette: dict[int, int]
+    is_rgb: bool
+
+
+def _contents(path: Path) -> _Contents:
+    status = path.stat()
+    return _cached_contents(path.absolute(), status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=2**14)  # detecting, fitting and checking all need these
+def _cached_contents(path: Path, modified: int, size: int) -> _Contents:
+    stored, colours = read_map(path), read_palette(path)
+    codes, counts = (found.tolist() for found in np.unique(_codes_in(stored), return_counts=True))
+    if len(codes) > MOST_CLASSES + 1:
+        raise ValueError(f"it has {len(codes):,} different values. {_BLURRED}, or make the target a dense_regression")
+    palette = {code: colours[code] for code in codes if code < len(colours)} if colours else {}
+    return _Contents(dict(zip(codes, counts, strict=True)), palette, stored.ndim == 3)
+
+
+def _codes_in(stored: np.ndarray) -> np.ndarray:
+    """(H, W) of int64, with a negative code where a pixel is NaN."""
+    if stored.ndim == 3:
+        if stored.shape[2] != 3 or stored.dtype != np.uint8:
+            raise ValueError(f"it has {stored.shape[2]} channels of {stored.dtype}. Save each pixel's class number")
+        red, green, blue = np.moveaxis(stored.astype(np.int64), 2, 0)
+        return np.where((red == green) & (green == blue), red, COLOUR + (red << 16 | green << 8 | blue))
+    if stored.dtype.kind == "f":
+        stored = np.where(np.isfinite(stored), stored, MISSING)
+        if (stored % 1).any():
+            raise ValueError("it holds fractions. Save each pixel's class number, or make it a dense_regression")
+    return stored.astype(np.int64)
+
+
+def _255_is_void(counts: Counter[int]) -> bool:
+    """By convention 255 is unlabelled beside small class numbers. Beside 0 alone, or other greys, it is a class."""
+    others = [code for code in counts if code != 255 and code >= 0]
+    return 255 in counts and len(others) >= 2 and max(others) < min(2 * len(others) + 32, 240)
+
+
+def _name_of(code: int) -> str:
+    return f"#{code - COLOUR:06x}" if code >= COLOUR else str(code)
+
+
+def _codes_named(classes: list[str]) -> tuple[int, ...]:
+    """Classes that are not named after stored values, as `road` is not, are numbered from 0."""
+    if not all(re.fullmatch(r"[0-9]+|#[0-9a-f]{6}", name) for name in classes):
+        return tuple(range(len(classes)))
+    return tuple(COLOUR + int(name[1:], 16) if name[0] == "#" else int(name) for name in classes)

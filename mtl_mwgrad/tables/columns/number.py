@@ -1,0 +1,118 @@
+"""A column of numbers."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
+from mtl_mwgrad.tables.columns.keys import number_keys
+from mtl_mwgrad.tables.columns.spelling import commonest_unit, free_form_cells, is_mostly_numbers
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+#: In a smaller table, values that are all different are no sign of an identifier.
+FEWEST_ROWS_FOR_IDENTIFIERS = 50
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*)|.*[a-z]I[dD]")
+
+
+@dataclass(frozen=True)
+class Number(InputColumn):
+    """
+    Args:
+        centre, scale, flagged, seen: As in a `NumberSlot`.
+        unit: The currency or unit that a cell may have, such as $ or kg.
+        decimal: The decimal mark in training. It reads a later 1,250 if nothing else in that file shows the mark.
+        decimal_varies: The training file's columns had different marks, so other columns say nothing of this one's.
+    """
+
+    kind = "number"
+    centre: float = 0.0
+    scale: float = 1.0
+    flagged: bool = False
+    seen: tuple[float, float] | None = None
+    unit: str = ""
+    decimal: str | None = None
+    decimal_varies: bool = False
+
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        """Most cells are numbers. The others are taken for mistakes, which `values` refuses with the cure."""
+        return table.is_typed(name) or (is_mostly_numbers(table, name) and not free_form_cells(table, name).any())
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> Number:
+        if table.is_typed(name):
+            return cls(name)
+        unit = commonest_unit(table, name)
+        return cls(name, unit=unit, decimal=table.decimal_mark(name), decimal_varies=len(table.marks_in_file) > 1)
+
+    def describe(self) -> str:
+        return f"{self.name} (in {self.unit})" if self.unit else self.name
+
+    def values(self, table: Table) -> np.ndarray:
+        """float64, with NaN where a cell is missing."""
+        return table.numbers(self.name, self.unit, self.decimal, self.decimal_varies)
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return number_keys(self.values(table))
+
+    def times(self, table: Table) -> np.ndarray:
+        return self.values(table)
+
+    def identifies_rows(self, table: Table) -> bool:
+        """Whole numbers that count the rows, or that are called an ID and are mostly different."""
+        values = self.values(table)[~table.missing(self.name)]
+        if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or self.unit or (values != values.round()).any():
+            return False
+        is_called_id = bool(_IDENTIFIER_NAME.fullmatch(self.name))
+        if not (is_called_id or (values.min() in (0, 1) and np.ptp(values) == len(table) - 1 == len(values) - 1)):
+            return False
+        different = table.column(self.name)[~table.missing(self.name)].nunique()  # float64 rounds a long ID
+        return different >= len(values) * (0.5 if is_called_id else 1)
+
+    def is_constant(self, table: Table, train: np.ndarray) -> bool:
+        values = self.values(table)[train]
+        if (missing := np.isnan(values)).any():  # where it is missing may still tell something
+            return bool(missing.all())
+        return not np.ptp(values) or _is_lost_in_float32(*_centre_and_scale(values, to_steps=True))
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Number:
+        values = self.values(table)[train]
+        known = values[~np.isnan(values)]
+        if not len(known):
+            raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
+        centre, scale = _centre_and_scale(known, choices.scales_to_steps)
+        if np.abs(known).max() < 1e-30:
+            centre, scale = 0.0, 1.0
+        if _is_lost_in_float32(centre, scale) or scale > 1e30:
+            raise ValueError(
+                f"{table}, column {self.name!r}: float32 cannot tell its values apart. Shift or rescale them."
+            )
+        seen = float(known.min()), float(known.max())
+        return replace(self, centre=centre, scale=scale, flagged=len(known) < len(values), seen=seen)
+
+    def slots(self) -> list[Slot]:
+        return [NumberSlot(self.name, self.centre, self.scale, self.flagged, self.seen)]
+
+    def encode(self, table: Table) -> np.ndarray:
+        return self.values(table)[:, None]
+
+
+def _centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
+    """By quantiles, which outliers do not move. For a normal column they give its mean and standard deviation."""
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0
+    if to_steps and np.ptp(values):  # or the rare 1 in a column of zeros would be a huge input
+        steps = np.diff(np.sort(values))
+        scale = max(scale, steps[steps > 0].min())
+    return float(centre), float(scale)
+
+
+def _is_lost_in_float32(centre: float, scale: float) -> bool:
+    return scale < max(1e-6 * abs(centre), 1e-30)

@@ -1,0 +1,76 @@
+"""Telling a column of numbers with mistakes in it from a column of codes or of free-form entries."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtl_mwgrad.tables.reading.numbers import is_known_unit
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
+
+#: Up to this share of a column's cells, those that are not of its kind are taken for mistakes.
+MISTAKES = 0.05
+#: Numbers written in this many further ways are free-form entries, which no single correction would cure.
+FREE_FORMS = 3
+_BARE_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
+
+
+def is_bare_number(word: str) -> bool:
+    return bool(_BARE_NUMBER.fullmatch(word))
+
+
+def begins_with_bare_numbers(cells: Cells) -> bool:
+    """A quick look, which saves trying every column of numbers as dates and durations."""
+    return all(map(is_bare_number, cells.words[:20]))
+
+
+def is_mostly(cells: Cells, fit: np.ndarray) -> bool:
+    """Whether the words that do not `fit` a kind are few enough to be mistakes, or may stand for missing values."""
+    counts = cells.counts()
+    mistakes = sum(counts[place] for place in np.flatnonzero(~fit) if re.search("[0-9]", cells.words[place]))
+    return bool(counts[fit].sum() > counts.sum() / 2 and mistakes <= max(1, MISTAKES * counts.sum()))
+
+
+def is_mostly_numbers(table: Table, name: str) -> bool:
+    """An unknown word after the number is a unit only if nearly all cells have it: 3 rooms, but not 1 poor, 2 fair."""
+    cells, readings = table.readings(name)
+    counts, unit = cells.counts(~table.missing(name)), commonest_unit(table, name)
+    units = {"", *filter(is_known_unit, set(readings.units))}
+    has_unit = readings.units == unit
+    if counts[has_unit].sum() >= (1 - MISTAKES) * counts[readings.units != ""].sum() and has_unit.sum() > 1:
+        units.add(unit)
+    are_numbers = readings.are_numbers & np.array([unit in units for unit in readings.units], bool)
+    return bool(counts[are_numbers].sum() >= counts.sum() / 2)
+
+
+def commonest_unit(table: Table, name: str) -> str:
+    """An empty string if most numbers have none. A zero is often written without its unit, so it does not count."""
+    cells, readings = table.readings(name)
+    counts = cells.counts(~table.missing(name)) * readings.are_numbers
+    has_unit, rows = readings.units != "", Counter[str]()
+    rows[""] = counts[~has_unit & (readings.values != 0).all(0)].sum()
+    for unit, count in zip(readings.units[has_unit], counts[has_unit].tolist(), strict=True):
+        rows[unit] += count
+    return rows.most_common(1)[0][0]
+
+
+def free_form_cells(table: Table, name: str) -> np.ndarray:
+    """The cells that write a number in another way than the column's, if they are too many and varied for mistakes.
+
+    Words without digits do not count: they may stand for missing values, and `missing_values` cures that.
+    """
+    cells, readings = table.readings(name)
+    counts, unit = cells.counts(~table.missing(name)), commonest_unit(table, name)
+    is_odd = (~readings.are_numbers | (readings.units != unit)) & (counts > 0)
+    forms = set()
+    for place in np.flatnonzero(is_odd):
+        form = re.sub(r"[0-9][0-9.,]*", "0", cells.words[place])
+        is_odd[place] = "0" in form
+        if is_odd[place]:
+            forms.add(readings.units[place] if readings.are_numbers[place] else form)
+    return cells.spread(is_odd & (len(forms) >= FREE_FORMS and counts[is_odd].sum() > MISTAKES * counts.sum()), False)

@@ -1,0 +1,94 @@
+"""A target column of maps with numbers at each pixel, such as depths or surface normals."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value, working_size
+from mtl_mwgrad.tables.maps.files import read_map
+from mtl_mwgrad.tasks.dense import DenseRegression
+from mtl_mwgrad.tasks.target_scale import is_another_scale
+from mtl_mwgrad.tasks.task import Task
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+log = logging.getLogger(__name__)
+
+_FILES_FOR_SCALE = 256
+
+
+@dataclass(frozen=True)
+class ValueMapTarget(MapTarget):
+    """Values keep the units that they are stored in. `mean` and `std` are per channel, from the training rows."""
+
+    kind = "dense_regression"
+    channels: int = 1
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ValueMapTarget:
+        column = cls(name, working_size(table, choices), ignored_value(name, choices))
+        if isinstance(task, DenseRegression):
+            return replace(column, channels=task.channels)
+        for row, path in column.files(table)[:1]:
+            with column.naming_the_cell(table, row):
+                column = replace(column, channels=np.atleast_3d(read_map(path)).shape[2])
+        return column
+
+    def describe(self) -> str:
+        channels = f"{self.channels} channels; " if self.channels > 1 else ""
+        unlabelled = "" if self.ignore_index is None else f"{self.ignore_index} is unlabelled; "
+        return f"{self.name} ({channels}{unlabelled}at {self.size[1]} × {self.size[0]} pixels)"
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ValueMapTarget:
+        files, samples = self.files(table, train), []
+        for row, path in files[:: len(files) // _FILES_FOR_SCALE + 1]:
+            with self.naming_the_cell(table, row):
+                pixels = self.labels(read_map(path)).reshape(self.channels, -1).numpy()
+            pixels = pixels[:, ~np.isnan(pixels).all(0)]
+            samples.append(pixels[:, :: pixels.shape[1] // 4096 + 1].astype(np.float64))
+        values = np.concatenate(samples, 1)
+        if np.isnan(values).all(1).any():
+            raise ValueError(f"{table}, column {self.name!r}: no training pixel has a label. Check `ignore_index`.")
+        if self.ignore_index is None and (zeros := (values == 0).all(0).mean()) > 0.01:
+            message = "%s: %.0f%% of the pixels are 0. If that means unmeasured, set `ignore_index` to {%s: 0}."
+            log.warning(message, self.name, 100 * zeros, self.name)
+        std = tuple(deviation or 1.0 for deviation in np.nanstd(values, 1).tolist())
+        return replace(self, mean=tuple(np.nanmean(values, 1).tolist()), std=std)
+
+    def suits(self, refitted: TargetColumn) -> bool:
+        if not isinstance(refitted, ValueMapTarget) or replace(refitted, mean=self.mean, std=self.std) != self:
+            return False
+        before, now = (list(zip(column.mean or (), column.std or (), strict=True)) for column in (self, refitted))
+        return len(before) == len(now) and not any(map(is_another_scale, before, now))
+
+    def task(self) -> Task:
+        mean, std = (list(values) if values else None for values in (self.mean, self.std))
+        return DenseRegression(self.channels, mean, std)
+
+    def labels(self, stored: np.ndarray) -> Tensor:
+        stored = np.atleast_3d(stored)
+        if stored.shape[2] != self.channels:
+            raise ValueError(f"it has {stored.shape[2]} channels, and the target {self.channels}. Save all maps alike")
+        values = torch.from_numpy(np.moveaxis(stored, 2, 0).astype(np.float32))
+        missing = ~values.isfinite()
+        if self.ignore_index is not None:
+            missing |= (values == self.ignore_index).all(0)
+        return values.masked_fill(missing, torch.nan).squeeze(0)
+
+    def unlabelled(self, size: tuple[int, ...]) -> Tensor:
+        return torch.full((self.channels, *size), torch.nan).squeeze(0)
+
+    def check(self, path: Path) -> None:
+        self.labels(read_map(path))

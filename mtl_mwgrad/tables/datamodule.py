@@ -1,0 +1,357 @@
+"""The DataModule of a table."""
+
+import multiprocessing
+import os
+import sys
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import suggested_max_num_workers
+from torch import nn
+from torch.utils.data import DataLoader
+
+from mtl_mwgrad.checkpoints.formats import upgraded_table_state
+from mtl_mwgrad.checkpoints.trust import vetted
+from mtl_mwgrad.checks import require_choice, require_count, require_extra
+from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
+from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.tables.columns.image import Photo
+from mtl_mwgrad.tables.columns.kinds import INPUT_KINDS, TARGET_KINDS
+from mtl_mwgrad.tables.columns.number_target import NumberTarget
+from mtl_mwgrad.tables.columns.pixels import Pixels
+from mtl_mwgrad.tables.encoder import TableEncoder, encoder_for
+from mtl_mwgrad.tables.inheritance import Inheritance
+from mtl_mwgrad.tables.reading.names import column_name
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain
+from mtl_mwgrad.tables.splits.rules import PARTS, TRAIN, SplitRule
+from mtl_mwgrad.tables.streaming import StreamedRows
+from mtl_mwgrad.tasks.task import Task
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mtl_mwgrad.tables.preparation import PreparedTable
+
+    Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+else:
+    Source = str  # what the command line can give; pandas may be absent
+
+
+class InMemoryTable:
+    """Holds a DataFrame out of sight of checkpoints, which store every argument that they can describe."""
+
+    def __init__(self, rows: "pd.DataFrame") -> None:
+        import pandas as pd
+
+        if not isinstance(rows, pd.DataFrame):
+            raise ValueError(f"path must be a file's path or a pandas DataFrame, not a {type(rows).__name__}.")
+        self.frame = rows.copy()  # it is read later, and perhaps twice
+
+    def __str__(self) -> str:
+        return "This DataFrame"
+
+
+@shipped
+class TableDataModule(BatchedDataModule):
+    """A CSV, TSV, Parquet or .xlsx file, or a DataFrame. What is fitted on its training rows goes into the checkpoint.
+
+    Args:
+        path: The file, which may be compressed. In Python also a DataFrame.
+        targets: Per target column, or pattern such as NR-*, its kind: classification, binary or regression. Or, if
+            its cells are paths of maps, segmentation or dense_regression.
+        inputs: The input columns or patterns. By default all others.
+        categorical: Columns or patterns to take as categories whatever they look like, such as postcodes.
+        image_column: A column of image paths, relative to the file, to take as the only input.
+        image_size: Side of the square that the images are resized to.
+        image_channels: 1 for grey, 3 for colour.
+        split_column: A column that says train, val or test. By default the rows are split at random.
+        val_fraction: The share of the rows for validation in a random split.
+        test_fraction: The share for testing.
+        split_seed: Seeds the random split. It is apart from the run's seed, so that runs compare.
+        encoding: The file's encoding, such as cp1250, if it is none of UTF-8, UTF-16 and Windows-1252.
+        decimal: The decimal mark, if the file does not show it.
+        missing_values: The spellings of a missing value, in place of the usual ones.
+        batch_size: Examples per device and step. By default a 16th of the rows, from 8 to 256.
+        num_workers: Loader processes. By default none, or up to 8 where photos stream from disk.
+        ignore: Columns or patterns to leave out, such as identifiers.
+        stratify: Give each part of a random split its share of every class.
+        group_column: A column, such as a patient or a site, whose rows stay in one part of the split.
+        columns: Per column or pattern, its kind, where detection is wrong: number, category, date, duration, text
+            or image. For dates in doubt: date:dmy, date:mdy or date:ymd.
+        time_column: A column of dates or numbers. Validation and test are then the latest rows.
+        weight_column: A column that weighs the rows in losses and metrics.
+        positive: Per binary target, its positive class. By default yes, true or 1, and otherwise the rarer one.
+        log_targets: Targets to learn on a logarithmic scale. By default the recipe decides.
+        text_encoder: The hub name or folder of a transformers model. By default sentence-transformers/all-MiniLM-L6-v2.
+        image_encoder: The hub name or folder of a timm model. By default timm/resnet18.a1_in1k.
+        finetune: Hand text and photos to the model's backbone, in place of their embeddings. The recipe sets it.
+        max_tokens: The most tokens of a text that its encoder reads.
+        photo_size: The longer side that photos are resized to. By default their own, within what suits the encoder.
+        ignore_index: The value that marks a mask's pixel as unlabelled, or such a value per target.
+        map_size: The longer side at which the model sees masks, maps and their photos.
+    """
+
+    settings_of_any_size = (
+        *("path", "targets", "inputs", "categorical", "ignore", "columns"),
+        *("positive", "log_targets", "ignore_index", "missing_values"),
+    )
+
+    def __init__(
+        self,
+        path: Source,
+        targets: dict[str, str],
+        inputs: list[str] | None = None,
+        categorical: list[str] | None = None,
+        image_column: str | None = None,
+        image_size: int = 64,
+        image_channels: int = 3,
+        split_column: str | None = None,
+        val_fraction: float = 0.1,
+        test_fraction: float = 0.2,
+        split_seed: int = 0,
+        encoding: str | None = None,
+        decimal: Literal[".", ","] | None = None,
+        missing_values: list[str | int | float] | None = None,
+        batch_size: int | None = None,
+        num_workers: int | None = None,
+        ignore: list[str] | None = None,
+        stratify: bool = True,
+        group_column: str | None = None,
+        columns: dict[str, str] | None = None,
+        time_column: str | None = None,
+        weight_column: str | None = None,
+        positive: dict[str, str | int | bool] | None = None,
+        log_targets: list[str] | None = None,
+        text_encoder: str | None = None,
+        image_encoder: str | None = None,
+        finetune: bool = False,
+        max_tokens: int = 256,
+        photo_size: int | None = None,
+        ignore_index: int | dict[str, int] | None = None,
+        map_size: int | None = None,
+    ) -> None:
+        super().__init__(batch_size, num_workers)
+        require_extra("tables", "pandas", "pyarrow")
+        self.path = absolute(path) if isinstance(path, str | os.PathLike) else InMemoryTable(path)
+        for argument, value in {"inputs": inputs, "categorical": categorical, "ignore": ignore}.items():
+            if isinstance(value, str):
+                raise ValueError(f"{argument} must be a list, as in [{value!r}].")
+        self.targets, self.columns, self.positive = map(_as_text, (targets, columns, positive))
+        self.inputs, self.categorical, self.ignore = map(_as_text, (inputs, categorical, ignore))
+        self.split_column, self.group_column, self.time_column = map(
+            _as_text, (split_column, group_column, time_column)
+        )
+        self.image_column, self.weight_column, self.log_targets = map(
+            _as_text, (image_column, weight_column, log_targets)
+        )
+        self.image_size, self.image_channels = image_size, image_channels
+        self.val_fraction, self.test_fraction = val_fraction, test_fraction
+        self.split_seed, self.stratify = split_seed, stratify
+        self.encoding, self.decimal = encoding, decimal
+        self.missing_values = _as_text(missing_values)
+        self.text_encoder, self.image_encoder = map(_absolute_if_folder, (text_encoder, image_encoder))
+        self.finetune, self.max_tokens, self.photo_size = finetune, max_tokens, photo_size
+        self.ignore_index = _as_text(ignore_index) if isinstance(ignore_index, Mapping) else ignore_index
+        self.map_size = map_size
+        self._given = Inheritance()
+        self._cache: PreparedTable | None = None
+        self._check_arguments()
+
+    @property
+    def source(self) -> "Path | pd.DataFrame":
+        return self.path.frame if isinstance(self.path, InMemoryTable) else Path(self.path)
+
+    @property
+    def schema(self) -> Schema:
+        return self._prepared().schema
+
+    @property
+    def split_record(self) -> Split | None:
+        """What a model has seen once it is trained on this table."""
+        return self._prepared().record or self._given.split
+
+    @property
+    def tasks(self) -> dict[str, Task]:
+        return self.schema.tasks()
+
+    @property
+    def encoder(self) -> TableEncoder | ImageEncoder:
+        return encoder_for(self.schema)
+
+    @property
+    def long_tailed_targets(self) -> list[str]:
+        """The targets that may be easier to learn on a logarithmic scale."""
+        return [c.name for c in self.schema.targets if isinstance(c, NumberTarget) and c.is_long_tailed]
+
+    def learn_on_log_scale(self, names: Collection[str]) -> None:
+        """Set `log_targets`, without reading the table again. Targets that a model has settled stay as they are."""
+        prepared, settled = self._prepared(), {*self._given.tasks, *(c.name for c in self._given.schema.targets)}
+        self.log_targets = list(names)
+        self._cache = prepared._replace(
+            schema=prepared.schema.with_targets(
+                column.scaled_to(
+                    prepared.rows.targets[column.name].numpy()[prepared.parts == TRAIN], column.name in names
+                )
+                if isinstance(column, NumberTarget) and column.name not in settled
+                else column
+                for column in prepared.schema.targets
+            )
+        )
+
+    def finetune_encoders(self) -> None:
+        """Set `finetune`. If the table has been read without it, it is read again."""
+        if not self.finetune:
+            self.finetune, self._cache = True, None
+
+    def adopt(self, encoder: nn.Module | None, tasks: Mapping[str, Task], split: Split | None = None) -> None:
+        """From now on, read the table as a model does: by its `encoder`, its `tasks` and its record of the `split`.
+
+        Targets that are not in `tasks` are fitted as usual, and so are the inputs without an `encoder`.
+        """
+        schema = self._given.schema if encoder is None else self._schema_of(encoder)
+        kept = {column.name: column for column in self._given.schema.targets if self._given.is_complete}
+        kept |= {column.name: column for column in schema.targets if column.name in tasks}
+        given = Inheritance(
+            schema.with_targets(kept.values()), split or self._given.split, tasks, self._given.is_complete
+        )
+        self._inherit(given)
+
+    def state_dict(self) -> dict[str, Any]:
+        split = self.split_record
+        return {"schema": self.schema.to_plain(), "split": split and split.to_plain()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not state_dict:
+            return
+        state = upgraded_table_state(state_dict, vars(self))
+        schema = Schema.from_plain(vetted(state["schema"], trust=False))
+        self._inherit(Inheritance(schema, state["split"] and split_from_plain(state["split"]), is_complete=True))
+
+    def prepare_data(self) -> None:
+        # A Trainer calls this before its model hands over a schema, without which a table to test on may be refused.
+        if self.trainer is None:
+            self._prepared()
+
+    def dataset(self, split: str) -> TensorRows | StreamedRows:
+        """`split` is train, val, test or all."""
+        prepared = self._prepared()
+        if split == "all":
+            return prepared.rows
+        if prepared.parts is None:
+            raise ValueError(
+                f"{self.path} is not the table that the model was trained on, and cannot be split as that was. "
+                "Restore the file, or evaluate every row of it with `--split all`."
+            )
+        rows = prepared.rows.subset(torch.from_numpy(np.flatnonzero(prepared.parts == PARTS.index(split))))
+        return replace(rows, seed=run_seed()) if isinstance(rows, StreamedRows) and split == "train" else rows
+
+    def all_dataloader(self) -> DataLoader:
+        from mtl_mwgrad.tables.splits.splitter import warn_of_seen_rows
+
+        prepared, seen = self._prepared(), self._given.split
+        if seen is not None:
+            if isinstance(seen, UnrecordedSplit) and prepared.record and prepared.record.is_whole:
+                seen = prepared.record  # this is the model's own table
+            warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.keys.rows), bool), "rows")
+        return self.loader(self.dataset("all"))
+
+    def _workers(self) -> int:
+        if not any(isinstance(column, Photo) for column in self.schema.finetuned):
+            return 0
+        # A worker that is not forked would run the user's script again.
+        can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+        return min(suggested_max_num_workers(self.trainer.num_devices if self.trainer else 1), 8) if can_fork else 0
+
+    def _inherit(self, given: Inheritance) -> None:
+        """The table is read again only if `given` changes what it would come to."""
+        if self._cache is not None and not _agree(given, self._cache, self._given.split):
+            self._cache = None
+        self._given = given
+
+    def _prepared(self) -> "PreparedTable":
+        from mtl_mwgrad.tables.preparation import prepare  # these need pandas
+        from mtl_mwgrad.tables.roles import ColumnArguments
+
+        if self._cache is None:
+            given = self._given
+            if self.missing_values is not None or not given.schema.inputs:
+                missing_values = None if self.missing_values is None else tuple(self.missing_values)
+                given = replace(given, schema=replace(given.schema, missing_values=missing_values))
+            rule = SplitRule(
+                self.val_fraction,
+                self.test_fraction,
+                self.split_seed,
+                self.split_column,
+                self.group_column,
+                self.time_column,
+            )
+            asked = ColumnArguments(**{field.name: getattr(self, field.name) for field in fields(ColumnArguments)})
+            table = given.schema.read_table(self.source, (), self.encoding, self.decimal, asked.names())
+            self._cache = prepare(table, asked.resolved(table, given), rule, self.stratify, given)
+        return self._cache
+
+    def _schema_of(self, encoder: nn.Module) -> Schema:
+        if self.image_column is None and isinstance(encoder, TableEncoder):
+            return encoder.schema
+        if self.image_column is not None and isinstance(encoder, ImageEncoder):
+            return replace(encoder.schema or Schema(), inputs=(Pixels.of(encoder, self.image_column),))
+        needed = "TableEncoder" if self.image_column is None else "ImageEncoder"
+        raise ValueError(
+            f"The model reads its inputs with {type(encoder).__name__}, and this table needs {needed}. "
+            "Set `image_column` for a model of images, and only then."
+        )
+
+    def _check_arguments(self) -> None:
+        if not self.targets:
+            raise ValueError("targets must name at least one column and its kind, as in {price: regression}.")
+        for name, kind in self.targets.items():
+            require_choice(f"The kind of the target {name!r}", kind, TARGET_KINDS)
+        for name, kind in (self.columns or {}).items():
+            require_choice(f"The kind of the column {name!r}", kind, INPUT_KINDS)
+        if self.inputs is not None and (self.image_column is not None or not self.inputs):
+            raise ValueError("Give either `inputs` with at least one column, or `image_column`, or neither.")
+        if self.time_column is not None and (self.split_column or self.group_column):
+            raise ValueError("`time_column` decides the split by itself. Leave out `split_column` and `group_column`.")
+        roles = [*self.targets, *(self.inputs or []), *filter(None, [self.image_column, self.split_column])]
+        for name in (name for name, count in Counter(map(column_name, roles)).items() if count > 1):
+            raise ValueError(f"The column {name!r} is named twice among targets, inputs and split. Give it one role.")
+        if not (min(self.val_fraction, self.test_fraction) >= 0 and self.val_fraction + self.test_fraction < 1):
+            raise ValueError("val_fraction and test_fraction must be at least 0, and sum to less than 1.")
+        require_choice("decimal", self.decimal or ".", (".", ","))
+        require_count(0, split_seed=self.split_seed)
+        require_count(4, max_tokens=self.max_tokens)
+        require_count(32, photo_size=self.photo_size)
+        if self.image_column is not None and (self.image_encoder or self.finetune):
+            raise ValueError("`image_column` takes no pretrained encoder. Name the photos in `inputs` instead.")
+
+
+def _agree(given: Inheritance, prepared: "PreparedTable", split_before: Split | None) -> bool:
+    schema, targets = prepared.schema, {column.name: column for column in prepared.schema.targets}
+    return (
+        (not given.schema.inputs or given.schema.with_targets(()) == schema.with_targets(()))
+        and all(targets.get(column.name, column) == column for column in given.schema.following(given.tasks).targets)
+        and schema.following(given.tasks) == schema
+        and given.split in (split_before, prepared.record)
+    )
+
+
+def _absolute_if_folder(encoder: str | os.PathLike[str] | None) -> str | None:
+    if encoder is None:
+        return None
+    return absolute(encoder) if os.path.isdir(absolute(encoder)) else os.fspath(encoder)
+
+
+def _as_text(names: Any) -> Any:
+    """A DataFrame's columns may have numbers as names, and here every name is text."""
+    if isinstance(names, Mapping):
+        return {str(name): value for name, value in names.items()}
+    if isinstance(names, Collection) and not isinstance(names, str):
+        return [str(name) for name in names]
+    return None if names is None else str(names)

@@ -1,0 +1,212 @@
+"""From a table's columns to a trunk's input."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.pretrained.joint_backbone import input_keys
+from mtl_mwgrad.tables.columns.category import Category
+from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
+from mtl_mwgrad.tables.columns.number import Number
+from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, joined
+
+log = logging.getLogger(__name__)
+
+#: A number is far outside training's if it is beyond their range by this share of that range.
+FAR = 0.25
+#: Scaled numbers are squeezed smoothly into ±BOUND, so that a gross outlier cannot dominate a batch.
+BOUND = 5.0
+
+
+class TableEncoder(nn.Module):
+    """`encode` turns cells into one number each; `forward`, which is part of the model, makes features of them.
+
+    A table gives its own as `data.encoder`. The arguments are for writing one by hand.
+
+    Args:
+        numeric: Per numeric column, its centre and scale.
+        categorical: Per categorical column, its categories.
+        flagged: The numeric columns that get a feature for "missing".
+        missing_values: The spellings of a missing value, if not the usual ones.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    flagged_at: Tensor
+    slots: Tensor  # (2, n): per one-hot feature, its place among the cells and its code
+
+    def __init__(
+        self,
+        numeric: dict[str, list[float]],
+        categorical: dict[str, list[str]],
+        flagged: list[str],
+        missing_values: list[str] | None = None,
+    ) -> None:
+        super().__init__()
+        numbers = [Number(name, centre, scale, name in flagged) for name, (centre, scale) in numeric.items()]
+        categories = [Category(name, tuple(words)) for name, words in categorical.items()]
+        self._lay_out(Schema((*numbers, *categories), (), None if missing_values is None else tuple(missing_values)))
+
+    @classmethod
+    def of(cls, schema: Schema) -> TableEncoder:
+        encoder = cls({}, {}, [])
+        encoder._lay_out(schema)
+        return encoder
+
+    def _lay_out(self, schema: Schema) -> None:
+        self.schema = schema
+        self.missing_values = None if schema.missing_values is None else list(schema.missing_values)
+        #: The table's columns that the model reads.
+        self.columns = list(dict.fromkeys(c.name for c in (*(column for column, _ in schema.slots), *schema.finetuned)))
+        numbers = [slot for _, slot in schema.slots if isinstance(slot, NumberSlot)]
+        categories = [slot for _, slot in schema.slots if isinstance(slot, CategorySlot)]
+        self.numeric = {slot.name: [slot.centre, slot.scale] for slot in numbers}
+        self.categorical = {slot.name: list(slot.categories) for slot in categories}
+        self.flagged = [slot.name for slot in numbers if slot.flagged]
+        flagged_at = [place for place, slot in enumerate(numbers) if slot.flagged]
+        slots = [
+            (place, code) for place, slot in enumerate(categories, len(numbers)) for code in range(len(slot.categories))
+        ]
+        buffers = {
+            "centre": torch.tensor([slot.centre for slot in numbers], dtype=torch.get_default_dtype()),
+            "scale": torch.tensor([slot.scale for slot in numbers], dtype=torch.get_default_dtype()),
+            "flagged_at": torch.tensor(flagged_at, dtype=torch.long),
+            "slots": torch.tensor(slots, dtype=torch.long).view(-1, 2).T.contiguous(),
+        }
+        for name, buffer in buffers.items():
+            self.register_buffer(name, buffer, persistent=False)
+
+    @property
+    def cell_features(self) -> int:
+        """The number of features that the slots become."""
+        return len(self.numeric) + len(self.flagged) + self.slots.shape[1]
+
+    @property
+    def trunk_arguments(self) -> dict[str, int]:
+        return {} if self.schema.finetuned else {"in_features": self.cell_features}
+
+    def example(self, count: int) -> Inputs:
+        cells, columns = torch.zeros(count, len(self.schema.slots)), self.schema.finetuned
+        return joined(columns, cells, [column.example(count) for column in columns]) if columns else cells
+
+    def input_description(self) -> dict[str, Any]:
+        """What an exported model takes. A column such as a date stands there as the values that are derived from it."""
+        names = [slot.name for _, slot in self.schema.slots]
+        about = {"columns": names, "categories": self.categorical, "schema": self.schema.to_plain()}
+        prepared = [column.input_description() for column in (*self.schema.embedded, *self.schema.finetuned)]
+        return about | ({"prepared": prepared} if prepared else {})
+
+    def forward(self, inputs: Inputs) -> Inputs:
+        """What is for the backbone to read passes unchanged."""
+        if isinstance(inputs, Tensor):
+            return inputs if self.schema.finetuned else self._features(inputs)
+        return {key: self._features(value) if key == "cells" else value for key, value in inputs.items()}
+
+    def _features(self, cells: Tensor) -> Tensor:
+        """`cells` (B, slots) holds the numbers, then each category's index, and NaN where either is unknown."""
+        dtype, features = self.centre.dtype, []
+        # Parts without columns are left out: they cost time, and exporters stumble over empty tensors.
+        if self.numeric:
+            scaled = (cells[:, : len(self.numeric)].to(dtype) - self.centre) / self.scale
+            scaled = scaled.nan_to_num(0).clamp(-1e6, 1e6)  # 0 is the training median
+            features.append(scaled / (1 + (scaled / BOUND).square()).sqrt())
+        if self.flagged:
+            features.append(cells.index_select(1, self.flagged_at).isnan().to(dtype))
+        if self.categorical:
+            features.append((cells.index_select(1, self.slots[0]) == self.slots[1]).to(dtype))
+        return torch.cat(features, 1)
+
+    def encode(self, raw: Any) -> Any:
+        """What `forward` takes, from a file, a DataFrame, a dict of columns, or a list of dicts.
+
+        A model of one column of text or photos also takes its cells alone. With a fine-tuned encoder the result is
+        `StreamedInputs`, whose `to(device)` reads the photos.
+        """
+        if self.schema.finetuned and (isinstance(raw, StreamedInputs) or _holds_tensors(raw, self._input_keys())):
+            return raw
+        if isinstance(raw, Tensor):
+            if raw.shape[1:] != (len(self.schema.slots),):
+                columns = listed(self.columns)
+                raise ValueError(f"Pass a DataFrame with the columns {columns}, not shape {tuple(raw.shape)}.")
+            return raw
+        table = self.schema.read_table(self._as_table(raw))
+        inputs = StreamedInputs.of(self.schema, table) if self.schema.finetuned else self.schema.encode_inputs(table)
+        self._warn_of_far_values(_cells(inputs))
+        return inputs
+
+    def _input_keys(self) -> list[str]:
+        return input_keys([column.kind for column in self.schema.finetuned])
+
+    def _as_table(self, raw: Any) -> Any:
+        """Bare texts, paths or PIL images become a column, if the model reads no other."""
+        if len(self.schema.inputs) != 1 or not (self.schema.embedded or self.schema.finetuned):
+            return raw
+        if isinstance(raw, str | os.PathLike | Image.Image):
+            is_table = not isinstance(raw, Image.Image) and (
+                os.fspath(raw).lower().endswith(TABLE_SUFFIXES) and os.path.isfile(raw)
+            )
+            raw = raw if is_table else [raw]
+        is_column = isinstance(raw, list | tuple) or getattr(raw, "ndim", None) == 1
+        if not is_column or any(isinstance(cell, Mapping) for cell in raw):
+            return raw
+        return {self.columns[0]: np.fromiter(raw, object, len(raw))}
+
+    def far_outside(self, inputs: Tensor | StreamedInputs) -> list[list[str]]:
+        """For each row of what `encode` gave, the columns whose values are far outside what training saw."""
+        cells = _cells(inputs)
+        names: list[list[str]] = [[] for _ in cells]
+        for row, place in self._is_far(cells).nonzero().tolist():
+            if (name := self.schema.slots[place][0].name) not in names[row]:
+                names[row].append(name)
+        return names
+
+    def _is_far(self, cells: Tensor) -> Tensor:
+        ranges = [slot.seen or (-torch.inf, torch.inf) for _, slot in self.schema.slots if isinstance(slot, NumberSlot)]
+        low, high = torch.tensor(ranges, dtype=torch.float32).view(-1, 2).T
+        numbers, margin = cells[:, : len(ranges)].cpu().float(), FAR * (high - low)
+        return (numbers < low - margin) | (numbers > high + margin)
+
+    def _warn_of_far_values(self, cells: Tensor) -> None:
+        notes = [
+            f"{count:,} in {column.name} (trained on {slot.seen[0]:.4g} to {slot.seen[1]:.4g})"
+            for count, (column, slot) in zip(self._is_far(cells).sum(0).tolist(), self.schema.slots, strict=False)
+            if count and isinstance(slot, NumberSlot) and slot.seen
+        ]
+        if notes:
+            log.warning(
+                "Some inputs are far outside what training saw, so their rows' predictions and intervals are not to "
+                "be trusted: %s.",
+                listed(notes, 3),
+            )
+
+
+def _cells(inputs: Tensor | StreamedInputs) -> Tensor:
+    return inputs.cells if isinstance(inputs, StreamedInputs) else inputs
+
+
+def _holds_tensors(raw: Any, keys: list[str]) -> bool:
+    """Whether `raw` is a batch from a loader."""
+    return isinstance(raw, Tensor) or (
+        isinstance(raw, Mapping) and all(isinstance(raw.get(key), Tensor) for key in keys)
+    )
+
+
+def encoder_for(schema: Schema) -> TableEncoder | ImageEncoder:
+    """The part of the model that reads the schema's inputs. It carries the schema."""
+    if schema.pixels is None:
+        return TableEncoder.of(schema)
+    encoder = schema.pixels.encoder()
+    encoder.schema = schema
+    return encoder

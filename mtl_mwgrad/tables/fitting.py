@@ -1,0 +1,87 @@
+"""Making a schema's columns: detecting their kinds on all rows, and fitting them on the training rows."""
+
+import logging
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
+from mtl_mwgrad.tables.columns.column import Column, InputColumn
+from mtl_mwgrad.tables.columns.kinds import ALL_KINDS, INPUT_KINDS
+from mtl_mwgrad.tables.reading.cells import Table
+
+log = logging.getLogger(__name__)
+
+
+def detect_inputs(table: Table, choices: Choices) -> list[InputColumn]:
+    columns = [detect_input(table, name, choices) for name in choices.inputs]
+    skippable = [column for column in columns if _may_skip(column, choices)]
+    return _without([c for c in skippable if c.identifies_rows(table)], columns, "they only identify the rows")
+
+
+def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
+    if name in choices.declared:
+        kind = ALL_KINDS[choices.declared[name]]
+    else:
+        kind = next(kind for kind in INPUT_KINDS.values() if kind.matches(table, name))
+    assert issubclass(kind, InputColumn)
+    return kind.detect(table, name, choices)
+
+
+def fit_inputs(table: Table, columns: list[InputColumn], train: np.ndarray, choices: Choices) -> list[InputColumn]:
+    candidates = [column for column in columns if _may_skip(column, choices)]
+    empty = [column for column in candidates if table.missing(column.name)[train].all()]
+    if len(empty) == len(columns):
+        raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
+    columns = _without(empty, columns, "they are empty in the training rows")
+    constant = [column for column in candidates if column not in empty and column.is_constant(table, train)]
+    columns = _without(constant, columns, "they are constant in the training rows")
+    return [column.fitted(table, train, choices) for column in columns]
+
+
+def without_empty_targets(table: Table, kinds: dict[str, str], kept: Collection[str]) -> dict[str, str]:
+    """A pattern may match a column without labels. Those in `kept` stay whatever they hold."""
+    empty = [name for name in kinds if name not in kept and table.missing(name).all()]
+    if len(empty) == len(kinds):
+        raise ValueError(f"{table}: every target is empty ({listed(empty)}). Add labels, or choose others.")
+    if empty:
+        log.warning("Skipped as targets, since they are empty: %s.", listed(empty))
+    return {name: kind for name, kind in kinds.items() if name not in empty}
+
+
+def require_labels(table: Table, names: Iterable[str], train: np.ndarray) -> None:
+    """Refuse a target that training could not learn, and say how many labels are missing."""
+    counts: dict[str, int] = {}
+    spellings: list[str] = []
+    for name in names:
+        missing = table.missing(name)
+        if missing[train].all():
+            raise ValueError(f"{table}, column {name!r}: no training row has a label. Add some, or {LEAVE_OUT}.")
+        if missing.any():
+            counts[name] = missing.sum()
+            spellings += table.spelled(name).distinct(missing)
+    if counts:
+        each = listed((f"{name} {count:,}" for name, count in counts.items()), 4)
+        words = listed(map(repr, dict.fromkeys(spellings)))
+        log.info("%s labels are missing (%s): %s.", f"{sum(counts.values()):,}", words, each)
+
+
+def announce(role: str, columns: Sequence[Column]) -> None:
+    """One line for each kind of column, so that a wrong guess is seen at once."""
+    for kind in dict.fromkeys(column.kind for column in columns):
+        log.info("%s (%s): %s.", role, kind, listed(column.describe() for column in columns if column.kind == kind))
+
+
+def _may_skip(column: Column, choices: Choices) -> bool:
+    return column.name not in choices.named
+
+
+def _without(skipped: list[InputColumn], columns: list[InputColumn], reason: str) -> list[InputColumn]:
+    """A table's only inputs are never skipped: they must be what the user meant."""
+    if not skipped or len(skipped) == len(columns):
+        return columns
+    names = dict.fromkeys(column.name for column in skipped)
+    log.warning("Skipped as inputs, since %s: %s. To keep one, give its kind in `columns`.", reason, listed(names))
+    return [column for column in columns if column.name not in names]

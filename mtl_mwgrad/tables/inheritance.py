@@ -1,0 +1,35 @@
+"""What a model or a checkpoint hands to a table, so that the table is read and split as the model's own was."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split
+from mtl_mwgrad.tasks.task import Task
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """
+    Args:
+        schema: The columns that are settled. The table fits the others, and the inputs if there are none.
+        split: What the model has seen.
+        tasks: The model's tasks, whose classes the labels must be numbered by.
+        is_complete: Whether the schema's targets are all that there may be, as when a run is resumed.
+    """
+
+    schema: Schema = field(default_factory=Schema)
+    split: Split | None = None
+    tasks: Mapping[str, Task] = field(default_factory=dict)
+    is_complete: bool = False
+
+    def targets_for(self, kinds: Mapping[str, str]) -> dict[str, TargetColumn]:
+        """The settled targets that can serve as `kinds` asks. Binary and other classes can stand for each other."""
+
+        def serves(column: TargetColumn) -> bool:
+            asked = TARGET_KINDS[kinds[column.name]]
+            return isinstance(column, asked) or issubclass(asked, type(column))
+
+        return {column.name: column for column in self.schema.targets if column.name in kinds and serves(column)}

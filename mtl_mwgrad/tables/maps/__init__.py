@@ -1,0 +1,1 @@
+"""Masks and maps of values as targets: their files, their photos and their augmentation."""

@@ -1,0 +1,236 @@
+"""Picks a table's recipe, its targets' scales and its inputs' scales, by short fits that are scored on held-out rows.
+
+The fits are seeded alike in every run, so that seeds and methods are compared on the same networks.
+"""
+
+import logging
+import math
+from collections.abc import Collection, Sequence
+from itertools import chain, count, islice
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.data.loaders import TensorRows
+from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
+from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.tables.columns.number_target import NumberTarget
+from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.recipes import presets, screening
+from mtl_mwgrad.tables.recipes.presets import Picks
+from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.optimisers.muon import Muon
+from mtl_mwgrad.training.optimisers.schedule import WarmupLinearDecay
+
+log = logging.getLogger(__name__)
+
+STEPS, BATCH_SIZE, MOST_HELD_OUT = 200, 128, 8000
+#: With fewer validation rows, the training rows are cross-validated until `ENOUGH_HELD_OUT` have been scored.
+FEWEST_VALIDATION_ROWS, FOLDS, ENOUGH_HELD_OUT = 100, 3, 200
+#: Up to this many training rows a table is small: `smooth` is tried too, and a fit has half the steps and 2 particles.
+SMALL_TABLE = 2000
+#: Where doing without dropout halves most tasks' loss, there is little noise to overfit, and a long run pays.
+PRECISE_LEAD = math.log(2)
+#: Scales for the inputs are tried if a table has this many inputs, and the screening singles out a quarter or fewer.
+WIDE_TABLE, USEFUL_SHARE = 16, 0.25
+
+
+class Fold(NamedTuple):
+    train: TensorRows
+    held_out: TensorRows
+
+
+class Losses(NamedTuple):
+    """A candidate's logarithmic losses on the held-out rows, one for each task that has labels there."""
+
+    names: list[str]
+    typical: Tensor  # the NLL of classes, or the squared mean absolute error, which outliers move little
+    squared: Tensor  # the NLL of classes, or the mean squared error
+    labels: int
+
+    def leads_over(self, other: "Losses") -> Tensor:
+        """Per task. Both losses count: the typical one alone would give up a long tail, and the other is noisy."""
+        return (other.typical + other.squared - self.typical - self.squared) / 2
+
+    def lead_over(self, other: "Losses") -> float:
+        """The mean over the tasks. Each lead is capped, as the loss of separable classes falls without bound."""
+        return float(self.leads_over(other).clamp(-PRECISE_LEAD, PRECISE_LEAD).mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Of a lead, roughly."""
+        return self.labels**-0.5
+
+
+def is_needed(data: TableDataModule, name: str) -> bool:
+    presets.table_encoder(data, name)
+    if name == "finetune" or data.schema.finetuned:
+        return False
+    return name == "auto" or (data.log_targets is None and bool(data.long_tailed_targets))
+
+
+def pick(data: TableDataModule, name: str = "auto") -> Picks:
+    """Decides what is open: with `auto` the recipe and the inputs' scales, and `log_targets` if that is None."""
+    log_targets = list(data.log_targets or [])
+    if not is_needed(data, name):
+        if data.schema.finetuned and name not in ("auto", "finetune"):
+            raise ValueError(f"This table's encoder is trained too, which the recipe {name} cannot do. Leave it out.")
+        return Picks("finetune" if name == "auto" else name, log_targets)
+    trial, long_tailed = Trial(data), data.long_tailed_targets if data.log_targets is None else []
+    if not trial.folds:
+        log.info("There are too few labels for a trial, so the cautious settings are taken.")
+        return Picks("noisy" if name == "auto" else name, log_targets)
+    with torch.random.fork_rng(devices=[]):
+        picks = _recipe_and_input_scales(trial) if name == "auto" else Picks(name, [])
+        return picks._replace(log_targets=_log_targets(trial, picks, long_tailed) if long_tailed else log_targets)
+
+
+def _recipe_and_input_scales(trial: "Trial") -> Picks:
+    noisy, plain = trial.losses("noisy"), trial.losses("plain")
+    median_lead = (noisy.typical - plain.typical).median()
+    log.info("%s, the median task's loss was %.2f times as high with dropout as without.", trial, median_lead.exp())
+    # Later rows drift away from the earlier ones, so a closer fit of those does not carry over.
+    if median_lead > PRECISE_LEAD and trial.data.time_column is None:
+        name, best = "precise", plain
+    elif plain.lead_over(noisy) > 2 * noisy.standard_error:  # where chance may explain the lead, dropout is safer
+        # On embeddings this means only that the fit was too short for so much dropout: they need time, not depth.
+        name, best = "shallow" if trial.data.schema.embedded else "plain", plain
+    else:
+        name, best = "noisy", noisy
+    if trial.is_small and (smooth := trial.losses("smooth")).lead_over(best) > best.standard_error:
+        name, best = "smooth", smooth
+
+    if trial.data.encoder.trunk_arguments["in_features"] < WIDE_TABLE:
+        return Picks(name, [])
+    scales = trial.input_scales(trial.train)
+    useful = screening.effective_count(torch.tensor(scales))
+    # Dropout would often drop one of the few inputs that matter.
+    without_dropout = name if name != "noisy" else "smooth" if trial.is_small else "plain"
+    margin = _margin(name, 2 * best.standard_error)
+    if useful <= USEFUL_SHARE * len(scales) and trial.losses(without_dropout, True).lead_over(best) > margin:
+        log.info("About %.0f of the %s inputs carry the signal, so the others are scaled down.", useful, len(scales))
+        return Picks(without_dropout, [], scales)
+    return Picks(name, [])
+
+
+def _log_targets(trial: "Trial", picks: Picks, long_tailed: list[str]) -> list[str]:
+    linear, logarithmic = (trial.losses(picks.name, bool(picks.input_scales), names) for names in ((), long_tailed))
+    of_all_tasks = zip(linear.names, logarithmic.leads_over(linear).tolist(), strict=True)
+    leads = {name: lead for name, lead in of_all_tasks if name in long_tailed}
+    # One target's lead is noisy, so the mean lead of all long-tailed ones has half the say.
+    mean_lead, margin = sum(leads.values()) / max(len(leads), 1), _margin(picks.name, linear.standard_error)
+    chosen = [name for name, lead in leads.items() if (lead + mean_lead) / 2 > margin]
+    if chosen:
+        log.info("These long-tailed targets did better on a logarithmic scale, and are learnt so: %s.", listed(chosen))
+    return chosen
+
+
+def _margin(name: str, chance: float) -> float:
+    """The lead that other scales need. A precise run is long enough to make up for much of a short fit's lead."""
+    return max(chance, PRECISE_LEAD / 2) if name == "precise" else chance
+
+
+class Trial:
+    """Fits candidates on the host and without a Trainer, which would start the job's other ranks."""
+
+    def __init__(self, data: TableDataModule) -> None:
+        # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
+        self.train, validation = (cast(TensorRows, data.dataset(split)) for split in ("train", "val"))
+        self.data = data
+        self.is_small = len(self.train) <= SMALL_TABLE
+        # Random folds would mix the rows of one group or one time, which validation keeps apart.
+        can_shuffle = data.group_column is None and data.time_column is None and len(self.train) >= 4 * FOLDS
+        self.cross_validates = can_shuffle and self._labelled_rows(validation) < FEWEST_VALIDATION_ROWS
+        folds = _cross_validation(self.train) if self.cross_validates else [Fold(self.train, validation)]
+        self.folds = [fold for fold in folds if self._labelled_rows(fold.train) and self._labelled_rows(fold.held_out)]
+        self._losses: dict[tuple[str, bool, tuple[str, ...]], Losses] = {}
+
+    def __str__(self) -> str:
+        return f"In a trial on {'held-out training' if self.cross_validates else 'the validation'} rows"
+
+    def losses(self, name: str, scales_inputs: bool = False, log_targets: Sequence[str] = ()) -> Losses:
+        key = ("plain" if name == "precise" else name, scales_inputs, tuple(log_targets))
+        if key not in self._losses:
+            self._losses[key] = self._measure(*key)
+        return self._losses[key]
+
+    def input_scales(self, rows: TensorRows) -> list[float]:
+        targets = torch.cat([_as_numbers(task, rows.targets[name]) for name, task in self.data.tasks.items()], 1)
+        scales = screening.input_scales(self.data.encoder(rows.inputs), targets)
+        return [float(f"{scale:.3g}") for scale in scales.tolist()]
+
+    def _measure(self, name: str, scales_inputs: bool, log_targets: Collection[str]) -> Losses:
+        board = None
+        for fold in self.folds:
+            # A screening that had seen the held-out rows would flatter itself.
+            model = self._fit(name, self.input_scales(fold.train) if scales_inputs else None, log_targets, fold.train)
+            # All folds have the same tasks, so one scoreboard can pool their rows.
+            board = board or Scoreboard(model.ensemble, torch.device("cpu"), Ranks(), only=("mae", "rmse", "nll"))
+            with torch.no_grad():
+                for rows in torch.randperm(len(fold.held_out))[:MOST_HELD_OUT].split(512):
+                    board.update(scored(model.ensemble, Part(*fold.held_out.batch(rows, 0))))
+        assert board is not None
+        figures = {task: found for task, found in board.compute()[1].items() if found["labels"]}
+        pairs = [(f["mae"] ** 2, f["rmse"] ** 2) if "mae" in f else (f["nll"],) * 2 for f in figures.values()]
+        typical, squared = torch.tensor(pairs, dtype=torch.float64).clamp(min=1e-300).log().T
+        return Losses(list(figures), typical, squared, sum(found["labels"] for found in figures.values()))
+
+    def _fit(
+        self, name: str, input_scales: list[float] | None, log_targets: Collection[str], train: TensorRows
+    ) -> MWGraDModule:
+        torch.default_generator.manual_seed(0)
+        settings, steps = presets.model_settings(self.data, name, input_scales), STEPS
+        if self.is_small:
+            settings["num_particles"], steps = 2, STEPS // 2
+        model = presets.build_model(self.data, settings, tasks=self._tasks(log_targets))
+        model.ensemble.encoder = self.data.encoder
+        step = Step(model.ensemble, model.flow, model.head_estimator, "outputs", "features", model.update_weights_every)
+        optimizer = Muon(model.parameters(), **settings["optimizer"]["init_args"], fused=True)
+        schedule = WarmupLinearDecay(optimizer, total_steps=steps)
+        size = min(len(train), BATCH_SIZE)
+        batches = chain.from_iterable(torch.randperm(len(train)).unfold(0, size, size) for _ in count())
+        with torch.enable_grad():
+            for index, rows in enumerate(islice(batches, steps)):
+                for parameter, direction in step(train.batch(rows, 0), Position(index)).directions:
+                    parameter.grad = direction.contiguous()
+                optimizer.step()
+                schedule.step()
+        return model.eval()
+
+    def _tasks(self, log_targets: Collection[str]) -> dict[str, Task]:
+        return self.data.tasks | {
+            column.name: column.scaled_to(self.train.targets[column.name].numpy(), logarithmic=True).task()
+            for column in self.data.schema.targets
+            if isinstance(column, NumberTarget) and column.name in log_targets
+        }
+
+    def _labelled_rows(self, rows: TensorRows) -> int:
+        if not len(rows):
+            return 0
+        has_label = torch.stack([task.labelled(rows.targets[name]) for name, task in self.data.tasks.items()]).any(0)
+        return int((has_label if rows.weights is None else has_label & (rows.weights > 0)).sum())
+
+
+def _cross_validation(rows: TensorRows) -> list[Fold]:
+    """The first of `FOLDS` folds, as many as it takes to hold out enough rows."""
+    fold_of = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0)) % FOLDS
+    needed = min(math.ceil(ENOUGH_HELD_OUT * FOLDS / len(rows)), FOLDS)
+    return [
+        Fold(*(rows.subset(mask.nonzero()[:, 0]) for mask in (fold_of != fold, fold_of == fold)))
+        for fold in range(needed)
+    ]
+
+
+def _as_numbers(task: Task, labels: Tensor) -> Tensor:
+    """(B, columns), with NaN for a missing label. Classes are one-hot."""
+    if not isinstance(task, Classification):
+        return labels.double()[:, None]
+    indicators = F.one_hot(labels.clamp(min=0), task.num_classes).double()
+    return indicators[:, int(task.num_classes == 2) :].masked_fill(~task.labelled(labels)[:, None], torch.nan)

@@ -1,0 +1,1 @@
+"""Dividing a table's rows, and remembering which of them a model has seen."""

@@ -1,0 +1,89 @@
+"""Splitting one table by its rule and by a model's record, and telling the user what may flatter the test."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.splits import rules
+from mtl_mwgrad.tables.splits.record import UNKNOWN, Split, SplitRecord, UnrecordedSplit
+from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
+from mtl_mwgrad.tables.splits.rules import TEST, SplitRule
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """
+    Args:
+        times: Each row's time, if there is a `time_column`.
+        strata: The labels of the targets that have classes.
+        stratify: Whether a random split keeps the shares of those classes.
+    """
+
+    table: Table
+    keys: RowKeys
+    times: np.ndarray | None
+    strata: list[Tensor]
+    stratify: bool
+
+    def split(self, rule: SplitRule, seen: SplitRecord | None) -> np.ndarray:
+        """Each row's part."""
+        dealt = self._deal(rule, self.stratify, keeps_copies_together=True)
+        if seen is None or rule.split_column is not None:  # the file's own word stands
+            return dealt
+        known = seen.parts_of(self.keys)
+        if rule == seen.rule and rule.is_random:
+            is_new = known == UNKNOWN
+            if is_new.any() and not is_new.all():
+                log.info(
+                    f"{(~is_new).sum():,} rows are known to the model and keep their split; {is_new.sum():,} are new."
+                )
+            return np.where(is_new, dealt, known)
+        if moved := ((dealt == TEST) & (known < TEST)).sum():
+            log.warning(
+                f"{moved:,} of the {(dealt == TEST).sum():,} test rows were taken out of the test, since the model has "
+                "trained or validated on them."
+            )
+        return np.minimum(known, dealt)
+
+    def repeat(self, split: UnrecordedSplit, rule: SplitRule, checksum: str) -> SplitRecord | None:
+        """The record that the model would have if it was trained on this table. None if that cannot be assumed."""
+        is_same_table = checksum == split.checksum
+        if split.needs_same_table and not is_same_table and rule.split_column is None:
+            return None
+        stratify = self.stratify and split.stratify is not False
+        if is_same_table:
+            stratify = bool(split.stratify)
+            if split.rule is not None and all(name in self.table.header for name in split.rule.columns):
+                rule = split.rule
+        parts = self._deal(rule, stratify, keeps_copies_together=False)
+        return replace(SplitRecord.of(rule, self.keys, parts, None), is_whole=is_same_table)
+
+    def _deal(self, rule: SplitRule, stratify: bool, keeps_copies_together: bool) -> np.ndarray:
+        groups = None if rule.group_column is None else rules.read_groups(self.table, rule.group_column)
+        if rule.split_column is not None:
+            return rules.split_by_column(self.table, rule.split_column, groups)
+        if rule.time_column is not None and self.times is not None:
+            return rules.split_by_time(self.table, rule, self.times)
+        if groups is None and keeps_copies_together:
+            groups = numbered(self.keys.units)
+        return rules.split_by_seed(len(self.table), rule, self.strata if stratify else [], groups)
+
+
+def warn_of_seen_rows(seen: Split, keys: RowKeys, scored: np.ndarray, what: str) -> None:
+    """Say how many of the `scored` rows, a mask, the model cannot tell from one that it trained on."""
+    if not scored.any():
+        return
+    if not (isinstance(seen, SplitRecord) and seen.is_whole):
+        log.warning(
+            f"The model has no full record of its training rows. If some are among the {what}, they flatter it."
+        )
+    if isinstance(seen, SplitRecord) and (copies := seen.is_trained_on(keys)[scored].sum()):
+        verdict = "They flatter the figures."
+        if keys.copies_are_natural:
+            verdict = "With so few different inputs that is natural, unless the file repeats its rows."
+        log.warning(f"{copies:,} of the {scored.sum():,} {what} have the same inputs as a training row. {verdict}")

@@ -1,0 +1,129 @@
+"""The rows of a table whose encoders are fine-tuned. Photos and maps are read from disk a batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
+from mtl_mwgrad.models.calling import map_tensors
+from mtl_mwgrad.pretrained.joint_backbone import input_keys
+from mtl_mwgrad.tables.columns.map import MapTarget
+from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
+from mtl_mwgrad.tables.maps.augmentation import augmented_together
+from mtl_mwgrad.tables.schema import Schema
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.reading.cells import Table
+
+Inputs = Tensor | dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedInputs:
+    """Inputs that are not read yet. They can be sliced as a tensor can, and `to` reads them.
+
+    Args:
+        cells: (rows, slots), for the columns that are not fine-tuned.
+        sources: Per fine-tuned column, each row's text or path.
+    """
+
+    columns: tuple[PretrainedColumn, ...]
+    cells: Tensor
+    sources: tuple[np.ndarray, ...]
+
+    @classmethod
+    def of(cls, schema: Schema, table: Table) -> StreamedInputs:
+        cells = schema.encode_inputs(table)
+        return cls(schema.finetuned, cells, tuple(_objects(column.sources(table)) for column in schema.finetuned))
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, rows: Tensor | slice) -> StreamedInputs:
+        picked = rows.numpy() if isinstance(rows, Tensor) else rows
+        return replace(self, cells=self.cells[rows], sources=tuple(sources[picked] for sources in self.sources))
+
+    def read(self, seeds: Sequence[int] | None = None) -> Inputs:
+        """With a seed per row, the photos are augmented."""
+        batches = []
+        for column, sources in zip(self.columns, self.sources, strict=True):
+            batch = column.batch(list(sources))
+            batches.append(batch if seeds is None else column.augmented(batch, seeds))
+        return joined(self.columns, self.cells, batches)
+
+    def to(self, device: torch.device | str, **options: Any) -> Inputs:
+        return map_tensors(lambda tensor: tensor.to(device, **options), self.read())
+
+
+def joined(columns: Sequence[PretrainedColumn], cells: Tensor, batches: list[Tensor]) -> Inputs:
+    """A model's input: one tensor if it reads one column only, and otherwise the dict that `JointBackbone` takes."""
+    inputs = {"cells": cells} if cells.shape[1] else {}
+    inputs |= zip(input_keys([column.kind for column in columns]), batches, strict=True)
+    return batches[0] if len(inputs) == 1 else inputs
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedRows(BatchedDataset):
+    """
+    Args:
+        maps: Per target of masks or maps, each row's path.
+        seed: If given, the rows are augmented. The changes follow from it, the epoch and the row alone, so that they
+            are the same after resuming, and with any number of workers and devices.
+    """
+
+    inputs: StreamedInputs
+    targets: dict[str, Tensor]
+    weights: Tensor | None
+    maps: dict[MapTarget, np.ndarray]
+    seed: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def subset(self, rows: Tensor) -> StreamedRows:
+        targets = {name: labels[rows] for name, labels in self.targets.items()}
+        maps = {column: paths[rows.numpy()] for column, paths in self.maps.items()}
+        return StreamedRows(self.inputs[rows], targets, None if self.weights is None else self.weights[rows], maps)
+
+    def batch(self, rows: Tensor, epoch: int) -> Batch:
+        part, seeds = self.subset(rows), None
+        if self.seed is not None:
+            seeds = [int(np.random.SeedSequence([self.seed, epoch, row]).generate_state(1)[0]) for row in rows.tolist()]
+        inputs, maps = part._photos_and_maps(seeds) if self.maps else (part.inputs.read(seeds), {})
+        return (inputs, part.targets | maps) if part.weights is None else (inputs, part.targets | maps, part.weights)
+
+    def _photos_and_maps(self, seeds: list[int] | None) -> tuple[Tensor, dict[str, Tensor]]:
+        photos, maps, has_row_targets = [], [], len(self.targets) > len(self.maps)
+        for row, photo in enumerate(self.inputs.read()):
+            assert isinstance(photo, Tensor)  # a table with maps has one input
+            labels = {column.name: column.read(paths[row], photo.shape[1:]) for column, paths in self.maps.items()}
+            if seeds is not None:
+                generator = torch.Generator().manual_seed(seeds[row])
+                photo, labels = augmented_together(photo, labels, generator, has_row_targets)
+            photos.append(photo)
+            maps.append(labels)
+        return torch.stack(photos), {name: torch.stack([labels[name] for labels in maps]) for name in maps[0]}
+
+
+def encoded_rows(schema: Schema, table: Table, weights: Tensor | None) -> TensorRows | StreamedRows:
+    """All the table's rows, as a model with this schema takes them."""
+    if not schema.finetuned:
+        return TensorRows(schema.encode_inputs(table), schema.encode_targets(table), weights)
+    inputs, targets = StreamedInputs.of(schema, table), schema.encode_targets(table)
+    maps = {column: _objects(column.paths(table)) for column in schema.targets if isinstance(column, MapTarget)}
+    for column in maps:
+        photos = list(inputs.sources[0])
+        if (lacks_photo := table.missing(inputs.columns[0].name) & ~table.missing(column.name)).any():
+            table.refuse(column.name, lacks_photo, "is a map without a photo. Add the photo, or remove the row.")
+        column.require_aligned(table, photos)
+    return StreamedRows(inputs, targets, weights, maps)
+
+
+def _objects(values: Sequence[Any]) -> np.ndarray:
+    return np.fromiter(values, object, len(values))

@@ -1,0 +1,104 @@
+import logging
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mtl_mwgrad.tables.embedding_cache import embeddings
+
+FILE = Path("cache/test.sqlite")
+KEYS = [bytes([key]) for key in range(40)]
+VECTORS = np.random.default_rng(0).normal(size=(40, 2000)).astype("<f4")
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("MWGRAD_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "propagate", False)
+    caplog.set_level(logging.WARNING, "mtl_mwgrad")
+
+
+def embedded(count=40):
+    """Checks the first cells' vectors, and returns the places of those that had to be made."""
+    made = []
+
+    def embed(places):
+        made.extend(places)
+        return VECTORS[places]
+
+    np.testing.assert_array_equal(embeddings("test", KEYS[:count], lambda: embed, 4, "cells"), VECTORS[:count])
+    return sorted(made)
+
+
+def execute(*statement):
+    with closing(sqlite3.connect(FILE)) as database, database:
+        database.execute(*statement)
+
+
+def connect_with(pragma, monkeypatch):
+    """File permissions would not hold back root."""
+
+    def connect(*arguments, connect=sqlite3.connect, **options):
+        (database := connect(*arguments, **options)).execute(f"PRAGMA {pragma}")
+        return database
+
+    monkeypatch.setattr(sqlite3, "connect", connect)
+
+
+@pytest.mark.parametrize("pragma", ["query_only = true", "max_page_count = 1"], ids=["read-only", "full"])
+def test_a_cache_that_takes_nothing_new_still_serves_what_it_has(pragma, monkeypatch, caplog):
+    embedded(8)
+    connect_with(pragma, monkeypatch)
+    assert embedded(8) == []
+    assert not caplog.messages
+    assert embedded() == list(range(8, 40))
+    embedded()
+    assert ["MWGRAD_CACHE" in message for message in caplog.messages] == [True]
+
+
+def test_no_home_folder_is_needed(monkeypatch, caplog):
+    def no_home():
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.setattr(Path, "home", no_home)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    embedded()
+    assert embedded() == []
+    monkeypatch.delenv("MWGRAD_CACHE")
+    assert len(embedded()) == 40
+    assert "Could not determine home" in caplog.text
+
+
+def test_a_row_with_a_zeroed_block_is_made_again():
+    embedded()
+    content = FILE.read_bytes()
+    start = content.index(VECTORS[7].tobytes()[:32])
+    FILE.write_bytes(content[:start] + bytes(64) + content[start + 64 :])
+    assert embedded() == [7]
+    assert embedded() == []
+
+
+@pytest.mark.parametrize("vector", [VECTORS[8].tobytes(), b"cut", "text", 5], ids=["another", "cut", "text", "number"])
+def test_a_row_that_holds_something_else_is_made_again(vector):
+    embedded()
+    execute("UPDATE embeddings SET vector = ? WHERE key = ?", [vector, KEYS[7]])
+    assert embedded() == [7]
+
+
+@pytest.mark.parametrize("kept", [0, 40_000, 200_000])
+def test_a_damaged_file_is_named_and_made_again(kept, caplog):
+    embedded()
+    FILE.write_bytes(FILE.read_bytes()[:kept] + b"not a database" * 20)
+    assert len(embedded()) == 40
+    assert "test.sqlite, was damaged" in caplog.text
+    assert embedded() == []
+
+
+def test_the_rows_of_an_earlier_release_still_count():
+    embedded(8)
+    execute("DROP TABLE checksums")
+    assert embedded() == list(range(8, 40))
+    assert embedded() == []

@@ -1,0 +1,178 @@
+"""Masks and maps of values: reading their files, augmenting them with their photo, and writing predictions."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
+from mtl_mwgrad.tables.maps.augmentation import augmented_together
+from mtl_mwgrad.tables.maps.files import read_map
+from mtl_mwgrad.tables.maps.writer import MapWriter
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tasks.task import MISSING
+
+#: Three upright stripes.
+CLASSES = np.arange(48)[None].repeat(32, 0) // 16
+COLOURS = np.array([[0, 0, 0], [0, 200, 0], [200, 0, 0]], np.uint8)
+
+
+def grey(*values, dtype=np.uint8):
+    return np.array(values, dtype)[CLASSES]
+
+
+def with_palette(colours=COLOURS):
+    image = Image.fromarray(grey(0, 1, 2))
+    image.putpalette(colours.tobytes())
+    return image
+
+
+def fitted(kind, *maps, suffix="png", **choices):
+    """The column of a table with these maps, and the table."""
+    paths = [None if content is None else f"{row}.{suffix}" for row, content in enumerate(maps)]
+    for path, content in zip(paths, maps, strict=True):
+        if path and suffix == "npy":
+            np.save(path, content)
+        elif path:
+            (content if isinstance(content, Image.Image) else Image.fromarray(content)).save(path)
+    table, choices = Schema().read_table(pd.DataFrame({"y": paths}), ["y"]), Choices({"y": kind}, **choices)
+    column = TARGET_KINDS[kind].detect(table, "y", choices, None).fitted(table, np.ones(len(maps), bool), choices)
+    column.encode(table)
+    return column, table
+
+
+MASKS = {
+    "grey": (grey(0, 1, 2), "png", ["0", "1", "2"]),
+    "spread out": (grey(0, 128, 255), "tiff", ["0", "128", "255"]),
+    "palette": (with_palette(), "png", ["0", "1", "2"]),
+    "16 bits": (grey(7, 300, 60000, dtype=np.uint16), "png", ["7", "300", "60000"]),
+    "floats": (grey(0, 1, 2, dtype=np.float32), "npy", ["0", "1", "2"]),
+    "colours": (COLOURS[CLASSES], "png", ["0", "#00c800", "#c80000"]),
+    "grey as RGB": (grey(0, 1, 2)[..., None].repeat(3, 2), "png", ["0", "1", "2"]),
+}
+
+
+@pytest.mark.parametrize("form", MASKS)
+def test_a_mask_is_read_in_any_form_and_its_prediction_is_written_in_the_same(form):
+    mask, suffix, classes = MASKS[form]
+    column, table = fitted("segmentation", mask, suffix=suffix)
+    assert Schema.from_plain(Schema(targets=(column,)).to_plain()).targets == (column,)
+    labels, task = column.read(column.paths(table)[0]), column.task()
+    assert task.classes == classes
+    assert labels.tolist() == CLASSES.tolist()
+
+    Image.new("RGB", (144, 96)).save("photo.jpg")
+    prediction = task.predict(9 * torch.eye(3)[labels].movedim(2, 0)[None, None])
+    writer = MapWriter(Path("out.csv"), [column], [Path("photo.jpg")])
+    writer.write({"y": prediction}, {})
+    files = {key: Path(cells[0]) for key, cells in writer.files.items()}
+    assert column.read(files["y_prediction"], (96, 144)).tolist() == np.kron(CLASSES, np.ones((3, 3))).tolist()
+    assert read_map(files["y_confidence"]).max() == pytest.approx(prediction.confidence.max().item())
+    assert read_map(files["y_model_uncertainty"]).shape == (96, 144)
+    if form == "palette":
+        with Image.open(files["y_prediction"]) as image:
+            assert np.asarray(image.convert("RGB"))[0, ::48].tolist() == COLOURS.tolist()
+
+
+@pytest.mark.parametrize(
+    ("values", "ignore_index", "labels"),
+    [
+        ((0, 255, 255), None, [0, 1, 1]),
+        ((0, 1, 255), None, [0, 1, MISSING]),
+        ((0, 1, 255), -1, [0, 1, 2]),
+        ((0, 1, 2), 0, [MISSING, 0, 1]),
+        ((0, 1, 2), {"y": 1}, [0, MISSING, 1]),
+    ],
+)
+def test_which_value_is_unlabelled(values, ignore_index, labels):
+    column, table = fitted("segmentation", grey(*values), ignore_index=ignore_index)
+    assert column.read(column.paths(table)[0])[0, ::16].tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("maps", "arguments", "message"),
+    [
+        ([grey(0, 255, 255)], {"ignore_index": 255}, "Leave out `ignore_index`"),
+        ([(np.arange(48) * 11 - 132).clip(0, 255).astype(np.uint8)[None].repeat(32, 0)], {}, "smoothed"),
+        ([grey(0, 1, 2)], {"suffix": "jpg"}, "row .*'0.jpg'.*JPEG.*PNG"),
+        ([grey(0, 0.5, 1, dtype=np.float32)], {"suffix": "tiff"}, "fractions"),
+        ([grey(0, 1, 2), COLOURS[CLASSES]], {}, "'1.png'.*some masks hold colours"),
+        ([with_palette(), with_palette(COLOURS[::-1])], {}, "another colour"),
+        ([np.array([None])], {"suffix": "npy"}, "'0.npy' cannot be used"),
+        ([grey(0, 1, 2)], {"ignore_index": {"z": 0}}, "names 'z'"),
+    ],
+)
+def test_masks_that_would_be_misread_are_refused_with_the_cure(maps, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fitted("segmentation", *maps, **arguments)
+
+
+def test_an_unknown_class_and_a_turned_photo_are_refused():
+    column, table = fitted("segmentation", grey(0, 1, 2))
+    exif = Image.Exif()
+    exif[0x0112] = 6  # turned by 90 degrees
+    Image.new("RGB", (64, 96)).save("turned.jpg", exif=exif)
+    Image.new("RGB", (64, 96)).save("tall.jpg")
+    column.require_aligned(table, [Path("turned.jpg")])
+    with pytest.raises(ValueError, match="48 × 32 pixels, and its photo 64 × 96"):
+        column.require_aligned(table, [Path("tall.jpg")])
+    Image.fromarray(grey(0, 1, 5, dtype=np.uint16)).save("0.png")
+    with pytest.raises(ValueError, match="holds 5, which is none of the model's classes"):
+        column.encode(table)
+
+
+def test_resizing_a_mask_invents_no_class_and_a_row_may_have_none():
+    column, table = fitted("segmentation", grey(0, 2, 1), None, map_size=100)
+    first, second = map(column.read, column.paths(table))
+    assert first.shape == second.shape == (67, 100)
+    assert first[0].unique_consecutive().tolist() == [0, 2, 1]
+    assert (second == MISSING).all()
+    assert column.encode(table).isnan().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("dtype", "suffix"), [(np.uint16, "png"), (np.float32, "tiff"), (np.float64, "npy")])
+def test_a_depth_map_keeps_its_units(dtype, suffix):
+    column, table = fitted("dense_regression", grey(0, 1000, 41000, dtype=dtype), suffix=suffix, ignore_index=0)
+    assert_close(column.read(column.paths(table)[0])[0, ::16], torch.tensor([torch.nan, 1000, 41000]), equal_nan=True)
+    assert (column.mean, column.std) == ((21000,), (20000,))
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_channels_may_come_first_or_last_and_are_written_last(axis):
+    normals = np.stack([CLASSES, CLASSES * 10.0], axis)
+    column, table = fitted("dense_regression", normals, suffix="npy")
+    assert column.mean == (1, 10)
+    assert column.read(column.paths(table)[0])[:, 0, -1].tolist() == [2, 20]
+    photos = [Path(name) for name in ("a.png", "a.jpg")]
+    for photo in photos:
+        Image.new("RGB", (60, 40)).save(photo)
+    prediction = column.task().predict(torch.zeros(1, 2, 2, 32, 48, 2))
+    writer = MapWriter(Path("out.csv"), [column], photos)
+    writer.write({"y": prediction}, {})
+    assert writer.files["y_prediction"] == ["out_maps/y/a.png_prediction.npy", "out_maps/y/a.jpg_prediction.npy"]
+    assert_close(np.load(writer.files["y_prediction"][1]), np.full((40, 60, 2), [1, 10], np.float32))
+
+
+@pytest.mark.parametrize("has_depth", [False, True])
+def test_a_photo_and_its_maps_are_augmented_together(has_depth):
+    blocks = torch.randint(2, (8, 10), generator=torch.Generator().manual_seed(0))
+    mask = 7 * blocks.repeat_interleave(15, 0).repeat_interleave(15, 1)
+    photo = (60 + 15 * mask).byte().expand(3, -1, -1)
+    maps = {"mask": mask, "depth": mask / 2} if has_depth else {"mask": mask}
+    seen = set()
+    for seed in range(8):
+        pixels, changed = augmented_together(photo, maps, torch.Generator().manual_seed(seed))
+        assert pixels.shape == (3, 80, 100)
+        assert changed["mask"].unique().tolist() == [0, 7]
+        is_bright = pixels[0] > (int(pixels.max()) + int(pixels.min())) / 2
+        assert (is_bright == (changed["mask"] == 7)).float().mean() > 0.99
+        assert not has_depth or torch.equal(changed["depth"], changed["mask"] / 2)
+        seen.add(int(changed["mask"].sum()))
+    assert len(seen) > 4
+    whole = augmented_together(photo, maps, torch.Generator().manual_seed(0), has_row_targets=True)[1]["mask"]
+    assert any(torch.equal(whole, expected) for expected in (mask, mask.flip(1)))

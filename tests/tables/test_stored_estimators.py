@@ -1,0 +1,33 @@
+"""Estimators that an earlier release pickled keep working."""
+
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+
+from tests.helpers import FIXTURES
+from tests.tables.stored_estimators import table
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads(gzip.decompress((FIXTURES / "format_3" / "estimators.pickle.gz").read_bytes()))
+
+
+def test_they_predict_as_they_did(stored):
+    (regressor, classifier, numbers, probabilities), inputs = stored, table()[0]
+    for again in (regressor, pickle.loads(pickle.dumps(regressor))):
+        np.testing.assert_allclose(again.predict(inputs), numbers, atol=1e-9)
+    np.testing.assert_allclose(np.hstack(classifier.predict_proba(inputs)), np.hstack(probabilities), atol=1e-9)
+    lower, upper = regressor.predict_interval(inputs, 0.8)
+    assert ((lower < numbers) & (numbers < upper)).all()
+
+
+def test_their_models_are_whole(stored):
+    model = stored[0].model_
+    assert [column.name for column in model.schema.inputs] == ["size", "soil", "sown"]
+    assert all(len(model.split_record.keys[part]) for part in (0, 1))
+    assert "table_state.train" in model.state_dict()
