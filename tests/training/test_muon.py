@@ -6,6 +6,7 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
@@ -112,3 +113,20 @@ def test_an_overflow_in_float16_never_reaches_a_matrix():
     assert not fit(mw.Muon).any()
     with pytest.raises(ValueError, match="Leave out `fused`"):
         fit(partial(mw.Muon, fused=True))
+
+
+@pytest.mark.parametrize("earlier", [torch.optim.Adam, torch.optim.AdamW])
+def test_each_hook_runs_once_and_sees_every_gradient(earlier):
+    layer, calls = nn.Linear(16, 16), []
+    earlier(layer.parameters())
+    optimizer = mw.Muon(layer.parameters())
+
+    def hook(name, *_):
+        calls.append((name, all(parameter.grad is not None for parameter in layer.parameters())))
+
+    optimizer.register_step_pre_hook(partial(hook, "pre"))
+    optimizer.register_step_post_hook(partial(hook, "post"))
+    layer(drawn((4, 16), 0)).sum().backward()
+    with register_optimizer_step_post_hook(partial(hook, "global")):
+        optimizer.step()
+    assert calls == [("pre", True), ("post", True), ("global", True)]

@@ -1,5 +1,6 @@
 """An optimiser that learns more per step than AdamW."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -36,7 +37,8 @@ class Muon(AdamW):
                 self._move_matrices(matrices, group)
             for parameter in matrices:
                 withheld[parameter], parameter.grad = parameter.grad, None  # so that AdamW skips it
-        super().step()
+        # Once any AdamW has been made, torch has wrapped its step to run the hooks, as it has wrapped this one.
+        inspect.unwrap(AdamW.step, stop=lambda step: not hasattr(step, "hooked"))(self)
         for parameter, gradient in withheld.items():
             parameter.grad = gradient
         return loss
