@@ -19,10 +19,7 @@ from mtl_mwgrad.step.gradients import Directions, Particles, as_columns
 from mtl_mwgrad.step.heads import Heads, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.trunks import TrunkPass, unmixed_if_identical
-from mtl_mwgrad.step.weight_update import WeightUpdate
-
-#: With the Gram at the features, the norms are smoothed over about this many steps.
-SMOOTHING_STEPS = 20
+from mtl_mwgrad.step.weight_update import UpdateAtFeatures, UpdateAtParameters, WeightUpdate
 
 
 class Position(NamedTuple):
@@ -105,8 +102,10 @@ class Step:
             if not flow.adapts or position.step % self.update_weights_every:
                 return Outcome(heads.directions + trunks.directions(flow.move_weights, flow.scales), heads, None)
             # Gram and weights: G_kl = v[k]·v[l] gives the next w
-            moves, update = self._move_and_update(trunks, heads.counts[0], position)
-            return Outcome(heads.directions + moves, heads, update)
+            update = self._update if self._update and not position.starts_step else self._new_update(trunks, position)
+            moves = update.advance(trunks, heads.counts[0], position.ends_step)
+            self._update = None if position.ends_step else update
+            return Outcome(heads.directions + moves, heads, update if position.ends_step else None)
 
     def after_optimizer_step(self) -> None:
         """Run the last batch forward again, if the weight rule learns from what the step did to its losses."""
@@ -129,22 +128,12 @@ class Step:
         # The ranks' shares of this term must add up, and DDP will average them.
         return Interaction(mixing, entropy if entropy is None or self.ranks.size == 1 else entropy * self.ranks.size)
 
-    def _move_and_update(
-        self, trunks: TrunkPass, counts: Tensor, position: Position
-    ) -> tuple[Directions, WeightUpdate | None]:
-        if position.starts_step or self._update is None:
-            smooths = self.gram_space == "features"
-            memory = (1 - 1 / SMOOTHING_STEPS) ** min(self.update_weights_every, 1000) if smooths else 0.0
-            # A per-particle rule compares gradients at that particle's parameters, or at its features if it has none.
-            at_features = smooths or (self.flow.per_particle and not trunks.particles.dim)
-            separate_entropy = position.is_reported or self.flow.needs_separate_entropy
-            self._update = WeightUpdate(self.flow, self.ranks, at_features, separate_entropy, memory)
-        update = self._update
-        moves = update.add(trunks, counts)
-        if not position.ends_step:
-            return moves or trunks.zero_directions(), None
-        self._update = None
-        return moves + update.finish(trunks), update
+    def _new_update(self, trunks: TrunkPass, position: Position) -> WeightUpdate:
+        if self.gram_space == "features":
+            return UpdateAtFeatures(self.flow, self.ranks, self.update_weights_every)
+        if self.flow.per_particle and not trunks.particles.dim:  # a particle has no parameters to compare them at
+            return UpdateAtFeatures(self.flow, self.ranks)
+        return UpdateAtParameters(self.flow, self.ranks, position.is_reported)
 
     def _require_finite(self, heads: HeadStep, position: Position) -> None:
         """The losses are the same on all ranks, so they stop together."""
