@@ -16,8 +16,9 @@ from torch.utils.data import DataLoader
 from mtl_mwgrad.training import hardware
 from mtl_mwgrad.training.callbacks import checkpointing
 from mtl_mwgrad.training.callbacks.checkpointing import RunCheckpoints
+from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.replay import Replay
-from tests.helpers import quiet_trainer
+from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
 
 
 class Plain(LightningModule):
@@ -117,3 +118,16 @@ def test_choosing_the_precision_leaves_cuda_uninitialised(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: os.getpid() != this)
     assert hardware.fastest_precision("cuda") == "bf16-mixed"
+
+
+@pytest.mark.parametrize("other", ["alone", "ema"])
+def test_a_fit_ends_in_the_same_best_state_in_memory_as_on_disk(other):
+    saver, model, (x, targets) = RunCheckpoints(monitor="val/score"), tiny_model(), tiny_data()
+    saver.folder = Path("run")
+    opposite = {"a": x.argmin(1), "b": 1 - targets["b"]}  # so that validation prefers an early state
+    trainer = quiet_trainer(max_epochs=3, enable_checkpointing=True, callbacks=[OTHERS[other](), KeepBest(), saver])
+    trainer.fit(model, loader(x, targets), loader(x, opposite))
+    best = saved("run", "best")
+    assert best["global_step"] < trainer.global_step
+    assert_close(model.state_dict(), best["state_dict"], rtol=0, atol=0)
+    assert_close(model.calibration["scores"], best["calibration"]["scores"], rtol=0, atol=0)

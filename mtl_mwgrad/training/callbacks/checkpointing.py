@@ -11,13 +11,14 @@ from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest
 
 
-class RunCheckpoints(Checkpoint):
+class RunCheckpoints(KeepBest, Checkpoint):
     """Saves `last.ckpt` between optimiser steps: after each validation, on a signal, and on a timer.
 
-    `best.ckpt` is the state with the lowest value of the figure `monitor`. Only the first rank needs a `folder`.
+    It keeps the best state in `best.ckpt`, and leaves the model as it is. Only the first rank needs a `folder`.
     """
 
     def __init__(self, every_seconds: float = 60, monitor: str = "val/loss", recipe: str = "none") -> None:
@@ -71,13 +72,11 @@ class RunCheckpoints(Checkpoint):
             raise stopped
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit" or trainer.sanity_checking:
-            return
-        loss = float(trainer.callback_metrics.get(self.monitor, math.nan))
-        if loss < self.best_loss:
-            self.best_loss = loss
-            self._save(trainer, "best.ckpt")
-        self._validated = True
+        super().on_validation_end(trainer, pl_module)
+        self._validated |= trainer.state.fn == "fit" and not trainer.sanity_checking
+
+    def keep(self, trainer: Trainer, model: LightningModule) -> None:
+        self._save(trainer, "best.ckpt")
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:

@@ -1,4 +1,4 @@
-"""Ends a fit in the state that validation preferred, without writing a file."""
+"""Keeps the state that validation preferred."""
 
 import math
 from copy import deepcopy
@@ -6,25 +6,29 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from mtl_mwgrad.training.lightning_internals import dump_checkpoint
+
 
 class KeepBest(Callback):
-    """Keeps a copy of the state with the lowest `val/score`, with its calibration and its report."""
+    """Ends a fit in the checkpoint with the lowest value of the figure `monitor`, which it keeps in memory."""
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._best_score = math.inf
-        self._best: Any = None
+    monitor = "val/score"
+    _kept: Any = None
 
-    def on_validation_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int, *_: Any) -> None:
-        # Weight averaging puts its average into the model for validation only, so the copy is taken during the pass.
-        if batch_idx == 0:
-            self._validated_state = deepcopy(pl_module.state_dict())
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self.best_loss, self._kept = math.inf, None
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        score = float(trainer.callback_metrics.get("val/score", math.nan))
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and score < self._best_score:
-            self._best_score, self._best = score, (self._validated_state, pl_module.calibration, pl_module.report)
+        loss = float(trainer.callback_metrics.get(self.monitor, math.nan))
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and loss < self.best_loss:
+            self.best_loss = loss
+            self.keep(trainer, pl_module)
+
+    def keep(self, trainer: Trainer, model: Any) -> None:
+        """Under weight averaging a checkpoint holds the average that was validated, and the model does not."""
+        self._kept = deepcopy(dump_checkpoint(trainer)["state_dict"]), model.calibration, model.report
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._best is not None:
-            state, pl_module.calibration, pl_module.report = self._best
+        if self._kept is not None:
+            state, pl_module.calibration, pl_module.report = self._kept
             pl_module.load_state_dict(state)
