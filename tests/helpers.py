@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Trainer
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import ConcatDataset, DataLoader, Subset
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.main import main
@@ -75,6 +75,12 @@ def loader(x, targets, batch_size=8, **arguments):
 
 def whole_batches(*batches):
     return DataLoader(batches, batch_size=None)
+
+
+def plain_batches(dataset):
+    """The first six rows, as torch's DataLoader gives them alone, through a Subset, and read one by one."""
+    halves = ConcatDataset([Subset(dataset, range(3)), Subset(dataset, range(3, 6))])
+    return [next(iter(DataLoader(rows, 6))) for rows in (dataset, Subset(dataset, torch.arange(6)), halves)]
 
 
 def quiet_trainer(**arguments):

@@ -1,7 +1,8 @@
 """Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.files import require_local
+from mtl_mwgrad.models.calling import map_tensors
 
 #: The inputs, the targets by name and, where rows are weighed, the weights.
 Batch = tuple[Any, ...]
@@ -36,6 +38,21 @@ def seeded(*position: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(np.random.SeedSequence(position).generate_state(1)[0]))
 
 
+class Examples(Sequence):
+    """A finished batch as the examples that torch's collate functions expect. Our loaders take the `batch` itself."""
+
+    def __init__(self, batch: Batch, size: int) -> None:
+        self.batch, self._rows = batch, range(size)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(row := self._rows[index], range):
+            return [self[each] for each in row]
+        return map_tensors(lambda tensor: tensor[row], self.batch)
+
+
 class BatchedDataset(Dataset):
     """A data set that is read a batch at a time. Example i of epoch e has the index e * len(self) + i."""
 
@@ -45,14 +62,12 @@ class BatchedDataset(Dataset):
     def batch(self, rows: Tensor, epoch: int) -> Batch:
         raise NotImplementedError
 
-    def __getitems__(self, indices: list[int]) -> Batch:
-        return self.batch(torch.tensor(indices) % len(self), indices[0] // len(self))
+    def __getitems__(self, indices: list[int]) -> Examples:
+        epoch = max(int(indices[0]), 0) // len(self)
+        return Examples(self.batch(torch.tensor(indices) % len(self), epoch), len(indices))
 
     def __getitem__(self, index: int) -> Batch:
-        if not 0 <= index < len(self):
-            raise IndexError(index)
-        inputs, targets, *weights = self.__getitems__([index])
-        return inputs[0], {name: labels[0] for name, labels in targets.items()}, *(batch[0] for batch in weights)
+        return self.__getitems__([range(len(self))[index]])[0]
 
 
 class TensorRows(BatchedDataset):
@@ -130,7 +145,7 @@ class BatchedDataModule(LightningDataModule):
             batch_size=self._batch_size(dataset),  # by name, or Lightning cannot rebuild the loader
             sampler=sampler,
             num_workers=self._workers() if self.num_workers is None else self.num_workers,
-            collate_fn=_already_collated,
+            collate_fn=attrgetter("batch"),
             pin_memory=on_gpu,
         )
 
@@ -141,7 +156,3 @@ class BatchedDataModule(LightningDataModule):
     def _batch_size(self, dataset: BatchedDataset) -> int:
         """Left open, it gives even a small table some 16 steps per epoch."""
         return self.batch_size or min(max(len(dataset) // 16, SMALLEST_BATCH), 256)
-
-
-def _already_collated(batch: Any) -> Any:
-    return batch

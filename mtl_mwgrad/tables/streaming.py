@@ -13,6 +13,7 @@ from torch import Tensor
 from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
 from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
+from mtl_mwgrad.pretrained.text_backbone import PADDING
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tables.maps.augmentation import augmented_together
@@ -86,6 +87,14 @@ class StreamedRows(BatchedDataset):
     def __len__(self) -> int:
         return len(self.inputs)
 
+    def __getitem__(self, index: int) -> Batch:
+        """A text by itself is padded to the greatest length, so that rows that were read one by one can be stacked."""
+        inputs, *rest = super().__getitem__(index)
+        full = joined(self.inputs.columns, self.inputs.cells, [column.example(1) for column in self.inputs.columns])
+        if isinstance(full, Tensor):
+            return _padded_like(inputs, full), *rest
+        return {key: _padded_like(inputs[key], full[key]) for key in full}, *rest
+
     def subset(self, rows: Tensor) -> StreamedRows:
         targets = {name: labels[rows] for name, labels in self.targets.items()}
         maps = {column: paths[rows.numpy()] for column, paths in self.maps.items()}
@@ -123,6 +132,11 @@ def encoded_rows(schema: Schema, table: Table, weights: Tensor | None) -> Tensor
             table.refuse(column.name, lacks_photo, "is a map without a photo. Add the photo, or remove the row.")
         column.require_aligned(table, photos)
     return StreamedRows(inputs, targets, weights, maps)
+
+
+def _padded_like(row: Tensor, batch: Tensor) -> Tensor:
+    missing = batch.shape[-1] - row.shape[-1]
+    return torch.nn.functional.pad(row, (0, missing), value=PADDING) if missing else row
 
 
 def _objects(values: Sequence[Any]) -> np.ndarray:

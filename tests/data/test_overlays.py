@@ -60,5 +60,5 @@ def test_each_epoch_has_fresh_overlays_unless_they_are_fixed(fresh):
     epochs = []
     for epoch in range(2):
         sampler.set_epoch(epoch)
-        epochs.append({image.numpy().tobytes() for image in overlays.__getitems__(list(sampler))[0]})
+        epochs.append({image.numpy().tobytes() for image in overlays.__getitems__(list(sampler)).batch[0]})
     assert len(epochs[0] & epochs[1]) == (0 if fresh else 50)

@@ -34,6 +34,7 @@ from tests.helpers import (
     loader,
     mwgrad,
     newest_run,
+    plain_batches,
     quiet_trainer,
     tiny_backbone,
     tiny_data,
@@ -505,3 +506,14 @@ def test_finetuning_needs_text_or_photos(table):
         mw.TableRecipe(table(inputs=["price"], text_encoder=None, image_encoder=None), "finetune")
     with pytest.raises(ValueError, match="Name the photos in `inputs`"):
         table(image_column="file")
+
+
+def test_streamed_rows_work_in_torchs_own_loaders(table, frame):
+    frame.assign(weight=np.linspace(1, 2, len(frame))).to_csv("shop.csv", index=False)
+    data = table(finetune=True, weight_column="weight")
+    model, dataset = untrained(data).eval(), data.dataset("train")
+    inputs, *rest = dataset.batch(torch.arange(6), 0)
+    assert len(inputs) == 3 and len(rest) == 2
+    for plain_inputs, *plain_rest in plain_batches(dataset):
+        torch.testing.assert_close(plain_rest, rest)
+        torch.testing.assert_close(model.ensemble.features(plain_inputs), model.ensemble.features(inputs))
