@@ -42,6 +42,7 @@ _EXPORTS = {
     "tasks.binary": ["Binary", "MultiLabel"],
     "tasks.dense": ["Segmentation", "DenseRegression"],
     "tasks.regression": ["Regression"],
+    "data.encoder": ["InputEncoder"],
     "data.image_encoder": ["ImageEncoder"],
     "tables.encoder": ["TableEncoder"],
     "data.benchmarks.modules": ["MultiMNIST", "MultiFashion", "MultiFashionMNIST", "MultiFashionSample"],

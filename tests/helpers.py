@@ -46,7 +46,7 @@ def tiny_backbone():
     return nn.Sequential(nn.Linear(3, 3), nn.Tanh())
 
 
-def tiny_model(method="mwgrad_blob", **arguments):
+def tiny_model(method="mwgrad_blob", cls=mw.MWGraDModule, **arguments):
     torch.manual_seed(1)
     estimator, weighting = METHODS[method]
     defaults = {
@@ -60,7 +60,7 @@ def tiny_model(method="mwgrad_blob", **arguments):
         "update_weights_every": 2,
         "optimizer": lambda parameters: torch.optim.SGD(parameters, lr=0.1),
     }
-    return mw.MWGraDModule(**defaults | arguments)
+    return cls(**defaults | arguments)
 
 
 def tiny_data(size=32):

@@ -19,7 +19,8 @@ from torch import nn
 from tests.helpers import ROOT, TINY, python
 
 #: A package may import from those on lower levels.
-ORDER = ["flow", "tasks", "models", "step checkpoints", "scoring data", "training sampling", "recipes reports", "cli"]
+FRAMEWORK = ["flow", "tasks", "models", "step checkpoints", "scoring data", "training sampling", "reports"]
+ORDER = [*FRAMEWORK, "pretrained", "tables", "cli"]
 LEVELS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -85,6 +86,17 @@ def test_packages_import_one_way():
         return first != second and {first, second} <= set(LEVELS) and LEVELS[second] >= LEVELS[first]
 
     assert [edge for edge in edges if points_up(*edge)] == []
+
+
+def test_the_framework_runs_without_the_layers_on_top():
+    """The imports that are made by name at run time count too."""
+    script = """
+import sys, tests.helpers as helpers
+model, trainer = helpers.tiny_model(), helpers.quiet_trainer()
+trainer.fit(model, helpers.loader(*helpers.tiny_data()))
+helpers.mw.load(helpers.saved(trainer), trust=True).predict(helpers.tiny_data()[0])
+print([name for name in sys.modules if name.startswith(("mtl_mwgrad.tables", "mtl_mwgrad.pretrained"))])"""
+    assert python("-c", script).stdout.splitlines()[-1] == "[]"
 
 
 def test_modules_import_in_no_circle():

@@ -18,6 +18,6 @@ def test_a_class_is_known_by_its_mark_wherever_it_is_defined():
 
 def test_every_exported_network_task_and_datamodule_is_marked():
     classes = [value for name in mw.__all__ if isinstance(value := getattr(mw, name), type)]
-    others = (mw.Estimator, mw.Weighting, mw.MWGraDModule, mw.ImageEncoder, mw.TableEncoder)
+    others = (mw.Estimator, mw.Weighting, mw.MWGraDModule, mw.InputEncoder)
     marked = [c for c in classes if hasattr(c, "train_dataloader") or issubclass(c, nn.Module)]
     assert [cls for cls in marked if not issubclass(cls, others) and not is_shipped(cls)] == []

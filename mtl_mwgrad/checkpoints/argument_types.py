@@ -5,6 +5,7 @@ Even this package's own classes open files and download encoders, so none may st
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from pkgutil import resolve_name
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -17,7 +18,7 @@ from mtl_mwgrad.checkpoints.trust import MISPLACED, is_marked
 
 def confined_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
     """A copy of a vetted recipe in which each class that does not suit its place is marked `MISPLACED`."""
-    hints = {"encoder": mtl_mwgrad.ImageEncoder | mtl_mwgrad.TableEncoder, "data": LightningDataModule}
+    hints = {"encoder": mtl_mwgrad.InputEncoder, "data": LightningDataModule}
     return {
         name: confined_arguments(spec, mtl_mwgrad.MWGraDModule) if name == "model" else _confined(spec, hints.get(name))
         for name, spec in recipe.items()
@@ -27,10 +28,10 @@ def confined_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
 def confined_arguments(arguments: Any, cls: type) -> Any:
     if not isinstance(arguments, dict):
         return _confined(arguments, None)
-    try:
-        hints = get_type_hints(inspect.unwrap(cls.__init__))  # type: ignore[misc]
-    except (NameError, TypeError):
-        hints = {}
+    hints: dict[str, Any] = {}
+    for base in reversed(cls.__mro__):  # a subclass may pass on its keywords
+        with suppress(NameError, TypeError):
+            hints |= get_type_hints(inspect.unwrap(base.__init__))  # type: ignore[misc]
     confined = {name: _confined(value, hints.get(name, Any)) for name, value in arguments.items()}
     return _confined(confined, None) if "class_path" in arguments else confined  # it would pass for a spec
 

@@ -13,22 +13,22 @@ import torch
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.data_settings import data_spec, is_small
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, upgrade
+from mtl_mwgrad.checkpoints.specs import hyperparameters
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import replacing
 
 
-def add_specs(checkpoint: dict[str, Any], model: dict[str, Any], encoder: Any, datamodule: Any, seed: int) -> None:
+def add_specs(checkpoint: dict[str, Any], specs: dict[str, Any], datamodule: Any) -> None:
     """Record all that is needed to rebuild the model and its data."""
     _drop_functions(checkpoint)
-    checkpoint["format_version"] = FORMAT_VERSION
-    checkpoint["recipe"] = {
-        "model": model,
-        "encoder": encoder,
-        "data": data_spec(datamodule),
-        "seed": seed,
-    }
-    if isinstance(stored := checkpoint.get(key := "datamodule_hyper_parameters"), dict):  # Lightning's own record
-        checkpoint[key] = {name: value for name, value in stored.items() if is_small(value)}
+    checkpoint |= {"format_version": FORMAT_VERSION, "recipe": specs | {"data": data_spec(datamodule)}}
+    # Lightning's own records hold the arguments themselves, which may be rows, or objects that no safe reader opens.
+    if isinstance(stored := checkpoint.get(key := "datamodule_hyper_parameters"), dict):
+        checkpoint[key] = {name: value for name, value in stored.items() if is_small(value) and _is_plain(value)}
+    if isinstance(stored := checkpoint.get(key := "hyper_parameters"), dict):
+        checkpoint[key] = hyperparameters(specs["model"]) | {
+            k: value for k, value in stored.items() if _is_plain(value)
+        }
 
 
 def write(checkpoint: dict[str, Any], path: Path) -> None:
@@ -89,6 +89,12 @@ def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
     upgrade(checkpoint)
 
 
+def _is_plain(value: Any) -> bool:
+    if type(value) in (dict, list, tuple):
+        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str, torch.Tensor)
+
+
 def _damaged(path: str | os.PathLike[str]) -> ValueError:
     return ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.")
 
@@ -108,4 +114,9 @@ def _is_complete(checkpoint: dict[str, Any]) -> bool:
     if not (isinstance(specs, dict) and {"model", "encoder", "data", "seed"} <= set(specs)):
         return False
     has_weights = isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
+    match specs.get("subclass"):
+        case None | {"class_path": str(), "init_args": dict()}:
+            pass
+        case _:
+            return False
     return has_weights and isinstance(specs["model"], dict) and isinstance(specs["data"], dict | None)

@@ -11,23 +11,24 @@ from torch import nn
 
 from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.data_settings import LEFT_OUT
-from mtl_mwgrad.checkpoints.matching import transferred
-from mtl_mwgrad.checkpoints.specs import build, describe
+from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
+from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.subclasses import stored_arguments
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tasks.binary import Binary
 
 log = logging.getLogger(__name__)
 
 
 def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool | None = True, **arguments: Any) -> Any:
     """`cls` is `base`, which is `MWGraDModule`, or a subclass. `arguments` replace the stored ones."""
-    specs, takes = checkpoint["recipe"], inspect.signature(cls).parameters
-    # A subclass need not take an argument that was left at its default.
-    passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values())
-    defaults = {name: p.default for name, p in inspect.signature(base).parameters.items() if not passes_on}
-    for name, spec in specs["model"].items():
-        if name in arguments or (name not in takes and defaults.get(name, ...) == spec):
+    encoder = arguments.pop("input_encoder", None) or built("encoder", checkpoint["recipe"]["encoder"])
+    specs, values = stored_arguments(checkpoint, cls, base)
+    arguments = values | arguments
+    for name, spec in specs.items():
+        if name in arguments:
             continue
         try:
             arguments[name] = built(name, spec)
@@ -40,10 +41,12 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
             model = cls(**arguments)
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
-    model.ensemble.encoder = built("encoder", specs["encoder"])
+    model.ensemble.encoder = encoder
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
+    if strict is not False or "subclass" in checkpoint["recipe"]:  # or else the hook may miss its own entries
+        model.on_load_checkpoint(checkpoint)
     load_state(model, checkpoint, strict is not False)
-    model.modules_in_eval_mode = [name for name, module in model.named_modules() if module.training]
+    model.modules_to_train = [name for name, module in model.named_modules() if module.training]
     return model.eval()
 
 
@@ -69,13 +72,23 @@ def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
-    return state | table_state.only(stored)
+    of_encoder = {key: value for key, value in stored.items() if key.startswith("ensemble.encoder.") and key in state}
+    return state | of_encoder | table_state.only(stored)
 
 
-def restore_encoder(spec: Any, model: Any) -> None:
-    """From its vetted spec. The model's own may be another. A schema in the state dict replaces either."""
-    if spec and str(spec.get("class_path")).startswith("mtl_mwgrad.") and spec != describe(model.ensemble.encoder):
-        model.ensemble.encoder = built("encoder", spec).to(model.device, model.weights.dtype)
+def restore_columns(ensemble: Ensemble, state: Mapping[str, Any]) -> None:
+    """What a state dict knows of a table. The stored form of a schema stands for a `TableEncoder`."""
+    ensemble.loaded_table_state = table_state.only(state)
+    if any(table_state.unpacked(state)) or getattr(ensemble.encoder, "split_record", None):
+        resolve("mtl_mwgrad.TableEncoder").restore(ensemble)
+    stored_classes = stored_layout(state)["classes"] if LAYOUT in state else {}
+    for name, task in ensemble.tasks.items():
+        # A task with a prior is a table's, which has only guessed the positive class. The weights know it.
+        if not isinstance(task, Binary) or task.constructor_keywords["prior"] is None:
+            continue
+        if stored_classes.get(name) == task.classes[::-1]:
+            task.name_classes(stored_classes[name])
+            log.warning("%s: the checkpoint's positive class is %r, and it stays so.", name, task.classes[1])
 
 
 def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:

@@ -7,6 +7,7 @@ A user's mapping that would pass for a spec, such as targets with a column named
 import inspect
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from enum import Enum, EnumMeta
 from functools import partial
 from pathlib import Path
@@ -62,7 +63,8 @@ def build(spec: Any) -> Any:
         factory.class_path = spec["class_path"]
         return factory
     made = target(**_typed(target, build(arguments)))
-    made._built_from = arguments
+    with suppress(AttributeError):  # a frozen dataclass is described by its fields
+        made._built_from = arguments
     return made
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.data.encoder import InputEncoder
 from mtl_mwgrad.data.image_files import opened, read_pixels
 
 
-class ImageEncoder(nn.Module):
+class ImageEncoder(InputEncoder):
     """`encode` reads raw images into a tensor; `forward`, which is part of the model, scales it.
 
     Args:
@@ -30,8 +31,6 @@ class ImageEncoder(nn.Module):
 
     centre: Tensor
     spread: Tensor
-    #: The table's `Schema`, if the images come from one.
-    schema: Any = None
 
     def __init__(
         self,
@@ -53,8 +52,18 @@ class ImageEncoder(nn.Module):
             raise ValueError(f"background must be a grey level from 0 to 255, not {background!r}.")
         self.value_range, self.background = value_range, int(background)
         self.channels, self.size, self.column, self.mean, self.std = channels, size, column, mean, std
+        #: The encoder of the table that names the images, if one does.
+        self.table: Any = None
         self.register_buffer("centre", torch.tensor(mean or [0.0]).view(-1, 1, 1), persistent=False)
         self.register_buffer("spread", torch.tensor(std or [1.0]).view(-1, 1, 1), persistent=False)
+
+    @property
+    def schema(self) -> Any:
+        return self.table and self.table.schema
+
+    @property
+    def split_record(self) -> Any:
+        return self.table and self.table.split_record
 
     @property
     def trunk_arguments(self) -> dict[str, int]:
@@ -81,9 +90,7 @@ class ImageEncoder(nn.Module):
         if isinstance(raw, Tensor | np.ndarray):
             return self._from_array(torch.as_tensor(raw.copy() if isinstance(raw, np.ndarray) else raw))
         if hasattr(raw, "columns") and self.column is not None:
-            from mtl_mwgrad.tables.reading.cells import Table
-
-            raw = Table.from_frame(raw).paths(self.column)
+            raw = list(raw[self.column]) if self.table is None else self.table.paths(raw, self.column)
         images = self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw)
         return images / 255 if images.dtype == torch.uint8 else images
 

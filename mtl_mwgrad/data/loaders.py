@@ -1,7 +1,7 @@
 """Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.files import require_local
@@ -53,8 +53,32 @@ class Examples(Sequence):
         return map_tensors(lambda tensor: tensor[row], self.batch)
 
 
+def as_tensors(inputs: Any, dtype: torch.dtype) -> Any:
+    """With a tensor for each NumPy array of numbers. Floats take `dtype`, since NumPy's default is float64."""
+
+    def converted(array: np.ndarray) -> Any:
+        kind = array.dtype.kind
+        return torch.tensor(array.copy(), dtype=dtype if kind == "f" else None) if kind in "biuf" else array
+
+    return map_tensors(converted, inputs, np.ndarray)
+
+
+def sources(datamodule: Any, loaders: Iterable[Any]) -> list[Any]:
+    """What a model meets: the DataModule, and the `origin` of each data set that has come without its own."""
+    found = [] if datamodule is None else [datamodule]
+    for part in () if hasattr(datamodule, "encoder_for") else loaders:
+        if isinstance(part, DataLoader | Subset | ConcatDataset):
+            found += sources(None, part.datasets if isinstance(part, ConcatDataset) else [part.dataset])
+        elif isinstance(part, BatchedDataset) and part.origin:
+            found.append(part.origin)
+    return found
+
+
 class BatchedDataset(Dataset):
     """A data set that is read a batch at a time. Example i of epoch e has the index e * len(self) + i."""
+
+    #: If the rows need an encoder: what the model meets in place of their DataModule, when it gets only a loader.
+    origin: Any = None
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -117,6 +141,10 @@ class BatchedDataModule(LightningDataModule):
         require_count(batch_size=batch_size)
         require_count(0, num_workers=num_workers)
         self.batch_size, self.num_workers = batch_size, num_workers
+
+    @property
+    def input_encoder(self) -> Any:
+        return self.encoder
 
     def dataset(self, split: str) -> BatchedDataset:
         """`split` is train, val or test."""

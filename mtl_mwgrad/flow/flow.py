@@ -106,6 +106,9 @@ class Flow(nn.Module):
             self.estimator.setup(dim, self.seed)
             self.estimator.to(self.weights.device, self.weights.dtype)
 
+    def keep_particle(self, index: int) -> None:
+        self.num_particles, self.weights = 1, self.weights[[index]] if self.per_particle else self.weights
+
     def interaction(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         """M and τ r at `points` (m, n)."""
         mixing, entropy = self.estimator(points, reduce)

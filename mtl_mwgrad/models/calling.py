@@ -103,19 +103,19 @@ def takes_tensors_only(layer: nn.Module) -> bool:
     return is_shipped(layer) or (getattr(nn, owner.__name__, None) is owner and owner is not nn.Sequential)
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], values: Any) -> Any:
+def map_tensors(function: Callable[[Any], Any], values: Any, kind: type = Tensor) -> Any:
     """`values` with `function` applied to each tensor in its mappings, tuples and lists, which keep their types."""
-    if isinstance(values, Tensor):
+    if isinstance(values, kind):
         return function(values)
     if isinstance(values, MutableMapping):
         mapped = dict(values) if type(values) is dict else copy(values)
         for key, value in values.items():
-            mapped[key] = map_tensors(function, value)
+            mapped[key] = map_tensors(function, value, kind)
         return mapped
     if type(values) in (tuple, list):
-        return type(values)([map_tensors(function, value) for value in values])
+        return type(values)([map_tensors(function, value, kind) for value in values])
     if isinstance(values, tuple) and hasattr(values, "_make"):
-        return values._make([map_tensors(function, value) for value in values])
+        return values._make([map_tensors(function, value, kind) for value in values])
     return values
 
 

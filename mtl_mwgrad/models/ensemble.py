@@ -33,6 +33,9 @@ class Ensemble(nn.Module):
     Any other module runs in a plain loop, which on a CPU beats `vmap`.
     """
 
+    #: As the latest state dict had it. An old one may say how its table was split, and bring no encoder to keep that.
+    loaded_table_state: Mapping[str, Tensor] | None = None
+
     def __init__(
         self,
         trunk: Factory,
@@ -147,6 +150,14 @@ class Ensemble(nn.Module):
     def networks(self) -> list[nn.Module]:
         """What the optimiser fits, without the encoder's and the tasks' statistics."""
         return [part for part in (self.backbone, self.trunks, self.heads) if part is not None]
+
+    def keep_particle(self, index: int) -> None:
+        for particles in (self.trunks, *self.heads):
+            if isinstance(particles, Stacked):
+                particles.keep_particle(index)
+            else:
+                particles.insert(0, particles[index])
+                del particles[1:]
 
     def get_extra_state(self) -> Tensor:
         """Which head is whose, so that a state dict loads by name."""

@@ -37,7 +37,7 @@ class Stacked(nn.Module):
 
     def __init__(self, rows: Sequence[Any]) -> None:
         super().__init__()
-        self.axes = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
+        self.axes: tuple[int, ...] = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
         modules = [module for row in rows for module in (row if isinstance(row, list) else [row])]
         self.module = deepcopy(modules[0])
         self._per_particle: list[tuple[nn.Module, str]] = []
@@ -67,6 +67,11 @@ class Stacked(nn.Module):
 
     def common_parameters(self) -> list[nn.Parameter]:
         return [getattr(layer, attribute) for layer, attribute in self._common]
+
+    def keep_particle(self, index: int) -> None:
+        self.axes = (1, *self.axes[1:])
+        for (layer, attribute), values in zip(self._per_particle, self.per_particle_parameters(), strict=True):
+            setattr(layer, attribute, nn.Parameter(values.detach()[[index]], values.requires_grad))
 
     def mark(self) -> None:
         """Mark the stacked matrices, so that Muon does not take them for the kernels of convolutions.

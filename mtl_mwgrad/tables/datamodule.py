@@ -5,6 +5,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
+from copy import copy
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -20,16 +21,18 @@ from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count, require_extra
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
+from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.kinds import INPUT_KINDS, TARGET_KINDS
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.columns.pixels import Pixels
-from mtl_mwgrad.tables.encoder import TableEncoder, encoder_for
+from mtl_mwgrad.tables.encoder import TableEncoder, encoder_for, first_encoder, owned_by, split_record_of
 from mtl_mwgrad.tables.inheritance import Inheritance
+from mtl_mwgrad.tables.loader_origin import LoaderOrigin
 from mtl_mwgrad.tables.reading.names import column_name
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain
+from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.rules import PARTS, TRAIN, SplitRule
 from mtl_mwgrad.tables.streaming import StreamedRows
 from mtl_mwgrad.tasks.task import Task
@@ -223,6 +226,17 @@ class TableDataModule(BatchedDataModule):
         )
         self._inherit(given)
 
+    def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
+        """Adopt what a model has settled. A model that has no schema yet gets this table's."""
+        self.adopt(ensemble.encoder, ensemble.tasks, split_record_of(ensemble))
+        return ensemble.encoder if owned_by(ensemble.encoder) else first_encoder(self.schema, ensemble)
+
+    def training_record(self, earlier: Split | None) -> Split | None:
+        return self.split_record  # it holds the earlier one, which the table has adopted
+
+    def training_targets(self) -> dict[str, torch.Tensor]:
+        return self.dataset("train").targets
+
     def state_dict(self) -> dict[str, Any]:
         split = self.split_record
         return {"schema": self.schema.to_plain(), "split": split and split.to_plain()}
@@ -242,19 +256,19 @@ class TableDataModule(BatchedDataModule):
     def dataset(self, split: str) -> TensorRows | StreamedRows:
         """`split` is train, val, test or all."""
         prepared = self._prepared()
-        if split == "all":
-            return prepared.rows
-        if prepared.parts is None:
+        if split != "all" and prepared.parts is None:
             raise ValueError(
                 f"{self.path} is not the table that the model was trained on, and cannot be split as that was. "
                 "Restore the file, or evaluate every row of it with `--split all`."
             )
-        rows = prepared.rows.subset(torch.from_numpy(np.flatnonzero(prepared.parts == PARTS.index(split))))
-        return replace(rows, seed=run_seed()) if isinstance(rows, StreamedRows) and split == "train" else rows
+        chosen = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
+        rows = copy(prepared.rows) if split == "all" else prepared.rows.subset(torch.from_numpy(np.flatnonzero(chosen)))
+        rows = replace(rows, seed=run_seed()) if isinstance(rows, StreamedRows) and split == "train" else rows
+        unchecked: Any = chosen if split in ("test", "all") and self._given.split is None else None
+        vars(rows)["origin"] = LoaderOrigin(self.schema, prepared.record, prepared.keys, unchecked)
+        return rows
 
     def all_dataloader(self) -> DataLoader:
-        from mtl_mwgrad.tables.splits.splitter import warn_of_seen_rows
-
         prepared, seen = self._prepared(), self._given.split
         if seen is not None:
             if isinstance(seen, UnrecordedSplit) and prepared.record and prepared.record.is_whole:

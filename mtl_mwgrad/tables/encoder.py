@@ -5,21 +5,28 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
+from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.data.encoder import InputEncoder, use_encoder
 from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
+from mtl_mwgrad.tables import targets
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split, split_from_plain
 from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, joined
 
 log = logging.getLogger(__name__)
@@ -30,10 +37,11 @@ FAR = 0.25
 BOUND = 5.0
 
 
-class TableEncoder(nn.Module):
+class TableEncoder(InputEncoder):
     """`encode` turns cells into one number each; `forward`, which is part of the model, makes features of them.
 
-    A table gives its own as `data.encoder`. The arguments are for writing one by hand.
+    It owns the schema and the record of the split. A table gives its own as `data.encoder`. The arguments are for
+    writing one by hand.
 
     Args:
         numeric: Per numeric column, its centre and scale.
@@ -46,6 +54,9 @@ class TableEncoder(nn.Module):
     scale: Tensor
     flagged_at: Tensor
     slots: Tensor  # (2, n): per one-hot feature, its place among the cells and its code
+    schema: Schema
+    #: The rows of tables that the model has seen.
+    split_record: Split | None = None
 
     def __init__(
         self,
@@ -64,6 +75,38 @@ class TableEncoder(nn.Module):
         encoder = cls({}, {}, [])
         encoder._lay_out(schema)
         return encoder
+
+    @staticmethod
+    def restore(ensemble: Ensemble) -> None:
+        """Give the model the schema and the record in the state dict that it is loading."""
+        plain, split = table_state.unpacked(ensemble.loaded_table_state or {})
+        if plain is not None:
+            use_encoder(ensemble, encoder_for(schema := Schema.from_plain(plain), ensemble.encoder))
+            targets.name_classes(ensemble.tasks, schema)
+        if owner := owned_by(ensemble.encoder):
+            owner.split_record, ensemble.loaded_table_state = None if split is None else split_from_plain(split), None
+
+    def table_state(self) -> dict[str, Tensor]:
+        split = None if self.split_record is None else self.split_record.to_plain()
+        return table_state.packed(self.schema.to_plain(), split)
+
+    def meet(self, data: Any, ensemble: Ensemble) -> None:
+        """The schema gains the table's columns for those of the model's tasks that it lacks."""
+        if hasattr(data, "training_record"):
+            tasks, columns = ensemble.tasks, {c.name: c for c in (*data.schema.targets, *self.schema.targets)}
+            self.schema = self.schema.with_targets(columns[name] for name in tasks if name in columns).following(tasks)
+            targets.name_classes(tasks, self.schema)
+
+    def begin_fit(self, data: Any, ensemble: Ensemble, is_resumed: bool) -> None:
+        if hasattr(data, "training_record"):
+            if self.split_record is not None and not is_resumed:
+                targets.rescale(ensemble.tasks, data.training_targets())
+                ensemble.refresh()
+                self.meet(data, ensemble)
+            self.split_record = data.training_record(self.split_record)
+
+    def paths(self, source: Any, column: str) -> list[Path]:
+        return Schema().read_table(source).paths(column)
 
     def _lay_out(self, schema: Schema) -> None:
         self.schema = schema
@@ -136,6 +179,8 @@ class TableEncoder(nn.Module):
         """
         if self.schema.finetuned and (isinstance(raw, StreamedInputs) or _holds_tensors(raw, self._input_keys())):
             return raw
+        if isinstance(raw, np.ndarray) and raw.dtype.kind in "biuf" and self._takes_arrays():
+            raw = torch.tensor(raw.astype(np.float32))
         if isinstance(raw, Tensor):
             if raw.shape[1:] != (len(self.schema.slots),):
                 columns = listed(self.columns)
@@ -145,6 +190,10 @@ class TableEncoder(nn.Module):
         inputs = StreamedInputs.of(self.schema, table) if self.schema.finetuned else self.schema.encode_inputs(table)
         self._warn_of_far_values(_cells(inputs))
         return inputs
+
+    def _takes_arrays(self) -> bool:
+        """Only plain numbers are the same as cells and as a loader's rows. Columns named 0, 1, … are found by name."""
+        return all(type(column) is Number and not column.name.isdigit() for column in self.schema.inputs)
 
     def _input_keys(self) -> list[str]:
         return input_keys([column.kind for column in self.schema.finetuned])
@@ -203,10 +252,37 @@ def _holds_tensors(raw: Any, keys: list[str]) -> bool:
     )
 
 
-def encoder_for(schema: Schema) -> TableEncoder | ImageEncoder:
-    """The part of the model that reads the schema's inputs. It carries the schema."""
-    if schema.pixels is None:
-        return TableEncoder.of(schema)
-    encoder = schema.pixels.encoder()
-    encoder.schema = schema
-    return encoder
+def encoder_for(schema: Schema, present: Any = None) -> TableEncoder | ImageEncoder:
+    """What reads the schema's inputs. The model's `present` encoder stays if it does, or if it is a user's subclass."""
+    made = TableEncoder.of(schema) if schema.pixels is None else schema.pixels.encoder()
+    if isinstance(present, type(made)) and (type(present) is not type(made) or present.schema == schema):
+        made = present
+    if isinstance(made, ImageEncoder) and made.table is None:
+        made.table = TableEncoder.of(schema)
+    (made if isinstance(made, TableEncoder) else made.table).schema = schema
+    return made
+
+
+def first_encoder(schema: Schema, ensemble: Ensemble) -> TableEncoder | ImageEncoder:
+    """For a model that has no schema yet."""
+    seen, statistics = split_record_of(ensemble), ensemble.pixel_statistics()
+    if schema.pixels and statistics and ensemble.encoder is None and seen is None:
+        mean, std = (tuple(x) if len(x) == schema.pixels.channels else (sum(x) / len(x),) for x in statistics)
+        log.info("Pixels are standardised as the pretrained network expects: mean %s, deviation %s.", mean, std)
+        schema = replace(schema, inputs=(replace(schema.pixels, mean=mean, std=std),))
+    made = encoder_for(schema, ensemble.encoder)
+    (made if isinstance(made, TableEncoder) else made.table).split_record = seen
+    return made
+
+
+def owned_by(encoder: Any) -> TableEncoder | None:
+    """The table's encoder, which an `ImageEncoder` may hold."""
+    owner = encoder.table if isinstance(encoder, ImageEncoder) else encoder
+    return owner if isinstance(owner, TableEncoder) else None
+
+
+def split_record_of(ensemble: Ensemble) -> Split | None:
+    if owner := owned_by(ensemble.encoder):
+        return owner.split_record
+    plain = table_state.unpacked(ensemble.loaded_table_state or {})[1]
+    return None if plain is None else split_from_plain(plain)

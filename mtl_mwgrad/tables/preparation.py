@@ -22,10 +22,10 @@ from mtl_mwgrad.tables.maps.inputs import suited_to_maps
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum
+from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, row_keys
 from mtl_mwgrad.tables.splits.rules import TEST, TRAIN, SplitRule
-from mtl_mwgrad.tables.splits.splitter import Splitter, warn_of_seen_rows
+from mtl_mwgrad.tables.splits.splitter import Splitter
 from mtl_mwgrad.tables.streaming import StreamedRows, encoded_rows
 
 log = logging.getLogger(__name__)

@@ -90,8 +90,8 @@ def training_loaders(trainer: Trainer) -> list[Any]:
     return [] if combined is None else combined.flattened
 
 
-def evaluation_loaders(trainer: Any) -> CombinedLoader:
-    """The loaders of the validation or test pass that is running."""
+def active_loaders(trainer: Any) -> CombinedLoader:
+    """The loaders of the training, or of the pass, that is running."""
     return trainer._active_loop._combined_loader
 
 

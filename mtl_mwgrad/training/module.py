@@ -1,6 +1,8 @@
 """The LightningModule, which connects the step to the Trainer."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+import inspect
+from collections.abc import Callable, Collection, Iterator
+from copy import deepcopy
 from itertools import chain
 from typing import Any, Literal
 
@@ -8,12 +10,12 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring, table_state
-from mtl_mwgrad.checkpoints.formats import upgraded_state
+from mtl_mwgrad.checkpoints import checkpoint_format, restoring
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
-from mtl_mwgrad.checkpoints.trust import vetted
+from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checks import require_choice, require_count
-from mtl_mwgrad.data.loaders import BatchedDataModule, run_seed
+from mtl_mwgrad.data.encoder import connect, encoders
+from mtl_mwgrad.data.loaders import as_tensors, sources
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
@@ -26,11 +28,9 @@ from mtl_mwgrad.scoring.scoreboard import mean_loss
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.tables.datamodule import TableDataModule
-from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training import lightning_internals, table_link
+from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
 from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
@@ -39,11 +39,8 @@ from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import require_supported
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
-#: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
-_FROM_WORKER = "from_worker"
 
-
-class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
+class MWGraDModule(CheckpointHooks):
     """Trains m networks at once: the trunks move by MWGraD, the heads by SVGD.
 
     A batch is `(inputs, {task name: targets})`. It may leave out tasks, so each can have a loader of its own.
@@ -126,19 +123,14 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         self.update_weights_every = update_weights_every
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
         self.optimized = OptimizedParameters()
-        #: The arguments as plain data, from which a checkpoint rebuilds the model.
-        self.spec: dict[str, Any] = describe(arguments)
+        self.spec, self.subclass_spec = describe(arguments), subclass_spec(self, MWGraDModule, inspect.currentframe())
         #: The figures of the latest validation or test pass, as `metrics.json` holds them.
         self.report: dict[str, Any] = {}
-        #: What the latest validation pass measured for `intervals`.
-        self.calibration: conformal.Calibration | None = None
-        #: Set by `load`, which ends in evaluation mode: the modules that a fit puts back into training mode.
-        self.modules_in_eval_mode: list[str] = []
-        #: The rows of tables that the model has seen.
-        self.split_record: Split | None = None
-        self._first_epochs: dict[str, int] = {}
-        self._fit: Fit | None = None
+        #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.
+        self.modules_to_train: list[str] = []
+        self._first_epochs = {}
         self._scoring: Any = None
+        self._met: tuple[Any, ...] = ()
         self.save_hyperparameters(hyperparameters(self.spec))
 
     @property
@@ -146,9 +138,14 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         return self.ensemble.tasks
 
     @property
-    def schema(self) -> Schema | None:
+    def schema(self) -> Any:
         """How the model reads a table, if it was trained on one."""
-        return table_link.schema_of(self.ensemble)
+        return getattr(self.ensemble.encoder, "schema", None)
+
+    @property
+    def split_record(self) -> Any:
+        """The rows of tables that the model has seen."""
+        return getattr(self.ensemble.encoder, "split_record", None)
 
     @property
     def backbone(self) -> Any:
@@ -170,37 +167,45 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         self.hparams["lr"] = float(rate)
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
-        """The networks' alone. Weight averaging averages these, which would ruin a critic or a table's codes."""
-        return chain.from_iterable(part.buffers() for part in self.ensemble.networks() if recurse)
+        """The networks' and a subclass's. Weight averaging averages these, which would ruin a critic or an encoder."""
+        own = (
+            buffer for name, buffer in self.named_buffers("", recurse) if not name.startswith(("ensemble.", "flow."))
+        )
+        return chain(*(part.buffers() for part in self.ensemble.networks() if recurse), own)
+
+    def particle(self, index: int) -> "MWGraDModule":
+        """A copy that has that one particle alone. Validate it before asking it for `intervals`."""
+        if index not in range(-self.flow.num_particles, self.flow.num_particles):
+            raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
+        alone = deepcopy(self)
+        alone.ensemble.keep_particle(index)
+        alone.flow.keep_particle(index)
+        for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
+            arguments["num_particles"] = 1
+        alone.calibration, alone.report = None, {}
+        return alone
+
+    # Meeting the data
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
         self._end_fit()
-        datamodule = lightning_internals.datamodule(self.trainer)
-        if isinstance(datamodule, TableDataModule):
-            is_fine_tuned = stage == "fit" and not self.trainer.global_step and self.ensemble.encoder is not None
-            table_link.link_table(self.ensemble, self.split_record, datamodule)
-            if is_fine_tuned and (changed := table_link.rescale_targets(self.ensemble, datamodule)):
-                self.spec["tasks"] |= describe({name: self.tasks[name] for name in changed})
-                table_link.link_table(self.ensemble, self.split_record, datamodule)
-        elif isinstance(datamodule, BatchedDataModule) and self.ensemble.encoder is None:
-            self.ensemble.encoder = datamodule.encoder
+        self._meet_data([])
         if stage == "fit" and not self.training:
             for name, module in self.named_modules():
-                module.training |= name in self.modules_in_eval_mode
+                module.training |= name in self.modules_to_train
 
-    def teardown(self, stage: str) -> None:
-        if hasattr(self.trainer.strategy.launcher, "get_extra_results"):  # the main process gets only the state dict
-            self.register_state_dict_post_hook(_add_for_main_process)
-
-    def _table(self) -> TableDataModule | None:
-        trainer = lightning_internals.attached_trainer(self)
-        datamodule = trainer and lightning_internals.datamodule(trainer)
-        return datamodule if isinstance(datamodule, TableDataModule) else None
+    def _meet_data(self, loaders: list[Any]) -> None:
+        for data in sources(lightning_internals.datamodule(self.trainer), loaders):
+            if not any(data is met for met in self._met):
+                connect(self.ensemble, data)
+                self._met += (data,)
 
     def _check_batch(self, batch: Any, dataloader_idx: int) -> None:
-        trainer = lightning_internals.attached_trainer(self)
-        if trainer is not None and trainer.state.stage not in (None, "predict"):
+        if (trainer := lightning_internals.attached_trainer(self)) is None or trainer.state.stage is None:
+            return
+        self._meet_data(lightning_internals.active_loaders(trainer).flattened)
+        if trainer.state.stage != "predict":
             check_batch(batch if self._scoring is None else self._scoring.named(batch, dataloader_idx), self.ensemble)
 
     def _transfer_batch(self, batch: Any, device: torch.device) -> Any:
@@ -229,14 +234,21 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
     def _current_fit(self) -> Fit:
         """Made on demand and not in a hook, which a subclass may have replaced."""
         if self._fit is None:
+            self._show_training_data()
             self._fit = Fit(self, self._first_epochs if self.global_step else None)
-            if (table := self._table()) is not None:
-                self.split_record = table.split_record
         return self._fit
+
+    def _show_training_data(self) -> None:
+        """To the encoder, which may change the tasks."""
+        before, trainer = describe(self.tasks), self.trainer
+        for data in sources(lightning_internals.datamodule(trainer), lightning_internals.training_loaders(trainer)):
+            for encoder in encoders(self.ensemble):
+                encoder.begin_fit(data, self.ensemble, is_resumed=bool(self.global_step))
+        self.spec["tasks"] |= {name: spec for name, spec in describe(self.tasks).items() if spec != before[name]}
 
     def _end_fit(self) -> None:
         self._first_epochs = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
-        self._fit = self._scoring = None
+        self._fit, self._scoring, self._met = None, None, ()
 
     def on_train_epoch_end(self) -> None:
         if self._fit is not None:
@@ -268,7 +280,7 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
         self._finish_scoring()
 
     def _start_scoring(self, split: str) -> None:
-        loaders = lightning_internals.evaluation_loaders(self.trainer)
+        loaders = lightning_internals.active_loaders(self.trainer)
         self._scoring = ScoringPass(
             split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration
         )
@@ -315,69 +327,23 @@ class MWGraDModule(lightning_internals.ModuleWithBatchHooks):
 
     def _encoded(self, inputs: Any) -> Any:
         encoder: Any = self.ensemble.encoder
-        return inputs if encoder is None else move_data_to_device(encoder.encode(inputs), self.device)
+        inputs = as_tensors(inputs if encoder is None else encoder.encode(inputs), self.weights.dtype)
+        return move_data_to_device(inputs, self.device)
 
-    # Checkpoints
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        datamodule = lightning_internals.datamodule(self.trainer)
-        checkpoint_format.add_specs(checkpoint, self.spec, describe(self.ensemble.encoder), datamodule, run_seed())
-        restoring.unaverage(checkpoint, self)
-        self.optimized.save(checkpoint, self, self.trainer.optimizers)
-        checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
-        checkpoint["calibration"] = self.calibration
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (trainer := lightning_internals.attached_trainer(self)) is not None and trainer.ckpt_path:
-            checkpoint_format.require_intact(trainer.ckpt_path)
-        checkpoint_format.admit(checkpoint)
-        self._end_fit()
-        restoring.restore_encoder(checkpoint.get("recipe", {}).get("encoder"), self)
-        self.split_record = table_link.restore_table_state(self.ensemble, checkpoint["state_dict"])
-        if (table := self._table()) is not None:
-            table.adopt(self.ensemble.encoder, self.tasks, self.split_record)
-        self.calibration, self._first_epochs = checkpoint.get("calibration"), checkpoint.get("first_epochs", {})
-        if trainer is not None and trainer.state.fn == "fit":
-            self.optimized.restore(checkpoint, self, self.ensemble)
-
-    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
-        state_dict = upgraded_state(state_dict, self.ensemble)
-        if not strict and matching.LAYOUT in state_dict and not matching.has_same_tasks(state_dict, self.ensemble):
-            state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
-        return super().load_state_dict(state_dict, strict, assign)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for key, value in table_link.saved_table_state(self.ensemble, self.split_record).items():
-            destination[prefix + key] = value
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
-        stored = {key.removeprefix(prefix): state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
-        stored = upgraded_state(stored, self.ensemble)
-        if (sent := stored.pop(_FROM_WORKER, None)) is not None:
-            restoring.restore_encoder(vetted(sent["encoder"], trust=False), self)
-            self.calibration = sent["calibration"]
-        if table_state.KEY in stored:
-            self.split_record = table_link.restore_table_state(self.ensemble, stored)
-        stored = table_state.without(stored)
-        if matching.LAYOUT in stored:  # or else it is a part of a state, which the user has picked
-            stored = matching.matched(stored, self.state_dict(), self.ensemble)
-        state_dict |= {prefix + key: value for key, value in stored.items()}
-        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+    # Loading and copying
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
-        """`mtl_mwgrad.load` under Lightning's name. Lightning's own loader would import what the file names."""
+        """`mtl_mwgrad.load`, as this class. Lightning's own loader would import what the file names."""
         arguments.pop("weights_only", None)  # always on
         checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
-        model = restoring.rebuild_model(checkpoint, cls, MWGraDModule, **arguments)
-        return model.to(map_location or "cpu")
+        return restoring.rebuild_model(checkpoint, cls, MWGraDModule, **arguments).to(map_location or "cpu")
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_fit": None, "_scoring": None}
+        return super().__getstate__() | {"_fit": None, "_scoring": None, "_met": ()}
 
-
-def _add_for_main_process(model: MWGraDModule, state_dict: dict[str, Any], prefix: str, _: Any) -> None:
-    sent = {"encoder": describe(model.ensemble.encoder), "calibration": model.calibration}
-    state_dict[prefix + _FROM_WORKER] = sent
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle keeps the record of the split here, and not in the encoder."""
+        super().__setstate__({"modules_to_train": state.pop("modules_in_eval_mode", [])} | state)
+        if (record := vars(self).pop("split_record", None)) and encoders(self.ensemble):
+            vars(encoders(self.ensemble)[-1])["split_record"] = record

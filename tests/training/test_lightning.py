@@ -199,8 +199,7 @@ def test_a_subclass_may_replace_the_training_hooks():
     class Own(mw.MWGraDModule):
         on_train_start = on_train_epoch_start = on_train_epoch_end = on_train_end = lambda self: None
 
-    models = [tiny_model(tasks={"b": mw.Regression()}) for _ in range(2)]
-    models[1].__class__ = Own
+    models = [tiny_model(cls=cls, tasks={"b": mw.Regression()}) for cls in (mw.MWGraDModule, Own)]
     for model in models:
         quiet_trainer(max_epochs=2).fit(model, BATCHES)
     assert_close(*(model.state_dict() for model in models))

@@ -34,7 +34,7 @@ class Module(internals.ModuleWithBatchHooks):
         return self.weight * batch.sum()
 
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
-        self.loaders = internals.evaluation_loaders(self.trainer)
+        self.loaders = internals.active_loaders(self.trainer)
 
     test_step = validation_step
 
@@ -150,7 +150,7 @@ def test_training_loaders_are_known_at_the_start_of_a_fit(limit):
 
 
 @pytest.mark.parametrize("stage", ["fit", "validate", "test"])
-def test_evaluation_loaders(stage):
+def test_active_loaders(stage):
     model, loaders = Module(), {"a": numbers(1), "b": numbers(2)}
     getattr(quiet_trainer(), stage)(model, *[numbers(1)] * (stage == "fit"), loaders)
     assert model.loaders.iterables == loaders

@@ -6,13 +6,13 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.checkpoints.restoring import rebuild_data, rebuild_model
+from mtl_mwgrad.checkpoints.restoring import rebuild_data
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.cli.runs import assembly
 from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
-from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.loading import model_in
 
 #: Flags whose values are text even if they look like numbers or YAML.
 _PATHS = ("root", "path", "default_root_dir")
@@ -41,7 +41,7 @@ def run(arguments: list[str]) -> None:
         require_writable(options.plots / "plot.png")
 
     checkpoint = checkpoint_format.read(options.ckpt_path, options.trust)
-    model = rebuild_model(checkpoint, MWGraDModule, MWGraDModule)
+    model = model_in(checkpoint)
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}

@@ -22,18 +22,20 @@ def run(arguments: list[str]) -> None:
         "--input_shape", type=int, nargs="+", metavar="N", help="of one example, for a model trained on your tensors"
     )
     parser.add_argument("--integers", action="store_true", help="those tensors hold int64, such as token ids")
+    parser.add_argument("--particle", type=int, metavar="I", help="export this one particle, counted from 0")
     options = parser.parse_args(arguments)
     if is_onnx := options.output.suffix.lower() == ".onnx":
         require_extra("onnx", "onnx", "onnxscript")
     require_writable(options.output, options.ckpt_path)
     model = load(options.ckpt_path, trust=options.trust)
+    model = model if options.particle is None else model.particle(options.particle)
     encoder: Any = model.ensemble.encoder
     if options.input_shape:
         require_count(input_shape=min(options.input_shape))
         dtype = torch.long if options.integers else model.weights.dtype
         example, about = torch.zeros(2, *options.input_shape, dtype=dtype), {"shape": options.input_shape}
-    elif encoder is not None:
-        example, about = encoder.example(2), encoder.input_description()
+    elif encoder is not None and (example := encoder.example(2)) is not None:
+        about = encoder.input_description()
     else:
         raise ValueError("This checkpoint does not know its inputs. Give one example's shape: --input_shape 3 64 64.")
 

@@ -176,7 +176,8 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
     if trainer.world_size > 1:  # the other ranks may not see the file
         trainer = assembly.make_single_device_trainer(trainer)
     if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
-        load_state(model, checkpoint := checkpoint_format.read(best, trust=True))  # this run wrote it
+        model.on_load_checkpoint(checkpoint := checkpoint_format.read(best, trust=True))  # this run wrote it
+        load_state(model, checkpoint)
         # SWA's average enters the model after the last validation, so it is not calibrated yet.
         if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
             trainer.validate(model, datamodule, verbose=False)

@@ -18,8 +18,9 @@ from mtl_mwgrad.checkpoints.specs import build, resolve
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.runs.processes import EndOnError
 from mtl_mwgrad.cli.settings import network_spec
+from mtl_mwgrad.cli.settings.model_class import model_arguments, model_class
 from mtl_mwgrad.cli.settings.parsing import trainer_arguments
-from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.data.encoder import take_offered_encoder
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tables.datamodule import TableDataModule
@@ -74,23 +75,27 @@ def show_notes() -> None:
 
 def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWGraDModule:
     """The DataModule supplies the tasks and the input sizes that `settings` leave open."""
-    specs = dict(settings)
-    from_data = datamodule.encoder.trunk_arguments if isinstance(datamodule, BatchedDataModule) else {}
-    specs |= network_spec.factories(specs, from_data)
-    for key in ("optimizer", "lr_scheduler"):
-        if specs[key] is not None:
-            specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
-    specs["tasks"] = specs["tasks"] and {name: _with_head_factory(task) for name, task in specs["tasks"].items()}
+    cls = model_class(settings.get("class_path"))
+    takes = model_arguments(cls)
+    specs = {name: spec for name, spec in settings.items() if name in takes}
+    from_data = getattr(getattr(datamodule, "input_encoder", None), "trunk_arguments", {})
+    specs |= {role: spec for role, spec in network_spec.factories(settings, from_data).items() if role in takes}
+    for key in (key for key in ("optimizer", "lr_scheduler") if specs.get(key) is not None):
+        specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
+    if specs.get("tasks"):
+        specs["tasks"] = {name: _with_head_factory(task) for name, task in specs["tasks"].items()}
     arguments = build(specs)
-    arguments["tasks"] = arguments["tasks"] or getattr(datamodule, "tasks", None)
-    if arguments["tasks"] is None:
-        raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
+    if "tasks" in takes and not arguments["tasks"]:
+        arguments["tasks"] = getattr(datamodule, "tasks", None)
+        if arguments["tasks"] is None:
+            raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
     try:
-        model = MWGraDModule(**arguments)
+        model = cls(**arguments)
         model.optimization.try_out()
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
     model.flow.weighting.prepare()
+    take_offered_encoder(model.ensemble, datamodule)  # a checkpoint may have values for its buffers
     return model
 
 

@@ -73,10 +73,11 @@ def require_same_model(start: Start, model: MWGraDModule) -> None:
     if start.checkpoint is None:
         return
     # The model comes from the settings. What the checkpoint names is only compared with it, and needs no trust.
-    stored = start.checkpoint["recipe"]["model"]
-    asked = confined_recipe({"model": vetted(model.spec, trust=False)})["model"]
-    for change in run_folders.differences(stored, asked, "model"):
-        raise ValueError(f"{start.path} is of another model: {change}. Resume with its run's config.yaml.")
+    stored = start.checkpoint["recipe"]
+    asked = confined_recipe(vetted({"model": model.spec, "subclass": model.subclass_spec}, trust=False))
+    for key in (key for key in asked if key in stored):
+        for change in run_folders.differences(stored[key], asked[key], "model"):
+            raise ValueError(f"{start.path} is of another model: {change}. Resume with its run's config.yaml.")
     load_state(model, start.checkpoint)
 
 

@@ -19,6 +19,7 @@ import mtl_mwgrad
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.config_files import parse_value, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import flag_value, take_flags
+from mtl_mwgrad.cli.settings.model_class import model_arguments, model_class, take_model_class
 from mtl_mwgrad.cli.settings.parser_errors import one_line_errors
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
@@ -30,6 +31,12 @@ DEFAULT_ROOT = "runs"
 #: The short name Muon means this package's class. torch has one of that name too, which refuses biases.
 _MUON = re.compile(r"(?<![\w.])Muon\b")
 _TRAINER_DEFAULTS = {"default_root_dir": DEFAULT_ROOT, "log_every_n_steps": 10, "enable_model_summary": False}
+_MODEL_DEFAULTS = {
+    "estimator": {"class_path": "mtl_mwgrad.Blob"},
+    "weighting": {"class_path": "mtl_mwgrad.ProjectedGradient"},
+    "optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": 0.005}},
+    "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay"},
+}
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
 an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
@@ -43,15 +50,16 @@ path of any factory. The trunk is then Identity by default, so that the particle
 
 def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Settings:
     """Later configs override earlier ones, and flags override all. The result is plain data."""
-    parser = _parser()
+    read = [_sections(path) for path in configs]
+    cls, flags = take_model_class(read, flags)
+    parser, takes = _parser(cls), model_arguments(cls)
+    untaken = model_arguments(model_class(None)).keys() - takes
     networks: dict[str, network_spec.Spec] = {role: {} for role in network_spec.ROLES}
     arguments: list[str] = []
-    for path in configs:
-        config = read_config(path) if isinstance(path, Path) else path
-        for section in ("model", "trainer"):
-            if not isinstance(config.get(section, {}), dict | None):
-                raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
-        config = {key: value for key, value in config.items() if value is not None}  # a section left empty
+    for path, config in zip(configs, read, strict=True):
+        for key in untaken & config.get("model", {}).keys():
+            if not isinstance(path, Path) or config["model"][key] is None:  # a default, which the user did not ask for
+                del config["model"][key]
         for role in networks:
             for holder, key in ((config.get("model", {}), role), (config, f"model.{role}")):
                 if key in holder:
@@ -76,7 +84,19 @@ def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Setting
         if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
             spec = network_spec.updated(role, spec, [], from_file)
         settings["model"][role] = spec or None
+    for key in (key for key in untaken if settings["model"].setdefault(key, None) is not None):
+        raise ValueError(f"{cls.__name__} takes no `{key}`. Leave out model.{key}, or pass it on in the constructor.")
+    if cls is not MWGraDModule:
+        settings["model"] = {"class_path": f"{cls.__module__}.{cls.__qualname__}"} | settings["model"]
     return settings
+
+
+def _sections(path: Path | dict[str, Any]) -> dict[str, Any]:
+    config = read_config(path) if isinstance(path, Path) else deepcopy(path)
+    for section in ("model", "trainer"):
+        if not isinstance(config.get(section, {}), dict | None):
+            raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
+    return {key: value for key, value in config.items() if value is not None}  # a section left empty
 
 
 def _plain(value: Any) -> Any:
@@ -113,7 +133,7 @@ def _trainer_parser() -> LightningArgumentParser:
 
 
 @cache
-def _parser() -> LightningArgumentParser:
+def _parser(cls: type) -> LightningArgumentParser:
     for name in mtl_mwgrad.__all__:  # a short name such as Blob is looked up among the imported classes
         getattr(mtl_mwgrad, name)
     parser = LightningArgumentParser(
@@ -134,7 +154,7 @@ def _parser() -> LightningArgumentParser:
     parser.add_argument("--recipe", type=RecipeName, default="auto", help=_RECIPE_HELP)
     parser.add_argument("--monitor", type=Literal["val/score", "val/loss"] | None, help="Picks best.ckpt: val/score.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
-    parser.add_class_arguments(MWGraDModule, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True)
+    parser.add_class_arguments(cls, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True, fail_untyped=False)
     groups = parser.groups or {}
     model = groups["model"]
     model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
@@ -144,14 +164,10 @@ def _parser() -> LightningArgumentParser:
     groups["data"].title = "The data"
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
-    parser.set_defaults(
-        {
-            "model.estimator": {"class_path": "mtl_mwgrad.Blob"},
-            "model.weighting": {"class_path": "mtl_mwgrad.ProjectedGradient"},
-            "model.optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": 0.005}},
-            "model.lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay"},
-        }
-    )
+    own, inherited = model_arguments(cls), model_arguments(model_class(None))
+    for key, default in _MODEL_DEFAULTS.items():
+        if own.get(key, ...) is inherited[key]:  # a subclass's own default stands
+            parser.set_defaults({f"model.{key}": deepcopy(default)})
     return parser
 
 

@@ -12,7 +12,7 @@ import torch
 
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.image_files import Survey, opened
-from mtl_mwgrad.tables.columns.column import InputColumn
+from mtl_mwgrad.tables.columns.column import InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import bytes_key
 
 if TYPE_CHECKING:
@@ -65,6 +65,9 @@ class Pixels(InputColumn):
         pixels = images / (255 if images.dtype == torch.uint8 else 1)
         mean, std = pixels.mean((0, 2, 3)), pixels.std((0, 2, 3)).clamp(min=1e-3)
         return replace(column, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
+
+    def slots(self) -> list[Slot]:
+        return []
 
     def encode(self, table: Table) -> np.ndarray:
         """(rows, channels, size, size), as `ImageEncoder.read` gives them."""

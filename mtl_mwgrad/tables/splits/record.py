@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from mtl_mwgrad.tables.splits.row_keys import RowKeys
 from mtl_mwgrad.tables.splits.rules import PARTS, TEST, TRAIN, SplitRule
+
+log = logging.getLogger(__name__)
 
 UNKNOWN = len(PARTS)
 
@@ -104,3 +107,18 @@ def checksum(tensors: Iterable[Tensor]) -> str:
         values = tensor.float().nan_to_num(-1e38) if tensor.is_floating_point() else tensor
         digest.update(values.contiguous().numpy().data)
     return digest.hexdigest()
+
+
+def warn_of_seen_rows(seen: Split, keys: RowKeys, scored: np.ndarray, what: str) -> None:
+    """Say how many of the `scored` rows, a mask, the model cannot tell from one that it trained on."""
+    if not scored.any():
+        return
+    if not (isinstance(seen, SplitRecord) and seen.is_whole):
+        log.warning(
+            f"The model has no full record of its training rows. If some are among the {what}, they flatter it."
+        )
+    if isinstance(seen, SplitRecord) and (copies := seen.is_trained_on(keys)[scored].sum()):
+        verdict = "They flatter the figures."
+        if keys.copies_are_natural:
+            verdict = "With so few different inputs that is natural, unless the file repeats its rows."
+        log.warning(f"{copies:,} of the {scored.sum():,} {what} have the same inputs as a training row. {verdict}")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import UNKNOWN, Split, SplitRecord, UnrecordedSplit
+from mtl_mwgrad.tables.splits.record import UNKNOWN, SplitRecord, UnrecordedSplit
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
 from mtl_mwgrad.tables.splits.rules import TEST, SplitRule
 
@@ -72,18 +72,3 @@ class Splitter:
         if groups is None and keeps_copies_together:
             groups = numbered(self.keys.units)
         return rules.split_by_seed(len(self.table), rule, self.strata if stratify else [], groups)
-
-
-def warn_of_seen_rows(seen: Split, keys: RowKeys, scored: np.ndarray, what: str) -> None:
-    """Say how many of the `scored` rows, a mask, the model cannot tell from one that it trained on."""
-    if not scored.any():
-        return
-    if not (isinstance(seen, SplitRecord) and seen.is_whole):
-        log.warning(
-            f"The model has no full record of its training rows. If some are among the {what}, they flatter it."
-        )
-    if isinstance(seen, SplitRecord) and (copies := seen.is_trained_on(keys)[scored].sum()):
-        verdict = "They flatter the figures."
-        if keys.copies_are_natural:
-            verdict = "With so few different inputs that is natural, unless the file repeats its rows."
-        log.warning(f"{copies:,} of the {scored.sum():,} {what} have the same inputs as a training row. {verdict}")

@@ -1,0 +1,71 @@
+"""The input encoder, which is the one link between a model and its data."""
+
+from copy import deepcopy
+from typing import Any
+
+from torch import Tensor, nn
+
+from mtl_mwgrad.models.ensemble import Ensemble
+
+
+class InputEncoder(nn.Module):
+    """Turns raw inputs into the networks' inputs. Every method has a default, so define those that you need.
+
+    A model that has none takes a copy of its DataModule's `input_encoder`. A checkpoint keeps the encoder's buffers,
+    and its constructor's arguments, which must be attributes of the same names.
+    """
+
+    @property
+    def trunk_arguments(self) -> dict[str, int]:
+        """The sizes that the command line fills in for the first network, such as `in_features`."""
+        return {}
+
+    def encode(self, raw: Any) -> Any:
+        """From what `predict` is given to what a loader would give."""
+        return raw
+
+    def forward(self, inputs: Any) -> Any:
+        """From what a loader gives to what the networks take. It runs on the device, and is exported."""
+        return inputs
+
+    def meet(self, data: Any, ensemble: Ensemble) -> None:
+        """Called before the model fits, validates, tests or predicts on the DataModule `data`."""
+
+    def begin_fit(self, data: Any, ensemble: Ensemble, is_resumed: bool) -> None:
+        """Called before the first training step on `data`. This is the place to measure the training rows."""
+
+    def example(self, count: int) -> Any:
+        """A batch of `count` inputs to export the model with, or None."""
+
+    def input_description(self) -> dict[str, Any]:
+        """What an exported model's notes say of its inputs."""
+        return {}
+
+    def table_state(self) -> dict[str, Tensor]:
+        """A table's entries for the model's state dict, from which its encoder can be made again."""
+        return {}
+
+
+def encoders(ensemble: Ensemble) -> list[InputEncoder]:
+    """The model's encoder, and any that it holds."""
+    parts = () if ensemble.encoder is None else ensemble.encoder.modules()
+    return [part for part in parts if isinstance(part, InputEncoder)]
+
+
+def use_encoder(ensemble: Ensemble, encoder: nn.Module | None) -> None:
+    like = next(ensemble.heads.parameters(), None)
+    ensemble.encoder = encoder if encoder is None or like is None else encoder.to(like.device, like.dtype)
+
+
+def take_offered_encoder(ensemble: Ensemble, data: Any) -> None:
+    if ensemble.encoder is None and not hasattr(data, "encoder_for"):
+        use_encoder(ensemble, deepcopy(getattr(data, "input_encoder", None)))
+
+
+def connect(ensemble: Ensemble, data: Any) -> None:
+    """Let a model meet `data`. Data that adapts to the model, as a table does, has `encoder_for`."""
+    take_offered_encoder(ensemble, data)
+    if hasattr(data, "encoder_for"):
+        use_encoder(ensemble, data.encoder_for(ensemble))
+    for encoder in encoders(ensemble):
+        encoder.meet(data, ensemble)

@@ -1,0 +1,63 @@
+"""For a table's loader that reaches a model without its DataModule. Its rows are already encoded and split."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tables.encoder import first_encoder, owned_by, split_record_of
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import Split, SplitRecord, warn_of_seen_rows
+from mtl_mwgrad.tables.splits.row_keys import RowKeys
+
+#: The fields of columns that only tell the encoder how to scale, and so leave a loader's rows as they are.
+_SCALING = {"centre", "scale", "centres", "scales", "mean", "std", "flagged", "seen", "decimal", "decimal_varies"}
+
+
+@dataclass(frozen=True, eq=False)
+class LoaderOrigin:
+    """Stands in for the table.
+
+    Args:
+        record: Of the table's own split.
+        tested: Which of the table's rows the loader tests, unless the table has dealt with what the model has seen.
+    """
+
+    schema: Schema
+    record: SplitRecord | None
+    keys: RowKeys
+    tested: np.ndarray | None
+
+    def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
+        known, seen = owned_by(ensemble.encoder), split_record_of(ensemble)
+        then, now = _cells(known.schema if known else self.schema, self.schema, ensemble), _cells(self.schema)
+        if differing := [name for name in then | now if then.get(name) != now.get(name)]:
+            raise ValueError(
+                f"This loader encodes the column {differing[0]!r} otherwise than the model, since its table has not "
+                "met the model. Give the Trainer the TableDataModule, or call data.encoder_for(model.ensemble) before "
+                "you make the loader."
+            )
+        if self.tested is not None and seen is not None and seen != self.record:
+            warn_of_seen_rows(seen, self.keys, self.tested, "test rows")
+        return first_encoder(self.schema, ensemble) if known is None else ensemble.encoder
+
+    def training_record(self, earlier: Split | None) -> Split | None:
+        if earlier is None or self.record is None:
+            return earlier or self.record
+        if not isinstance(earlier, SplitRecord):
+            return replace(self.record, is_whole=False)
+        return SplitRecord(self.record.rule, tuple(map(np.union1d, earlier.keys, self.record.keys)), earlier.is_whole)
+
+    def training_targets(self) -> dict[str, Any]:
+        return {}
+
+
+def _cells(inputs: Schema, targets: Schema | None = None, ensemble: Ensemble | None = None) -> dict[str, Any]:
+    """Per column, all that decides its place and its values in a batch."""
+    columns = (targets or inputs).following(ensemble.tasks if ensemble else {}).targets
+    return {column.name: getattr(column, "classes", None) for column in columns} | {
+        column.name: [place, *(getattr(column, f.name) for f in fields(column) if f.name not in _SCALING)]
+        for place, column in enumerate(inputs.inputs)
+    }

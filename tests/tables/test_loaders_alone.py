@@ -1,0 +1,65 @@
+"""A table's loaders, given to the Trainer without their DataModule."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, Subset
+
+import mtl_mwgrad as mw
+from tests.helpers import quiet_trainer
+
+random = np.random.default_rng(0)
+FRAME = pd.DataFrame({"income": random.normal(1e5, 2e4, 80), "town": random.choice(list("abc"), 80)})
+FRAME["y"], FRAME["kind"] = random.normal(size=80), random.choice(["ash", "elm", "oak"], 80)
+
+
+def table(frame=FRAME, **arguments):
+    return mw.TableDataModule(frame, {"y": "regression", "kind": "classification"}, **arguments)
+
+
+def fitted(data, loaders=lambda data: data):
+    torch.manual_seed(0)
+    model = mw.MWGraDModule(partial(mw.MLP, **data.encoder.trunk_arguments), data.tasks, num_particles=2)
+    quiet_trainer().fit(model, loaders(data))
+    return model
+
+
+def test_a_loader_trains_the_same_model_as_its_table():
+    expected = fitted(table()).state_dict()
+    assert_close(fitted(table(), lambda data: data.train_dataloader()).state_dict(), expected)
+    assert_close(fitted(table(), lambda data: {"rows": data.train_dataloader()}).state_dict(), expected)
+
+
+def test_a_subset_brings_the_encoder_too():
+    model = fitted(data := table(), lambda data: DataLoader(Subset(data.dataset("train"), range(8)), 8))
+    assert (model.schema, model.split_record) == (data.schema, data.split_record)
+
+
+@pytest.mark.parametrize(("column", "old"), [("town", "a"), ("kind", "ash")])
+def test_a_loader_that_numbers_otherwise_is_refused_with_a_cure_that_works(column, old):
+    model, other = fitted(table()), table(FRAME[FRAME[column] != old])
+    with pytest.raises(
+        ValueError, match=rf"encodes the column '{column}' otherwise.*data.encoder_for\(model.ensemble\)"
+    ):
+        quiet_trainer().test(model, other.test_dataloader())
+    other.encoder_for(model.ensemble)
+    quiet_trainer().test(model, other.test_dataloader(), verbose=False)
+    assert model.report["examples"] == len(other.dataset("test"))
+
+
+def test_other_scales_do_not_matter_and_trained_rows_are_named(caplog):
+    model, other = fitted(table()), table(split_seed=1)
+    quiet_trainer().test(model, other.test_dataloader(), verbose=False)
+    assert "test rows have the same inputs as a training row" in caplog.text
+    before = model.split_record
+    quiet_trainer().fit(model, other.train_dataloader())
+    assert set(model.split_record.keys[0]) == {*before.keys[0], *other.split_record.keys[0]}
+
+
+def test_a_model_of_plain_numbers_predicts_from_an_array():
+    model = fitted(table(inputs=["income"]))
+    assert_close(model(FRAME[["income"]].to_numpy()), model(FRAME))

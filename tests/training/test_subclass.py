@@ -1,0 +1,160 @@
+"""A subclass with its own arguments, hooks and buffers, from Python and from YAML."""
+
+import json
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+from torch.testing import assert_close
+
+import mtl_mwgrad as mw
+from tests.helpers import (
+    PLANTS,
+    assert_same_state,
+    checkpoint,
+    loader,
+    mwgrad,
+    newest_run,
+    quiet_trainer,
+    saved,
+    tiny_data,
+    train,
+)
+
+BATCHES = loader(*tiny_data())
+TASKS = {"a": mw.Classification(3), "b": mw.Classification(2)}
+TRUNK = partial(mw.MLP, 3, 4, 1)
+
+
+class Counting(mw.MWGraDModule):
+    def __init__(self, stride: int = 1, sides=(1, 2), **arguments):
+        super().__init__(**arguments)
+        self.save_hyperparameters(ignore=["estimator", "weighting"])
+        self.stride, self.sides, self.note = stride, sides, None
+        self.register_buffer("count", torch.zeros(()))
+
+    def on_train_batch_end(self, *_):
+        self.count += self.stride
+
+    def on_save_checkpoint(self, checkpoint):
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["note"] = f"step {self.global_step}"
+
+    def on_load_checkpoint(self, checkpoint):
+        super().on_load_checkpoint(checkpoint)
+        self.note = checkpoint["note"]
+
+
+class Narrow(mw.MWGraDModule):
+    """It takes little of what its base does, and saves no hyperparameters."""
+
+    def __init__(self, tasks, width: int = 2, num_particles: int = 2):
+        super().__init__(partial(mw.MLP, 36 * 36, width, 1), tasks, num_particles=num_particles)
+
+
+class OnlyHooks(mw.MWGraDModule):
+    def on_train_start(self):
+        self.has_started = True
+
+
+def fitted(model, **arguments):
+    (trainer := quiet_trainer()).fit(model, BATCHES, **arguments)
+    return saved(trainer)
+
+
+@pytest.mark.parametrize("load", [Counting.load_from_checkpoint, partial(mw.load, trust=True)])
+def test_it_loads_with_its_arguments_hooks_and_buffers(load):
+    model = Counting(7, (3, 4), trunk=TRUNK, tasks=TASKS, num_particles=2)
+    loaded = load(path := fitted(model))
+    assert (type(loaded), loaded.stride, loaded.sides, loaded.note) == (Counting, 7, (3, 4), "step 4")
+    assert (loaded.hparams.stride, loaded.count) == (7, 28)
+    assert any(buffer is loaded.count for buffer in loaded.buffers())
+    assert_close(loaded.state_dict(), model.state_dict())
+    assert load(path, stride=2).stride == 2
+
+
+def test_it_resumes():
+    path = fitted(Counting(7, trunk=TRUNK, tasks=TASKS))
+    quiet_trainer(max_epochs=2).fit(model := Counting(7, trunk=TRUNK, tasks=TASKS), BATCHES, ckpt_path=path)
+    assert (model.note, model.count) == ("step 4", 56)
+
+
+def test_an_earlier_checkpoint_gives_it_its_hyperparameters():
+    stored = torch.load(fitted(Counting(7, trunk=TRUNK, tasks=TASKS)), weights_only=True)
+    del stored["recipe"]["subclass"]
+    torch.save(stored, "old.ckpt")
+    assert Counting.load_from_checkpoint("old.ckpt").stride == 7
+
+
+def test_without_trust_it_is_refused_unless_it_only_has_hooks(caplog):
+    with pytest.raises(ValueError, match=r"is a \S+\.Counting, and importing that runs its code.*--trust"):
+        mw.load(fitted(Counting(trunk=TRUNK, tasks=TASKS)))
+    model = OnlyHooks(TRUNK, TASKS)
+    path = fitted(model)
+    assert type(mw.load(path)) is mw.MWGraDModule
+    assert "was trained as a" in caplog.text
+    assert_close(OnlyHooks.load_from_checkpoint(path).state_dict(), model.state_dict())
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        {"class_path": "pathlib.Path", "init_args": {}},
+        {"class_path": "mtl_mwgrad.TableDataModule", "init_args": {"path": "a.csv", "targets": {"y": "binary"}}},
+    ],
+)
+def test_naming_the_class_does_not_trust_its_arguments(spec):
+    stored = torch.load(fitted(Counting(trunk=TRUNK, tasks=TASKS)), weights_only=True)
+    stored["recipe"]["subclass"]["init_args"]["sides"], stored["hyper_parameters"] = spec, {}
+    torch.save(stored, "theirs.ckpt")
+    with pytest.raises(ValueError, match="sides was not loaded"):
+        Counting.load_from_checkpoint("theirs.ckpt")
+    assert type(Counting.load_from_checkpoint("theirs.ckpt", trust=True).sides).__name__.endswith(("Path", "Module"))
+
+
+def test_from_yaml_it_trains_resumes_and_evaluates(capsys):
+    Path("mine.yaml").write_text(
+        yaml.dump({"model": {"class_path": f"{__name__}.Counting", "init_args": {"stride": 3}}})
+    )
+    whole = train("--config", "mine.yaml", "--model.lr_scheduler", "null", root="whole")
+    first = train("--config", "mine.yaml", "--model.lr_scheduler", "null", "--trainer.max_epochs", 1)
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 2)
+    assert_same_state(checkpoint(whole), checkpoint(first))
+    assert checkpoint(first)["state_dict"]["count"] == 36
+
+    best = ["--ckpt_path", first / "checkpoints" / "best.ckpt"]
+    mwgrad("evaluate", *best, "--trust", "--output", "again.json")
+    assert json.loads(Path("again.json").read_text()) == json.loads((first / "metrics.json").read_text())
+    for command, error in (
+        (["evaluate", *best], "--trust"),
+        (["train", "--config", first / "config.yaml", *best, "--model.stride", 4], "model.stride was 3, not 4"),
+    ):
+        with pytest.raises(SystemExit):
+            mwgrad(*command)
+        assert error in capsys.readouterr().err
+
+
+def test_it_takes_a_tables_recipe():
+    flags = ["--data", "TableDataModule", "--data.path", PLANTS, "--data.targets", "{height: regression}"]
+    flags += ["--model.class_path", f"{__name__}.Counting", "--model.init_args.stride", 5]
+    mwgrad("train", *flags, "--recipe", "smooth", "--trainer.max_steps", 2)
+    model = mw.load(newest_run() / "checkpoints" / "last.ckpt", trust=True)
+    assert (model.count, model.flow.num_particles) == (10, 8)
+
+
+def test_it_need_not_take_the_arguments_of_its_base(capsys):
+    flags = ["--data", "MultiFashionSample", "--data.train_size", 32, "--data.val_size", 8, "--data.test_size", 8]
+    flags += ["--model", f"{__name__}.Narrow", "--trainer.max_epochs", 1]
+    mwgrad("train", *flags, "--model.width", 3)
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 2)
+    model = Narrow.load_from_checkpoint(newest_run() / "checkpoints" / "last.ckpt")
+    assert (model.ensemble.feature_dim, model.flow.num_particles) == (3, 2)
+    for more, error in (
+        (["--model.trunk", "LeNet"], "Narrow takes no `trunk`"),
+        (["--model", "os.PathLike"], "is none"),
+    ):
+        with pytest.raises(SystemExit):
+            mwgrad("train", *flags, *more)
+        assert error in capsys.readouterr().err
