@@ -7,12 +7,14 @@ tests/training/test_lightning_internals.py has a test for each item.
 import atexit
 import subprocess
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.fabric.utilities.data import _auto_add_worker_init_fn
-from lightning.fabric.utilities.distributed import _destroy_dist_connection
+from lightning.fabric.utilities.distributed import _destroy_dist_connection, _InfiniteBarrier
+from lightning.fabric.utilities.logger import _flatten_dict
 from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -39,6 +41,10 @@ def datamodule(trainer: Any) -> LightningDataModule | None:
 
 def log_every_n_steps(trainer: Any) -> int:
     return trainer.log_every_n_steps
+
+
+def profiler(trainer: Any) -> Any:
+    return trainer.profiler
 
 
 # The LightningModule
@@ -211,6 +217,21 @@ class TensorBoardWithOwnWriter(TensorBoardLogger):
         return self._experiment
 
 
+def logged_hyperparameters(owner: LightningModule | LightningDataModule) -> dict[str, Any]:
+    """Flat, and empty after `save_hyperparameters(logger=False)`."""
+    return _flatten_dict(dict(owner.hparams_initial)) if owner._log_hyperparams else {}
+
+
+def drop_placeholder_metric(logger: TensorBoardLogger) -> None:
+    """Do what `default_hp_metric=False` does. The placeholder would be the only figure in the HParams tab."""
+    logger._default_hp_metric = False
+
+
+def forget_purge_step(logger: TensorBoardLogger) -> None:
+    """A writer that the logger opens from now on leaves the earlier events as they are."""
+    logger._kwargs.pop("purge_step", None)
+
+
 # Processes
 
 
@@ -223,6 +244,11 @@ def script_processes(trainer: Trainer) -> list[subprocess.Popen] | None:
     """If each rank runs the whole script, as under `ddp`, the ranks that this process started. Otherwise None."""
     launcher = trainer.strategy.launcher
     return launcher.procs if isinstance(launcher, _SubprocessScriptLauncher) else None
+
+
+def barrier_without_timeout() -> AbstractContextManager:
+    """At its end the ranks wait for each other, however long a download takes."""
+    return _InfiniteBarrier()
 
 
 def skip_process_group_teardown() -> None:

@@ -4,6 +4,7 @@ import atexit
 import os
 import signal
 import subprocess
+import time
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from torch.utils.data import DataLoader
 from mtl_mwgrad.training import lightning_internals as internals
 from tests.cli.jobs import slurm
 from tests.helpers import quiet_trainer, saved
+from tests.processes import on_two_ranks
 
 
 class Module(internals.ModuleWithBatchHooks):
@@ -291,3 +293,32 @@ def test_a_tensorboard_logger_writes_only_through_the_chosen_writer():
     logger.experiment.add_scalar.assert_called_once_with("loss", 1.0, 4)
     logger.experiment.close.assert_called_once()
     assert not Path("board").exists()
+
+
+def test_a_logger_can_lose_its_placeholder_and_its_purge_step():
+    logger = internals.TensorBoardWithOwnWriter("board", purge_step=3)
+    logger.writer_class = Mock()
+    internals.drop_placeholder_metric(logger)
+    internals.forget_purge_step(logger)
+    logger.log_hyperparams({"rate": 1})
+    assert not logger.experiment.mock_calls
+    logger.writer_class.assert_called_once_with(logger.log_dir)
+
+
+def test_the_barrier_waits_at_its_end():
+    def run():
+        (trainer := quiet_trainer(devices=2, strategy="ddp")).strategy.setup_environment()
+        with internals.barrier_without_timeout():
+            if trainer.is_global_zero:
+                time.sleep(0.2)
+                Path("prepared").touch()
+        return Path("prepared").exists()
+
+    assert on_two_ranks(run) == [True, True]
+
+
+@pytest.mark.parametrize("logs", [True, False])
+def test_the_logged_hyperparameters(logs):
+    data = LightningDataModule()
+    data.save_hyperparameters({"crop": {"size": 3}}, logger=logs)
+    assert internals.logged_hyperparameters(data) == ({"crop/size": 3} if logs else {})
