@@ -11,7 +11,6 @@ The second is checked once, on the first such rows. If the loss fails, a warning
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from torch import Tensor
 
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.shipped import ShippedTask
-from mtl_mwgrad.tasks.task import Task, any_beyond, over
+from mtl_mwgrad.tasks.task import Task, any_beyond, copied, over
 
 
 class Labels(NamedTuple):
@@ -105,7 +104,7 @@ def filled(targets: Tensor, labelled: Tensor) -> Tensor:
 def _trial(task: Task, outputs: Tensor, targets: Tensor) -> Iterator[tuple[Task, Tensor, Tensor]]:
     """Copies on the host, where a bad index raises an exception and does not crash a GPU."""
     with torch.inference_mode(False), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-        yield deepcopy(task).cpu(), outputs.detach().cpu().clone(), targets.detach().cpu().clone()
+        yield copied(task).cpu(), outputs.detach().cpu().clone(), targets.detach().cpu().clone()
 
 
 def _fault_on_missing_labels(task: Task, outputs: Tensor, targets: Tensor) -> str | None:

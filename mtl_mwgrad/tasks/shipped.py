@@ -1,14 +1,13 @@
 """What the shipped kinds of task have in common."""
 
 from collections.abc import Callable, Hashable, Sequence
-from copy import deepcopy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.shipped import shipped
-from mtl_mwgrad.tasks.task import Task, any_beyond
+from mtl_mwgrad.tasks.task import Task, any_beyond, copied
 
 # The second lets the command line take a function that has no annotations.
 HeadFactory = Callable[[int], nn.Module] | Callable[[int], Any]
@@ -85,7 +84,7 @@ class ShippedTask(Task):
 
     def merged(self, tasks: Sequence[Any]) -> "ShippedTask":
         """One task whose columns are the `tasks`."""
-        merged = deepcopy(self)
+        merged = copied(self)
         merged.entry_shape = (len(tasks),)
         merged.set_column_state(torch.cat([task.column_state() for task in tasks]))
         return merged

@@ -4,7 +4,8 @@ An entry is the smallest part of the targets that can be missing by itself: an e
 one of its pixels. E stands for the shape of an example's entries.
 """
 
-from typing import NamedTuple
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -100,3 +101,11 @@ def over(mask: Tensor, values: Tensor) -> Tensor:
     if mask.numel() == values.numel():
         return mask.reshape(values.shape)
     return mask.reshape(*mask.shape, *[1] * (values.ndim - mask.ndim))
+
+
+def copied(task: Any) -> Any:
+    """A deep copy that shares the task's hooks. A profiler's hooks hold the whole model, and cannot be copied."""
+    hooks = [
+        hook for part in task.modules() for hook in (*part._forward_pre_hooks.values(), *part._forward_hooks.values())
+    ]
+    return deepcopy(task, {id(hook): hook for hook in hooks})

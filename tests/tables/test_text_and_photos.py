@@ -513,7 +513,7 @@ def test_streamed_rows_work_in_torchs_own_loaders(table, frame):
     data = table(finetune=True, weight_column="weight")
     model, dataset = untrained(data).eval(), data.dataset("train")
     inputs, *rest = dataset.batch(torch.arange(6), 0)
-    assert len(inputs) == 3 and len(rest) == 2
+    assert (len(inputs), len(rest)) == (3, 2)
     for plain_inputs, *plain_rest in plain_batches(dataset):
         torch.testing.assert_close(plain_rest, rest)
         torch.testing.assert_close(model.ensemble.features(plain_inputs), model.ensemble.features(inputs))
