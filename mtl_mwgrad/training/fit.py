@@ -15,7 +15,12 @@ from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.label_ledger import LabelLedger
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step, without_autocast
+from mtl_mwgrad.training.lightning_internals import training_loaders
+from mtl_mwgrad.training.samplers import RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within
+
+#: The ranks compare what they have read after this many batches, and give up after that many: a stream may not end.
+FIRST_COMPARISON, LAST_COMPARISON = 8, 1000
 
 
 class Fit:
@@ -32,6 +37,8 @@ class Fit:
         self.step = Step(ensemble, model.flow, model.head_estimator, *settings, self.ranks)
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._log = TrainingLog(ensemble, model.flow)
+        self._repeats = RepeatWatch("training", training_loaders(model.trainer), self.ranks, model.device)
+        self._compared_batches = 0
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
         model.optimization.require_validation(model.trainer)
         if model.flow.weighting.loss_rule is not None:
@@ -46,6 +53,8 @@ class Fit:
         if batch_idx == 0:
             self.ledger.open_epoch()
         self.ledger.observe(parts, trainer.current_epoch, features[0].device)
+        if self._repeats.sums:
+            self._watch_repeats(trainer, parts, batch_idx)
         outcome = self.step.on_features(parts, features, position)
         self.ledger.add(outcome.heads.counts, trainer.current_epoch)
         if self.step.watch.steps_left and position.ends_step:
@@ -58,6 +67,19 @@ class Fit:
     def _after_optimizer_step(self, trainer: Trainer) -> None:
         with trainer.precision_plugin.train_step_context():  # the losses must be rounded as they were before the step
             self.step.after_optimizer_step()
+
+    def _watch_repeats(self, trainer: Trainer, parts: list[Part], batch_idx: int) -> None:
+        """A stream that each rank shuffles in its own way shows only at the end of an epoch."""
+        repeats, self._compared_batches = self._repeats, self._compared_batches + 1
+        for loader, part in enumerate(parts if len(parts) == len(repeats.loaders) else []):
+            repeats.see(loader, part)
+        is_last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+        is_last |= trainer.global_step + 1 == trainer.max_steps or self._compared_batches == LAST_COMPARISON
+        ends = bool(self.ranks.sum(torch.tensor(int(is_last), device=repeats.device)))  # shards may differ in length
+        if ends or self._compared_batches == FIRST_COMPARISON:
+            repeats.compare()
+        if ends:
+            repeats.sums.clear()
 
     def _count_watched_step(self, trainer: Trainer) -> None:
         """After the last of the watched steps, name the parameters that have had no gradient."""

@@ -1,9 +1,25 @@
 """How a loader shares out its examples among the ranks."""
 
-from collections.abc import Sized
+import zlib
+from collections.abc import Callable, Sequence, Sized
+from functools import partial
 from typing import Any
 
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.rank_zero import WarningCache
+from torch import Tensor
 from torch.utils.data import DistributedSampler
+
+from mtl_mwgrad.models.calling import map_tensors
+from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.training import lightning_internals
+
+#: Of a longer row of a tensor, about this many numbers are compared.
+COMPARED_NUMBERS = 256
+#: So that a warning is not repeated at each validation.
+warned = WarningCache()
 
 
 def samplers(loader: Any) -> list[Any]:
@@ -16,7 +32,71 @@ def unpadded_size(loader: Any) -> int | None:
 
     It is None for a loader without such a sampler.
     """
-    for sampler in samplers(loader):
-        if isinstance(sampler, DistributedSampler) and isinstance(sampler.dataset, Sized):
-            return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+    for sampler in _distributed_samplers(loader):
+        return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
     return None
+
+
+def cover_all_rows(trainer: Trainer) -> None:
+    """From now on, each DistributedSampler shares all its rows among this Trainer's ranks, whatever it was made for."""
+    lightning_internals.wrap_loaders(trainer, partial(_shared_out, trainer, trainer.strategy.process_dataloader))
+
+
+def _shared_out(trainer: Trainer, process: Callable[[Any], Any], loader: Any) -> Any:
+    for sampler in _distributed_samplers(loader):
+        sampler.num_replicas, sampler.rank, sampler.drop_last = trainer.world_size, trainer.global_rank, False
+        sampler.num_samples = len(range(0, len(sampler.dataset), trainer.world_size))
+        sampler.total_size = sampler.num_samples * trainer.world_size
+    return process(loader)
+
+
+def _distributed_samplers(loader: Any) -> list[Any]:
+    found = [sampler for sampler in samplers(loader) if isinstance(sampler, DistributedSampler)]
+    return [sampler for sampler in found if isinstance(sampler.dataset, Sized)]
+
+
+class RepeatWatch:
+    """Compares what the ranks read from the loaders that no DistributedSampler shares out, such as streams."""
+
+    def __init__(self, split: str, loaders: Sequence[Any], ranks: Ranks, device: torch.device) -> None:
+        self.split, self.loaders, self.ranks, self.device = split, loaders, ranks, device
+        #: By the index of each loader that is still watched: the sum of its rows' hashes, which ignores their order.
+        self.sums = {i: 0 for i, loader in enumerate(loaders) if ranks.size > 1 and not _distributed_samplers(loader)}
+
+    def see(self, loader: int, part: Part) -> None:
+        if loader in self.sums:
+            self.sums[loader] += sum(_row_hashes(part))
+
+    def compare(self) -> None:
+        """Warn of each loader whose rows have been the same on all ranks so far. Every rank must call it."""
+        if not self.sums:
+            return
+        own = torch.tensor(list(self.sums.values()), device=self.device)
+        differs = self.ranks.sum((own * self.ranks.size != self.ranks.sum(own)).long()).tolist()
+        for index, ranks_that_differ in zip(list(self.sums), differs, strict=True):
+            if not ranks_that_differ and self.sums.pop(index):
+                name = type(getattr(self.loaders[index], "dataset", self.loaders[index])).__name__
+                warned.warn(
+                    f"Every rank reads the same {self.split} rows from {name}, so each row counts {self.ranks.size} "
+                    "times. Shard it by rank: Lightning gives an IterableDataset no DistributedSampler."
+                )
+
+
+def _row_hashes(part: Part) -> list[int]:
+    inputs: Any = []
+    map_tensors(inputs.append, part.inputs)
+    targets = [labels for labels in part.targets.values() if isinstance(labels, Tensor) and labels.ndim]
+    size, columns = len(targets[0]), []
+    if not any(_has_rows(tensor, size) for tensor in inputs):  # the labels alone could agree by chance
+        inputs = [torch.arange(size) + zlib.crc32(repr(part.inputs).encode())]
+    for tensor in inputs + targets:
+        if _has_rows(tensor, size):
+            rows = tensor.detach().reshape(size, -1)
+            columns.append(rows[:, :: rows.shape[1] // COMPARED_NUMBERS + 1].cpu().double())
+    return [zlib.crc32(row) for row in torch.cat(columns, 1).numpy()] if columns else []
+
+
+def _has_rows(tensor: Tensor, size: int) -> bool:
+    return (
+        tensor.layout == torch.strided and not tensor.is_nested and tensor.shape[:1] == (size,) and tensor.numel() > 0
+    )

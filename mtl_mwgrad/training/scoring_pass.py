@@ -17,7 +17,7 @@ from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
-from mtl_mwgrad.training.samplers import unpadded_size
+from mtl_mwgrad.training.samplers import RepeatWatch, unpadded_size
 from mtl_mwgrad.training.training_log import publish
 
 
@@ -40,6 +40,7 @@ class ScoringPass:
         device, count = flow.weights.device, len(loaders.flattened)
         self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
         self._left = [unpadded_size(loader) for loader in loaders.flattened]
+        self._repeats = RepeatWatch("validation" if split == "val" else split, loaders.flattened, ranks, device)
         tested = calibration if split == "test" else None
         self._all, *self._each = (
             (Scoreboard(ensemble, device, ranks), CoverageBoard(ensemble, tested, device, ranks))
@@ -56,6 +57,7 @@ class ScoringPass:
         boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), *filter(None, [self.calibrator])]
         with full_precision(self.flow.weights.device):
             for part in as_parts(self.named(batch, loader)):
+                self._repeats.see(loader, part)
                 left = self._left[loader]
                 outputs = scored(self.ensemble, part, left)
                 self._left[loader] = left and left - outputs.examples
@@ -64,6 +66,7 @@ class ScoringPass:
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
         """Log the figures, and return them as `metrics.json` holds them."""
+        self._repeats.compare()
         report = self._logged(module, *self._all, "")
         each = [self._logged(module, *boards, f"/dataloader_idx_{index}") for index, boards in enumerate(self._each)]
         about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
