@@ -37,6 +37,7 @@ from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerF
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import require_supported
+from mtl_mwgrad.training.training_log import log_settings
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
 
@@ -189,6 +190,7 @@ class MWGraDModule(CheckpointHooks):
 
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
+        log_settings(self.trainer)
         self._end_fit()
         self._meet_data([])
         if stage == "fit" and not self.training:
