@@ -7,7 +7,8 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.helpers import TINY, assert_same_state, checkpoint, mwgrad, train
+from tests.helpers import ROOT, TINY, assert_same_state, checkpoint, mwgrad, train
+from tests.processes import forked_python
 
 
 @pytest.mark.parametrize(
@@ -100,3 +101,11 @@ def test_early_stopping_and_other_callbacks():
     flags = ["--config", "stop.yaml", "--trainer.max_epochs", 9]
     assert checkpoint(train(*flags))["global_step"] == 12
     assert checkpoint(train(*flags, "--ckpt_path", "last"))["global_step"] == 12
+
+
+@pytest.mark.parametrize("profiler", ["simple", "advanced", "pytorch", "lightning.pytorch.profilers.SimpleProfiler"])
+def test_a_profiler_prints_its_report(profiler):
+    """In another process, because torch's profiler outlives its use."""
+    done = forked_python(ROOT / "train.py", *TINY, "--trainer.max_steps", 6, "--trainer.profiler", profiler)
+    assert done.stdout.count("FIT Profiler Report") == 1
+    assert "Profiler Report" not in done.stderr

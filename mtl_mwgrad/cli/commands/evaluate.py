@@ -3,16 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import LightningDataModule
-
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import rebuild_data
 from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.cli.runs import assembly
+from mtl_mwgrad.cli.runs import assembly, processes
 from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
+from mtl_mwgrad.training.lightning_internals import script_processes
 from mtl_mwgrad.training.loading import model_in
+from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.samplers import cover_all_rows
 
 #: Flags whose values are text even if they look like numbers or YAML.
 _PATHS = ("root", "path", "default_root_dir")
@@ -45,13 +46,28 @@ def run(arguments: list[str]) -> None:
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
-    trainer = assembly.make_trainer(defaults | _settings(trainer_flags), [])
-    loader = _loader(datamodule, options.split)
-    trainer.test(model, loader, verbose=False)
-    if not model.report:
-        raise ValueError(f"The {options.split} split is empty. Choose another --split.")
-    if not trainer.is_global_zero:
-        return
+    trainer = assembly.make_trainer(settings := defaults | _settings(trainer_flags), [])
+    # Plots take all rows in one process, and the workers of ddp_spawn could not send their figures back.
+    if trainer.strategy.launcher is not None and (options.plots or script_processes(trainer) is None):
+        if not trainer.is_global_zero:
+            return
+        print("With --plots or ddp_spawn, the first device scores all rows.")
+        alone = {"devices": assembly.first_device(trainer), "num_nodes": 1, "strategy": "auto"}
+        trainer = assembly.make_trainer(settings | alone, [])
+    cover_all_rows(trainer)
+    with processes.process_group(trainer, datamodule):
+        processes.set_up(datamodule, trainer, "validate" if options.split == "val" else "test")
+        if not hasattr(datamodule, f"{options.split}_dataloader"):
+            raise ValueError(f"--split {options.split} is for tables. Choose test or val.")
+        trainer.test(model, loader := getattr(datamodule, f"{options.split}_dataloader")(), verbose=False)
+        if not model.report:
+            raise ValueError(f"The {options.split} split is empty. Choose another --split.")
+        if trainer.is_global_zero:
+            _show(model, loader, options)
+    processes.leave_process_group()
+
+
+def _show(model: MWGraDModule, loader: Any, options: Any) -> None:
     report = model.report | {"split": options.split}
     print(f"\n{metrics_table(report)}\n")
     if options.output:
@@ -69,11 +85,3 @@ def _settings(flags: list[tuple[str, str]]) -> dict[str, Any]:
     return {
         key: text if key in _PATHS else flag_value(flag, text) for key, (flag, text) in zip(keys, flags, strict=True)
     }
-
-
-def _loader(datamodule: LightningDataModule, split: str) -> Any:
-    datamodule.prepare_data()
-    datamodule.setup("validate" if split == "val" else "test")
-    if not hasattr(datamodule, f"{split}_dataloader"):
-        raise ValueError(f"--split {split} is for tables. Choose test or val.")
-    return getattr(datamodule, f"{split}_dataloader")()

@@ -5,11 +5,13 @@ import sys
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.seed import isolate_rng
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
@@ -26,6 +28,7 @@ from mtl_mwgrad.cli.runs.resuming import (
 )
 from mtl_mwgrad.cli.settings.defaults import announce_recipe
 from mtl_mwgrad.cli.settings.parsing import Settings
+from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.scoring.conformal import fingerprint
@@ -36,7 +39,9 @@ from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.samplers import cover_all_rows
 from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
+from mtl_mwgrad.training.training_log import publish
 
 log = logging.getLogger(__name__)
 
@@ -69,13 +74,8 @@ def _train(request: Request) -> None:
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
     announce_recipe(settings)
-    datamodule = request.datamodule(settings)
-    if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
-        datamodule.load_state_dict(state)
-    if settings["init_from"] and start.checkpoint is None:
-        model = assembly.make_model_from(request.origin, settings["model"], datamodule)
-    else:
-        model = assembly.make_model(settings["model"], datamodule)
+    datamodule = _datamodule(request, settings, start)
+    model = _model(request, settings, start, datamodule, trainer)
     require_same_model(start, model)
     if trainer.local_rank == 0:
         datamodule.prepare_data()  # bad data should not leave an empty run behind
@@ -95,8 +95,29 @@ def _train(request: Request) -> None:
     processes.leave_process_group()
     if folder is not None:
         _write_records(trainer, model, stopwatch, folder)
-    if trainer.is_global_zero:
+    if trainer.strategy.launcher is None:
         _test(trainer, model, datamodule, folder)
+    elif trainer.is_global_zero:  # the other ranks may not see the best checkpoint
+        with processes.process_group(alone := assembly.make_single_device_trainer(trainer), datamodule):
+            _test(alone, model, datamodule, folder)
+
+
+def _datamodule(request: Request, settings: Settings, start: Start) -> LightningDataModule:
+    datamodule = request.datamodule(settings)
+    if start.checkpoint is not None and (state := start.checkpoint.get(type(datamodule).__qualname__)):
+        datamodule.load_state_dict(state)
+    return datamodule
+
+
+def _model(request: Request, settings: Settings, start: Start, data: Any, trainer: Trainer) -> MWGraDModule:
+    if not (settings["model"].get("tasks") or isinstance(data, BatchedDataModule) or getattr(data, "tasks", None)):
+        # Its `setup` may name them. Asking a second one leaves the fit its fresh DataModule and its random numbers.
+        with isolate_rng(include_cuda=False), processes.process_group(trainer, data):
+            processes.set_up(data := _datamodule(request, settings, start), trainer, "fit")
+            data.teardown("fit")
+    if settings["init_from"] and start.checkpoint is None:
+        return assembly.make_model_from(request.origin, settings["model"], data)
+    return assembly.make_model(settings["model"], data)
 
 
 def _resolve_open_settings(settings: Settings, start: Start) -> None:
@@ -148,9 +169,11 @@ def _open_folder_and_logger(trainer: Trainer, settings: Settings, name: str, sta
         log.info("Run folder: %s (%s on %s)", folder, trainer.precision, _devices(trainer))
     if settings["trainer"]["logger"] in (None, True) and not settings["trainer"]["fast_dev_run"]:
         # Events that were logged after the checkpoint are dropped, since their steps are about to be repeated.
-        resumed = {} if start.checkpoint is None else {"purge_step": start.checkpoint["global_step"]}
-        where = folder or trainer.default_root_dir
-        trainer.logger = TensorBoardLogger(where, name="", version="", default_hp_metric=False, **resumed)
+        # A new run marks its start too, because TensorBoard ignores a run's first mark.
+        step = 0 if start.checkpoint is None else start.checkpoint["global_step"]
+        trainer.logger = TensorBoardLogger(
+            folder or trainer.default_root_dir, name="", version="", default_hp_metric=False, purge_step=step
+        )
     tolerate_write_errors(trainer)
     return folder
 
@@ -173,14 +196,17 @@ def _write_records(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, 
 
 def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None) -> None:
     """Test the checkpoint that validation chose, else the final state."""
-    if trainer.world_size > 1:  # the other ranks may not see the file
-        trainer = assembly.make_single_device_trainer(trainer)
+    cover_all_rows(trainer)
     if folder is not None and (best := folder / "checkpoints" / "best.ckpt").exists():
         model.on_load_checkpoint(checkpoint := checkpoint_format.read(best, trust=True))  # this run wrote it
         load_state(model, checkpoint)
         # SWA's average enters the model after the last validation, so it is not calibrated yet.
         if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
-            trainer.validate(model, datamodule, verbose=False)
+            loggers, trainer.loggers = trainer.loggers, []  # a new Trainer would log the figures at step 0
+            per_loader = trainer.validate(model, datamodule, verbose=False)
+            trainer.loggers = loggers
+            for figures in per_loader:
+                publish(trainer, dict(figures), checkpoint["global_step"] - 1)
             checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
     model.report = {}
     if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:

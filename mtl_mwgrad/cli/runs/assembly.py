@@ -9,6 +9,7 @@ import torch
 from jsonargparse._deprecated import JsonargparseDeprecationWarning
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -30,6 +31,7 @@ from mtl_mwgrad.tables.splits.record import split_from_plain
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import make_progress_bar
 from mtl_mwgrad.training.hardware import runs_on_cpu
+from mtl_mwgrad.training.lightning_internals import forget_purge_step, profiler
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.support import require_supported, require_whole_parameters
 
@@ -51,6 +53,9 @@ def quiet_lightning() -> None:
     """Leave only those of Lightning's messages that need attention."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    reports = logging.getLogger("lightning.pytorch.profilers")  # a profiler logs the report that was asked for
+    reports.handlers, reports.propagate = [logging.StreamHandler(sys.stdout)], False
+    reports.setLevel(logging.INFO)
     for message in _NEEDLESS_WARNINGS:
         warnings.filterwarnings("ignore", message)
     # That another optimiser's class keeps the arguments given so far, such as `lr`, is meant.
@@ -162,18 +167,27 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
 
 def make_single_device_trainer(like: Trainer) -> Trainer:
     """For testing on the first of `like`'s devices."""
+    for logger in like.loggers:
+        if isinstance(logger, TensorBoardLogger):  # under ddp_spawn this process has yet to open its own writer
+            forget_purge_step(logger)
     trainer = Trainer(
         accelerator=like.accelerator,
-        devices=1 if like.strategy.root_device.type == "cpu" else like.device_ids[:1],
+        devices=first_device(like),
         plugins=[LightningEnvironment()],
         precision="64-true" if like.precision == "64-true" else "32-true",
         logger=like.loggers or False,
+        profiler=profiler(like),
         limit_test_batches=like.limit_test_batches,
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
     slurm.disable_lightnings_requeueing(trainer)
     return trainer
+
+
+def first_device(trainer: Trainer) -> int | list[int]:
+    """As a Trainer's argument `devices`."""
+    return 1 if trainer.strategy.root_device.type == "cpu" else trainer.device_ids[:1]
 
 
 def _as_list(value: Any) -> list[Any]:

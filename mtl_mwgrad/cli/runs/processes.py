@@ -1,17 +1,23 @@
-"""What the processes of one job do together outside the training loop: draw a seed, and end."""
+"""What the processes of one job do together outside the training loop: draw a seed, set up data, and end."""
 
 import os
 import secrets
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 import torch.distributed as dist
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
 from mtl_mwgrad.cli import errors
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.training import lightning_internals
 
 Value = TypeVar("Value")
+
+_ALONE = {"WORLD_SIZE": "1", "RANK": "0"}
 
 
 def drawn_seed(trainer: Trainer) -> int:
@@ -40,6 +46,41 @@ def from_first_rank(trainer: Trainer, value: Value) -> Value:
     trainer.strategy.setup_environment()  # `fit` goes on with this process group
     lightning_internals.skip_process_group_teardown()
     return trainer.strategy.broadcast(value)
+
+
+@contextmanager
+def process_group(trainer: Trainer, datamodule: LightningDataModule) -> Iterator[None]:
+    """Lets a user's DataModule ask torch for its rank outside the Trainer's calls, as a DistributedSampler does.
+
+    Ranks that each run the script are started now, and the Trainer goes on with them. Any other process is alone.
+    """
+    if trainer.strategy.launcher is not None and lightning_internals.script_processes(trainer) is not None:
+        trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+        lightning_internals.skip_process_group_teardown()
+        yield
+    elif is_shipped(datamodule) or not dist.is_available() or dist.is_initialized():
+        yield
+    else:
+        earlier = {name: os.environ[name] for name in _ALONE if name in os.environ}
+        with TemporaryDirectory() as folder:
+            dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store", 1), rank=0, world_size=1)
+            os.environ.update(_ALONE)
+            try:
+                yield
+            finally:
+                leave_process_group()
+                for name in _ALONE:
+                    del os.environ[name]
+                os.environ.update(earlier)
+
+
+def set_up(datamodule: LightningDataModule, trainer: Trainer, stage: str) -> None:
+    """Call `prepare_data` and `setup` as the Trainer would, in its `process_group`."""
+    datamodule.trainer = trainer
+    with lightning_internals.barrier_without_timeout():
+        if trainer.local_rank == 0 and (datamodule.prepare_data_per_node or trainer.is_global_zero):
+            datamodule.prepare_data()
+    datamodule.setup(stage)
 
 
 def leave_process_group() -> None:
