@@ -99,8 +99,10 @@ class TableDataModule(BatchedDataModule):
         photo_size: The longer side that photos are resized to. By default their own, within what suits the encoder.
         ignore_index: The value that marks a mask's pixel as unlabelled, or such a value per target.
         map_size: The longer side at which the model sees masks, maps and their photos.
+        mirror: Mirror half of the training photos whose encoder is fine-tuned, with their maps.
     """
 
+    mirror = True  # for a pickle that lacks it
     settings_of_any_size = (
         *("path", "targets", "inputs", "categorical", "ignore", "columns"),
         *("positive", "log_targets", "ignore_index", "missing_values"),
@@ -139,6 +141,7 @@ class TableDataModule(BatchedDataModule):
         photo_size: int | None = None,
         ignore_index: int | dict[str, int] | None = None,
         map_size: int | None = None,
+        mirror: bool = True,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require_extra("tables", "pandas", "pyarrow")
@@ -162,7 +165,7 @@ class TableDataModule(BatchedDataModule):
         self.text_encoder, self.image_encoder = map(_absolute_if_folder, (text_encoder, image_encoder))
         self.finetune, self.max_tokens, self.photo_size = finetune, max_tokens, photo_size
         self.ignore_index = _as_text(ignore_index) if isinstance(ignore_index, Mapping) else ignore_index
-        self.map_size = map_size
+        self.map_size, self.mirror = map_size, mirror
         self._given = Inheritance()
         self._cache: PreparedTable | None = None
         self._check_arguments()
@@ -263,10 +266,17 @@ class TableDataModule(BatchedDataModule):
             )
         chosen = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
         rows = copy(prepared.rows) if split == "all" else prepared.rows.subset(torch.from_numpy(np.flatnonzero(chosen)))
-        rows = replace(rows, seed=run_seed()) if isinstance(rows, StreamedRows) and split == "train" else rows
+        if isinstance(rows, StreamedRows) and split == "train":
+            rows = replace(rows, seed=run_seed(), mirror=self.mirror)
         unchecked: Any = chosen if split in ("test", "all") and self._given.split is None else None
         vars(rows)["origin"] = LoaderOrigin(self.schema, prepared.record, prepared.keys, unchecked)
         return rows
+
+    def train_dataloader(self) -> DataLoader:
+        loader = super().train_dataloader()
+        if isinstance(loader.dataset, StreamedRows):
+            loader.dataset.announce_augmentation()
+        return loader
 
     def all_dataloader(self) -> DataLoader:
         prepared, seen = self._prepared(), self._given.split

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,13 +15,16 @@ from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
 from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.pretrained.text_backbone import PADDING
+from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
-from mtl_mwgrad.tables.maps.augmentation import augmented_together
+from mtl_mwgrad.tables.maps.augmentation import augmented_together, changes_beside_mirroring
 from mtl_mwgrad.tables.schema import Schema
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.reading.cells import Table
+
+log = logging.getLogger(__name__)
 
 Inputs = Tensor | dict[str, Tensor]
 
@@ -50,12 +54,12 @@ class StreamedInputs:
         picked = rows.numpy() if isinstance(rows, Tensor) else rows
         return replace(self, cells=self.cells[rows], sources=tuple(sources[picked] for sources in self.sources))
 
-    def read(self, seeds: Sequence[int] | None = None) -> Inputs:
+    def read(self, seeds: Sequence[int] | None = None, mirror: bool = True) -> Inputs:
         """With a seed per row, the photos are augmented."""
         batches = []
         for column, sources in zip(self.columns, self.sources, strict=True):
             batch = column.batch(list(sources))
-            batches.append(batch if seeds is None else column.augmented(batch, seeds))
+            batches.append(batch if seeds is None else column.augmented(batch, seeds, mirror))
         return joined(self.columns, self.cells, batches)
 
     def to(self, device: torch.device | str, **options: Any) -> Inputs:
@@ -76,6 +80,7 @@ class StreamedRows(BatchedDataset):
         maps: Per target of masks or maps, each row's path.
         seed: If given, the rows are augmented. The changes follow from it, the epoch and the row alone, so that they
             are the same after resuming, and with any number of workers and devices.
+        mirror: Whether mirroring is one of those changes.
     """
 
     inputs: StreamedInputs
@@ -83,6 +88,7 @@ class StreamedRows(BatchedDataset):
     weights: Tensor | None
     maps: dict[MapTarget, np.ndarray]
     seed: int | None = None
+    mirror: bool = True
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -98,14 +104,26 @@ class StreamedRows(BatchedDataset):
     def subset(self, rows: Tensor) -> StreamedRows:
         targets = {name: labels[rows] for name, labels in self.targets.items()}
         maps = {column: paths[rows.numpy()] for column, paths in self.maps.items()}
-        return StreamedRows(self.inputs[rows], targets, None if self.weights is None else self.weights[rows], maps)
+        weights = None if self.weights is None else self.weights[rows]
+        return StreamedRows(self.inputs[rows], targets, weights, maps, mirror=self.mirror)
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
         part, seeds = self.subset(rows), None
         if self.seed is not None:
             seeds = [int(np.random.SeedSequence([self.seed, epoch, row]).generate_state(1)[0]) for row in rows.tolist()]
-        inputs, maps = part._photos_and_maps(seeds) if self.maps else (part.inputs.read(seeds), {})
+        inputs, maps = part._photos_and_maps(seeds) if self.maps else (part.inputs.read(seeds, self.mirror), {})
         return (inputs, part.targets | maps) if part.weights is None else (inputs, part.targets | maps, part.weights)
+
+    def announce_augmentation(self) -> None:
+        """Mirrored maps get a warning, since a map's classes often differ by their side alone."""
+        if not any(isinstance(column, Photo) for column in self.inputs.columns):
+            return
+        has_values, changes = any(column.kind != "segmentation" for column in self.maps), ["slight cropping"]
+        if self.maps:
+            changes = changes_beside_mirroring(has_values, len(self.targets) > len(self.maps))
+        if self.mirror:
+            changes.append("mirroring. If a target tells left from right, set `mirror` to false")
+        log.log(logging.WARNING if self.mirror and self.maps else logging.INFO, "Augmentation: %s.", ", ".join(changes))
 
     def _photos_and_maps(self, seeds: list[int] | None) -> tuple[Tensor, dict[str, Tensor]]:
         photos, maps, has_row_targets = [], [], len(self.targets) > len(self.maps)
@@ -114,7 +132,7 @@ class StreamedRows(BatchedDataset):
             labels = {column.name: column.read(paths[row], photo.shape[1:]) for column, paths in self.maps.items()}
             if seeds is not None:
                 generator = torch.Generator().manual_seed(seeds[row])
-                photo, labels = augmented_together(photo, labels, generator, has_row_targets)
+                photo, labels = augmented_together(photo, labels, generator, has_row_targets, self.mirror)
             photos.append(photo)
             maps.append(labels)
         return torch.stack(photos), {name: torch.stack([labels[name] for labels in maps]) for name in maps[0]}

@@ -157,13 +157,13 @@ class Photo(PretrainedColumn):
         """(B, 3, H, W): uint8, or with a `value_range` floats in 0..1. A missing photo is plain grey."""
         return torch.from_numpy(np.stack([self._pixels(source) for source in cells])).permute(0, 3, 1, 2)
 
-    def augmented(self, batch: Tensor, seeds: Sequence[int]) -> Tensor:
+    def augmented(self, batch: Tensor, seeds: Sequence[int], mirror: bool) -> Tensor:
         """A mirror image and a slight crop. The colours stay, since a target may be about them."""
         from torchvision.transforms import v2
 
         aspect = self.size[1] / self.size[0]
         crop = v2.RandomResizedCrop(self.size, scale=(0.8, 1), ratio=(0.9 * aspect, 1.1 * aspect))
-        change, photos = v2.Compose([crop, v2.RandomHorizontalFlip()]), []
+        change, photos = v2.Compose([crop, v2.RandomHorizontalFlip(0.5 if mirror else 0)]), []
         with torch.random.fork_rng(devices=[]):  # torchvision draws from the global generator
             for photo, seed in zip(batch, seeds, strict=True):
                 torch.default_generator.manual_seed(seed)

@@ -164,7 +164,7 @@ class PretrainedColumn(InputColumn):
         """What the backbone takes."""
         raise NotImplementedError
 
-    def augmented(self, batch: Tensor, seeds: Sequence[int]) -> Tensor:
+    def augmented(self, batch: Tensor, seeds: Sequence[int], mirror: bool) -> Tensor:
         """`batch` with random changes for training, which follow from a seed per row."""
         return batch
 

@@ -16,7 +16,11 @@ LIGHT_CHANGE = 0.25
 
 
 def augmented_together(
-    photo: Tensor, maps: Mapping[str, Tensor], generator: torch.Generator, has_row_targets: bool = False
+    photo: Tensor,
+    maps: Mapping[str, Tensor],
+    generator: torch.Generator,
+    has_row_targets: bool = False,
+    mirror: bool = True,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """Mirror, crop and zoom a photo and its maps alike, and change the photo's light.
 
@@ -27,8 +31,9 @@ def augmented_together(
         maps: Masks as integers (H, W), and maps of values as floats (..., H, W). Zooming would change how far things
             seem, so it is done only if all are masks.
         has_row_targets: Whether some target describes the whole photo. A crop could lose its subject, so none is made.
+        mirror: Whether half of the photos are mirrored. The other changes are the same either way.
     """
-    mirror, zoom, top, left, brightness, contrast = torch.rand(6, generator=generator).tolist()
+    flip, zoom, top, left, brightness, contrast = torch.rand(6, generator=generator).tolist()
     maps, pixels = dict(maps), photo / 255 if photo.dtype == torch.uint8 else photo
     if not has_row_targets:
         may_zoom = not any(values.is_floating_point() for values in maps.values())
@@ -38,11 +43,17 @@ def augmented_together(
         columns, picked_columns = _window(photo.shape[2], width, factor, left)
         pixels = F.interpolate(pixels[None, :, rows, columns], (height, width), mode="bilinear")[0]
         maps = {name: values[..., picked_rows[:, None], picked_columns] for name, values in maps.items()}
-    if mirror < 0.5:
+    if mirror and flip < 0.5:
         pixels, maps = pixels.flip(-1), {name: values.flip(-1) for name, values in maps.items()}
     brightness, contrast = (1 + LIGHT_CHANGE * (2 * draw - 1) for draw in (brightness, contrast))
     pixels = (((pixels - pixels.mean()) * contrast + pixels.mean()) * brightness).clamp(0, 1)
     return (pixels * 255).round().byte() if photo.dtype == torch.uint8 else pixels, maps
+
+
+def changes_beside_mirroring(has_values: bool, has_row_targets: bool) -> list[str]:
+    """In words, what `augmented_together` does. `has_values` says whether any map is no mask."""
+    moves = [] if has_row_targets else ["cropping"] if has_values else ["cropping", "zooming"]
+    return [*moves, "brightness", "contrast"]
 
 
 def _window(side: int, crop: int, zoom: float, place: float) -> tuple[slice, Tensor]:

@@ -99,3 +99,19 @@ def test_the_dense_example(encoder):
 def test_the_decoder_names_what_it_takes(stages, message):
     with pytest.raises(ValueError, match=message):
         mw.PyramidDecoder([4, 6])(stages)
+
+
+@pytest.mark.parametrize("target", [{"box": "segmentation"}, {"colour": "classification"}])
+@pytest.mark.parametrize("mirror", [True, False])
+def test_mirroring_can_be_turned_off_and_the_run_says_what_is_on(command, encoder, caplog, target, mirror):
+    for row in range(24):  # bright on the left
+        Image.fromarray(np.uint8([200 + row, 0]).repeat(40)[None].repeat(64, 0)).save(f"{row}.png")
+    data = mw.TableDataModule(
+        "boxes.csv", target, ["photo"], image_encoder=encoder, finetune=True, num_workers=0, mirror=mirror
+    )
+    with caplog.at_level("INFO", "mtl_mwgrad"):
+        photos = torch.cat([batch[0] for batch in data.train_dataloader()]).float()
+    assert (photos[..., 0].mean((1, 2)) < photos[..., -1].mean((1, 2))).any() == mirror
+    (line,) = (record for record in caplog.records if record.message.startswith("Augmentation"))
+    assert ("mirroring" in line.message, "zooming" in line.message) == (mirror, "box" in target)
+    assert (line.levelname == "WARNING") == (mirror and "box" in target)
