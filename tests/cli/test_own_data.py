@@ -55,7 +55,7 @@ def test_tasks_from_setup_give_the_same_run_and_it_resumes(monkeypatch):
     mwgrad(*training("Plain", *fault))
     whole = checkpoint(newest_run())
     monkeypatch.setenv("FAULT", "SIGTERM@7")
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="143"):
         mwgrad(*training("LateTasks", *fault))
     monkeypatch.delenv("FAULT")
     mwgrad("train", "--ckpt_path", "last")
