@@ -1,5 +1,6 @@
 """Masks and maps of values: reading their files, augmenting them with their photo, and writing predictions."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,8 @@ def grey(*values, dtype=np.uint8):
     return np.array(values, dtype)[CLASSES]
 
 
-def with_palette(colours=COLOURS):
-    image = Image.fromarray(grey(0, 1, 2))
+def with_palette(colours=COLOURS, indices=(0, 1, 2)):
+    image = Image.fromarray(grey(*indices))
     image.putpalette(colours.tobytes())
     return image
 
@@ -103,6 +104,7 @@ def test_which_value_is_unlabelled(values, ignore_index, labels):
         ([grey(0, 0.5, 1, dtype=np.float32)], {"suffix": "tiff"}, "fractions"),
         ([grey(0, 1, 2), COLOURS[CLASSES]], {}, "'1.png'.*some masks hold colours"),
         ([with_palette(), with_palette(COLOURS[::-1])], {}, "another colour"),
+        ([with_palette(np.uint8([[0] * 3, [255] * 3]), (0, 1, 1)), grey(0, 255, 255)], {}, "grey 255 .* index 1"),
         ([np.array([None])], {"suffix": "npy"}, "'0.npy' cannot be used"),
         ([grey(0, 1, 2)], {"ignore_index": {"z": 0}}, "names 'z'"),
     ],
@@ -110,6 +112,59 @@ def test_which_value_is_unlabelled(values, ignore_index, labels):
 def test_masks_that_would_be_misread_are_refused_with_the_cure(maps, arguments, message):
     with pytest.raises(ValueError, match=message):
         fitted("segmentation", *maps, **arguments)
+
+
+BLACK_AND_WHITE = {1: CLASSES > 0, 8: grey(0, 255, 255), 16: grey(0, 65535, 65535, dtype=np.uint16)}
+
+
+@pytest.mark.parametrize("suffix", ["png", "tiff"])
+@pytest.mark.parametrize("depths", [(1, 8), (16, 8), (1, 16), (1, 8, 16), (1,), (8,), (16,)])
+def test_white_is_one_class_at_any_bit_depth_in_training_and_later(depths, suffix):
+    column, _ = fitted("segmentation", *(BLACK_AND_WHITE[depth] for depth in depths), suffix=suffix)
+    assert column.shares == (0.333, 0.667)
+    for mask in BLACK_AND_WHITE.values():
+        Image.fromarray(mask).save(path := Path(f"later.{suffix}"))
+        column.check(path)
+        assert column.read(path)[0, ::16].tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("maps", "labels"),
+    [
+        ([grey(0, 1, 1), CLASSES > 0], [0, 1, 1]),
+        ([grey(0, 128, 255), 257 * grey(0, 128, 255, dtype=np.uint16)], [0, 1, 2]),
+        ([grey(0, 1, 255), grey(0, 1, 65535, dtype=np.uint16)], [0, 1, MISSING]),
+        ([grey(0, 1, 65535, dtype=np.uint16)], [0, 1, MISSING]),
+        ([grey(0, 1, 257, dtype=np.uint16)], [0, 1, 2]),
+    ],
+)
+def test_class_numbers_and_greys_mean_the_same_at_any_bit_depth(maps, labels):
+    column, table = fitted("segmentation", *maps)
+    assert [column.read(path)[0, ::16].tolist() for path in column.paths(table)] == [labels] * len(maps)
+
+
+def test_white_is_not_taken_for_one_of_several_class_numbers_and_a_stored_column_reads_as_it_did():
+    column, _ = fitted("segmentation", grey(0, 1, 2))
+    with pytest.raises(ValueError, match="holds 255"):
+        column.labels(grey(0, 2, 255))
+    stored = replace(column, codes=(0, 1), ignore_index=255)
+    assert [stored.labels(BLACK_AND_WHITE[depth])[0, -1] for depth in (1, 8)] == [1, MISSING]
+
+
+@pytest.mark.parametrize("kind", ["segmentation", "dense_regression"])
+@pytest.mark.parametrize(("name", "subject"), [("0.tiff", "it"), ("photo.tif", "its photo")])
+def test_a_tiffs_further_pages_are_refused_unless_they_are_overviews_or_the_column_is_older(kind, name, subject):
+    column, table = fitted(kind, grey(0, 1, 2), suffix="tiff")
+    page, photos = Image.fromarray(grey(0, 1, 2)), [Path("photo.tif")]
+    page.save(photos[0])
+    page.save(name, save_all=True, append_images=[page.reduce(2)], tiffinfo={254: 1})
+    column.require_aligned(table, photos)
+    page.save(name, save_all=True, append_images=[page])
+    with pytest.raises(ValueError, match=f"{subject} is a TIFF of 2 pages"):
+        column.require_aligned(table, photos)
+    plain = Schema(targets=(column,)).to_plain()
+    del plain["targets"][0]["refuses_pages"]
+    Schema.from_plain(plain).targets[0].require_aligned(table, photos)
 
 
 def test_an_unknown_class_and_a_turned_photo_are_refused():

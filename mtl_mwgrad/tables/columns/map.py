@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.keys import bytes_key
-from mtl_mwgrad.tables.maps.files import read_map, resized_by_picking, upright_size
+from mtl_mwgrad.tables.maps.files import read_map, require_one_page, resized_by_picking, upright_size
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
@@ -29,6 +29,8 @@ LARGEST_SIDE = 384
 SMALLEST_SIDE = 32
 _FILES_FOR_SIZE = 32
 
+Kind = TypeVar("Kind", bound="MapTarget")
+
 
 @dataclass(frozen=True)
 class MapTarget(TargetColumn):
@@ -36,10 +38,17 @@ class MapTarget(TargetColumn):
     Args:
         size: The height and width at which the model sees photos and maps.
         ignore_index: The stored value that marks a pixel as unlabelled.
+        refuses_pages: Whether a TIFF with further pages is refused. A stored column that lacks this reads the first.
     """
 
     size: tuple[int, ...] = ()
     ignore_index: int | None = None
+    refuses_pages: bool = field(default=False, compare=False, kw_only=True)
+
+    @classmethod
+    def blank(cls: type[Kind], table: Table, name: str, choices: Choices) -> Kind:
+        """A new column, before its files are surveyed."""
+        return cls(name, working_size(table, choices), ignored_value(name, choices), refuses_pages=True)
 
     def paths(self, table: Table) -> list[Path | None]:
         """None where a row has no map. Relative paths start at the table's folder."""
@@ -76,6 +85,9 @@ class MapTarget(TargetColumn):
             if (photo := photos[row]) is None:
                 continue
             with self.naming_the_cell(table, row):
+                if self.refuses_pages:
+                    require_one_page(path, "it")
+                    require_one_page(photo, "its photo")
                 (height, width), (photo_height, photo_width) = upright_size(path), upright_size(photo)
                 if abs(height / photo_height - width / photo_width) > 0.02 * width / photo_width + 1 / photo_width:
                     raise ValueError(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.column import TargetColumn
-from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value, working_size
+from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.maps.files import read_map, read_palette
 from mtl_mwgrad.tasks.dense import Segmentation
 from mtl_mwgrad.tasks.task import MISSING, Task
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 #: A pixel's code is its stored number. For a colour that is no grey, it is COLOUR + 0xRRGGBB.
 COLOUR = 2**32
 MOST_CLASSES = 256
+#: White, by the type of a file's samples. Where masks differ in depth, the first that occurs gives the codes.
+WHITES = {"uint8": 255, "uint16": 65535, "bool": 1}
 #: A rarer class gets no higher weight in the loss than one with this share of the pixels.
 RAREST_SHARE = 1e-3
 _BLURRED = "Masks that were smoothed or compressed look like that: save them with one value for each class"
@@ -49,11 +52,11 @@ class MaskTarget(MapTarget):
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MaskTarget:
         """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
-        column = cls(name, working_size(table, choices), ignored_value(name, choices))
+        column = cls.blank(table, name, choices)
         counts, palette = column._survey(table)
         if column.ignore_index is None:
             of_task = task.ignore_index if isinstance(task, Segmentation) and task.ignore_index >= 0 else None
-            column = replace(column, ignore_index=255 if of_task is None and _255_is_void(counts) else of_task)
+            column = replace(column, ignore_index=_void_white(counts) if of_task is None else of_task)
         if task is not None and task.classes:
             codes = _codes_named([str(class_name) for class_name in task.classes])
         else:
@@ -91,14 +94,26 @@ class MaskTarget(MapTarget):
     def labels(self, stored: np.ndarray) -> Tensor:
         codes = _codes_in(stored)
         found, places = np.unique(codes, return_inverse=True)
-        return torch.tensor([self._class_of(code) for code in found.tolist()])[places.reshape(codes.shape)]
+        classes = self._classes_of(found.tolist(), WHITES.get(stored.dtype.name))
+        return torch.tensor(classes)[places.reshape(codes.shape)]
 
     def unlabelled(self, size: tuple[int, ...]) -> Tensor:
         return torch.full(size, MISSING)
 
     def check(self, path: Path) -> None:
-        for code in _contents(path).counts:
-            self._class_of(code)
+        contents = _contents(path)
+        self._classes_of(contents.counts, contents.white)
+
+    def _classes_of(self, stored: Collection[int], white: int | None) -> list[int]:
+        return [self._class_of(code) for code in self._at_depth_of(self.codes, stored, white)]
+
+    def _at_depth_of(self, known: Collection[int], stored: Collection[int], white: int | None) -> list[int]:
+        """The `stored` codes, or the same greys at another bit depth if more of those are `known` or ignored."""
+        readings = [list(stored)]
+        for other in WHITES.values():
+            if white and known and max(known) <= other:
+                readings.append([n if n > white or n * other % white else n * other // white for n in stored])
+        return max(readings, key=lambda codes: sum(code in known or self._is_ignored(code) for code in set(codes)))
 
     def _class_of(self, code: int) -> int:
         if self._is_ignored(code):
@@ -116,13 +131,15 @@ class MaskTarget(MapTarget):
 
     def _survey(self, table: Table, rows: np.ndarray | None = None) -> tuple[Counter[int], dict[int, int]]:
         """How many pixels have each code, and the palette's colour for it. The files must agree on what codes mean."""
-        counts: Counter[int] = Counter()
+        by_white: defaultdict[int | None, Counter[int]] = defaultdict(Counter)
         palette: dict[int, int] = {}
+        without_palette: set[int] = set()
         has_numbers = has_colours = False
         for row, path in self.files(table, rows):
             with self.naming_the_cell(table, row):
                 contents = _contents(path)
-                counts.update(contents.counts)
+                by_white[contents.white].update(contents.counts)
+                without_palette.update(() if contents.palette else contents.counts)
                 has_numbers |= not contents.is_rgb and max(contents.counts) > 0
                 has_colours |= max(contents.counts) >= COLOUR
                 if has_numbers and has_colours:
@@ -133,6 +150,18 @@ class MaskTarget(MapTarget):
                             f"its palette gives the index {code} another colour than an earlier mask's does. Save "
                             "all masks in RGB if the colours are the classes, or in grey if the indices are"
                         )
+        for code, colour in palette.items():
+            grey, tint = divmod(colour, 0x010101)
+            if not tint and grey in without_palette and code not in without_palette:
+                raise ValueError(
+                    f"{table}, column {self.name!r}: some masks store the grey {grey} as it is, and others as their "
+                    f"palette's index {code}. Save them all in one way."
+                )
+        counts: Counter[int] = Counter()
+        for white in (None, *WHITES.values()):
+            codes = self._at_depth_of(self.codes or counts, by_white[white], white)
+            for code, count in zip(codes, by_white[white].values(), strict=True):
+                counts[code] += count
         return counts, palette
 
     def _require_classes(self, table: Table, codes: tuple[int, ...], counts: Counter[int]) -> None:
@@ -152,6 +181,7 @@ class _Contents(NamedTuple):
     counts: dict[int, int]  # the pixels with each code
     palette: dict[int, int]
     is_rgb: bool
+    white: int | None
 
 
 def _contents(path: Path) -> _Contents:
@@ -166,7 +196,7 @@ def _cached_contents(path: Path, modified: int, size: int) -> _Contents:
     if len(codes) > MOST_CLASSES + 1:
         raise ValueError(f"it has {len(codes):,} different values. {_BLURRED}, or make the target a dense_regression")
     palette = {code: colours[code] for code in codes if code < len(colours)} if colours else {}
-    return _Contents(dict(zip(codes, counts, strict=True)), palette, stored.ndim == 3)
+    return _Contents(dict(zip(codes, counts, strict=True)), palette, stored.ndim == 3, WHITES.get(stored.dtype.name))
 
 
 def _codes_in(stored: np.ndarray) -> np.ndarray:
@@ -183,10 +213,11 @@ def _codes_in(stored: np.ndarray) -> np.ndarray:
     return stored.astype(np.int64)
 
 
-def _255_is_void(counts: Counter[int]) -> bool:
-    """By convention 255 is unlabelled beside small class numbers. Beside 0 alone, or other greys, it is a class."""
-    others = [code for code in counts if code != 255 and code >= 0]
-    return 255 in counts and len(others) >= 2 and max(others) < min(2 * len(others) + 32, 240)
+def _void_white(counts: Counter[int]) -> int | None:
+    """By convention white is unlabelled beside small class numbers. Beside 0 alone, or other greys, it is a class."""
+    *others, top = sorted(code for code in counts if code >= 0) or [0]
+    is_void = top in (255, 65535) and len(others) >= 2 and others[-1] < min(2 * len(others) + 32, 240)
+    return top if is_void else None
 
 
 def _name_of(code: int) -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.tables.columns.column import TargetColumn
-from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value, working_size
+from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.maps.files import read_map
 from mtl_mwgrad.tasks.dense import DenseRegression
 from mtl_mwgrad.tasks.target_scale import is_another_scale
@@ -38,7 +38,7 @@ class ValueMapTarget(MapTarget):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ValueMapTarget:
-        column = cls(name, working_size(table, choices), ignored_value(name, choices))
+        column = cls.blank(table, name, choices)
         if isinstance(task, DenseRegression):
             return replace(column, channels=task.channels)
         for row, path in column.files(table)[:1]:

@@ -4,13 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, ImageSequence
 from torch import Tensor
 
 from mtl_mwgrad.data.image_files import opened
 
 #: A .npy file whose first axis is no longer than this, and whose last is, has its channels first.
 _MOST_CHANNELS = 16
+#: The bit by which a TIFF's page says that it is a smaller copy of another.
+_REDUCED = 1
 
 
 def read_map(path: Path) -> np.ndarray:
@@ -57,6 +59,17 @@ def upright_size(path: Path) -> tuple[int, ...]:
             is_on_its_side = image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
             return image.size if is_on_its_side else image.size[::-1]
         return ImageOps.exif_transpose(image).size[::-1]
+
+
+def require_one_page(path: Path, subject: str) -> None:
+    """Only a TIFF's first page is read. Further ones may be smaller copies of it, as a GeoTIFF's overviews are."""
+    if path.suffix.lower() == ".npy":
+        return
+    with opened(path) as image:
+        pages = ImageSequence.Iterator(image) if image.format == "TIFF" else ()
+        kinds = [page.getexif().get(ExifTags.Base.NewSubfileType, 0) for page in pages]
+    if any(not kind & _REDUCED for kind in kinds[1:]):
+        raise ValueError(f"{subject} is a TIFF of {len(kinds)} pages. Save one page, or a map's channels as .npy")
 
 
 def _read_image(path: Path) -> np.ndarray:
