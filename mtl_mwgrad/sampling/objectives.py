@@ -1,11 +1,13 @@
 """The target distributions: given by an energy, or by samples."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions.constraints import Constraint
 
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.flow.density_ratio import DIVERGENCES
@@ -15,20 +17,31 @@ class Energy:
     """The target with density proportional to exp(-g).
 
     Args:
-        g: A differentiable function from particles (m, d) to (m,), or a `torch.distributions` object. A batch of
-            d scalar distributions stands for their product.
+        g: A differentiable function from particles (m, *S) to (m,), or a `torch.distributions` object. A batch of
+            distributions stands for their product.
+        support: Where the target lives, such as `constraints.positive`. By default everywhere, or a distribution's own.
     """
 
-    def __init__(self, g: Callable[[Tensor], Tensor] | Distribution) -> None:
+    support: Constraint | None = None
+    #: S and its number of entries, where the target knows them.
+    shape: torch.Size | None = None
+    dim: int | None = None
+
+    def __init__(self, g: Callable[[Tensor], Tensor] | Distribution, support: Constraint | None = None) -> None:
         if not (isinstance(g, Distribution) or callable(g)):
             raise TypeError(f"Energy takes a function or a torch distribution, not {type(g).__name__}.")
         self.g = g
-        #: d, where the target knows it.
-        self.dim = _dimension(g) if isinstance(g, Distribution) else None
+        if isinstance(g, Distribution):
+            self.shape = g.batch_shape + g.event_shape
+            self.dim = self.shape.numel()
+            with suppress(NotImplementedError):  # a user's subclass need not declare its support
+                if support is None and g.support is not None and not g.support.is_discrete:
+                    support = g.support
+        self.support = _bounds(support)
 
     @torch.enable_grad()
     def score(self, particles: Tensor) -> Tensor:
-        """The energy's gradient ∇g (m, d)."""
+        """The energy's gradient ∇g (m, *S)."""
         at = particles.detach().requires_grad_()
         g = self.g
         energy = -g.log_prob(at).reshape(len(at), -1).sum(1) if isinstance(g, Distribution) else g(at)
@@ -38,6 +51,8 @@ class Energy:
         if not energy.isfinite().all():
             raise FloatingPointError("its energy is not finite")
         gradient = torch.autograd.grad(energy.sum(), at, allow_unused=True)[0] if energy.requires_grad else None
+        if gradient is None and isinstance(g, Distribution) and self.support is not None:  # flat, as Uniform is
+            return torch.zeros_like(at)
         if gradient is None:
             raise ValueError("its energy has no gradient: compute it from the particles with torch, without detach")
         return gradient
@@ -47,7 +62,7 @@ class Samples:
     """The target that the points `y` were drawn from. A critic is trained to tell the particles from them.
 
     Args:
-        y: The samples (n, d).
+        y: The samples (n, *S).
         divergence: What to minimise: "kl" or "js".
     """
 
@@ -55,21 +70,27 @@ class Samples:
         require_choice("divergence", divergence, DIVERGENCES)
         self.y, self.divergence = torch.as_tensor(y).detach(), divergence
         require_points("Samples' y", "n", self.y)
-        self.dim: int | None = self.y.shape[1]
+        self.shape, self.dim = self.y.shape[1:], self.y[0].numel()
 
 
 def require_points(name: str, rows: str, points: Tensor) -> None:
-    if points.ndim != 2 or not points.numel():
-        raise ValueError(f"{name} must have shape ({rows}, d), one point per row, and has {tuple(points.shape)}.")
+    if not points.ndim or not points.numel():
+        raise ValueError(f"{name} must have shape ({rows}, ...), one point per row, and has {tuple(points.shape)}.")
     if not points.isfinite().all():
         raise ValueError(f"{name} holds a non-finite value. Remove or replace that row.")
 
 
-def _dimension(distribution: Distribution) -> int:
-    shape = distribution.batch_shape + distribution.event_shape
-    if len(shape) > 1:
+def _bounds(support: Any) -> Constraint | None:
+    """The constraint inside those that only group its axes or mix it. None if that is no bound."""
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if support is None or isinstance(support, type(constraints.real)):
+        return None
+    try:
+        biject_to(support)
+    except NotImplementedError:
         raise ValueError(
-            f"Energy takes one distribution over vectors, and this one's samples have shape {tuple(shape)}. "
-            "Make an Energy of each distribution in the batch."
-        )
-    return shape.numel()
+            f"torch has no bijection to the support {support!r}. Give one of torch.distributions.constraints that "
+            "has, such as positive or simplex, or write the energy in unbounded variables."
+        ) from None
+    return support

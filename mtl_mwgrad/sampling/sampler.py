@@ -19,6 +19,7 @@ from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.sampling.curvature import LARGEST_DIM
 from mtl_mwgrad.sampling.moves import AcceleratedMove, LangevinMove, Move, OptimizerMove, PlainMove, StepSize
 from mtl_mwgrad.sampling.objectives import Samples, require_points
+from mtl_mwgrad.sampling.space import Space
 from mtl_mwgrad.sampling.stein import narrow_spread_warning, stein_terms
 from mtl_mwgrad.sampling.targets import Objective, Targets, check_objectives
 from mtl_mwgrad.ticker import ticking
@@ -31,14 +32,14 @@ CRITIC_WARM_UP = 20
 class SampleResult:
     """The end of a run of T steps, and its history."""
 
-    particles: Tensor  # (m, d)
+    particles: Tensor  # (m, *S), as the start
     weights: Tensor  # (K,), or (m, K) under a per-particle rule
     weight_history: Tensor  # (T, K): after each step, averaged over the particles
     stationarity: Tensor  # (T,): before each step
     snapshots: dict[int, Tensor]  # the particles after that many steps
     converged: bool  # whether `tolerance` ended the run
-    #: (d,): 1 where the spread is right, and less where it is too small. None if there is no energy to check it
-    #: against: with samples as a target, per-particle weights, a temperature of 0, or a single particle.
+    #: (d,), per unbounded coordinate: 1 where the spread is right, and less where it is too small. None without an
+    #: energy to check it against: with samples as a target, per-particle weights, a temperature of 0, or one particle.
     stein_ratio: Tensor | None = None
 
     @property
@@ -66,7 +67,7 @@ def sample(
 
     Args:
         objectives: The K targets, each an `Energy` or `Samples`.
-        x0: The starting particles (m, d). They are not changed; the result has their dtype and device.
+        x0: The starting particles (m, *S), inside the support. They stay; the result has their dtype and device.
         estimator: By default SVGD, or Critic if a target is given by samples. Beyond a few dimensions, only
             Langevin gives the right spread.
         weighting: By default ProjectedGradient.
@@ -82,12 +83,14 @@ def sample(
     """
     x0 = torch.as_tensor(x0).detach()
     _check_start(x0, estimator)
-    check_objectives(objectives, x0.shape[1], estimator)
+    check_objectives(objectives, x0.shape[1:], estimator)
     require_count(steps=steps, snapshot_every=snapshot_every)
     require_count(0, seed=seed)
     require_positive(step_size=step_size, tolerance=tolerance)
     estimator = estimator or (Critic() if any(isinstance(o, Samples) for o in objectives) else SVGD())
-    particles = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
+    start = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
+    space = Space(objectives, start)
+    particles = space.unbounded("x0", start)
     shape = (len(objectives), particles.shape[0], particles.shape[1])
     flow = Flow(estimator, weighting or ProjectedGradient(), shape, temperature, seed=seed).to(particles)
     if flow.weighting.loss_rule is not None:
@@ -96,13 +99,13 @@ def sample(
             "only up to a constant. Use a rule that reads gradients, such as ProjectedGradient()."
         )
     flow.prepare()
-    targets = Targets(objectives, flow, particles, x0.dtype, seed)
+    targets = Targets(objectives, flow, space, particles, x0.dtype, seed)
     move = _choose_move(particles, targets, step_size, optimizer, accelerate)
 
     grams, history, snapshots, converged = [], [], {}, False
     for step in ticking(steps, "Sampling") if progress else range(steps):
         if snapshot_every and step % snapshot_every == 0:
-            snapshots[step] = particles.to(x0.dtype, copy=True)
+            snapshots[step] = space.bounded(particles).detach().to(x0.dtype, copy=True)
         field = targets.field(particles, step)
         _require_finite(field, step)
         move(particles, field, flow.update(field))
@@ -112,7 +115,7 @@ def sample(
         if converged := bool(tolerance and may_stop and stationarity(field.gram) < tolerance):
             break
 
-    final = particles.detach().to(x0.dtype)
+    final = space.bounded(particles).detach().to(x0.dtype)
     if not final.isfinite().all():
         raise FloatingPointError(f"The particles are not finite after step {len(grams) - 1}. Lower step_size.")
     if snapshot_every:

@@ -7,22 +7,25 @@ from torch import Tensor
 
 from mtl_mwgrad.flow.critic import Critic
 from mtl_mwgrad.flow.density_ratio import DensityRatio
-from mtl_mwgrad.flow.estimators import Estimator
+from mtl_mwgrad.flow.estimators import Estimator, Independent
 from mtl_mwgrad.flow.field import Field
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.sampling.objectives import Energy, Samples
+from mtl_mwgrad.sampling.space import Space
 
 Objective = Energy | Samples
 
 
-def check_objectives(objectives: Sequence[Objective], dim: int, estimator: Estimator | None) -> None:
+def check_objectives(objectives: Sequence[Objective], shape: torch.Size, estimator: Estimator | None) -> None:
     if not isinstance(objectives, Sequence) or not objectives:
         raise ValueError("objectives must be a list with at least one Energy(g) or Samples(y).")
     for index, objective in enumerate(objectives):
         if not isinstance(objective, Objective):
             raise TypeError(f"Objective {index} is a {type(objective).__name__}. Wrap it in Energy or Samples.")
-        if objective.dim not in (None, dim):
+        if objective.dim not in (None, dim := shape.numel()):
             raise ValueError(f"Objective {index} has dimension {objective.dim}, but x0 has dimension {dim}.")
+        if objective.shape and objective.shape != shape:  # a scalar suits (m,) and (m, 1) alike
+            raise ValueError(f"Objective {index} has shape {(*objective.shape,)}, but x0's rows have {(*shape,)}.")
         if isinstance(objective, Samples) and not isinstance(estimator, Critic | None):
             raise ValueError(
                 f"Objective {index} is given by Samples, and {type(estimator).__name__} needs an energy's "
@@ -33,10 +36,11 @@ def check_objectives(objectives: Sequence[Objective], dim: int, estimator: Estim
 class _SampleCritic:
     """The critic of one `Samples` objective. Its inputs are centred on the samples' mean."""
 
-    def __init__(self, objective: Samples, network: DensityRatio, like: Tensor) -> None:
+    def __init__(self, objective: Samples, network: DensityRatio, like: Tensor, space: Space) -> None:
         self.network, self.divergence = network.to(like), objective.divergence
-        self.centre = objective.y.to(like).mean(0)
-        self.samples = objective.y.to(like) - self.centre
+        rows = space.unbounded("Samples' y", objective.y.to(like))  # a bijection changes no divergence
+        self.centre = rows.mean(0)
+        self.samples = rows - self.centre
 
     def velocity(self, particles: Tensor) -> Tensor:
         return self.network(particles - self.centre, self.samples, self.divergence)
@@ -54,11 +58,11 @@ class Targets:
     """
 
     def __init__(
-        self, objectives: Sequence[Objective], flow: Flow, like: Tensor, dtype: torch.dtype, seed: int
+        self, objectives: Sequence[Objective], flow: Flow, space: Space, like: Tensor, dtype: torch.dtype, seed: int
     ) -> None:
-        self.objectives, self.flow, self.dtype = objectives, flow, dtype
+        self.objectives, self.flow, self.space, self.dtype = objectives, flow, space, dtype
         self.critics = {
-            index: _SampleCritic(objective, flow.estimator.make_network(like.shape[1], seed + 1 + index), like)
+            index: _SampleCritic(objective, flow.estimator.make_network(like.shape[1], seed + 1 + index), like, space)
             for index, objective in enumerate(objectives)
             if isinstance(objective, Samples) and isinstance(flow.estimator, Critic)
         }
@@ -93,9 +97,13 @@ class Targets:
 
     def _gradient(self, index: int, particles: Tensor, step: int) -> Tensor:
         objective, where = self.objectives[index], f"Objective {index} failed at step {step}"
+        points = self.space.bounded(particles)
         try:
             if isinstance(objective, Energy):
-                gradient = objective.score(particles.to(self.dtype)).to(particles.dtype)
+                gradient = objective.score(points.to(self.dtype)).to(particles.dtype)
+                # Without an entropy term the particles seek the modes, which the Jacobian would shift.
+                temperature = 0 if isinstance(self.flow.estimator, Independent) else self.flow.temperature
+                gradient = self.space.pulled_back(gradient, particles, temperature)
             else:
                 gradient = self.critics[index].velocity(particles)
             if not gradient.isfinite().all():
@@ -104,5 +112,5 @@ class Targets:
             cure = "Lower step_size." if step else "Start where the target has mass."
             raise FloatingPointError(f"{where}: {error}. {cure}") from None
         except (ValueError, RuntimeError, IndexError) as error:
-            raise ValueError(f"{where}, on particles of shape {tuple(particles.shape)}: {error}") from error
+            raise ValueError(f"{where}, on particles of shape {tuple(points.shape)}: {error}") from error
         return gradient
