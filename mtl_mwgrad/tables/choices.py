@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Choices:
-    """
+    """A field that needs no resolving takes the value of `TableDataModule`'s argument of the same name.
+
     Args:
         targets: Each target column's kind.
         inputs: The columns that may become inputs.

@@ -1,12 +1,13 @@
 """The DataModule of a table."""
 
+import inspect
 import multiprocessing
 import os
 import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
 from copy import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -32,8 +33,8 @@ from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.loader_origin import LoaderOrigin
 from mtl_mwgrad.tables.reading.names import column_name
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain, warn_of_seen_rows
-from mtl_mwgrad.tables.splits.rules import PARTS, TRAIN, SplitRule
+from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain, warn_of_seen_rows, with_labels_of
+from mtl_mwgrad.tables.splits.rules import PARTS
 from mtl_mwgrad.tables.streaming import StreamedRows
 from mtl_mwgrad.tasks.task import Task
 
@@ -107,6 +108,8 @@ class TableDataModule(BatchedDataModule):
         *("path", "targets", "inputs", "categorical", "ignore", "columns"),
         *("positive", "log_targets", "ignore_index", "missing_values"),
     )
+    #: The prepared table, with the arguments and the inheritance that it is right for.
+    _ready: "tuple[PreparedTable, dict[str, Any], Inheritance] | None" = None
 
     def __init__(
         self,
@@ -151,12 +154,9 @@ class TableDataModule(BatchedDataModule):
                 raise ValueError(f"{argument} must be a list, as in [{value!r}].")
         self.targets, self.columns, self.positive = map(_as_text, (targets, columns, positive))
         self.inputs, self.categorical, self.ignore = map(_as_text, (inputs, categorical, ignore))
-        self.split_column, self.group_column, self.time_column = map(
-            _as_text, (split_column, group_column, time_column)
-        )
-        self.image_column, self.weight_column, self.log_targets = map(
-            _as_text, (image_column, weight_column, log_targets)
-        )
+        self.split_column, self.group_column = _as_text(split_column), _as_text(group_column)
+        self.time_column, self.weight_column = _as_text(time_column), _as_text(weight_column)
+        self.image_column, self.log_targets = _as_text(image_column), _as_text(log_targets)
         self.image_size, self.image_channels = image_size, image_channels
         self.val_fraction, self.test_fraction = val_fraction, test_fraction
         self.split_seed, self.stratify = split_seed, stratify
@@ -167,7 +167,6 @@ class TableDataModule(BatchedDataModule):
         self.ignore_index = _as_text(ignore_index) if isinstance(ignore_index, Mapping) else ignore_index
         self.map_size, self.mirror = map_size, mirror
         self._given = Inheritance()
-        self._cache: PreparedTable | None = None
         self._check_arguments()
 
     @property
@@ -198,23 +197,12 @@ class TableDataModule(BatchedDataModule):
 
     def learn_on_log_scale(self, names: Collection[str]) -> None:
         """Set `log_targets`, without reading the table again. Targets that a model has settled stay as they are."""
-        prepared, settled = self._prepared(), {*self._given.tasks, *(c.name for c in self._given.schema.targets)}
+        prepared = self._prepared().on_log_scale(names, self._given)
         self.log_targets = list(names)
-        self._cache = prepared._replace(
-            schema=prepared.schema.with_targets(
-                column.scaled_to(
-                    prepared.rows.targets[column.name].numpy()[prepared.parts == TRAIN], column.name in names
-                )
-                if isinstance(column, NumberTarget) and column.name not in settled
-                else column
-                for column in prepared.schema.targets
-            )
-        )
+        self._ready = prepared, self._arguments(), self._given
 
     def finetune_encoders(self) -> None:
-        """Set `finetune`. If the table has been read without it, it is read again."""
-        if not self.finetune:
-            self.finetune, self._cache = True, None
+        self.finetune = True
 
     def adopt(self, encoder: nn.Module | None, tasks: Mapping[str, Task], split: Split | None = None) -> None:
         """From now on, read the table as a model does: by its `encoder`, its `tasks` and its record of the `split`.
@@ -224,10 +212,8 @@ class TableDataModule(BatchedDataModule):
         schema = self._given.schema if encoder is None else self._schema_of(encoder)
         kept = {column.name: column for column in self._given.schema.targets if self._given.is_complete}
         kept |= {column.name: column for column in schema.targets if column.name in tasks}
-        given = Inheritance(
-            schema.with_targets(kept.values()), split or self._given.split, tasks, self._given.is_complete
-        )
-        self._inherit(given)
+        split = with_labels_of(schema, split or self._given.split)
+        self._given = Inheritance(schema.with_targets(kept.values()), split, tasks, self._given.is_complete)
 
     def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
         """Adopt what a model has settled. A model that has no schema yet gets this table's."""
@@ -249,7 +235,8 @@ class TableDataModule(BatchedDataModule):
             return
         state = upgraded_table_state(state_dict, vars(self))
         schema = Schema.from_plain(vetted(state["schema"], trust=False))
-        self._inherit(Inheritance(schema, state["split"] and split_from_plain(state["split"]), is_complete=True))
+        split = with_labels_of(schema, state["split"] and split_from_plain(state["split"]))
+        self._given = Inheritance(schema, split, is_complete=True)
 
     def prepare_data(self) -> None:
         # A Trainer calls this before its model hands over a schema, without which a table to test on may be refused.
@@ -268,8 +255,9 @@ class TableDataModule(BatchedDataModule):
         rows = copy(prepared.rows) if split == "all" else prepared.rows.subset(torch.from_numpy(np.flatnonzero(chosen)))
         if isinstance(rows, StreamedRows) and split == "train":
             rows = replace(rows, seed=run_seed(), mirror=self.mirror)
-        unchecked: Any = chosen if split in ("test", "all") and self._given.split is None else None
-        vars(rows)["origin"] = LoaderOrigin(self.schema, prepared.record, prepared.keys, unchecked)
+        vars(rows)["origin"] = LoaderOrigin(
+            prepared.schema, prepared.keys, prepared.parts, prepared.record, split, chosen, self._given.split
+        )
         return rows
 
     def train_dataloader(self) -> DataLoader:
@@ -283,7 +271,7 @@ class TableDataModule(BatchedDataModule):
         if seen is not None:
             if isinstance(seen, UnrecordedSplit) and prepared.record and prepared.record.is_whole:
                 seen = prepared.record  # this is the model's own table
-            warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.keys.rows), bool), "rows")
+            warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.rows), bool), "rows")
         return self.loader(self.dataset("all"))
 
     def _workers(self) -> int:
@@ -293,33 +281,22 @@ class TableDataModule(BatchedDataModule):
         can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
         return min(suggested_max_num_workers(self.trainer.num_devices if self.trainer else 1), 8) if can_fork else 0
 
-    def _inherit(self, given: Inheritance) -> None:
-        """The table is read again only if `given` changes what it would come to."""
-        if self._cache is not None and not _agree(given, self._cache, self._given.split):
-            self._cache = None
-        self._given = given
-
     def _prepared(self) -> "PreparedTable":
-        from mtl_mwgrad.tables.preparation import prepare  # these need pandas
-        from mtl_mwgrad.tables.roles import ColumnArguments
+        """The table is read again only if an argument has changed, or if a model has settled something otherwise."""
+        from mtl_mwgrad.tables.preparation import prepare  # it needs pandas
 
-        if self._cache is None:
-            given = self._given
-            if self.missing_values is not None or not given.schema.inputs:
-                missing_values = None if self.missing_values is None else tuple(self.missing_values)
-                given = replace(given, schema=replace(given.schema, missing_values=missing_values))
-            rule = SplitRule(
-                self.val_fraction,
-                self.test_fraction,
-                self.split_seed,
-                self.split_column,
-                self.group_column,
-                self.time_column,
-            )
-            asked = ColumnArguments(**{field.name: getattr(self, field.name) for field in fields(ColumnArguments)})
-            table = given.schema.read_table(self.source, (), self.encoding, self.decimal, asked.names())
-            self._cache = prepare(table, asked.resolved(table, given), rule, self.stratify, given)
-        return self._cache
+        prepared, arguments, before = self._ready or (None, None, self._given)
+        if prepared is None or arguments != self._arguments() or not prepared.agrees_with(self._given, before):
+            prepared = self._ready = None  # so that two tables are not in memory at once
+            prepared = prepare(self, self._given)
+        self._ready = prepared, self._arguments(), self._given
+        return prepared
+
+    def _arguments(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in _ARGUMENTS_OF_THE_ROWS} | {
+            "log_targets": self.log_targets or []
+        }
+        return {name: copy(value) if isinstance(value, list | dict) else value for name, value in values.items()}
 
     def _schema_of(self, encoder: nn.Module) -> Schema:
         if self.image_column is None and isinstance(encoder, TableEncoder):
@@ -356,14 +333,7 @@ class TableDataModule(BatchedDataModule):
             raise ValueError("`image_column` takes no pretrained encoder. Name the photos in `inputs` instead.")
 
 
-def _agree(given: Inheritance, prepared: "PreparedTable", split_before: Split | None) -> bool:
-    schema, targets = prepared.schema, {column.name: column for column in prepared.schema.targets}
-    return (
-        (not given.schema.inputs or given.schema.with_targets(()) == schema.with_targets(()))
-        and all(targets.get(column.name, column) == column for column in given.schema.following(given.tasks).targets)
-        and schema.following(given.tasks) == schema
-        and given.split in (split_before, prepared.record)
-    )
+_ARGUMENTS_OF_THE_ROWS = inspect.signature(TableDataModule).parameters.keys() - {"batch_size", "num_workers"}
 
 
 def _absolute_if_folder(encoder: str | os.PathLike[str] | None) -> str | None:

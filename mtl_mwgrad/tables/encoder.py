@@ -26,7 +26,7 @@ from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, split_from_plain
+from mtl_mwgrad.tables.splits.record import Split, split_from_plain, with_labels_of
 from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, joined
 
 log = logging.getLogger(__name__)
@@ -93,6 +93,7 @@ class TableEncoder(InputEncoder):
     def meet(self, data: Any, ensemble: Ensemble) -> None:
         """The schema gains the table's columns for those of the model's tasks that it lacks."""
         if hasattr(data, "training_record"):
+            self.split_record = with_labels_of(self.schema, self.split_record)  # before the schema forgets a target
             tasks, columns = ensemble.tasks, {c.name: c for c in (*data.schema.targets, *self.schema.targets)}
             self.schema = self.schema.with_targets(columns[name] for name in tasks if name in columns).following(tasks)
             targets.name_classes(tasks, self.schema)

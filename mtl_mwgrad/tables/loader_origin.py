@@ -11,6 +11,7 @@ from mtl_mwgrad.tables.encoder import first_encoder, owned_by, split_record_of
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.record import Split, SplitRecord, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.row_keys import RowKeys
+from mtl_mwgrad.tables.splits.rules import TRAIN
 
 #: The fields of columns that only tell the encoder how to scale, and so leave a loader's rows as they are.
 _SCALING = {"centre", "scale", "centres", "scales", "mean", "std", "flagged", "seen", "decimal", "decimal_varies"}
@@ -21,14 +22,18 @@ class LoaderOrigin:
     """Stands in for the table.
 
     Args:
-        record: Of the table's own split.
-        tested: Which of the table's rows the loader tests, unless the table has dealt with what the model has seen.
+        parts, record: The table's own split, if it has one.
+        split, chosen: The name of the loader's rows, and a mask of them over the table's.
+        adopted: The record that the table has held its rows against already.
     """
 
     schema: Schema
-    record: SplitRecord | None
     keys: RowKeys
-    tested: np.ndarray | None
+    parts: np.ndarray | None
+    record: SplitRecord | None
+    split: str
+    chosen: np.ndarray
+    adopted: Split | None
 
     def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
         known, seen = owned_by(ensemble.encoder), split_record_of(ensemble)
@@ -39,16 +44,18 @@ class LoaderOrigin:
                 "met the model. Give the Trainer the TableDataModule, or call data.encoder_for(model.ensemble) before "
                 "you make the loader."
             )
-        if self.tested is not None and seen is not None and seen != self.record:
-            warn_of_seen_rows(seen, self.keys, self.tested, "test rows")
+        is_doubtful = self.split == "all" or (self.split == "test" and seen != self.record)
+        if is_doubtful and seen is not None and seen != self.adopted:
+            warn_of_seen_rows(seen, self.keys, self.chosen, "test rows" if self.split == "test" else "rows")
         return first_encoder(self.schema, ensemble) if known is None else ensemble.encoder
 
     def training_record(self, earlier: Split | None) -> Split | None:
-        if earlier is None or self.record is None:
-            return earlier or self.record
-        if not isinstance(earlier, SplitRecord):
-            return replace(self.record, is_whole=False)
-        return SplitRecord(self.record.rule, tuple(map(np.union1d, earlier.keys, self.record.keys)), earlier.is_whole)
+        """The loader's rows are trained on, whichever part of the table they are."""
+        if self.record is None or self.parts is None:
+            return earlier
+        parts, before = np.where(self.chosen, TRAIN, self.parts), earlier or self.record
+        before = before if isinstance(before, SplitRecord) else replace(self.record, is_whole=False)
+        return SplitRecord.of(self.record.rule, self.keys, parts, self.schema, before)
 
     def training_targets(self) -> dict[str, Any]:
         return {}

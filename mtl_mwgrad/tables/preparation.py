@@ -1,32 +1,37 @@
 """From a table's cells to its tensors: detect the columns, split the rows, fit the schema, and encode."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.data.loaders import TensorRows
-from mtl_mwgrad.tables import fitting
+from mtl_mwgrad.tables import fitting, roles
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.date import Date
 from mtl_mwgrad.tables.columns.keys import number_keys, word_keys
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
+from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.leaks import warn_of_leaks
 from mtl_mwgrad.tables.maps.inputs import suited_to_maps
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum, warn_of_seen_rows
+from mtl_mwgrad.tables.splits.record import Split, SplitRecord, UnrecordedSplit, checksum, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, row_keys
 from mtl_mwgrad.tables.splits.rules import TEST, TRAIN, SplitRule
 from mtl_mwgrad.tables.splits.splitter import Splitter
 from mtl_mwgrad.tables.streaming import StreamedRows, encoded_rows
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.datamodule import TableDataModule
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +44,36 @@ class PreparedTable(NamedTuple):
     parts: np.ndarray | None
     record: SplitRecord | None
 
+    def agrees_with(self, given: Inheritance, before: Inheritance) -> bool:
+        """Whether the table, which came to this under `before`, would come to the same under `given`."""
+        schema, targets = self.schema, {column.name: column for column in self.schema.targets}
+        return given is before or (
+            (not given.schema.inputs or given.schema.with_targets(()) == schema.with_targets(()))
+            and all(targets.get(c.name, c) == c for c in given.schema.following(given.tasks).targets)
+            and schema.following(given.tasks) == schema
+            and given.split in (before.split, self.record)
+        )
 
-def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, given: Inheritance) -> PreparedTable:
+    def on_log_scale(self, names: Collection[str], given: Inheritance) -> "PreparedTable":
+        """With those targets on a logarithmic scale, and no others. The ones that are `given` stay as they are."""
+        settled = {*given.tasks, *(column.name for column in given.schema.targets)}
+        targets = (
+            column.scaled_to(self.rows.targets[column.name].numpy()[self.parts == TRAIN], column.name in names)
+            if isinstance(column, NumberTarget) and column.name not in settled
+            else column
+            for column in self.schema.targets
+        )
+        return self._replace(schema=self.schema.with_targets(targets))
+
+
+def prepare(data: "TableDataModule", given: Inheritance) -> PreparedTable:
     """Only what is not `given` is detected and fitted."""
-    choices = suited_to_maps(table, choices, given.schema.inputs)
+    if data.missing_values is not None or not given.schema.inputs:
+        missing_values = None if data.missing_values is None else tuple(data.missing_values)
+        given = replace(given, schema=replace(given.schema, missing_values=missing_values))
+    rule = SplitRule(**{field.name: getattr(data, field.name) for field in fields(SplitRule)})
+    table = given.schema.read_table(data.source, (), data.encoding, data.decimal, roles.named_columns(data))
+    choices = suited_to_maps(table, roles.resolved(data, table, given), given.schema.inputs)
     inputs = list(given.schema.inputs) or fitting.detect_inputs(table, choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
@@ -58,12 +89,12 @@ def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, giv
     # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.
     can_split = not given.is_complete or all(name in table.header for name in rule.columns)
     times = _times(table, rule, inputs, choices) if can_split else None
-    keys = _keys(table, input_keys, schema, rule, times)
+    keys = _keys(table, input_keys, schema, rule, times, given.split)
     strata = [labels for column in schema.targets if (labels := column.strata(table)) is not None]
-    splitter, seen = Splitter(table, keys, times, strata, stratify), given.split
+    splitter, seen = Splitter(table, keys, times, strata, data.stratify), given.split
     if isinstance(seen, UnrecordedSplit):
         choices = replace(choices, scales_to_steps=seen.scales_to_steps)
-        seen = splitter.repeat(seen, rule, _checksum(table, schema, rule)) if can_split else None
+        seen = splitter.repeat(seen, rule, schema, _checksum(table, schema, rule)) if can_split else None
         can_split = seen is not None
 
     parts = record = None
@@ -71,8 +102,8 @@ def prepare(table: Table, choices: Choices, rule: SplitRule, stratify: bool, giv
         parts = splitter.split(rule, seen)
         schema = _fitted(table, schema, parts == TRAIN, choices, given, set(inherited))
         if len(schema.inputs) < len(inputs):
-            keys = _keys(table, {column.name: input_keys[column.name] for column in schema.inputs}, schema, rule, times)
-        record = SplitRecord.of(rule, keys, parts, seen)
+            keys = row_keys({c.name: input_keys[c.name] for c in schema.inputs}, keys.labels, keys.own, keys.groups)
+        record = SplitRecord.of(rule, keys, parts, schema, seen)
         warn_of_seen_rows(record, keys, parts == TEST, "test rows")
     rows = encoded_rows(schema, table, _weights(table, choices.weight_column))
     return PreparedTable(schema, rows, keys, parts, record)
@@ -121,13 +152,23 @@ def _times(table: Table, rule: SplitRule, inputs: list[InputColumn], choices: Ch
 
 
 def _keys(
-    table: Table, inputs: Mapping[str, np.ndarray], schema: Schema, rule: SplitRule, times: np.ndarray | None
+    table: Table,
+    inputs: Mapping[str, np.ndarray],
+    schema: Schema,
+    rule: SplitRule,
+    times: np.ndarray | None,
+    seen: Split | None,
 ) -> RowKeys:
-    others = {column.name: column.row_keys(table) for column in schema.targets}
+    labels = {column.name: column.row_keys(table) for column in schema.targets}
     if times is not None:
-        others[str(rule.time_column)] = number_keys(times, np.float64)
+        labels[str(rule.time_column)] = number_keys(times, np.float64)
+    own = tuple(labels)
+    for column in seen.targets if isinstance(seen, SplitRecord) else ():
+        # Nobody asked for this column, so it may be absent or faulty. `warn_of_seen_rows` says when that matters.
+        with suppress(ValueError):
+            labels[column.name] = labels[column.name] if column.name in own else column.row_keys(table)
     has_groups = rule.group_column is not None and rule.group_column in table.header
-    return row_keys(inputs, others, word_keys(table.categories(str(rule.group_column))) if has_groups else None)
+    return row_keys(inputs, labels, own, word_keys(table.categories(str(rule.group_column))) if has_groups else None)
 
 
 def _checksum(table: Table, schema: Schema, rule: SplitRule) -> str:

@@ -63,3 +63,18 @@ def test_other_scales_do_not_matter_and_trained_rows_are_named(caplog):
 def test_a_model_of_plain_numbers_predicts_from_an_array():
     model = fitted(table(inputs=["income"]))
     assert_close(model(FRAME[["income"]].to_numpy()), model(FRAME))
+
+
+def test_whatever_rows_a_loader_trains_on_are_recorded_as_trained(caplog):
+    model = fitted(table(), lambda data: data.all_dataloader())
+    quiet_trainer().test(model, table().test_dataloader(), verbose=False)
+    assert "16 of the 16 test rows have the same inputs as a training row" in caplog.text
+
+
+def test_trained_rows_are_named_in_all_rows_and_after_the_table_has_met_another_model(caplog):
+    model, other = fitted(table()), table(split_seed=1)
+    quiet_trainer().test(model, table().all_dataloader(), verbose=False)
+    assert "56 of the 80 rows have the same inputs" in caplog.text
+    other.encoder_for(fitted(other).ensemble)
+    quiet_trainer().test(model, other.test_dataloader(), verbose=False)
+    assert "test rows have the same inputs" in caplog.text

@@ -5,8 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.tables.splits.record import split_from_plain
+from mtl_mwgrad.tables.splits.rules import PARTS
 from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
 
 TARGETS = {"y": "regression", "kind": "classification"}
@@ -138,3 +141,67 @@ def test_a_split_by_time_tests_on_the_latest_rows_and_moves_on_as_the_file_grows
 def test_times_that_cannot_split(days, message):
     with pytest.raises(ValueError, match=message):
         opened(table(20).assign(day=days * 10), time_column="day").prepare_data()
+
+
+def few_categories():
+    """y and z name the row."""
+    random = np.random.default_rng(0)
+    return table(200).assign(a=random.choice(list("pq"), 200), b=random.choice(list("rst"), 200))
+
+
+def parts(data, name="y"):
+    return [sorted(data.dataset(split).targets[name].tolist()) for split in ("train", "val", "test")]
+
+
+def after(first, frame, targets, is_released=False, **arguments):
+    """`frame` as it is read for a model that was trained on `first`."""
+    plain = first.state_dict()["split"]
+    if is_released:
+        keys, split = first._prepared().keys, first._prepared().parts
+        known = np.stack([keys.rows(keys.own), keys.inputs]).view(np.int64)
+        plain = {"rule": plain["rule"], "is_whole": True}
+        plain |= {name: torch.tensor(np.unique(known[:, split == part])) for part, name in enumerate(PARTS)}
+    data = opened(frame, targets, **arguments)
+    data.adopt(first.encoder, {}, split_from_plain(plain))
+    return data
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("names", [["y"], ["y", "kind", "z"], ["z"]])
+def test_known_rows_keep_their_parts_under_other_targets(names, step, is_released, caplog):
+    frame = few_categories().assign(z=lambda frame: frame.y)
+    first = opened(frame)
+    second = after(first, frame[::step], {name: TARGETS.get(name, "regression") for name in names}, is_released)
+    assert parts(second, names[0]) == parts(first)
+    assert "very rows" not in caplog.text
+
+
+@pytest.mark.parametrize("kept", TARGETS)
+def test_one_target_is_enough_once_the_others_have_left_the_file(kept, caplog):
+    first = opened(frame := few_categories())
+    second = after(first, frame[["a", "b", kept]][::-1], {kept: TARGETS[kept]})
+    assert parts(second, kept) == parts(first, kept)
+    assert "very rows" not in caplog.text
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+def test_rows_that_cannot_be_told_apart_are_not_tested_silently(is_released, caplog):
+    first = opened(frame := few_categories())
+    second = after(first, frame[["a", "b"]].assign(z=frame.y, y="faulty"), {"z": "regression"}, is_released)
+    assert (parts(second, "z") == parts(first)) != is_released  # a new record also knows their order
+    assert "may be those very rows, which the model knows by kind, y" in caplog.text
+
+
+def test_a_row_is_known_by_the_targets_of_an_earlier_table():
+    frame = few_categories().assign(z=lambda frame: frame.y)
+    first = opened(frame)
+    second = after(first, frame[:50].assign(part=["test", "train"] * 25), {"z": "regression"}, split_column="part")
+    third = after(second, frame[::-1], {"z": "regression"})
+    assert parts(third, "z")[2]
+    assert not {*parts(third, "z")[2]} & {*parts(first)[0], *parts(second, "z")[0]}
+
+
+def test_a_model_is_tested_for_one_of_its_targets():
+    first = opened(frame := few_categories())
+    assert parts(scored_on(fitted(first), opened(frame[::-1], {"y": "regression"}))) == parts(first)

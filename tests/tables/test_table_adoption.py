@@ -94,3 +94,13 @@ def test_a_model_that_cannot_read_the_table():
     module.adopt(opened(FIRST).encoder, {})
     with pytest.raises(ValueError, match="'x' is an input of the model"):
         module.prepare_data()
+
+
+def test_the_table_is_prepared_again_when_an_argument_of_its_rows_changes():
+    module = opened(FIRST, ignore=[])
+    schema, module.batch_size = module.schema, 4
+    assert module.schema is schema
+    module.test_fraction = 0.5
+    assert len(module.dataset("test")) == 15
+    module.ignore.append("site")
+    assert module.encoder.columns == ["x"]

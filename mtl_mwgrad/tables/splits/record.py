@@ -5,19 +5,24 @@ from __future__ import annotations
 import hashlib
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.tables.splits.row_keys import RowKeys
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.row_keys import Names, RowKeys
 from mtl_mwgrad.tables.splits.rules import PARTS, TEST, TRAIN, SplitRule
 
 log = logging.getLogger(__name__)
 
 UNKNOWN = len(PARTS)
+#: Where copies are natural, rows are also recorded by each of this many targets alone. Each costs 8 bytes a row.
+MOST_SINGLE_TARGETS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +32,16 @@ class SplitRecord:
         rule: How the model's latest table was split.
         keys: For each part, the sorted keys of its rows, over all of the model's tables.
         is_whole: False if the model was also trained on rows that are not recorded.
+        known_by: Per table, the latest first, the sets of labels that its rows' keys were made of. The first set has
+            them all, and the smaller ones serve a table that lacks some.
+        targets: The columns that read those labels.
     """
 
     rule: SplitRule
     keys: tuple[np.ndarray, ...]
     is_whole: bool = True
+    known_by: tuple[tuple[Names, ...], ...] = ()
+    targets: tuple[TargetColumn, ...] = ()
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, SplitRecord) or (self.rule, self.is_whole) != (other.rule, other.is_whole):
@@ -39,16 +49,44 @@ class SplitRecord:
         return all(map(np.array_equal, self.keys, other.keys))
 
     @classmethod
-    def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, earlier: SplitRecord | None) -> SplitRecord:
-        known = [rows.rows, rows.inputs, *([] if rows.groups is None else [rows.groups])]
-        before = earlier.keys if earlier else [np.empty(0, np.uint64)] * len(PARTS)
-        keys = (np.unique(np.concatenate([old, *(k[parts == part] for k in known)])) for part, old in enumerate(before))
-        return cls(rule, tuple(keys), earlier is None or earlier.is_whole)
+    def of(
+        cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, schema: Schema, earlier: SplitRecord | None = None
+    ) -> SplitRecord:
+        earlier = earlier or cls(rule, (np.empty(0, np.uint64),) * len(PARTS))
+        singles = [(column.name,) for column in schema.targets[:MOST_SINGLE_TARGETS]]
+        sets = tuple(dict.fromkeys([rows.own, *singles, ()] if rows.copies_are_natural else [rows.own]))
+        lowest = np.minimum(parts, earlier.recorded_parts(rows))  # a `split_column` may call a trained row a test row
+        known = [(rows.rows(names), lowest) for names in sets]
+        known += [(keys, parts) for keys in (rows.inputs, rows.groups) if keys is not None]
+        keys = (
+            np.unique(np.concatenate([old, *(new[where == part] for new, where in known)]))
+            for part, old in enumerate(earlier.keys)
+        )
+        known_by = tuple(dict.fromkeys([sets, *earlier.known_by]))
+        targets = {column.name: column for column in (*earlier.targets, *schema.targets)}
+        return cls(rule, tuple(keys), earlier.is_whole, known_by, tuple(targets.values()))
+
+    def recorded_parts(self, rows: RowKeys) -> np.ndarray:
+        """Where each row itself was, in the latest table that had it; `UNKNOWN` for a new one."""
+        parts = np.full(len(rows.inputs), UNKNOWN)
+        for names in dict.fromkeys([*(_most_telling(sets, rows) for sets in self.known_by), rows.own]):
+            if names is not None and any(map(len, self.keys)):
+                parts = np.where(parts == UNKNOWN, self._look_up(rows.rows(names)), parts)
+        return parts
 
     def parts_of(self, rows: RowKeys) -> np.ndarray:
         """Where each row was, or else where its copies or its group were; `UNKNOWN` for a new one."""
-        parts = self._look_up(rows.rows)
+        parts = self.recorded_parts(rows)
         return np.where(parts == UNKNOWN, self._look_up(rows.units), parts)
+
+    def lost_labels(self, rows: RowKeys) -> list[str]:
+        """The labels that `rows` lack, and without which the model may take one of them for another."""
+        lost: list[str] = []
+        for sets in (sets for sets in self.known_by if not rows.labels.keys() >= set(sets[0])):
+            names = _most_telling(sets, rows)
+            if names is None or rows.count_different(names) < rows.count_different(names + rows.own):
+                lost += (name for name in sets[0] if name not in {*rows.labels, *lost})
+        return lost
 
     def is_trained_on(self, rows: RowKeys) -> np.ndarray:
         """Which rows have the inputs of one that the model was trained on."""
@@ -56,7 +94,9 @@ class SplitRecord:
 
     def to_plain(self) -> dict[str, Any]:
         keys = {part: torch.from_numpy(keys.view(np.int64)) for part, keys in zip(PARTS, self.keys, strict=True)}
-        return {"rule": asdict(self.rule), "is_whole": self.is_whole, **keys}
+        known_by = [list(map(list, sets)) for sets in self.known_by]
+        labels = {"known_by": known_by, "targets": Schema(targets=self.targets).to_plain()["targets"]}
+        return {"rule": asdict(self.rule), "is_whole": self.is_whole, **labels, **keys}
 
     def _look_up(self, keys: np.ndarray) -> np.ndarray:
         parts = np.full(len(keys), UNKNOWN)
@@ -97,7 +137,23 @@ def split_from_plain(plain: Mapping[str, Any]) -> Split:
     if PARTS[TRAIN] not in plain:
         return UnrecordedSplit(**{**plain, "rule": rule})
     keys = tuple(plain[part].cpu().numpy().view(np.uint64) for part in PARTS)
-    return SplitRecord(SplitRule(**plain["rule"]), keys, plain["is_whole"])
+    known_by = tuple(tuple(map(tuple, sets)) for sets in plain.get("known_by", ()))
+    targets = Schema.from_plain({"targets": plain.get("targets", [])}).targets
+    return SplitRecord(SplitRule(**plain["rule"]), keys, plain["is_whole"], known_by, targets)
+
+
+def with_labels_of(schema: Schema, split: Split | None) -> Split | None:
+    """The first release's records do not say what their keys were made of. That was the model's `schema`."""
+    if not isinstance(split, SplitRecord) or split.known_by or not schema.targets:
+        return split
+    names = sorted({*(column.name for column in schema.targets), *filter(None, [split.rule.time_column])})
+    return replace(split, known_by=((tuple(names),),), targets=schema.targets)
+
+
+def _most_telling(sets: tuple[Names, ...], rows: RowKeys) -> Names | None:
+    """Of the `sets` of labels that the rows have, the first that tells most of them apart."""
+    present = [names for names in sets if rows.labels.keys() >= set(names)]
+    return sets[0] if sets[0] in present else max(present, key=rows.count_different, default=None)
 
 
 def checksum(tensors: Iterable[Tensor]) -> str:
@@ -118,7 +174,12 @@ def warn_of_seen_rows(seen: Split, keys: RowKeys, scored: np.ndarray, what: str)
             f"The model has no full record of its training rows. If some are among the {what}, they flatter it."
         )
     if isinstance(seen, SplitRecord) and (copies := seen.is_trained_on(keys)[scored].sum()):
-        verdict = "They flatter the figures."
-        if keys.copies_are_natural:
+        if not keys.copies_are_natural:
+            verdict = "They flatter the figures."
+        elif lost := seen.lost_labels(keys):
+            verdict = f"They may be those very rows, which the model knows by {listed(lost)}. Add that to the table."
+        elif same := (seen.recorded_parts(keys) == TRAIN)[scored].sum():
+            verdict = f"{same:,} have its labels too. If they are those very rows, they flatter the figures."
+        else:
             verdict = "With so few different inputs that is natural, unless the file repeats its rows."
         log.warning(f"{copies:,} of the {scored.sum():,} {what} have the same inputs as a training row. {verdict}")

@@ -11,30 +11,43 @@ from mtl_mwgrad.tables.columns.keys import combined
 CHANCE_TWINS, FEWEST_DIFFERENT_ROWS = 0.1, 20
 _SAMPLE = 5000
 
+Names = tuple[str, ...]
+
 
 class RowKeys(NamedTuple):
     """Each array has a uint64 per row."""
 
     inputs: np.ndarray  # equal for rows that the model cannot tell apart: copies
-    rows: np.ndarray  # of the inputs and the labels, and numbered where those repeat, so that no two are equal
+    labels: Mapping[str, np.ndarray]  # per target and time column, including earlier targets that the table still has
+    own: Names  # those of the `labels` that this table uses
     groups: np.ndarray | None  # of the `group_column`
     copies_are_natural: bool  # as in a table of few categories, where equal inputs are no sign of a repeated row
+
+    def rows(self, names: Names) -> np.ndarray:
+        """Of the inputs and the named labels, and numbered where those repeat, so that no two are equal."""
+        keys = self._with_labels(names)
+        return combined([keys, _occurrences(keys)], len(keys))
+
+    def count_different(self, names: Names) -> int:
+        return len(np.unique(self._with_labels(names)))
+
+    def _with_labels(self, names: Names) -> np.ndarray:
+        return combined([self.inputs, *(self.labels[name] for name in sorted(set(names)))], len(self.inputs))
 
     @property
     def units(self) -> np.ndarray:
         """Equal for rows that belong on the same side of a split."""
         if self.groups is not None:
             return self.groups
-        return self.rows if self.copies_are_natural else self.inputs
+        return self.rows(self.own) if self.copies_are_natural else self.inputs
 
 
-def row_keys(inputs: Mapping[str, np.ndarray], others: Mapping[str, np.ndarray], groups: np.ndarray | None) -> RowKeys:
-    """From the keys of the input columns and of the `others`, by name. The columns' order does not matter."""
-    count = len(next(iter(inputs.values())))
-    of_inputs = combined((inputs[name] for name in sorted(inputs)), count)
-    whole = combined([of_inputs, *(others[name] for name in sorted(others))], count)
-    rows = combined([whole, _occurrences(whole)], count)
-    return RowKeys(of_inputs, rows, groups, _are_copies_natural(of_inputs, inputs.values()))
+def row_keys(
+    inputs: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray], own: Names, groups: np.ndarray | None
+) -> RowKeys:
+    """From the keys of the columns, by name. Their order does not matter."""
+    of_inputs = combined((inputs[name] for name in sorted(inputs)), len(next(iter(inputs.values()))))
+    return RowKeys(of_inputs, labels, tuple(sorted(own)), groups, _are_copies_natural(of_inputs, inputs.values()))
 
 
 def numbered(keys: np.ndarray) -> np.ndarray | None:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
 from mtl_mwgrad.tables.splits.record import UNKNOWN, SplitRecord, UnrecordedSplit
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
@@ -50,7 +51,7 @@ class Splitter:
             )
         return np.minimum(known, dealt)
 
-    def repeat(self, split: UnrecordedSplit, rule: SplitRule, checksum: str) -> SplitRecord | None:
+    def repeat(self, split: UnrecordedSplit, rule: SplitRule, schema: Schema, checksum: str) -> SplitRecord | None:
         """The record that the model would have if it was trained on this table. None if that cannot be assumed."""
         is_same_table = checksum == split.checksum
         if split.needs_same_table and not is_same_table and rule.split_column is None:
@@ -61,7 +62,7 @@ class Splitter:
             if split.rule is not None and all(name in self.table.header for name in split.rule.columns):
                 rule = split.rule
         parts = self._deal(rule, stratify, keeps_copies_together=False)
-        return replace(SplitRecord.of(rule, self.keys, parts, None), is_whole=is_same_table)
+        return replace(SplitRecord.of(rule, self.keys, parts, schema), is_whole=is_same_table)
 
     def _deal(self, rule: SplitRule, stratify: bool, keeps_copies_together: bool) -> np.ndarray:
         groups = None if rule.group_column is None else rules.read_groups(self.table, rule.group_column)
