@@ -23,6 +23,12 @@ from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 FIRST_COMPARISON, LAST_COMPARISON = 8, 1000
 
 
+def step_of(model: Any, ranks: Ranks) -> Step:
+    """The step that an `MWGraDModule`'s settings describe."""
+    settings = (model.kernel_space, model.gram_space, model.update_weights_every)
+    return Step(model.ensemble, model.flow, model.head_estimator, *settings, ranks)
+
+
 class Fit:
     """The state of one call of `Trainer.fit`.
 
@@ -33,8 +39,7 @@ class Fit:
 
     def __init__(self, model: Any, first_epochs: dict[str, int] | None) -> None:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
-        settings = (model.kernel_space, model.gram_space, model.update_weights_every)
-        self.step = Step(ensemble, model.flow, model.head_estimator, *settings, self.ranks)
+        self.step = step_of(model, self.ranks)
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._log = TrainingLog(ensemble, model.flow)
         self._repeats = RepeatWatch("training", training_loaders(model.trainer), self.ranks, model.device)
