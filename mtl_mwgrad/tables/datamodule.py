@@ -22,6 +22,7 @@ from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count, require_extra
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
+from mtl_mwgrad.data.run_request import RunRequest
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tables.columns.image import Photo
@@ -214,6 +215,12 @@ class TableDataModule(BatchedDataModule):
         kept |= {column.name: column for column in schema.targets if column.name in tasks}
         split = with_labels_of(schema, split or self._given.split)
         self._given = Inheritance(schema.with_targets(kept.values()), split, tasks, self._given.is_complete)
+
+    def default_settings(self, run: RunRequest) -> dict[str, Any]:
+        """The table's recipe, for `mwgrad train`."""
+        from mtl_mwgrad.tables.recipes.proposal import propose
+
+        return propose(self, run)
 
     def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
         """Adopt what a model has settled. A model that has no schema yet gets this table's."""
