@@ -30,6 +30,11 @@ MOVED = {
     "data.map_inputs": "tables.maps.inputs",
     "reports.map_images": "tables.maps.writer",
     "recipes": "tables.recipes",
+    "recipes.inherited_picks": "tables.recipes.shared_picks",
+    "recipes.maps": "tables.recipes.finetune",
+    "recipes.plan": "tables.recipes.presets",
+    "recipes.planning": "tables.recipes.table_recipe",
+    "cli.runs.recipe_plan": "tables.recipes.proposal",
     "recipes.estimators": "tables.estimators",
 }
 _PACKAGES = ("data.columns", "data.reading", "recipes")

@@ -99,6 +99,13 @@ print([name for name in sys.modules if name.startswith(("mtl_mwgrad.tables", "mt
     assert python("-c", script).stdout.splitlines()[-1] == "[]"
 
 
+def test_the_train_command_imports_no_tables():
+    ours = ("mtl_mwgrad.cli.runs", "mtl_mwgrad.cli.settings", "mtl_mwgrad.cli.commands.train")
+    reached = reached_from(module for module in PATHS if module.startswith(ours))
+    assert "mtl_mwgrad.cli.runs.grid_inputs" in reached
+    assert [module for module in reached if module.startswith("mtl_mwgrad.tables")] == []
+
+
 def test_modules_import_in_no_circle():
     graphlib.TopologicalSorter({module: imports(module) for module in PATHS}).prepare()  # raises, naming the circle
 

@@ -34,6 +34,11 @@ def data_spec(datamodule: Any) -> Any:
     return spec
 
 
+def data_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The DataModule's arguments in a config, or in a checkpoint's recipe."""
+    return (settings.get("data") or {}).get("init_args") or {}
+
+
 def is_small(value: Any) -> bool:
     return not any(islice(_values(value), MOST_VALUES, None))
 

@@ -197,3 +197,8 @@ def hyperparameters(spec: Mapping[str, Any]) -> dict[str, Any]:
         else:
             flat[name] = value.get("unsaved", str(value)) if isinstance(value, Mapping) else value
     return flat
+
+
+def class_name(spec: Any) -> str:
+    """Without its module. `spec` may also be a bare import path."""
+    return str(spec.get("class_path") if isinstance(spec, dict) else spec).rpartition(".")[2]

@@ -13,6 +13,7 @@ import pytest
 
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.runs.grid_inputs import changed, input_digests
+from mtl_mwgrad.tables.reading.named_files import named_files
 from tests.helpers import mwgrad
 
 GRID = """
@@ -29,7 +30,9 @@ def digests(**arguments):
     data = {"path": "shop.csv", "folder": "folder", "others": ["more.bin"]} | arguments
     model = {"backbone": {"init_args": {"encoder": "encoder"}}}
     configs = [{"data": {"init_args": {"path": "overridden.csv"}}}, {"data": data, "model": model}]
-    return input_digests(Cell("d", "m", 0, "test", configs, [{"init_from": "origin.ckpt"}]), [Path("out/runs")])
+    return input_digests(
+        Cell("d", "m", 0, "test", configs, [{"init_from": "origin.ckpt"}]), [Path("out/runs")], named_files
+    )
 
 
 def write(name, text="first"):
@@ -70,7 +73,7 @@ def test_outputs_downloads_code_and_absent_files_change_nothing(files):
 
 def test_a_section_in_a_file_of_its_own_is_followed(files):
     write("data.yaml", "{class_path: TableDataModule, init_args: {path: shop.csv}}")
-    found = input_digests(Cell("d", "m", 0, "test", [{"data": "data.yaml"}], []), [])
+    found = input_digests(Cell("d", "m", 0, "test", [{"data": "data.yaml"}], []), [], named_files)
     assert set(found) == {"data", "data.path", "data.path[photo]", "data.path[map]"}
 
 

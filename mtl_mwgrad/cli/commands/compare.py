@@ -12,15 +12,17 @@ from typing import Any
 import torch
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.runs.grid import Cell, grid_cells
 from mtl_mwgrad.cli.runs.grid_inputs import FOLDER, Digests, changed, folder_suffix, input_digests
 from mtl_mwgrad.cli.runs.grid_results import Result, Results, set_aside
 from mtl_mwgrad.cli.runs.run_folders import as_yaml
-from mtl_mwgrad.cli.settings.config_files import data_arguments, find_config, read_config
+from mtl_mwgrad.cli.settings.config_files import find_config, read_config
 from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_text
 from mtl_mwgrad.reports import comparison
+from mtl_mwgrad.tables.reading.named_files import named_files
 
 DEFAULT_SEEDS = [0, 1, 2]
 
@@ -52,7 +54,7 @@ def run(arguments: list[str]) -> None:
     results = Results(output)
 
     def inputs_of(cell: Cell) -> Digests:
-        return input_digests(cell, [output, runs])
+        return input_digests(cell, [output, runs], named_files)
 
     def train_missing(planned: list[Cell]) -> list[str]:
         def complete(cell: Cell) -> None:

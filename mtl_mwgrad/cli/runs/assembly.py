@@ -13,8 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from mtl_mwgrad.checkpoints import table_state
-from mtl_mwgrad.checkpoints.restoring import built, load_state
+from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checkpoints.specs import build, resolve
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.runs.processes import EndOnError
@@ -24,10 +23,6 @@ from mtl_mwgrad.cli.settings.parsing import trainer_arguments
 from mtl_mwgrad.data.encoder import take_offered_encoder
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.shipped import is_shipped
-from mtl_mwgrad.tables.datamodule import TableDataModule
-from mtl_mwgrad.tables.encoder import encoder_for
-from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import split_from_plain
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import make_progress_bar
 from mtl_mwgrad.training.hardware import runs_on_cpu
@@ -107,24 +102,10 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
 def make_model_from(
     checkpoint: dict[str, Any], settings: dict[str, Any], datamodule: LightningDataModule
 ) -> MWGraDModule:
-    """For fine-tuning. The new data is encoded as the checkpoint's was, and supplies the tasks."""
-    if isinstance(datamodule, TableDataModule):
-        inherit_schema(checkpoint, datamodule)
+    """For fine-tuning. The new data supplies the tasks."""
     model = make_model(settings, datamodule)
     load_state(model, checkpoint, strict=False)
     return model
-
-
-def inherit_schema(checkpoint: dict[str, Any], table: TableDataModule) -> None:
-    """The table keeps the checkpoint's inputs, and each target whose head can go on with it."""
-    plain_schema, plain_split = table_state.unpacked(checkpoint["state_dict"])
-    schema = None if plain_schema is None else Schema.from_plain(plain_schema)
-    split = None if plain_split is None else split_from_plain(plain_split)
-    encoder = built("encoder", checkpoint["recipe"]["encoder"]) if schema is None else encoder_for(schema)
-    table.adopt(encoder, {}, split)
-    refitted = {column.name: column for column in table.schema.targets}
-    stored = [column for column in schema.targets if column.name in refitted] if schema else []
-    table.adopt(encoder, {column.name: column.task() for column in stored if column.suits(refitted[column.name])})
 
 
 def make_datamodule(spec: dict[str, Any]) -> Any:

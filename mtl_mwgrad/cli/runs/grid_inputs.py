@@ -2,24 +2,25 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.settings.config_files import read_config
-from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
 
 #: Per setting. One that names nothing that exists has no entry.
 Digests = dict[str, str]
 #: Ends the entry of a folder, in which a DataModule may also keep what it downloads or derives.
 FOLDER = "/"
-_CELLS_FOR_DETECTION = 20
 
 
-def input_digests(cell: Cell, outputs: Iterable[Path]) -> Digests:
-    """A folder that holds the working folder or one of the `outputs` is no input, and nor is the downloads' `root`."""
+def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[..., Any]) -> Digests:
+    """A folder that holds the working folder or one of the `outputs` is no input, and nor is the downloads' `root`.
+
+    `named_files` finds the files that a file names in turn, in groups.
+    """
     settings = {key: value for config in cell.configs for key, value in _texts(config)}
     targets = tuple(key.removeprefix("data.targets.") for key in settings if key.startswith("data.targets."))
     digests, written = {}, [Path.cwd(), *(output.resolve() for output in outputs)]
@@ -28,9 +29,8 @@ def input_digests(cell: Cell, outputs: Iterable[Path]) -> Digests:
             continue
         if os.path.isfile(path := Path(os.path.expanduser(value))):
             digests[key] = _digest([path])
-            if key == "data.path" or path.suffix.lower() in TABLE_SUFFIXES:
-                columns = _named_files(path.absolute(), digests[key], settings.get("data.encoding"), targets)
-                digests |= {f"{key}[{name}]": found for name, files in columns.items() if (found := _digest(files))}
+            groups = named_files(key, path.absolute(), digests[key], settings.get("data.encoding"), targets)
+            digests |= {f"{key}[{name}]": _digest(files) for name, files in groups.items()}
         elif os.path.isdir(path) and not any(folder.is_relative_to(path.resolve()) for folder in written):
             digests[key + FOLDER] = _digest(sorted(_data_files(path)), path)
     return {key: digest for key, digest in digests.items() if digest}
@@ -62,28 +62,6 @@ def _data_files(folder: Path) -> Iterator[Path]:
         here = Path(parent).resolve()  # a link to a folder above would never end
         folders[:] = [name for name in folders if name[0] != "." and not here.is_relative_to((here / name).resolve())]
         yield from (Path(parent, name) for name in files if name[0] != "." and not name.endswith((".py", ".pyc")))
-
-
-@cache
-def _named_files(table: Path, digest: str, encoding: str | None, targets: tuple[str, ...]) -> dict[str, list[Path]]:
-    """Per column of paths, its files. The `digest` is an argument so that a changed table is read again."""
-    try:
-        from mtl_mwgrad.tables.reading.opening import read_table
-
-        frame = read_table(table, (), encoding, hints=targets).frame
-    except (ImportError, ValueError, OSError):  # it is no table, or else its run will say what is wrong
-        return {}
-
-    def located(cell: str) -> Path:
-        return table.parent / os.path.expanduser(cell.strip().replace("\\", "/"))
-
-    texts = {name: cells for name, cells in frame.items() if cells.dtype.kind in "OU"}
-    return {
-        str(name): list(map(located, words))
-        for name, cells in texts.items()
-        if (words := list(dict.fromkeys(cell for cell in cells.tolist() if isinstance(cell, str))))
-        and any(os.path.isfile(located(word)) for word in words[:_CELLS_FOR_DETECTION])
-    }
 
 
 def _digest(files: list[Path], folder: Path | None = None) -> str:

@@ -1,25 +1,29 @@
-"""From what a `train` command asks for to its settings, with what a table's recipe or `--init_from` fills in."""
+"""From what a `train` command asks for to its settings, with what the DataModule or `--init_from` fills in."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch import Trainer
+
 from mtl_mwgrad import downloads
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.specs import resolve
-from mtl_mwgrad.cli.runs import assembly, recipe_plan, run_folders
+from mtl_mwgrad.cli.runs import assembly, processes, run_folders
 from mtl_mwgrad.cli.settings import defaults
-from mtl_mwgrad.cli.settings.config_files import CONFIGS, data_arguments, find_config, read_config, shipped_configs
+from mtl_mwgrad.cli.settings.config_files import CONFIGS, find_config, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
+from mtl_mwgrad.data.run_request import SETTLED, RunRequest
 from mtl_mwgrad.files import require_local
-from mtl_mwgrad.tables.datamodule import TableDataModule
-from mtl_mwgrad.tables.recipes import presets
 
 Earlier = Mapping[str, Any]
+#: The Trainer's arguments that decide how many ranks there are, and how they start.
+_RANK_ARGUMENTS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
 _NO_DOWNLOAD = "--print_config starts none. Train once, or add `--recipe none` to print the settings without a recipe."
 
 
@@ -46,42 +50,40 @@ class Request:
                 f"No data is chosen. Begin with --config and your own file, or one of: {', '.join(complete)}."
             )
         self._parsed: dict[str, Settings] = {}
+        self._settled: Any = None
 
-    def settings(self, earlier: Earlier | None = None, checkpoint: Mapping[str, Any] | None = None) -> Settings:
+    def settings(
+        self, earlier: Earlier | None = None, checkpoint: Mapping[str, Any] | None = None, compares: bool = False
+    ) -> Settings:
         """The complete settings. A run that is resumed keeps what was picked for it, and its release's defaults.
 
         Args:
             earlier: The settings of the run to resume, from its config.yaml or from its checkpoint.
             checkpoint: That checkpoint.
+            compares: Whether they are only to be compared with `earlier`.
         """
-        asked, name, beneath = self.asked, self._recipe_name(earlier), []
-        with downloads.refused(_NO_DOWNLOAD) if self.prints else nullcontext():
-            plan = None if name == "none" else self._plan(name, earlier, checkpoint)
-        if plan is not None:
-            name, beneath = plan.name, [defaults.of_recipe(plan.model, plan.epochs, asked)]
+        asked, path = self.asked, self.asked["init_from"]
         # A run that resumes from its own config.yaml does not need the file that it was started from.
-        if asked["init_from"] and (self.ckpt_path is None or Path(asked["init_from"]).expanduser().exists()):
-            beneath.append(defaults.of_origin(self.origin, asked))
+        origin = self.origin if path and (self.ckpt_path is None or Path(path).expanduser().exists()) else None
+        proposed = self._proposal(earlier, checkpoint, origin, trains=not (compares or self.prints))
+        name, settled = proposed.pop("recipe", "none"), proposed.pop(SETTLED, {})
+        if asked["recipe"] not in ("auto", name):
+            raise ValueError(f"The recipe {asked['recipe']} is for a TableDataModule. Leave it out.")
+        beneath = [proposed] if proposed and asked["recipe"] != "none" else []
+        beneath += [defaults.of_origin(origin, asked)] if origin else []
         if (key := repr(beneath)) not in self._parsed:  # the search for the last run asks many times
             self._parsed[key] = parse([*beneath, *self._configs], self._flags) if beneath else asked
         settings: Settings = {part: deepcopy(self._parsed[key][part]) for part in asked} | {"recipe": name}
         earlier, data = earlier or {}, data_arguments(settings)
-        if plan is not None:
-            data |= {argument: value for argument, value in plan.data.items() if argument in data}
-            self._latest_plan = plan
-        elif "stratify" in data and not data_arguments(earlier).get("stratify", True):
-            data["stratify"] = False
+        data |= {argument: value for argument, value in settled.items() if argument in data}
         settings["monitor"] = settings["monitor"] or earlier.get("monitor", "val/score")
         if settings["model"]["lr_scheduler_interval"] is None:
             settings["model"]["lr_scheduler_interval"] = (earlier.get("model") or {}).get("lr_scheduler_interval")
         return settings
 
     def datamodule(self, settings: Settings) -> Any:
-        """For the latest `settings`. Under a recipe it is the table that may have been read already."""
-        if settings["recipe"] == "none":
-            return assembly.make_datamodule(settings["data"])
-        vars(self._table).update(self._latest_plan.data)
-        return self._table
+        """For the latest `settings`."""
+        return assembly.make_datamodule(settings["data"]) if self._settled is None else self._settled
 
     @cached_property
     def origin(self) -> dict[str, Any]:
@@ -89,30 +91,27 @@ class Request:
         require_local(self.asked["init_from"])
         return checkpoint_format.read(self.asked["init_from"], self.trusts)
 
-    def _recipe_name(self, earlier: Earlier | None) -> str:
-        """It is `auto` only where the table must decide."""
-        asked = self.asked
-        if asked["recipe"] != "auto":
-            return asked["recipe"]
-        is_table = issubclass(resolve(asked["data"]["class_path"]), TableDataModule)
-        if not is_table or data_arguments(asked).get("image_column") or asked["model"]["backbone"]:
-            return "none"
-        # The search for the last run compares every config.yaml, and finetune would refuse another run's table.
-        if earlier and "trainer" in earlier and earlier.get("recipe") == "finetune":
-            then, now = data_arguments(earlier), data_arguments(asked)
-            return "finetune" if all(then.get(key) == now.get(key) for key in ("path", "targets")) else "none"
-        if earlier is not None or asked["init_from"]:
-            return (earlier or self.origin.get("run", {})).get("recipe", "none")
-        return "auto"
+    def _proposal(self, earlier: Earlier | None, checkpoint: Any, origin: Any, trains: bool) -> Settings:
+        """The config that the DataModule proposes, if it has `default_settings`."""
+        if not hasattr(resolve(self.asked["data"]["class_path"]), "default_settings"):
+            return {}
+        data = assembly.make_datamodule(self.asked["data"])  # anew, since the method may change it
+        # A run that only prints its settings may ask for devices that this machine lacks.
+        devices = run_folders.batching(self.asked).get("devices", 1) if self.prints else self._ranks.world_size
+        run = RunRequest(deepcopy(self.asked), earlier, checkpoint, origin, trains, devices, self._on_first_rank)
+        with downloads.refused(_NO_DOWNLOAD) if self.prints else nullcontext():
+            proposed = data.default_settings(run)
+        if not isinstance(proposed, dict):
+            raise ValueError(f"{type(data).__name__}.default_settings must return a config's dict, not {proposed!r}.")
+        self._settled = data if SETTLED in proposed else None
+        return dict(proposed)
 
-    def _plan(self, name: str, earlier: Earlier | None, checkpoint: Mapping[str, Any] | None) -> recipe_plan.RunPlan:
-        self._table = assembly.make_datamodule(self.asked["data"])  # anew, since a plan may change how it is read
-        if not isinstance(self._table, TableDataModule):
-            raise presets.not_for_this_data(name)
-        if name == "finetune":
-            self._table.finetune_encoders()
-        if earlier is not None:
-            return recipe_plan.resumed(name, self._table, earlier, checkpoint)
-        if self.asked["init_from"]:
-            assembly.inherit_schema(self.origin, self._table)
-        return recipe_plan.new(name, self._table, self.asked, self.prints)
+    @cached_property
+    def _ranks(self) -> Trainer:
+        arguments = {key: self.asked["trainer"][key] for key in _RANK_ARGUMENTS}
+        return assembly.make_trainer(arguments | {"logger": False}, [])
+
+    def _on_first_rank(self, function: Callable[[], Any]) -> Any:
+        if self.prints or not processes.have_all_started(self._ranks):
+            return function()
+        return processes.from_first_rank(self._ranks, function() if self._ranks.is_global_zero else None)

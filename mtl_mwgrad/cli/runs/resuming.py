@@ -1,16 +1,18 @@
 """What `--ckpt_path` means for a run: its settings, its folder and its first state."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
+from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.cli.runs import run_folders, slurm
 from mtl_mwgrad.cli.runs.request import Request
-from mtl_mwgrad.cli.settings.config_files import data_arguments, read_config
+from mtl_mwgrad.cli.settings.config_files import read_config
 from mtl_mwgrad.cli.settings.parsing import Settings
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.training.callbacks.combined_batch import Batching
@@ -59,7 +61,7 @@ def _asked_start(request: Request) -> tuple[Start, Settings]:
     if request.ckpt_path != "last":
         require_local(request.ckpt_path)
         return _resumed(request, Path(request.ckpt_path).expanduser(), None)
-    folder = run_folders.last_run(_root(request.asked), request.settings)
+    folder = run_folders.last_run(_root(request.asked), partial(request.settings, compares=True))
     path = folder / "checkpoints" / "last.ckpt"
     if path.exists():
         return _resumed(request, path, folder)

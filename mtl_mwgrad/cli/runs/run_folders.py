@@ -10,9 +10,10 @@ from typing import Any
 
 import yaml
 
+from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.cli.runs import slurm
-from mtl_mwgrad.cli.settings.config_files import data_arguments, read_config
+from mtl_mwgrad.cli.settings.config_files import read_config
 from mtl_mwgrad.files import require_local, unwritable, write_text
 
 #: Data settings that may change on resuming, because they do not change what is computed.

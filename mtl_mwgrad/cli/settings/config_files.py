@@ -1,6 +1,5 @@
 """Finding and reading YAML files, however an editor saved them."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +68,3 @@ def _refuse_repeated_keys(node: yaml.Node | None, visited: set[int]) -> None:
                 raise yaml.MarkedYAMLError(problem=f"the key {key.value} stands twice", problem_mark=key.start_mark)
             keys.add(str(key.value))
         _refuse_repeated_keys(child, visited)
-
-
-def data_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return (settings.get("data") or {}).get("init_args") or {}

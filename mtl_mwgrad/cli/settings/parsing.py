@@ -135,7 +135,8 @@ def _trainer_parser() -> LightningArgumentParser:
 @cache
 def _parser(cls: type) -> LightningArgumentParser:
     for name in mtl_mwgrad.__all__:  # a short name such as Blob is looked up among the imported classes
-        getattr(mtl_mwgrad, name)
+        if name != "TableRecipe":  # no setting takes one, and it would load all recipes
+            getattr(mtl_mwgrad, name)
     parser = LightningArgumentParser(
         prog="mwgrad train",
         usage="%(prog)s --config FILE [--config FILE ...] [--model.KEY V] [--data.KEY V] [--trainer.KEY V]",

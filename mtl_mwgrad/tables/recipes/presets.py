@@ -1,14 +1,16 @@
-"""What each recipe for a table consists of: its networks, its optimiser, its batch and its length."""
+"""What all recipes share, and the networks, optimiser, batch and length of those that a trial chooses from."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH
-from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.flow.weightings import Weighting
 from mtl_mwgrad.tables.encoder import TableEncoder
-from mtl_mwgrad.tables.recipes.plan import Plan
 from mtl_mwgrad.training.module import MWGraDModule
+
+#: A TableDataModule. It imports the recipes, so they cannot import it.
+TableData: TypeAlias = Any
 
 
 class Preset(NamedTuple):
@@ -39,59 +41,67 @@ class Picks(NamedTuple):
     input_scales: list[float] | None = None
 
 
-def table_encoder(data: Any, name: str) -> TableEncoder:
-    if not isinstance(encoder := getattr(data, "encoder", None), TableEncoder):
-        raise not_for_this_data(name)
-    return encoder
+class RecipeSettings(NamedTuple):
+    model: dict[str, Any]  # the arguments of `MWGraDModule`, as a config holds them
+    batch_size: int
+    epochs: int
 
 
-def not_for_this_data(name: str) -> ValueError:
-    return ValueError(f"The recipe {name} is for a TableDataModule without an `image_column`. Leave it out.")
+def spec(name: str, **arguments: Any) -> dict[str, Any]:
+    return {"class_path": f"mtl_mwgrad.{name}", "init_args": arguments}
 
 
-def model_settings(data: TableDataModule, name: str, input_scales: list[float] | None = None) -> dict[str, Any]:
-    """The arguments of `MWGraDModule` for this table, as a config holds them."""
-    numbers = len(table_encoder(data, name).numeric)
-    embedded = numbers if PRESETS[name].embeds_numbers and numbers <= MOST_EMBEDDED else 0
-    # The losses are means over the rows, so this is the temperature of a Bayesian posterior.
-    temperature = float(f"{1 / len(data.dataset('train')):.3g}")
-    return model_settings_with(name, temperature, embedded, input_scales)
-
-
-def model_settings_with(
-    name: str, temperature: float, embedded: int, input_scales: list[float] | None
-) -> dict[str, Any]:
-    """The same, given the values that depend on the table."""
-    preset = PRESETS[name]
-    trunk = preset.trunk | {"embedded": embedded}
-    if input_scales is not None:
-        trunk["input_scales"] = list(input_scales)
+def method_defaults(temperature: float) -> dict[str, Any]:
+    """What every recipe starts from."""
     return {
-        "trunk": {"class_path": "mtl_mwgrad.SharedMLP", "init_args": trunk},
         "num_particles": 8,
         "temperature": temperature,
-        "gram_space": "features",
+        "gram_space": "features",  # so that a backbone's backward pass runs once, and not once per task
         "update_weights_every": 4,
         "normalize_gradients": True,
-        "estimator": {"class_path": "mtl_mwgrad.Blob", "init_args": {}},
-        "weighting": {"class_path": "mtl_mwgrad.ProjectedGradient", "init_args": {"beta": 0.1}},
-        "optimizer": {"class_path": "mtl_mwgrad.Muon", "init_args": dict(preset.optimizer)},
-        "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay", "init_args": {}},
+        "estimator": spec("Blob"),
+        "weighting": spec("ProjectedGradient", beta=0.1),
+        "lr_scheduler": spec("WarmupLinearDecay"),
     }
 
 
-def build_model(data: TableDataModule, settings: dict[str, Any], **arguments: Any) -> MWGraDModule:
-    """From `model_settings`, which `arguments` replace."""
+def posterior_temperature(rows: int) -> float:
+    """That of a Bayesian posterior, since the losses are means over the rows."""
+    return float(f"{1 / rows:.3g}")
+
+
+def normalization_under(weighting: Weighting | None) -> dict[str, bool]:
+    """Fixed weights turn the normalisation of gradients off, so that a plain ensemble stays plain."""
+    return {} if weighting is None else {"normalize_gradients": weighting.adaptive}
+
+
+def table_encoder(data: TableData, name: str) -> TableEncoder:
+    if not isinstance(encoder := getattr(data, "encoder", None), TableEncoder):
+        raise ValueError(f"The recipe {name} is for a TableDataModule without an `image_column`. Leave it out.")
+    return encoder
+
+
+def settings(data: TableData, picks: Picks, batch_size: int | None) -> RecipeSettings:
+    rows, numbers = len(data.dataset("train")), len(table_encoder(data, picks.name).numeric)
+    embedded = numbers if PRESETS[picks.name].embeds_numbers and numbers <= MOST_EMBEDDED else 0
+    model = model_settings(picks, posterior_temperature(rows), embedded)
+    batch_size = batch_size or (128 if rows <= 50_000 else 256)
+    return RecipeSettings(model, batch_size, _epochs(picks.name, rows, batch_size))
+
+
+def model_settings(picks: Picks, temperature: float, embedded: int) -> dict[str, Any]:
+    preset = PRESETS[picks.name]
+    scales = {} if picks.input_scales is None else {"input_scales": list(picks.input_scales)}
+    trunk = spec("SharedMLP", **preset.trunk, embedded=embedded, **scales)
+    return method_defaults(temperature) | {"trunk": trunk, "optimizer": spec("Muon", **preset.optimizer)}
+
+
+def build_model(data: TableData, settings: dict[str, Any], **arguments: Any) -> MWGraDModule:
+    """From a recipe's `settings` for the model, which `arguments` replace."""
     factories = settings.keys() & {"backbone", "trunk", "optimizer", "lr_scheduler"}
     settings = settings | {key: settings[key] | {"factory": True} for key in factories}
     settings["trunk"]["init_args"] = settings["trunk"]["init_args"] | data.encoder.trunk_arguments
     return MWGraDModule(**{"tasks": data.tasks} | build(settings) | arguments)
-
-
-def plan(data: TableDataModule, picks: Picks) -> Plan:
-    rows = len(data.dataset("train"))
-    batch_size = data.batch_size or (128 if rows <= 50_000 else 256)
-    return Plan(model_settings(data, picks.name, picks.input_scales), batch_size, _epochs(picks.name, rows, batch_size))
 
 
 def _epochs(name: str, rows: int, batch_size: int) -> int:

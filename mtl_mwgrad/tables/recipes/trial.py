@@ -7,7 +7,7 @@ import logging
 import math
 from collections.abc import Collection, Sequence
 from itertools import chain, count, islice
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -18,16 +18,14 @@ from mtl_mwgrad.data.loaders import TensorRows
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.step import Position
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes import presets, screening
-from mtl_mwgrad.tables.recipes.presets import Picks
+from mtl_mwgrad.tables.recipes.presets import Picks, TableData
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.training.fit import step_of
 from mtl_mwgrad.training.module import MWGraDModule
-from mtl_mwgrad.training.optimisers.muon import Muon
-from mtl_mwgrad.training.optimisers.schedule import WarmupLinearDecay
 
 log = logging.getLogger(__name__)
 
@@ -69,14 +67,14 @@ class Losses(NamedTuple):
         return self.labels**-0.5
 
 
-def is_needed(data: TableDataModule, name: str) -> bool:
+def is_needed(data: TableData, name: str) -> bool:
     presets.table_encoder(data, name)
     if name == "finetune" or data.schema.finetuned:
         return False
     return name == "auto" or (data.log_targets is None and bool(data.long_tailed_targets))
 
 
-def pick(data: TableDataModule, name: str = "auto") -> Picks:
+def pick(data: TableData, name: str = "auto") -> Picks:
     """Decides what is open: with `auto` the recipe and the inputs' scales, and `log_targets` if that is None."""
     log_targets = list(data.log_targets or [])
     if not is_needed(data, name):
@@ -140,7 +138,7 @@ def _margin(name: str, chance: float) -> float:
 class Trial:
     """Fits candidates on the host and without a Trainer, which would start the job's other ranks."""
 
-    def __init__(self, data: TableDataModule) -> None:
+    def __init__(self, data: TableData) -> None:
         # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
         self.train, validation = (cast(TensorRows, data.dataset(split)) for split in ("train", "val"))
         self.data = data
@@ -186,14 +184,14 @@ class Trial:
         self, name: str, input_scales: list[float] | None, log_targets: Collection[str], train: TensorRows
     ) -> MWGraDModule:
         torch.default_generator.manual_seed(0)
-        settings, steps = presets.model_settings(self.data, name, input_scales), STEPS
+        settings, steps = presets.settings(self.data, Picks(name, [], input_scales), None).model, STEPS
         if self.is_small:
             settings["num_particles"], steps = 2, STEPS // 2
         model = presets.build_model(self.data, settings, tasks=self._tasks(log_targets))
         model.ensemble.encoder = self.data.encoder
-        step = Step(model.ensemble, model.flow, model.head_estimator, "outputs", "features", model.update_weights_every)
-        optimizer = Muon(model.parameters(), **settings["optimizer"]["init_args"], fused=True)
-        schedule = WarmupLinearDecay(optimizer, total_steps=steps)
+        step, factories = step_of(model, Ranks()), cast(Any, model.optimization)
+        optimizer = factories.optimizer(model.parameters(), fused=True)
+        schedule = factories.scheduler(optimizer, total_steps=steps)
         size = min(len(train), BATCH_SIZE)
         batches = chain.from_iterable(torch.randperm(len(train)).unfold(0, size, size) for _ in count())
         with torch.enable_grad():

@@ -17,7 +17,7 @@ import mtl_mwgrad as mw
 from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.run_folders import differences
 from mtl_mwgrad.data.loaders import EpochSampler
-from mtl_mwgrad.tables.recipes import inherited_picks, presets, trial
+from mtl_mwgrad.tables.recipes import presets, trial
 from tests.cli.jobs import forked, ranks
 from tests.helpers import assert_same_state, checkpoint, mwgrad, newest_run
 
@@ -110,7 +110,8 @@ def test_the_ranks_that_lightning_starts_take_over_the_first_ones_trial(monkeypa
     assert settings_of("--trainer.devices", 2) == first
     assert len(trials) == 1
 
-    del os.environ[inherited_picks.VARIABLE]
+    (variable,) = (name for name in os.environ if name.startswith("MWGRAD_PICKS_"))
+    del os.environ[variable]
     mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).trainer(accelerator="cpu", devices=2, **QUIET)
     assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).input_scales == [1.0, 0.5, 0.1]
     assert len(trials) == 2

@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.tables.recipes.inherited_picks import question
+from mtl_mwgrad.tables.recipes.shared_picks import variable_for
 
 
 def asked(frame):
-    return question(mw.TableDataModule(frame, {"y": "regression"}, split_column="split", weight_column="w"), "auto")
+    return variable_for(mw.TableDataModule(frame, {"y": "regression"}, split_column="split", weight_column="w"), "auto")
 
 
 @pytest.mark.parametrize("rows", [[0, 1], [40, 41]], ids=["train", "val"])
