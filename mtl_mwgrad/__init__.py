@@ -40,7 +40,7 @@ _EXPORTS = {
     "tasks.task": ["Task", "Prediction"],
     "tasks.classification": ["Classification"],
     "tasks.binary": ["Binary", "MultiLabel"],
-    "tasks.dense": ["Segmentation", "DenseRegression"],
+    "tasks.dense": ["Segmentation", "MultiLabelSegmentation", "DenseRegression"],
     "tasks.regression": ["Regression"],
     "data.encoder": ["InputEncoder"],
     "data.image_encoder": ["ImageEncoder"],

@@ -12,7 +12,7 @@ from mtl_mwgrad.tasks.task import Task
 
 
 def draw_maps(maps: Maps, tasks: Mapping[str, Task], path: Path) -> Path:
-    """An example in each column. Of several channels, the first is shown."""
+    """An example in each column. Of several channels or slices, the first is shown."""
     rows: list[tuple[str, Tensor, dict[str, Any]]] = []
     if isinstance(maps.inputs, Tensor) and maps.inputs.ndim == 4:
         rows.append(("input", maps.inputs.float().mean(1), {"cmap": "gray"}))
@@ -43,4 +43,4 @@ def draw_maps(maps: Maps, tasks: Mapping[str, Task], path: Path) -> Path:
 
 
 def _shown(images: Tensor) -> Any:
-    return (images[:MOST_MAPS, 0] if images.ndim == 4 else images[:MOST_MAPS]).double().numpy()
+    return images[:MOST_MAPS, None].flatten(1, -3)[:, 0].double().numpy()

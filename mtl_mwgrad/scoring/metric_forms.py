@@ -87,7 +87,7 @@ def updates(task: Task, metric: Metric, inputs: Arguments, labelled: Tensor) -> 
     has_classes = isinstance(task, Classification) and answers.ndim > targets.ndim
     if not is_whole and needs_whole_rows(metric) and not (is_dense and _takes_one_column(metric)):
         return None
-    if member(metric, MULTI_LABEL) is not None and labelled.ndim == 2:
+    if member(metric, MULTI_LABEL) is not None and labelled.ndim >= 2:
         marked = targets if is_whole else targets.long().masked_fill(~labelled, MISSING)
         return [(answers[..., 1] if has_classes else answers, marked)]
     if has_classes and (of_masks := member(metric, _MASKS)) is not None:
@@ -130,7 +130,7 @@ def _masks(metric: Any, probabilities: Tensor, labels: Tensor, labelled: Tensor)
     calls: list[Arguments] = []
     for predicted, true, known in zip(probabilities.argmax(-1), labels, labelled, strict=True):
         maps = torch.stack([predicted, true])
-        maps = (maps if known.ndim == 2 and known.all() else maps[:, known][:, None])[:, None]
+        maps = (maps if known.ndim >= 2 and known.all() else maps[:, known][:, None])[:, None]
         if metric.input_format != "index":
             maps = one_hot(maps, probabilities.shape[-1]).movedim(-1, 2)
         calls.append(tuple(maps))

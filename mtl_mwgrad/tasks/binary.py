@@ -110,6 +110,11 @@ class MultiLabel(Binary):
     def class_name(self, column: int, index: int) -> str:
         return f"{self.classes[column]}={index}"
 
+    def require_shape(self, labels: Tensor, *others: tuple[int, ...]) -> None:
+        if labels.ndim > 3:
+            raise ValueError(f"they have shape {tuple(labels.shape)}. For a stack of maps, use MultiLabelSegmentation")
+        super().require_shape(labels, *others)
+
     def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
         return self.log_probabilities(outputs[..., None])
 

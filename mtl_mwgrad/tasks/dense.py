@@ -1,6 +1,7 @@
-"""Tasks with a label for each pixel or token."""
+"""Tasks with a label for each pixel, voxel or token. Wherever a shape ends in (H, W), it may end in (D, H, W)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,13 +10,17 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last
-from mtl_mwgrad.tasks.metrics import MeanIoU
+from mtl_mwgrad.tasks.metrics import LabelIoU, MeanIoU
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
 from mtl_mwgrad.tasks.task import MISSING, Prediction
+
+_SIDES = ("depth", "height", "width")
 
 
 @shipped
@@ -31,6 +36,8 @@ class Segmentation(Classification):
     """
 
     is_dense = True
+    #: Only a head's outputs tell a volume (B, D, H, W) from probabilities (B, C, H, W). None until there were some.
+    has_volumes: bool | None = None
 
     def __init__(
         self,
@@ -50,6 +57,12 @@ class Segmentation(Classification):
         """(m, B, C, H, W), or (m, B, C, T)."""
         outputs = _channels_first(outputs, self.num_classes, 2)
         size = None if targets is None else _size(targets, outputs, ((), (1,), (self.num_classes,)))
+        if targets is not None:
+            seemed_soft, self.has_volumes = self.is_soft(targets), outputs.ndim == 6
+            if self.is_soft(targets) and not seemed_soft:
+                raise ValueError("a pixel's probabilities must sum to 1. If masks overlap, use MultiLabelSegmentation")
+            if seemed_soft and not self.is_soft(targets):
+                self.check_values(targets)
         return self.resize(outputs, inputs, size)
 
     def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
@@ -63,12 +76,15 @@ class Segmentation(Classification):
         return super().region(outputs, limits).movedim(-1, 1)
 
     def make_metrics(self) -> dict[str, Metric]:
-        """Only those whose memory does not grow with the pixels."""
-        metrics = super().make_metrics()
-        return {"miou": MeanIoU(1, self.num_classes)} | {name: metrics[name] for name in ("accuracy", "nll", "ece")}
+        return {"miou": MeanIoU(1, self.num_classes)} | _of_constant_size(super().make_metrics())
 
     def is_soft(self, targets: Tensor) -> bool:
-        return targets.ndim == 4 and targets.shape[1] == self.num_classes
+        if targets.ndim < 4 or targets.shape[1] != self.num_classes:
+            return False
+        if targets.ndim == 4 and self.has_volumes is None:  # the first batch is checked and tallied before its outputs
+            whole = targets[~(missing := super().is_missing(targets))]
+            return bool((whole != whole.long()).any() or ((targets.sum(1) == 1) | missing.any(1)).all())
+        return targets.ndim == 5 or not self.has_volumes
 
     def distributions(self, targets: Tensor) -> Tensor:
         return targets.movedim(1, -1) if self.is_soft(targets) else super().distributions(targets)
@@ -79,12 +95,64 @@ class Segmentation(Classification):
 
     def labelled_entries(self, targets: Tensor) -> Tensor:
         missing = self.is_missing(targets)
-        return ~(missing.any(1) if targets.ndim == 4 else missing)
+        return ~(missing.any(1) if self.is_soft(targets) else _without_single_channel(missing))
 
     def check_labels(self, labels: Tensor) -> None:
-        if labels.ndim not in (2, 3) and not (labels.ndim == 4 and labels.shape[1] in (1, self.num_classes)):
-            raise ValueError(f"it takes {batch_shape(['height', 'width'])}, and got {tuple(labels.shape)}")
+        if labels.ndim not in (2, 3, 4, 5):
+            raise ValueError(f"it takes {batch_shape(_SIDES[1:])}, and got {tuple(labels.shape)}")
         self.check_values(labels)
+
+
+@shipped
+class MultiLabelSegmentation(MultiLabel):
+    """L masks that may overlap. Targets (B, L, H, W) are 0, 1 or a probability; -100 or NaN is missing.
+
+    It takes the arguments of `MultiLabel`, with a `head` that returns (B, L, h, w).
+    """
+
+    is_dense = True
+
+    def __init__(
+        self,
+        num_labels: int,
+        classes: list[str] | None = None,
+        class_weights: ClassWeights = None,
+        head: HeadFactory | None = None,
+    ) -> None:
+        super().__init__(num_labels, classes, class_weights, head)
+        self.entry_shape, self.resize = (), _Resize()
+
+    def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
+        return _Pointwise(feature_dim, self.num_labels) if custom is None else custom
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        outputs = _channels_first(outputs, self.num_labels, 2)
+        return self.resize(outputs, inputs, None if targets is None else _size(targets, outputs, [(self.num_labels,)]))
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        logs, factors = self.entry_logs(outputs, 1), self.class_factors()
+        if factors is not None:
+            logs = logs * factors.view(-1, *[1] * (outputs.ndim - 2), 2)
+        return -self._expected(logs, targets)
+
+    def mean_probabilities(self, outputs: Tensor) -> Tensor:
+        return Classification.mean_probabilities(self, outputs)
+
+    def make_metrics(self) -> dict[str, Metric]:
+        return {"miou": LabelIoU(self.num_labels, 2)} | _of_constant_size(super().make_metrics())
+
+    def class_name(self, column: int, index: int) -> str:
+        return ("no", "yes")[index]
+
+    def labelled_entries(self, targets: Tensor) -> Tensor:
+        return ~self.is_missing(targets)
+
+    def require_shape(self, labels: Tensor, *others: tuple[int, ...]) -> None:
+        if labels.ndim < 3 or labels.shape[1] != self.num_labels:
+            raise ValueError(f"it takes {batch_shape([self.num_labels, *_SIDES[1:]])}, and got {tuple(labels.shape)}")
+
+    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
+        super().observe(targets.movedim(1, -1) if len(targets) else targets, reduce, weights)
 
 
 @shipped
@@ -122,7 +190,7 @@ class DenseRegression(Regression):
         return outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2)
 
     def labelled_entries(self, targets: Tensor) -> Tensor:
-        return ~targets.isnan().squeeze(1) if targets.ndim == 4 else ~targets.isnan()
+        return ~_without_single_channel(targets.isnan())
 
     def by_column(self, targets: Tensor) -> Tensor:
         return (targets.movedim(1, -1) if targets.ndim > 1 else targets).reshape(-1, self.channels)
@@ -159,20 +227,22 @@ class _DenseGaussianHead(nn.Module):
 
 @shipped
 class _Resize(nn.Module):
-    """Resizes maps to their targets. Without targets, it keeps the ratio to the inputs that training last saw."""
+    """Resizes maps to their targets. Without targets, it keeps the ratio to the image that training last saw."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.ratios = [1.0, 1.0]
+        #: Of the depth, the height and the width. A state with only two knows no image inside a dict or a tuple.
+        self.ratios = [1.0, 1.0, 1.0]
 
     def forward(self, outputs: Tensor, inputs: Any, size: Sequence[int] | None) -> Tensor:
         if outputs.ndim == 4:  # tokens
             return outputs
-        reference = (inputs if isinstance(inputs, Tensor) and inputs.ndim == 4 else outputs).shape[-2:]
         if size is None:
-            size = [round(side * ratio) for side, ratio in zip(reference, self.ratios, strict=True)]
+            image = _image_size(inputs if len(self.ratios) == 3 or isinstance(inputs, Tensor) else None, outputs)
+            size = [round(side * ratio) for side, ratio in zip(image, self.ratios[-len(image) :], strict=True)]
         elif self.training:
-            self.ratios = [side / input_side for side, input_side in zip(size, reference, strict=True)]
+            image = _image_size(inputs, outputs)
+            self.ratios = [1.0, *(side / image_side for side, image_side in zip(size, image, strict=True))][-3:]
         # A softmax over the channels needs this layout, and the maps are cheaper to copy before they are enlarged.
         return _resized(outputs.flatten(0, 1).contiguous(), size).unflatten(0, outputs.shape[:2])
 
@@ -183,14 +253,38 @@ class _Resize(nn.Module):
         self.ratios = state.tolist()
 
 
+def _image_size(inputs: Any, outputs: Tensor) -> Sequence[int]:
+    """The sides of the largest input that has as many as the outputs (m, B, C, ...). Without one, the outputs' own."""
+    sizes = [part.shape[2:] for part in _tensors(inputs) if part.ndim == outputs.ndim - 1]
+    return max(sizes, key=math.prod) if sizes else outputs.shape[3:]
+
+
+def _tensors(values: Any) -> Iterator[Tensor]:
+    if isinstance(values, Tensor):
+        yield values
+    elif isinstance(values, Mapping | tuple | list):
+        for value in values.values() if isinstance(values, Mapping) else values:
+            yield from _tensors(value)
+
+
 def _resized(maps: Tensor, size: Sequence[int]) -> Tensor:
-    return maps if tuple(maps.shape[2:]) == tuple(size) else F.interpolate(maps, tuple(size), mode="bilinear")
+    mode = "trilinear" if len(size) == 3 else "bilinear"
+    return maps if tuple(maps.shape[2:]) == tuple(size) else F.interpolate(maps, tuple(size), mode=mode)
+
+
+def _without_single_channel(maps: Tensor) -> Tensor:
+    return maps.squeeze(1) if maps.ndim > 3 else maps
+
+
+def _of_constant_size(metrics: dict[str, Metric]) -> dict[str, Metric]:
+    """Those whose memory does not grow with the pixels."""
+    return {name: metrics[name] for name in ("accuracy", "nll", "ece")}
 
 
 def _channels_first(outputs: Tensor, channels: int, batch_axes: int) -> Tensor:
     """A head's maps as they are, or its tokens (..., T, C) as (..., C, T)."""
     shape = outputs.shape[batch_axes:]
-    if len(shape) == 3 and shape[0] == channels:
+    if len(shape) in (3, 4) and shape[0] == channels:
         return outputs
     if len(shape) == 2 and shape[1] == channels:
         return outputs.mT
@@ -204,8 +298,8 @@ def _size(targets: Tensor, outputs: Tensor, before: Sequence[tuple[int, ...]]) -
     """The targets' height and width, or their length. `before` lists what may stand between those and the batch."""
     sides = outputs.ndim - 3
     size = targets.shape[-sides:]
-    fits = targets.ndim > sides and targets.shape[1:-sides] in (before if sides == 2 else before[:1])
+    fits = targets.ndim > sides and targets.shape[1:-sides] in (before if sides > 1 else before[:1])
     if not fits or (sides == 1 and size != outputs.shape[-1:]):
-        wanted = [*before[0], *(("height", "width") if sides == 2 else outputs.shape[-1:])]
+        wanted = [*before[0], *(_SIDES[-sides:] if sides > 1 else outputs.shape[-1:])]
         raise ValueError(f"it takes targets of {batch_shape(wanted)}, and got {tuple(targets.shape)}")
     return size

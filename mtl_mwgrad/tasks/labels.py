@@ -95,7 +95,7 @@ class LabelMasker:
 
 def filled(targets: Tensor, labelled: Tensor) -> Tensor:
     """The targets with zeros where not `labelled`. Unlike indexing this keeps the shapes, so a GPU need not wait."""
-    has_channels = targets.ndim == 4 and labelled.shape[1:] == targets.shape[2:]
+    has_channels = targets.ndim >= 4 and labelled.shape[1:] == targets.shape[2:]
     mask = labelled[:, None] if has_channels else labelled
     return targets.masked_fill(~(mask if mask.ndim == targets.ndim else over(mask, targets)), 0)
 

@@ -153,6 +153,18 @@ class MeanIoU(_ClassCounts):
         return (both / (true + predicted - both)).nanmean(0)
 
 
+class LabelIoU(_ClassCounts):
+    """Per label, the intersection over union of its yes. It takes maps (B, labels, ...)."""
+
+    def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
+        weights = None if weights is None else weights.movedim(1, -1)
+        super().update(probabilities.movedim(1, -2), labels.movedim(1, -1), weights)
+
+    def compute(self) -> Tensor:
+        true, predicted, both = self.sums[1::2]
+        return both / (true + predicted - both)
+
+
 class _Kept(ColumnMetric):
     """Keeps `width` numbers for every entry. It computes (n, columns, width), with NaN where there is no label."""
 
