@@ -35,6 +35,7 @@ _EXPORTS = {
     "pretrained.text_backbone": ["TextBackbone"],
     "pretrained.joint_backbone": ["JointBackbone"],
     "pretrained.decoder": ["PyramidDecoder"],
+    "models.experts": ["MMoE", "PLE"],
     "models.mlp": ["MLP"],
     "models.shared_mlp": ["SharedMLP"],
     "tasks.task": ["Task", "Prediction"],

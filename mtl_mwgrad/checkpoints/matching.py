@@ -31,9 +31,9 @@ def matched(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -> St
     layout = stored_layout(stored)
     require_same_tasks(layout, ensemble)
     state = rearranged(stored, layout, ensemble)
-    places = {name: place for place, name in enumerate(layout["classes"])}
+    places = {name: place for place, name in enumerate([*layout["classes"], *layout.get("losses", ())])}
     by_task = [key for key in state if key.startswith(_BY_TASK) and state[key].numel()]
-    state |= {key: state[key][..., [places[name] for name in ensemble.names]] for key in by_task}
+    state |= {key: state[key][..., [places[name] for name in ensemble.objectives]] for key in by_task}
     return {key: current[key] for key in ("flow.squared_norms", "flow._extra_state", LAYOUT)} | state
 
 
@@ -47,9 +47,10 @@ def has_same_tasks(stored: Mapping[str, Any], ensemble: Ensemble) -> bool:
 
 def require_same_tasks(layout: Layout, ensemble: Ensemble) -> None:
     then, now = layout["classes"], ensemble.layout()["classes"]
-    if then.keys() != now.keys():
+    names = [*then, *layout.get("losses", ())]
+    if then.keys() != now.keys() or set(names) != set(ensemble.objectives):
         raise ValueError(
-            f"The checkpoint has the tasks {quoted(then)}, and the model {quoted(now)}. Give it the "
+            f"The checkpoint has the tasks {quoted(names)}, and the model {quoted(ensemble.objectives)}. Give it the "
             "same names or, to fine-tune, pass strict=False (--init_from on the command line)."
         )
     for name in (name for name in now if not _same_classes(then[name], now[name])):

@@ -27,15 +27,11 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
     encoder = arguments.pop("input_encoder", None) or built("encoder", checkpoint["recipe"]["encoder"])
     specs, values = stored_arguments(checkpoint, cls, base)
     arguments = values | arguments
-    for name, spec in specs.items():
-        if name in arguments:
-            continue
-        try:
-            arguments[name] = built(name, spec)
-        except ValueError as error:
-            if name not in ("optimizer", "lr_scheduler"):
-                raise
-            arguments[name] = partial(_refuse, str(error))  # only further training would miss it
+    for name, spec in ((name, spec) for name, spec in specs.items() if name not in arguments):
+        if name == "losses" and isinstance(spec, dict):
+            arguments[name] = {key: _built_or_refusing(f"loss {key!r}", loss) for key, loss in spec.items()}
+        else:
+            arguments[name] = (_built_or_refusing if name in ("optimizer", "lr_scheduler") else built)(name, spec)
     with torch.random.fork_rng(devices=[]):  # the initial values are overwritten: leave the caller's seed alone
         try:
             model = cls(**arguments)
@@ -136,6 +132,14 @@ def built(name: str, spec: Any) -> Any:
         return build(spec)
     except TypeError as error:
         raise ValueError(f"The checkpoint's {name} cannot be built: {error}") from error
+
+
+def _built_or_refusing(name: str, spec: Any) -> Any:
+    """For what a model does not need to predict."""
+    try:
+        return built(name, spec)
+    except ValueError as error:
+        return partial(_refuse, str(error))
 
 
 def _refuse(message: str, *args: Any) -> NoReturn:

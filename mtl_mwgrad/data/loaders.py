@@ -13,7 +13,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSamp
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.files import require_local
-from mtl_mwgrad.models.calling import map_tensors
+from mtl_mwgrad.structures import map_tensors
 
 #: The inputs, the targets by name and, where rows are weighed, the weights.
 Batch = tuple[Any, ...]

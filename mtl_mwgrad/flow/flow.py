@@ -10,7 +10,7 @@ from mtl_mwgrad.checks import require_positive
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.field import Field, GramField
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.flow.priorities import prioritised
+from mtl_mwgrad.flow.priorities import mixing_refused, prioritised
 from mtl_mwgrad.flow.weightings import Weighting
 
 
@@ -20,11 +20,11 @@ class Flow(nn.Module):
     Args:
         shape: (K, m, d).
         normalize: Rescale each objective's gradients to a common norm before they are weighed.
-        priorities: One per objective. They multiply the rule's weights in each move.
+        priorities: One per objective, or a row of those per particle. They multiply the rule's weights in each move.
     """
 
     weights: Tensor  # (K,) or (m, K), as the rule chose them
-    priorities: Tensor | None  # (K,), with a largest of 1
+    priorities: Tensor | None  # (K,) or (m, K), with a largest of 1 in each row
     scales: Tensor  # (K,), ones unless `normalize`
     squared_norms: Tensor  # (2, K): a decaying sum of the gradients' squared norms, and of their count
 
@@ -36,7 +36,7 @@ class Flow(nn.Module):
         temperature: float = 1.0,
         normalize: bool = False,
         seed: int = 0,
-        priorities: Sequence[float] | None = None,
+        priorities: Sequence[float] | Sequence[Sequence[float]] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(estimator, Estimator):
@@ -53,8 +53,9 @@ class Flow(nn.Module):
         self.register_buffer("squared_norms", torch.zeros(2, self.num_objectives))
         relative = None
         if priorities is not None:
-            relative = torch.tensor(priorities, dtype=torch.float64) / (max(priorities) or 1)
-            if not (relative * self.weights).sum() > 0:
+            relative = torch.tensor(priorities, dtype=torch.float64)
+            relative = relative / relative.amax(-1, keepdim=True)
+            if not ((relative * self.weights).sum(-1) > 0).all():
                 raise ValueError(
                     "No task has both a priority and a weight above 0, so none would be learnt. Raise one."
                 )
@@ -74,6 +75,11 @@ class Flow(nn.Module):
     @property
     def per_particle(self) -> bool:
         return self.weights.ndim == 2
+
+    @property
+    def is_front(self) -> bool:
+        """Whether each particle has priorities of its own."""
+        return self.priorities is not None and self.priorities.ndim == 2
 
     @property
     def adapts(self) -> bool:
@@ -108,10 +114,14 @@ class Flow(nn.Module):
 
     def keep_particle(self, index: int) -> None:
         self.num_particles, self.weights = 1, self.weights[[index]] if self.per_particle else self.weights
+        if self.priorities is not None and self.is_front:
+            self.priorities = self.priorities[index]
 
     def interaction(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         """M and τ r at `points` (m, n)."""
         mixing, entropy = self.estimator(points, reduce)
+        if mixing is not None and self.is_front:
+            raise mixing_refused(type(self.estimator).__name__, "Set estimator to Blob or Independent")
         return Interaction(mixing, None if entropy is None else self.temperature * entropy)
 
     def step(self, field: Field, active: Tensor | None = None) -> Tensor:
@@ -131,7 +141,8 @@ class Flow(nn.Module):
         """
         before = self.move_weights.clone()
         if self.priorities is not None:  # an objective of priority 0 must not take the weight of the others
-            active = self.priorities.nonzero().flatten() if active is None else active[self.priorities[active] > 0]
+            highest = torch.atleast_2d(self.priorities).amax(0)
+            active = highest.nonzero().flatten() if active is None else active[highest[active] > 0]
         if (active is not None and not len(active)) or not field.gram.isfinite().all():
             return before
         if self.normalize:

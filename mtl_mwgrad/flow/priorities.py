@@ -7,11 +7,21 @@ undoes the scale. So a priority multiplies the weight that the rule has already 
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import quoted, suggestion
+
+FRONT_NOTE = "Each particle has its own priorities, so their disagreement is no uncertainty. Take one with particle(i)."
+
+
+def priority_table(priorities: Any, tasks: Sequence[str]) -> Any:
+    """`in_task_order`, or for a front a row of that for each particle."""
+    if not isinstance(priorities, list | tuple):
+        return in_task_order(priorities, tasks)
+    return [in_task_order(own, tasks) or [1.0] * len(tasks) for own in priorities]
 
 
 def in_task_order(priorities: Mapping[str, float] | None, tasks: Sequence[str]) -> list[float] | None:
@@ -32,7 +42,11 @@ def in_task_order(priorities: Mapping[str, float] | None, tasks: Sequence[str]) 
 
 
 def prioritised(weights: Tensor, priorities: Tensor) -> Tensor:
-    """`weights` (K,) or (m, K) times `priorities` (K,), scaled back so that the step keeps its size."""
+    """`weights` (K,) or (m, K) times `priorities` of either shape, scaled back so that the step keeps its size."""
     product = weights * priorities
     size = product.abs().sum(-1, keepdim=True).clamp(min=torch.finfo(product.dtype).tiny)
     return product / size * weights.abs().sum(-1, keepdim=True)
+
+
+def mixing_refused(what: str, cure: str) -> ValueError:
+    return ValueError(f"With priorities per particle, nothing may mix their gradients, and {what} does. {cure}.")

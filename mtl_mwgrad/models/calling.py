@@ -3,9 +3,8 @@
 import inspect
 import logging
 import os
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from copy import copy
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad import environment
 from mtl_mwgrad.shipped import defining_class, is_shipped
+from mtl_mwgrad.structures import map_tensors
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,8 @@ def run(network: nn.Module, inputs: Any) -> Any:
         return converted.clone() if needs_copy and converted is tensor else converted
 
     inputs = map_tensors(prepared, inputs)
+    if _takes_items(network, inputs):
+        return network(*inputs)
     return network(**inputs) if _takes_keywords(network, inputs) else network(inputs)
 
 
@@ -90,6 +92,10 @@ def pixel_statistics(network: nn.Module) -> tuple[list[float], list[float]] | No
     return list(settings["mean"]), list(settings["std"])
 
 
+def last_layer(network: nn.Module) -> nn.Module:
+    return last_layer(network[-1]) if type(network) is nn.Sequential and len(network) else network
+
+
 def first_layer(network: nn.Module) -> nn.Module:
     """The module that receives the inputs: the network itself, or the first in a plain Sequential."""
     while type(network) is nn.Sequential and len(network):
@@ -103,20 +109,12 @@ def takes_tensors_only(layer: nn.Module) -> bool:
     return is_shipped(layer) or (getattr(nn, owner.__name__, None) is owner and owner is not nn.Sequential)
 
 
-def map_tensors(function: Callable[[Any], Any], values: Any, kind: type = Tensor) -> Any:
-    """`values` with `function` applied to each tensor in its mappings, tuples and lists, which keep their types."""
-    if isinstance(values, kind):
-        return function(values)
-    if isinstance(values, MutableMapping):
-        mapped = dict(values) if type(values) is dict else copy(values)
-        for key, value in values.items():
-            mapped[key] = map_tensors(function, value, kind)
-        return mapped
-    if type(values) in (tuple, list):
-        return type(values)([map_tensors(function, value, kind) for value in values])
-    if isinstance(values, tuple) and hasattr(values, "_make"):
-        return values._make([map_tensors(function, value, kind) for value in values])
-    return values
+def _takes_items(network: nn.Module, inputs: Any) -> bool:
+    """Whether `inputs` is a sequence, and `forward` cannot do with one argument."""
+    if not isinstance(inputs, tuple | list):
+        return False
+    arguments = inspect.signature(network.forward).parameters.values()
+    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in arguments) > 1
 
 
 def _takes_keywords(network: nn.Module, inputs: Any) -> bool:

@@ -7,24 +7,29 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from functools import partial
+from types import MappingProxyType
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.checks import quoted, require_count
 from mtl_mwgrad.models import calling
+from mtl_mwgrad.models.experts import PLE, Gate
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
+from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors, zip_tensors
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.tasks.features import padding_of, pooled, with_padding_filled
+from mtl_mwgrad.tasks.features import has_decoder, padding_of, pooled, with_padding_filled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
 
 Factory = Callable[[], nn.Module]
+#: From one particle's outputs by task name, and the batch, to one number.
+Loss = Callable[..., Any]
 
 
 class Ensemble(nn.Module):
@@ -35,6 +40,8 @@ class Ensemble(nn.Module):
 
     #: As the latest state dict had it. An old one may say how its table was split, and bring no encoder to keep that.
     loaded_table_state: Mapping[str, Tensor] | None = None
+    #: Objectives beside the tasks' own losses.
+    losses: Mapping[str, Loss] = MappingProxyType({})
 
     def __init__(
         self,
@@ -44,6 +51,7 @@ class Ensemble(nn.Module):
         feature_dim: int | None = None,
         backbone: Factory | None = None,
         freeze_backbone: bool = False,
+        losses: Mapping[str, Loss] | None = None,
     ) -> None:
         super().__init__()
         require_count(num_particles=num_particles, feature_dim=feature_dim)
@@ -52,9 +60,10 @@ class Ensemble(nn.Module):
         for role, factory in {"trunk": trunk, "backbone": backbone}.items():
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
+        self.losses = _checked_losses(losses or {}, tasks)
         with calling.without_hub_kernels():
             self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
-            trunk = _fed_by(self.backbone, trunk)
+            trunk = _fed_by(self.backbone, list(tasks), trunk)
             trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
         self.trunks: Any = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
@@ -64,7 +73,7 @@ class Ensemble(nn.Module):
         self.task_list = nn.ModuleList(deepcopy(task) for task in tasks.values())
         self.groups = grouped(self.tasks)
         #: Per group of tasks, its heads.
-        self.heads: Any = self._make_heads(num_particles)
+        self.heads: Any = self._make_heads(num_particles, calling.last_layer(trunks[0]))
         #: Turns stored inputs into the networks' inputs. It comes from the DataModule.
         self.encoder: nn.Module | None = None
 
@@ -72,37 +81,48 @@ class Ensemble(nn.Module):
     def tasks(self) -> dict[str, Task]:
         return dict(zip(self.names, cast(Iterable[Task], self.task_list), strict=True))
 
-    def features(self, inputs: Any) -> Tensor:
-        """(m, B, F), (m, B, T, F) or (m, B, F, h, w). Padding is zero, so that no kernel sees it."""
+    @property
+    def objectives(self) -> list[str]:
+        """What is weighed: the tasks, then the further losses."""
+        return [*self.names, *self.losses]
+
+    def features(self, inputs: Any) -> Any:
+        """What the trunks return, with the particles as each tensor's first axis.
+
+        A single tensor is (m, B, F), (m, B, T, F) or (m, B, F, h, w). Its padding is zero, so that no kernel sees it.
+        """
         hidden = inputs if self.encoder is None else self.encoder(inputs)
         if self.backbone is not None:
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
                 hidden = self._for_trunks(calling.run(self.backbone, hidden), inputs)
         if isinstance(self.trunks, Stacked):
             features = self.trunks(calling.widened(hidden, self.trunks))
-            self._check_features(features[0])
-            return features
-        each = [calling.hidden_states(calling.run(trunk, hidden)) for trunk in self.trunks]
-        self._check_features(each[0])
-        features = calling.widened(torch.stack(each), self.heads)
+        else:
+            each = [calling.hidden_states(calling.run(trunk, hidden)) for trunk in self.trunks]
+            features = torch.stack(each) if isinstance(each[0], Tensor) else zip_tensors(torch.stack, each)
+            features = map_tensors(lambda tensor: calling.widened(tensor, self.heads), features)
+        self._check_features(features)
         padding = self._padding(features, inputs)
         return features if padding is None else features.masked_fill(padding[..., None], 0)
 
-    def head_inputs(self, group: TaskGroup, features: Tensor, inputs: Any = None) -> Tensor:
-        """What a group's heads receive. A linear head takes the mean of the real tokens, or of the pixels."""
-        if features.ndim == 3:
-            return features
-        if (padding := self._padding(features, inputs)) is not None:
-            features = with_padding_filled(features, padding)
-        if not group.has_linear_head:
-            return features
-        with group.named_errors():
-            return pooled(features, self.feature_dim, 2)
+    def are_by_task(self, features: Any) -> bool:
+        return isinstance(features, Mapping) and all(name in features for name in self.names)
 
-    def head_outputs(self, index: int, features: Tensor, inputs: Any, targets: Tensor | None = None) -> Tensor:
+    def head_inputs(self, index: int, features: Any, inputs: Any = None) -> Any:
+        """What a group's heads receive. Stacked ones that differ in it get (m, B, k, ...)."""
+        group, heads, are_by_task = self.groups[index], self.heads[index], self.are_by_task(features)
+        entries = [features[name] for name in group.names] if are_by_task else [features]
+        if gate_of(heads) is None:
+            masks = None if are_by_task and has_decoder(inputs) else inputs  # an entry may be either side's tokens
+            entries = [self._for_head(group, entry, masks) for entry in entries]
+        if not isinstance(heads, Stacked) or (len(entries) == 1 and isinstance(entries[0], Tensor)):
+            return entries[0]
+        return zip_tensors(_along_tasks, entries)
+
+    def head_outputs(self, index: int, features: Any, inputs: Any, targets: Tensor | None = None) -> Tensor:
         """The outputs (m, B, ...) of one group of tasks. Dense ones take the size of the `targets`."""
         group, heads = self.groups[index], self.heads[index]
-        head_inputs = self.head_inputs(group, features, inputs)
+        head_inputs = self.head_inputs(index, features, inputs)
         if isinstance(heads, Stacked):
             outputs = heads(head_inputs)
             return outputs.squeeze(2) if len(group) == 1 else outputs
@@ -125,8 +145,11 @@ class Ensemble(nn.Module):
         return [self.head_outputs(index, features, inputs) for index in range(len(self.groups))]
 
     def outputs(self, inputs: Any) -> dict[str, Tensor]:
-        pairs = zip(self.groups, self.grouped_outputs(inputs), strict=True)
-        return self.by_name(group.split(outputs, 2) for group, outputs in pairs)
+        """Per task, each particle's outputs (m, B, ...)."""
+        return self.by_task(self.grouped_outputs(inputs))
+
+    def by_task(self, outputs: Iterable[Tensor]) -> dict[str, Tensor]:
+        return self.by_name(group.split(part, 2) for group, part in zip(self.groups, outputs, strict=True))
 
     def forward(self, inputs: Any) -> dict[str, Prediction]:
         def predictions(group: TaskGroup, outputs: Tensor) -> Iterable[Prediction]:
@@ -174,7 +197,8 @@ class Ensemble(nn.Module):
     def layout(self) -> dict[str, Any]:
         named = {name: task for name, task in self.tasks.items() if not getattr(task, "has_unnamed_classes", False)}
         classes = dict.fromkeys(self.names) | {n: t.classes and list(map(str, t.classes)) for n, t in named.items()}
-        return {"classes": classes, "groups": [group.names for group in self.groups]}
+        layout = {"classes": classes, "groups": [group.names for group in self.groups]}
+        return layout | {"losses": list(self.losses)} if self.losses else layout
 
     def refresh(self) -> None:
         """Call it when the tasks' state has changed."""
@@ -185,8 +209,12 @@ class Ensemble(nn.Module):
         self.refresh()
         return super()._apply(*arguments, **keywords)
 
-    def _make_heads(self, count: int) -> nn.ModuleList:
-        made = {name: [task.make_head(self.feature_dim) for _ in range(count)] for name, task in self.tasks.items()}
+    def _make_heads(self, count: int, last_layer: nn.Module) -> nn.ModuleList:
+        def head(task: Task) -> nn.Module:
+            made = task.make_head(self.feature_dim)
+            return nn.Sequential(last_layer.make_gate(), made) if isinstance(last_layer, PLE) else made
+
+        made = {name: [head(task) for _ in range(count)] for name, task in self.tasks.items()}
         return nn.ModuleList(
             Stacked([[made[name][particle] for name in group.names] for particle in range(count)])
             if group.has_linear_head
@@ -198,25 +226,79 @@ class Ensemble(nn.Module):
         """The backbone's outputs. Layers from torch or this package cannot unpack a Hugging Face output themselves."""
         if (hidden := calling.hidden_states(outputs)) is outputs:
             return outputs
-        first = calling.first_layer(self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0])
-        if isinstance(first, MLP | SharedMLP) and hidden.ndim == 3:  # these take one vector per example
+        first = calling.first_layer(first_particle(self.trunks))
+        if isinstance(first, MLP | SharedMLP | PLE) and hidden.ndim == 3:  # these take one vector per example
             padding = padding_of(inputs, hidden.shape[:2])
             return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
         return hidden if calling.takes_tensors_only(first) else outputs
 
-    def _padding(self, features: Tensor, inputs: Any) -> Tensor | None:
-        are_tokens = features.ndim == 4 and features.shape[3] == self.feature_dim
+    def _for_head(self, group: TaskGroup, features: Any, inputs: Any) -> Any:
+        """A linear head takes the mean of the real tokens, or of the pixels."""
+        if not isinstance(features, Tensor):
+            if isinstance(group.task, ShippedTask) and group.task.has_default_head:
+                raise ValueError(
+                    f"The trunk returns a {type(features).__name__}, and the task {group.names[0]!r} takes one tensor. "
+                    f"Give it a `head` of your own, or return a dict with an entry for each of {quoted(self.names)}."
+                )
+            return features
+        if features.ndim == 3:
+            return features
+        if (padding := self._padding(features, inputs)) is not None:
+            features = with_padding_filled(features, padding)
+        if not group.has_linear_head:
+            return features
+        if padding is None and len(self.names) > 1 and features.shape[2:] == (len(self.names), self.feature_dim):
+            warnings.warn(
+                "The trunk returns as many vectors per example as there are tasks, and the heads average them as "
+                "tokens. To give each task its own, return a dict under the tasks' names.",
+                stacklevel=1,
+            )
+        with group.named_errors():
+            return pooled(features, self.feature_dim, 2)
+
+    def _padding(self, features: Any, inputs: Any) -> Tensor | None:
+        are_tokens = isinstance(features, Tensor) and features.ndim == 4 and features.shape[3] == self.feature_dim
         return padding_of(inputs, features.shape[1:3]) if are_tokens else None
 
     def _check_features(self, features: Any) -> None:
-        """`features` are one particle's."""
-        size, is_tensor = self.feature_dim, isinstance(features, Tensor)
-        if not is_tensor or features.ndim < 2 or size not in (features.shape[1], features.shape[-1]):
-            found = f"shape {tuple(features.shape)}" if is_tensor else f"a {type(features).__name__}"
-            raise ValueError(
-                f"The trunk must return features of shape (batch, {size}), (batch, tokens, {size}) or (batch, {size}, "
-                f"height, width), and returned {found}. Correct feature_dim or the trunk's last layer."
-            )
+        """A structure is the heads' business."""
+        size = self.feature_dim
+        for entry in [features[name] for name in self.names] if self.are_by_task(features) else [features]:
+            if isinstance(entry, Tensor):
+                fits, found = entry.ndim > 2 and size in (entry.shape[2], entry.shape[-1]), tuple(entry.shape[1:])
+            else:
+                fits, found = bool(tensors_in(entry)), None
+            if not fits:
+                raise ValueError(
+                    f"The trunk must return features of shape (batch, {size}), (batch, tokens, {size}) or (batch, "
+                    f"{size}, height, width), or a tuple, list or dict of tensors, and returned "
+                    f"{f'a {type(entry).__name__}' if found is None else f'shape {found}'}. Correct feature_dim or "
+                    "the trunk's last layer."
+                )
+
+
+def gate_of(heads: Any) -> Gate | None:
+    """The gate of a group's stacked heads, or of its first particle."""
+    return first if isinstance(first := calling.first_layer(first_particle(heads)), Gate) else None
+
+
+def first_particle(particles: Any) -> nn.Module:
+    return particles.module if isinstance(particles, Stacked) else particles[0]
+
+
+def _along_tasks(tensors: tuple[Tensor, ...]) -> Tensor:
+    return tensors[0][:, :, None] if all(tensor is tensors[0] for tensor in tensors) else torch.stack(tensors, 2)
+
+
+def _checked_losses(losses: Mapping[str, Loss], tasks: Mapping[str, Task]) -> dict[str, Loss]:
+    if not isinstance(losses, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in losses.items()):
+        raise TypeError("losses must map names to functions of (outputs, batch), as in {'both': f}.")
+    for name, loss in losses.items():
+        if name in tasks:
+            raise ValueError(f"{name!r} names both a task and one of the losses. Rename one of them.")
+        if isinstance(loss, nn.Module) and trainable(loss):
+            raise ValueError(f"The loss {name!r} has parameters, which would not train. Put them in a task's head.")
+    return dict(losses)
 
 
 def encoded_layout(layout: dict[str, Any]) -> Tensor:
@@ -245,8 +327,11 @@ def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
             part.training = True
 
 
-def _run_each(heads: nn.ModuleList, features: Tensor) -> Tensor:
-    return torch.stack([calling.run(head, rows) for head, rows in zip(heads, features.unbind(), strict=True)])
+def _run_each(heads: nn.ModuleList, features: Any) -> Tensor:
+    outputs = []
+    for head, own in zip(heads, zip(*(tensor.unbind() for tensor in tensors_in(features)), strict=True), strict=True):
+        outputs.append(calling.run(head, with_tensors(features, own)))
+    return torch.stack(outputs)
 
 
 def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Tensor:
@@ -268,13 +353,13 @@ def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
     return nn.ModuleList(trunks)
 
 
-def _fed_by(backbone: nn.Module | None, trunk: Callable[..., nn.Module]) -> Factory:
-    """Fill in the sizes that the trunk's factory leaves open, from the backbone's attributes."""
-    for argument, attribute in {"in_features": "feature_dim", "stage_channels": "stage_channels"}.items():
-        if (size := getattr(backbone, attribute, None)) is not None:
-            parameter = inspect.signature(trunk).parameters.get(argument)
-            if parameter and parameter.default in (None, parameter.empty):
-                trunk = partial(trunk, **{argument: size})
+def _fed_by(backbone: nn.Module | None, task_names: list[str], trunk: Callable[..., nn.Module]) -> Factory:
+    """Fill in what the trunk's factory leaves open: the backbone's sizes, and the tasks' names."""
+    known = {"in_features": getattr(backbone, "feature_dim", None), "task_names": task_names}
+    known["stage_channels"] = getattr(backbone, "stage_channels", None)
+    for name, parameter in inspect.signature(trunk).parameters.items():
+        if known.get(name) is not None and parameter.default in (None, parameter.empty):
+            trunk = partial(trunk, **{name: known[name]})
     return trunk
 
 

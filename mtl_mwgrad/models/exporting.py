@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
 #: ONNX's container holds no more.
@@ -32,7 +32,7 @@ class _PlainOutputs(nn.Module):
         }
 
 
-def traced(ensemble: Ensemble, example: Tensor | dict[str, Tensor]) -> torch.export.ExportedProgram:
+def traced(ensemble: Ensemble, example: Any) -> torch.export.ExportedProgram:
     """With a free batch size, and tied to no device. It changes `ensemble`."""
     for parameter in ensemble.parameters():  # the archive's writer warns about channels-last weights
         parameter.data = parameter.data.contiguous()
@@ -41,7 +41,7 @@ def traced(ensemble: Ensemble, example: Tensor | dict[str, Tensor]) -> torch.exp
         module(example)
         _register_tensors(module)
         free = {0: torch.export.Dim.DYNAMIC}
-        shapes = (free if isinstance(example, Tensor) else dict.fromkeys(example, free),)
+        shapes = (map_tensors(lambda _: free, example),)
         program = torch.export.export(
             module, (map_tensors(Tensor.clone, example),), dynamic_shapes=shapes, strict=False
         )

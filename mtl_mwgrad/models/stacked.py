@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.models.experts import PLE, ExpertLinear, Level, MMoE
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import CommonLinear, FixedScales, PeriodicEmbedding, ScaledLinear, SharedMLP
 
@@ -23,6 +24,10 @@ _STACKABLE = (
     FixedScales,
     CommonLinear,
     ScaledLinear,
+    MMoE,
+    PLE,
+    Level,
+    ExpertLinear,
 )
 
 
@@ -59,7 +64,7 @@ class Stacked(nn.Module):
     def __len__(self) -> int:
         return self.axes[0]
 
-    def forward(self, inputs: Any) -> Tensor:
+    def forward(self, inputs: Any) -> Any:
         return self.module(inputs)
 
     def per_particle_parameters(self) -> list[nn.Parameter]:
@@ -83,9 +88,11 @@ class Stacked(nn.Module):
 
 
 class StackedLinear(nn.Linear):
-    """Inputs (B, in) or (m, B, in) to outputs (m, B, out), or (m, B, k, out)."""
+    """Inputs (B, in) or (m, B, in) to outputs (m, B, out), or (m, B, k, out). Each of k may have its own."""
 
     def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.ndim == 4:
+            return (inputs.transpose(1, 2) @ self.weight.mT + self.bias).transpose(1, 2).contiguous()
         m, *shape, _ = self.weight.shape
         weight, inputs = self.weight.flatten(1, -2).mT, inputs.expand(m, -1, -1)
         outputs = torch.bmm(inputs, weight)
@@ -104,7 +111,7 @@ def can_stack(trunks: Sequence[nn.Module]) -> bool:
         is_altered = layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl
         return type(layer) in _STACKABLE and not is_altered
 
-    if not isinstance(first := trunks[0], MLP | SharedMLP):
+    if not isinstance(first := trunks[0], MLP | SharedMLP | PLE):
         return False
     expected = structure(first)
     is_untied = len(expected[1]) == len(list(first.parameters()))

@@ -26,7 +26,7 @@ def gradient_cosines(model: Any, loaders: Any) -> Tensor:
     """
     ensemble = model.ensemble
     heads = Heads(ensemble, Independent(), False, Ranks(), model.device)
-    gram = torch.zeros(len(ensemble.names), len(ensemble.names), dtype=torch.float64)
+    gram = torch.zeros(len(ensemble.objectives), len(ensemble.objectives), dtype=torch.float64)
     with evaluating(ensemble):
         for part in parts_of(loaders):
             with torch.no_grad():

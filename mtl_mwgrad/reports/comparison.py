@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.files import csv_text
 from mtl_mwgrad.reports.markdown import escaped
-from mtl_mwgrad.reports.metrics_table import TITLES, skill_key
-from mtl_mwgrad.reports.sharing import compared_figure, relative_change
+from mtl_mwgrad.reports.metrics_table import TITLES
+from mtl_mwgrad.reports.sharing import relative_change
+from mtl_mwgrad.scoring.figures import compared_figure, skill_key
 
 #: The figures that a comparison shows, where a task has them.
 SHOWN = ("auroc", "miou", "accuracy", "rmse", "r2", "nll", "ece")

@@ -12,8 +12,10 @@ from torch import Tensor
 from mtl_mwgrad.reports.agreement_plot import draw_agreement, gradient_cosines
 from mtl_mwgrad.reports.canvas import literal, new_figure, save
 from mtl_mwgrad.reports.entries import Entries, labelled_predictions
+from mtl_mwgrad.reports.front_plot import draw_front
 from mtl_mwgrad.reports.map_plots import draw_maps
 from mtl_mwgrad.reports.overview_plot import draw_overview
+from mtl_mwgrad.scoring.figures import front_figures
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.metrics import CALIBRATION_BINS
 from mtl_mwgrad.tasks.task import Prediction
@@ -26,7 +28,9 @@ def draw_all(model: Any, loaders: Any, folder: Path) -> Iterator[Path]:
     """An overview, three pictures for each task that has classes or numbers, and examples of each that has maps."""
     yield draw_overview(model.report, folder / "overview.png")
     if len(model.tasks) > 1:
-        yield draw_agreement(gradient_cosines(model, loaders), list(model.tasks), folder / "agreement.png")
+        yield draw_agreement(gradient_cosines(model, loaders), model.ensemble.objectives, folder / "agreement.png")
+    if (particles := model.report.get("particles")) and len(front_figures(particles)) > 1:
+        yield draw_front(particles, folder / "front.png")
     stems: list[str] = []
     for name, entries in labelled_predictions(model, loaders).items():
         task = model.tasks[name]

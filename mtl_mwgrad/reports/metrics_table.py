@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.flow.priorities import FRONT_NOTE
 from mtl_mwgrad.scoring.coverage import REPORTED_COVERAGE
-from mtl_mwgrad.scoring.figures import MANY_TASKS, means
+from mtl_mwgrad.scoring.figures import MANY_TASKS, front_figures, means, skill_key
 
 TITLES = {
     "particle_accuracy": "single particle",
@@ -21,8 +22,6 @@ TITLES = {
     "miou": "mIoU",
     "worst_class_coverage": "worst class",
 }
-#: Figures for which more is better and 1 is best, so that tasks compare.
-_SKILLS = ("auroc", "accuracy", "miou", "r2")
 _COVERAGES = ("coverage", "worst_class_coverage")
 #: Of many tasks, the table shows this many at each end.
 SHOWN = 5
@@ -50,7 +49,22 @@ def metrics_table(report: Mapping[str, Any]) -> str:
         rows.append(["mean", *cells(means(tasks)), "", ""])
     header = ["task", *(TITLES.get(key, key) for key in keys), "labels", "weight"]
     title = f"Ensemble on {report['examples']:,} {report['split']} examples"
-    return "\n\n".join(filter(None, [title, aligned([header, *rows]), "\n".join(_notes(report, names))]))
+    return "\n\n".join(
+        filter(None, [title, aligned([header, *rows]), "\n".join(_notes(report, names)), _front(report)])
+    )
+
+
+def _front(report: Mapping[str, Any]) -> str:
+    """A row per particle, if each has its own priorities."""
+    if "particles" not in report:
+        return ""
+    keys = list(front_figures(report["particles"]).items())[:MANY_TASKS]
+    rows = [["particle", "weights", *(f"{name} {TITLES.get(key, key)}" for name, key in keys), ""]]
+    for index, particle in enumerate(report["particles"]):
+        weights = " / ".join(f"{weight:.2f}" for weight in particle["weights"][:MANY_TASKS])
+        figures = [formatted(key, particle["tasks"][name][key]) for name, key in keys]
+        rows.append([str(index), weights, *figures, "dominated" if particle["dominated"] else ""])
+    return f"{aligned(rows)}\n\n{FRONT_NOTE}"
 
 
 def _notes(report: Mapping[str, Any], shown: list[str]) -> Iterator[str]:
@@ -67,11 +81,6 @@ def _notes(report: Mapping[str, Any], shown: list[str]) -> Iterator[str]:
         yield f"The class that is covered worst: {listed(classes, MANY_TASKS)}."
     if len(report["tasks"]) > MANY_TASKS:
         yield f"These are the best and the worst of {len(report['tasks']):,} tasks. metrics.json has them all."
-
-
-def skill_key(figures: Mapping[str, Any]) -> str | None:
-    """The one figure to show a task by."""
-    return next((key for key in figures if key in _SKILLS), None)
 
 
 def best_first(tasks: Mapping[str, Mapping[str, Any]]) -> list[str]:

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from mtl_mwgrad.reports.canvas import literal, new_figure, save
-from mtl_mwgrad.reports.metrics_table import TITLES, best_first, skill_key
-from mtl_mwgrad.scoring.figures import MANY_TASKS
+from mtl_mwgrad.reports.metrics_table import TITLES, best_first
+from mtl_mwgrad.scoring.figures import MANY_TASKS, skill_key
 
 
 def draw_overview(report: Mapping[str, Any], path: Path) -> Path:

@@ -7,15 +7,7 @@ where higher is better. Below zero, sharing helps.
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.reports.metrics_table import skill_key
-
-HIGHER_IS_BETTER = ("auroc", "miou", "accuracy")
-
-
-def compared_figure(figures: Mapping[str, Any]) -> str:
-    """The figure that Δm takes for a task. R² would not do: a change relative to it means nothing near zero."""
-    key = skill_key(figures)
-    return key if key is not None and key in HIGHER_IS_BETTER else "rmse" if "rmse" in figures else "loss"
+from mtl_mwgrad.scoring.figures import HIGHER_IS_BETTER, compared_figure
 
 
 def relative_change(joint: Mapping[str, Any], alone: Mapping[str, Any]) -> float | None:

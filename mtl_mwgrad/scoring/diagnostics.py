@@ -8,6 +8,7 @@ from torch import Tensor
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.experts import Gate
 from mtl_mwgrad.scoring.figures import MANY_TASKS, is_defined
 from mtl_mwgrad.scoring.task_metric import TaskMetric, task_metrics
 from mtl_mwgrad.step.heads import GroupOutputs, HeadStep
@@ -36,12 +37,17 @@ class BatchFigures:
         """Unless `in_full`, only the figures that are cheap or that the progress bar shows."""
         ensemble, dtype = self.ensemble, step.losses.dtype
         losses = step.losses.masked_fill(step.counts[0] == 0, torch.nan)
-        columns = [(ensemble.names, "loss", losses), (ensemble.names, "weight", self.flow.mean_weights)]
+        columns = [(ensemble.objectives, "loss", losses), (ensemble.objectives, "weight", self.flow.mean_weights)]
         for group, metrics, answers in zip(ensemble.groups, self._metrics, step.answers, strict=True):
             columns += [(group.names, key, values) for key, values in _of_group(group, metrics, answers, in_full)]
+        for group, heads in zip(ensemble.groups, ensemble.heads, strict=True) if in_full else ():
+            if usages := [part.usage for part in heads.modules() if isinstance(part, Gate) and part.usage is not None]:
+                # Of the first particle, since the particles number their experts differently.
+                shares = usages[0].reshape(-1, len(group), usages[0].shape[-1])[0]
+                columns += [(group.names, f"expert_{index}", values) for index, values in enumerate(shares.T)]
         # One copy from the device, where a figure at a time would wait for it each time.
         numbers = iter(torch.cat([values.to(dtype).to(losses.device) for *_, values in columns]).tolist())
-        figures: TaskFigures = {name: {} for name in ensemble.names}
+        figures: TaskFigures = {name: {} for name in ensemble.objectives}
         for names, key, _ in columns:
             for name in names:
                 figures[name][key] = next(numbers)

@@ -11,6 +11,7 @@ from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.task_metric import task_metrics
 from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.objectives import added_losses, every_groups_outputs
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.labels import Labels
 from mtl_mwgrad.tasks.regression import Regression
@@ -25,20 +26,25 @@ class Scored(NamedTuple):
 
     examples: int
     groups: list[tuple[int, Tensor, Labels]]  # each group that has targets: its index, outputs (m, B, ...), labels
+    losses: dict[str, Tensor]  # each of the further losses, per particle (m,)
+
+    def of_particle(self, index: int) -> "Scored":
+        groups = [(place, outputs[index : index + 1], labels) for place, outputs, labels in self.groups]
+        return Scored(self.examples, groups, {name: values[index] for name, values in self.losses.items()})
 
 
 def scored(ensemble: Ensemble, part: Part, most: int | None = None) -> Scored:
     """Examples beyond `most` are a sampler's padding."""
-    features, rows = ensemble.features(part.inputs), slice(most)
-
-    def groups() -> Iterator[tuple[int, Tensor, Labels]]:
-        for index, group in enumerate(ensemble.groups):
-            if (targets := group.targets(part.targets)) is not None:
-                outputs = ensemble.head_outputs(index, features, part.inputs, targets)
-                yield index, outputs[:, rows], group.labels(outputs, targets, part.weights).rows(rows)
-
-    examples = len(range(features.shape[1])[rows])
-    return Scored(examples, list(groups()) if examples else [])
+    features, rows, groups, known = ensemble.features(part.inputs), slice(most), [], {}
+    for index, group in enumerate(ensemble.groups):
+        if (targets := group.targets(part.targets)) is not None:
+            outputs = known[index] = ensemble.head_outputs(index, features, part.inputs, targets)
+            groups.append((index, outputs[:, rows], group.labels(outputs, targets, part.weights).rows(rows)))
+    every = every_groups_outputs(ensemble, features, part, known) if ensemble.losses else list(known.values())
+    if not (examples := len(range(every[0].shape[1])[rows])):
+        return Scored(0, [], {})
+    losses = added_losses(ensemble, ensemble.by_task(every), part, examples) if ensemble.losses else {}
+    return Scored(examples, groups, losses)
 
 
 class Scoreboard:
@@ -56,9 +62,14 @@ class Scoreboard:
         ]
         # Per group (3, k): the losses, the labelled entries, and the batches in which each entry was a label.
         self.counts = [torch.zeros(3, len(group), dtype=torch.long, device=device) for group in ensemble.groups]
+        # Per further loss (2,): its sum over the rows, and their number.
+        self.added = {name: torch.zeros(2, dtype=widest_float(device), device=device) for name in ensemble.losses}
 
     def update(self, batch: Scored) -> None:
         self.examples += batch.examples
+        for name, values in batch.losses.items():
+            self.added[name][0] += batch.examples * values.mean()
+            self.added[name][1] += batch.examples
         for index, outputs, labels in batch.groups:
             group, losses, counts = self.ensemble.groups[index], self.losses[index], self.counts[index]
             losses[0] += group.summed_losses(outputs, labels) / len(outputs)
@@ -71,7 +82,11 @@ class Scoreboard:
     def compute(self) -> tuple[int, Figures]:
         """The number of examples, and each task's figures."""
         examples = int(self.ranks.sum(torch.tensor(self.examples).to(self.device)))
-        return examples, self.ensemble.by_name(map(self._of_group, range(len(self.metrics))))
+        figures = self.ensemble.by_name(map(self._of_group, range(len(self.metrics))))
+        for name, sums in self.added.items():
+            total, rows = self.ranks.sum(sums).tolist()
+            figures[name] = ({"loss": total / rows} if rows else {}) | {"labels": int(rows)}
+        return examples, figures
 
     def _of_group(self, index: int) -> Iterator[dict[str, Any]]:
         group, (losses, entries, by_entry) = self.ensemble.groups[index], self.ranks.sum(self.counts[index]).tolist()
@@ -96,7 +111,7 @@ def mean_score(figures: Figures, tasks: Mapping[str, Task], priorities: Tensor |
     """
 
     def score(name: str, of_task: dict[str, Any]) -> float | None:
-        if isinstance(tasks[name], Regression) and of_task.get("mae"):
+        if isinstance(tasks.get(name), Regression) and of_task.get("mae"):
             return math.log(of_task["mae"])
         return of_task.get("nll", of_task["loss"])
 

@@ -1,15 +1,20 @@
 """Backward passes through the backbone and the trunks, and a record of the parameters that they never reach."""
 
-from collections.abc import Iterable, Sequence
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.shipped import is_shipped
+from mtl_mwgrad.tasks.classification import Classification
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
 WATCHED_STEPS = 8
+_REARRANGES = re.compile("Stack|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample")
 
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
@@ -24,6 +29,28 @@ def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
             visited.add(node)
             pending += [parent for parent, _ in node.next_functions]
     return False
+
+
+def used_outputs(loss: Tensor, outputs: Mapping[str, Tensor]) -> set[str]:
+    """The names of the `outputs` that `loss` depends on."""
+    live = {name: tensor for name, tensor in outputs.items() if tensor.requires_grad and loss.requires_grad}
+    found = torch.autograd.grad(loss.sum(), [*live.values()], retain_graph=True, allow_unused=True) if live else ()
+    return {name for name, gradient in zip(live, found, strict=True) if gradient is not None}
+
+
+def warn_of_squashed_logits(ensemble: Ensemble, outputs: Sequence[Sequence[Tensor]]) -> None:
+    """Per group, its `outputs`. Their graph shows a sigmoid or a softmax whether it is a layer or a function."""
+    for group, of_group in zip(ensemble.groups, outputs, strict=True):
+        takes_logits = isinstance(group.task, Classification) and is_shipped(group.task, "predict")
+        node = of_group[0].grad_fn if of_group and takes_logits else None
+        while node is not None and _REARRANGES.search(node.name()):
+            node = node.next_functions[0][0]
+        if node is not None and (found := re.match("Sigmoid|Softmax", node.name())):
+            warnings.warn(
+                f"The head of the task {group.names[0]!r} ends in a {found[0].lower()}, and the task takes its outputs "
+                "for logits, so its probabilities will be wrong. Remove that last step.",
+                stacklevel=1,
+            )
 
 
 def accumulated_gradients(

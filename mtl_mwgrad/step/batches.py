@@ -59,8 +59,9 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
             "may follow as a third item."
         )
     for inputs, targets, weights in parts:
-        _check_names(names, targets)
-        size = inputs.shape[0] if isinstance(inputs, Tensor) else None
+        if not ensemble.losses:  # they may read any targets, or none
+            _check_names(names, targets)
+        size = rows = inputs.shape[0] if isinstance(inputs, Tensor) else None
         for name in filter(targets.__contains__, names):
             labels = targets[name]
             if not isinstance(labels, Tensor) or labels.ndim == 0:
@@ -70,8 +71,9 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
                 )
             if size is not None and labels.shape[0] != size:
                 raise ValueError(f"The batch has {size} inputs but {len(labels)} targets for {name!r}.")
-        if weights is not None:
-            _check_weights(weights, len(labels))
+            rows = len(labels)
+        if weights is not None and rows is not None:
+            _check_weights(weights, rows)
         for group in ensemble.groups:
             group.check(targets)
 

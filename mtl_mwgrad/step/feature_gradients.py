@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.step.gradients import as_columns
+from mtl_mwgrad.step.gradients import as_columns, gradients
 from mtl_mwgrad.step.task_order import TaskOrder
 
 #: For a head with more outputs, forming its gradient is cheaper than working with the factors.
@@ -52,10 +52,34 @@ class LinearGradients(NamedTuple):
         return gradient.flatten(1) if self.spread is None else self.spread(gradient)
 
 
+class PulledGradients(NamedTuple):
+    """The gradients of k tasks with any stacked heads. Each weighted sum of them takes a pass through the heads."""
+
+    outputs: list[Tensor]  # per part of the batch
+    deltas: list[Tensor]  # the gradients at those
+    features: list[Tensor]
+    tasks: int
+
+    def weighted(self, weights: Tensor) -> Tensor:
+        by_task = (
+            delta.reshape(*delta.shape[:2], self.tasks, -1) * weights[..., None, :, None] for delta in self.deltas
+        )
+        return as_columns(gradients(self.outputs, self.features, list(map(Tensor.view_as, by_task, self.deltas))))
+
+    def each(self) -> Iterator[Tensor]:
+        return map(self.weighted, torch.eye(self.tasks).to(self.features[0]))
+
+    def whole(self) -> Tensor:
+        return torch.stack(list(self.each()), 1)
+
+
+Gradients = FullGradient | LinearGradients | PulledGradients
+
+
 class FeatureGradients:
     """The gradients of all `groups` of tasks."""
 
-    def __init__(self, groups: list[FullGradient | LinearGradients], order: TaskOrder) -> None:
+    def __init__(self, groups: list[Gradients], order: TaskOrder) -> None:
         self.groups, self.order = groups, order
 
     def weighted(self, weights: Tensor) -> Tensor:
@@ -86,14 +110,14 @@ class FeatureGradients:
                 formed.append(group.whole())
                 formed_tasks += places
         if formed:
-            gradients = torch.cat(formed, 1)
-            grams = among_formed = gradients @ gradients.mT
+            whole = torch.cat(formed, 1)
+            grams = among_formed = whole @ whole.mT
         if factored:
             delta = as_columns([group.delta for group in factored], 2)
             matrices = torch.cat([group.matrices.flatten(1, 2) for group in factored], 1)
             grams = (delta.mT @ delta).mul_(matrices @ matrices.mT)
         if factored and formed:
-            across = (gradients.unflatten(2, (delta.shape[1], -1)) @ matrices.mT[:, None] * delta[:, None]).sum(2)
+            across = (whole.unflatten(2, (delta.shape[1], -1)) @ matrices.mT[:, None] * delta[:, None]).sum(2)
             grams = torch.cat([torch.cat([grams, across.mT], 2), torch.cat([across, among_formed], 2)], 1)
         if (tasks := factored_tasks + formed_tasks) == (each := list(range(len(self.order.inverse)))):
             return grams

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.models.ensemble import trainable
 from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.structures import tensors_in
 
 #: Parameters, each with the gradient that the optimiser is to see.
 Directions = list[tuple[nn.Parameter, Tensor]]
@@ -43,8 +44,14 @@ class Particles:
     def directions(self, matrix: Tensor) -> Directions:
         if not self.is_stacked:
             return cut_up(matrix, self.parameters)
-        pieces = matrix.split([parameter.shape[-2:].numel() for parameter in self.parameters], -1)
+        pieces = matrix.split([parameter.shape[len(self.axes) :].numel() for parameter in self.parameters], -1)
         return [(like, piece.reshape(like.shape)) for like, piece in zip(self.parameters, pieces, strict=True)]
+
+
+def differentiable(features: Any) -> list[Tensor]:
+    """The tensors at which the graph is cut. Masks are left out, and so are inputs that a trunk merely passes on."""
+    floats = [tensor for tensor in tensors_in(features) if tensor.is_floating_point()]
+    return [tensor for tensor in floats if tensor.requires_grad] or floats
 
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:

@@ -37,8 +37,9 @@ class LabelLedger:
                 targets = group.targets({name: part.targets[name] for name in names if name in part.targets})
                 self._show(group, targets, part.weights, device)
 
-    def add(self, counts: Tensor, epoch: int) -> None:
-        """`counts` (2, K) are a batch's labels, and its rows that were left out."""
+    def add(self, counts: Tensor, reached: set[str], epoch: int) -> None:
+        """`counts` (2, K) are a batch's labels and its rows that were left out. The `reached` tasks need no labels."""
+        self._warned_about |= reached
         self._counts, self._epoch = counts if self._counts is None else self._counts + counts, epoch
 
     def first_epochs(self) -> dict[str, int]:
@@ -58,7 +59,9 @@ class LabelLedger:
             return
         self._first_epochs, counts, self._counts = self.first_epochs(), self._counts.tolist(), None
         rows = [
-            row for row in zip(self.ensemble.names, *counts, strict=True) if warns and row[0] not in self._warned_about
+            row
+            for row in zip(self.ensemble.objectives, *counts, strict=True)
+            if warns and row[0] not in self._warned_about
         ]
         for name, used, left_out in (row for row in rows if row[2]):
             warnings.warn(

@@ -1,5 +1,6 @@
 """One step of the method on an ensemble of networks."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,11 +16,14 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint
 from mtl_mwgrad.step.batches import Part, as_parts
-from mtl_mwgrad.step.gradients import Directions, Particles, as_columns
+from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable
 from mtl_mwgrad.step.heads import Heads, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.trunks import TrunkPass, unmixed_if_identical
 from mtl_mwgrad.step.weight_update import UpdateAtFeatures, UpdateAtParameters, WeightUpdate
+from mtl_mwgrad.structures import map_tensors
+
+log = logging.getLogger(__name__)
 
 
 class Position(NamedTuple):
@@ -67,15 +71,17 @@ class Step:
         parts = as_parts(batch)
         return self.on_features(parts, self.features(parts), position)
 
-    def features(self, parts: list[Part]) -> list[Tensor]:
+    def features(self, parts: list[Part]) -> list[Any]:
         """The one forward pass of the backbone and the trunks, and all that runs in mixed precision."""
-        return [self.ensemble.features(part.inputs).to(self.flow.weights.dtype) for part in parts]
+        dtype, each = self.flow.weights.dtype, [self.ensemble.features(part.inputs) for part in parts]
+        return map_tensors(lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor, each)
 
-    def on_features(self, parts: list[Part], features: list[Tensor], position: Position) -> Outcome:
+    def on_features(self, parts: list[Part], structures: list[Any], position: Position) -> Outcome:
         flow, particles, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
+        features = differentiable(structures)
         with without_autocast(flow.weights.device):
             # gradients: each task's s[k], as far back as the features. Each head moves by its task's gradient alone.
-            heads = self._heads(parts, features, flow.temperature)
+            heads = self._heads(parts, structures, flow.temperature)
             self._require_finite(heads, position)
             self.watch.see_labels(heads.counts[0])
             self.watch.see(heads.directions)
@@ -102,7 +108,8 @@ class Step:
             if not flow.adapts or position.step % self.update_weights_every:
                 return Outcome(heads.directions + trunks.directions(flow.move_weights, flow.scales), heads, None)
             # Gram and weights: G_kl = v[k]·v[l] gives the next w
-            update = self._update if self._update and not position.starts_step else self._new_update(trunks, position)
+            if (update := self._update) is None or position.starts_step:
+                update = self._new_update(trunks, position, structures[0])
             moves = update.advance(trunks, heads.counts[0], position.ends_step)
             self._update = None if position.ends_step else update
             return Outcome(heads.directions + moves, heads, update if position.ends_step else None)
@@ -128,7 +135,14 @@ class Step:
         # The ranks' shares of this term must add up, and DDP will average them.
         return Interaction(mixing, entropy if entropy is None or self.ranks.size == 1 else entropy * self.ranks.size)
 
-    def _new_update(self, trunks: TrunkPass, position: Position) -> WeightUpdate:
+    def _new_update(self, trunks: TrunkPass, position: Position, features: Any) -> WeightUpdate:
+        if self.gram_space == "features" and self.ensemble.are_by_task(features):
+            reached = [set(map(id, differentiable(features[name]))) for name in self.ensemble.names]
+            if not set.intersection(*reached):
+                log.warning(
+                    "The tasks share none of their features, so their gradients are compared at the parameters."
+                )
+                self.gram_space = "parameters"
         if self.gram_space == "features":
             return UpdateAtFeatures(self.flow, self.ranks, self.update_weights_every)
         if self.flow.per_particle and not trunks.particles.dim:  # a particle has no parameters to compare them at
@@ -139,7 +153,9 @@ class Step:
         """The losses are the same on all ranks, so they stop together."""
         if not math.isfinite(heads.loss):
             failed = [
-                name for name, ok in zip(self.ensemble.names, heads.losses.isfinite().tolist(), strict=True) if not ok
+                name
+                for name, ok in zip(self.ensemble.objectives, heads.losses.isfinite().tolist(), strict=True)
+                if not ok
             ]
             raise FloatingPointError(
                 f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
-from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.pretrained.text_backbone import PADDING
+from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn

@@ -12,9 +12,10 @@ from torchmetrics import Metric
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
-from mtl_mwgrad.tasks.features import channels_last
+from mtl_mwgrad.tasks.features import channels_last, for_variance
 from mtl_mwgrad.tasks.metrics import LabelIoU, MeanIoU
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
@@ -216,8 +217,12 @@ class _DenseGaussianHead(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         channels = self.variance.out_features
-        mean = self.mean(features if isinstance(self.mean, _Pointwise) else features.clone())  # it may work in place
-        mean, variance = _channels_first(mean, channels, 1), self.variance(features.detach())
+        # A user's module may work in place.
+        mean = self.mean(features if isinstance(self.mean, _Pointwise) else map_tensors(Tensor.clone, features))
+        mean, variance = (
+            _channels_first(mean, channels, 1),
+            self.variance(for_variance(features, self.variance.in_features, mean)),
+        )
         if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
             variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
         else:

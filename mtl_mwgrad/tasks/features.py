@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.structures import tensors_in
+
 
 def channels_last(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
     """The features with F as their last axis."""
@@ -26,9 +28,25 @@ def pooled(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
     return features if features.ndim == batch_axes + 1 else features.mean(tuple(range(batch_axes, features.ndim - 1)))
 
 
+def for_variance(features: Any, feature_dim: int, mean: Tensor) -> Tensor:
+    """What the variance beside a user's `mean` reads: the first tensor of the features' size, or else zeros."""
+    if isinstance(features, Tensor):
+        return features.detach()
+    for tensor in tensors_in(features):
+        is_alike = tensor.ndim == 2 or (tensor.ndim > 3 and mean.ndim in (2, tensor.ndim))
+        if is_alike and tensor.is_floating_point() and tensor.shape[:2] == (mean.shape[0], feature_dim):
+            return tensor.detach()
+    return mean.new_zeros(mean.shape[0], feature_dim)
+
+
+def has_decoder(inputs: Any) -> bool:
+    return isinstance(inputs, Mapping) and any(str(key).startswith("decoder_") for key in inputs)
+
+
 def padding_of(inputs: Any, batch_and_tokens: tuple[int, ...]) -> Tensor | None:
-    """Which tokens (B, T) are padding, if the inputs have an `attention_mask` of that shape."""
-    mask = inputs.get("attention_mask") if isinstance(inputs, Mapping) else None
+    """Which tokens (B, T) are padding, if the inputs have a mask of that shape. With a decoder, the tokens are its."""
+    key = "decoder_attention_mask" if has_decoder(inputs) else "attention_mask"
+    mask = inputs.get(key) if isinstance(inputs, Mapping) else None
     return ~mask.bool() if isinstance(mask, Tensor) and mask.ndim == 2 and mask.shape == batch_and_tokens else None
 
 

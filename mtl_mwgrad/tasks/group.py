@@ -1,5 +1,6 @@
 """Several tasks of one kind, computed as one."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -107,21 +108,36 @@ class TaskGroup:
     def summed_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
         """Per member (k,), the weighted loss of the outputs (m, B, ...), summed over the particles and the labels."""
         m, targets, in_loss = len(outputs), labels.loss_targets, labels.in_loss
-        # A user's loss may have a NaN gradient where a label is missing.
-        if outputs.requires_grad and not is_shipped(self.task, "loss"):
-            mask = in_loss if in_loss.shape == outputs.shape[1:] else any_beyond(in_loss, 1)
-            outputs = torch.where(over(mask, outputs[0]), outputs, outputs.detach())
-        losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
-        if losses.shape[:1] != (m * len(in_loss),) or losses.numel() != m * in_loss.numel():
-            raise ValueError(
-                f"The loss of the task {self.names[0]!r} must have one value per row or per entry, and has shape "
-                f"{tuple(losses.shape)} for targets of shape {(m * len(targets), *targets.shape[1:])}. Use "
-                "reduction='none'."
-            )
-        losses = losses.reshape(m, *in_loss.shape).sum(0).masked_fill(~in_loss, 0)
+        if is_shipped(self.task, "loss"):  # it holds entry by entry, so all particles can go in at once
+            losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
+            losses = losses.reshape(m, *in_loss.shape).sum(0)
+        else:
+            losses = self._own_losses(outputs, labels)
+        losses = losses.masked_fill(~in_loss, 0)
         if labels.weights is not None:
             losses = losses * over(labels.weights.to(losses.dtype), losses)
         return self.totals(losses)
+
+    def _own_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
+        """A user's loss may compare rows, so it gets one particle's at a time, and only those that have a label."""
+        rows = any_beyond(labels.in_loss, 1).nonzero()[:, 0]
+        outputs, targets, in_loss = outputs[:, rows], labels.loss_targets[rows], labels.in_loss[rows]
+        if in_loss.shape == outputs.shape[1:]:  # it may have a NaN gradient where a label is missing
+            outputs = torch.where(in_loss, outputs, outputs.detach())
+        if not len(rows):
+            return outputs.sum().expand(labels.in_loss.shape)
+        losses = torch.stack([self.task.loss(own, targets.clone()) for own in outputs]).sum(0)
+        if losses.numel() == 1:  # each label has the batch's value
+            if labels.weights is not None and len(rows) > 1:
+                message = f"The loss of the task {self.names[0]!r} is one value per batch, so it cannot weigh rows."
+                warnings.warn(f"{message} Return one value per row to apply the weights.", stacklevel=1)
+            return losses.reshape(()).expand(labels.in_loss.shape)
+        if losses.numel() != in_loss.numel() or len(rows) not in (1, len(losses)):
+            raise ValueError(
+                f"The loss of the task {self.names[0]!r} must have one value per entry, per row or per batch, and has "
+                f"shape {tuple(losses.shape)} for targets of shape {tuple(targets.shape)}."
+            )
+        return losses.new_zeros(labels.in_loss.shape).index_copy(0, rows, losses.reshape(in_loss.shape))
 
     def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
         if weights is not None and is_shipped(self.task, "observe"):

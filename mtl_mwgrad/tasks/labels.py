@@ -3,7 +3,7 @@
 The contract of a loss has two forms:
 
 - One value per entry. The loss sees zeros in place of missing labels, and its values there are discarded.
-- One value per row. The loss sees a partly labelled row as it is, and must ignore the missing labels by itself.
+- One value per row or per batch. The loss sees a partly labelled row as it is, and must ignore the missing labels.
 
 The second is checked once, on the first such rows. If the loss fails, a warning says why and they are left out.
 """
@@ -72,7 +72,8 @@ class LabelMasker:
         if self.has_row_loss is None and is_shipped(task, "loss"):
             self.has_row_loss = False
         if self.has_row_loss is None:
-            with _trial(task, outputs[0, [0, -1]], targets[[0, -1]]) as (copy, outputs, targets):
+            rows = [*range(len(targets)), 0]  # at least two, so that a loss cannot squeeze their axis away
+            with _trial(task, outputs[0, rows], targets[rows]) as (copy, outputs, targets):
                 self.has_row_loss = copy.loss(outputs, targets).shape[1:].numel() == 1
         return self.has_row_loss
 

@@ -12,7 +12,8 @@ from torchmetrics import Metric
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import shipped
-from mtl_mwgrad.tasks.features import pooled
+from mtl_mwgrad.structures import map_tensors
+from mtl_mwgrad.tasks.features import for_variance, pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.target_scale import TargetScale
@@ -42,10 +43,11 @@ class GaussianHead(nn.Module):
         self.mean = nn.Linear(feature_dim, size or 1) if custom_mean is None else custom_mean
         self.variance = nn.Linear(feature_dim, size or 1)
 
-    def forward(self, features: Tensor) -> Tensor:
-        mean = self.mean(features.clone() if self.has_custom_mean else features)  # it may work in place
+    def forward(self, features: Any) -> Tensor:
+        mean = self.mean(map_tensors(Tensor.clone, features) if self.has_custom_mean else features)  # it may write
         if self.has_custom_mean:
-            mean, features = reshaped_outputs(mean, self.size or 1, 1), pooled(features, self.variance.in_features, 1)
+            mean, width = reshaped_outputs(mean, self.size or 1, 1), self.variance.in_features
+            features = pooled(for_variance(features, width, mean), width, 1)
         # The trunk learns from the squared error alone: the variance's gradient is far noisier.
         outputs = torch.stack([mean, self.variance(features.detach())], -1)
         return outputs if self.size else outputs.squeeze(-2)

@@ -34,10 +34,13 @@ class ShippedTask(Task):
         return self.entry_shape[0] if self.entry_shape else 1
 
     @property
+    def has_default_head(self) -> bool:
+        return self.constructor_keywords["head"] is None and type(self).make_head is ShippedTask.make_head
+
+    @property
     def has_linear_head(self) -> bool:
         """Whether the head is the default one on flat features, which runs stacked."""
-        is_default = self.constructor_keywords["head"] is None and type(self).make_head is ShippedTask.make_head
-        return is_default and not self.is_dense
+        return self.has_default_head and not self.is_dense
 
     @property
     def measures_targets(self) -> bool:

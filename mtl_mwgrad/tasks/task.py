@@ -45,9 +45,9 @@ class Task(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define make_head(feature_dim).")
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One loss per row (N,) or per entry (N, *E), from a head's outputs (N, ...) and the targets (N, ...).
+        """One value per entry (N, *E), per row (N,) or for all, from one particle's outputs on the N labelled rows.
 
-        A loss per entry sees zeros in place of missing labels. A loss per row must ignore them by itself.
+        A loss per entry sees zeros in place of missing labels. Any other must ignore them by itself.
         """
         raise NotImplementedError(f"{type(self).__name__} must define loss(outputs, targets).")
 

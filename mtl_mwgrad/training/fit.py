@@ -1,5 +1,6 @@
 """What lives only as long as a fit: the step, and the records that are kept around it."""
 
+import logging
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.flow.priorities import FRONT_NOTE
 from mtl_mwgrad.step.backward import WATCHED_STEPS
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.gradients import Directions
@@ -21,6 +23,8 @@ from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 
 #: The ranks compare what they have read after this many batches, and give up after that many: a stream may not end.
 FIRST_COMPARISON, LAST_COMPARISON = 8, 1000
+
+log = logging.getLogger(__name__)
 
 
 def step_of(model: Any, ranks: Ranks) -> Step:
@@ -45,26 +49,26 @@ class Fit:
         self._repeats = RepeatWatch("training", training_loaders(model.trainer), self.ranks, model.device)
         self._compared_batches = 0
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
+        if model.flow.is_front and model.trainer.is_global_zero:
+            log.warning(FRONT_NOTE)
         model.optimization.require_validation(model.trainer)
         if model.flow.weighting.loss_rule is not None:
             model.trainer.optimizers[0].register_step_post_hook(lambda *_: self._after_optimizer_step(model.trainer))
 
-    def advance(
-        self, model: Any, parts: list[Part], features: list[Tensor], batch_idx: int
-    ) -> tuple[Tensor, Directions]:
+    def advance(self, model: Any, parts: list[Part], features: list[Any], batch_idx: int) -> tuple[Tensor, Directions]:
         """A batch's mean loss and its directions."""
-        trainer = model.trainer
-        position = self._position(trainer, batch_idx, features[0].device)
+        trainer, device = model.trainer, model.weights.device
+        position = self._position(trainer, batch_idx, device)
         if batch_idx == 0:
             self.ledger.open_epoch()
-        self.ledger.observe(parts, trainer.current_epoch, features[0].device)
+        self.ledger.observe(parts, trainer.current_epoch, device)
         if self._repeats.sums:
             self._watch_repeats(trainer, parts, batch_idx)
         outcome = self.step.on_features(parts, features, position)
-        self.ledger.add(outcome.heads.counts, trainer.current_epoch)
+        self.ledger.add(outcome.heads.counts, outcome.heads.reached, trainer.current_epoch)
         if self.step.watch.steps_left and position.ends_step:
             self._count_watched_step(trainer)
-        with without_autocast(features[0].device):
+        with without_autocast(device):
             self._log.add(trainer, outcome, position)
         directions = model.optimized.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
         return outcome.heads.loss, directions

@@ -16,15 +16,12 @@ from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.encoder import connect, encoders
 from mtl_mwgrad.data.loaders import as_tensors, sources
-from mtl_mwgrad.flow.critic import Critic
-from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
+from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
-from mtl_mwgrad.flow.langevin import Langevin
-from mtl_mwgrad.flow.priorities import in_task_order
+from mtl_mwgrad.flow.priorities import mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.scoring import conformal
-from mtl_mwgrad.scoring.scoreboard import mean_loss
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
@@ -35,8 +32,8 @@ from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
-from mtl_mwgrad.training.scoring_pass import ScoringPass
-from mtl_mwgrad.training.support import require_supported
+from mtl_mwgrad.training.scoring_pass import ScoringPass, overall_figures
+from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
 from mtl_mwgrad.training.training_log import log_settings
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
@@ -69,7 +66,9 @@ class MWGraDModule(CheckpointHooks):
         lr_scheduler_interval: Whether the schedule advances with each optimiser step (the default) or each epoch.
         backbone_lr_factor: The backbone's learning rate over the optimiser's. A pretrained one needs less than 1.
         priorities: How much each task matters, by name; a task that is not named has 1. A priority multiplies the
-            task's weight under any rule, and its share in `val/score` and `val/loss`.
+            task's weight under any rule, and its share in `val/score` and `val/loss`. A list has a mapping for each
+            particle, which makes the particles a front of trade-offs.
+        losses: Further objectives by name, each a function of one particle's outputs by task name, and the batch.
     """
 
     def __init__(
@@ -77,7 +76,7 @@ class MWGraDModule(CheckpointHooks):
         trunk: Callable[[], nn.Module],
         tasks: dict[str, Task],
         feature_dim: int | None = None,
-        num_particles: int = 5,
+        num_particles: int = DEFAULT_PARTICLES,
         estimator: Estimator | None = None,
         weighting: Weighting | None = None,
         temperature: float = 0.01,
@@ -92,33 +91,30 @@ class MWGraDModule(CheckpointHooks):
         gram_space: Literal["parameters", "features"] = "parameters",
         lr_scheduler_interval: Literal["step", "epoch"] | None = None,
         backbone_lr_factor: float = 1.0,
-        priorities: dict[str, float] | None = None,
+        priorities: dict[str, float] | list[dict[str, float]] | None = None,
+        losses: dict[str, Callable] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
         require_count(update_weights_every=update_weights_every)
         require_choice("kernel_space", kernel_space, ("outputs", "parameters"))
         require_choice("gram_space", gram_space, ("parameters", "features"))
-        if head_estimator is None:
-            head_estimator = Independent() if isinstance(estimator, Independent) else SVGD()
-        if isinstance(estimator, Langevin) or isinstance(head_estimator, Langevin):
-            raise ValueError(
-                "Langevin serves `sample` only: its noise must match a plain step, and in training an optimiser "
-                "takes the steps. Use Blob(), SVGD() or Independent()."
-            )
-        if isinstance(head_estimator, Critic) or not isinstance(head_estimator, Estimator):
-            raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
+        if is_front := isinstance(priorities, list | tuple):
+            num_particles = arguments["num_particles"] = particles_of_front(len(priorities or ()), num_particles)
+        head_estimator = checked_head_estimator(estimator, head_estimator, is_front)
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
-        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone)
-        shape = (len(tasks), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
+        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses)
+        if is_front and self.ensemble.common_parameters():
+            raise mixing_refused("a parameter that they share", "Freeze the backbone, and take MLP for SharedMLP")
+        shape = (len(self.ensemble.objectives), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
         self.flow = Flow(
             estimator or Blob(),
             weighting or ProjectedGradient(),
             shape,
             temperature,
             normalize_gradients,
-            priorities=in_task_order(priorities, self.ensemble.names),
+            priorities=priority_table(priorities, self.ensemble.objectives),
         )
         self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
         self.update_weights_every = update_weights_every
@@ -183,6 +179,8 @@ class MWGraDModule(CheckpointHooks):
         alone.flow.keep_particle(index)
         for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
             arguments["num_particles"] = 1
+            if isinstance(arguments.get("priorities"), list):
+                arguments["priorities"] = arguments["priorities"][index]
         alone.calibration, alone.report = None, {}
         return alone
 
@@ -229,7 +227,7 @@ class MWGraDModule(CheckpointHooks):
         return self._moved(parts, self._current_fit().step.features(parts), batch_idx)
 
     @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
-    def _moved(self, parts: list[Part], features: list[Tensor], batch_idx: int) -> Tensor:
+    def _moved(self, parts: list[Part], features: list[Any], batch_idx: int) -> Tensor:
         return with_gradient(*self._current_fit().advance(self, parts, features, batch_idx))
 
     @torch.compiler.disable
@@ -276,7 +274,7 @@ class MWGraDModule(CheckpointHooks):
         if not trainer.sanity_checking:
             self.calibration = calibrator.compute()
             if trainer.state.fn == "fit":
-                self.optimization.validated(trainer, mean_loss(self.report["tasks"], self.flow.priorities))
+                self.optimization.validated(trainer, overall_figures(self.report, self.ensemble, self.flow)["loss"])
 
     def on_test_epoch_end(self) -> None:
         self._finish_scoring()

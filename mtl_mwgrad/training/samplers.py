@@ -11,9 +11,9 @@ from lightning.pytorch.utilities.rank_zero import WarningCache
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from mtl_mwgrad.models.calling import map_tensors
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.training import lightning_internals
 
 #: Of a longer row of a tensor, about this many numbers are compared.

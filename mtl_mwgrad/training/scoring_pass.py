@@ -1,6 +1,8 @@
 """One pass over the validation or test data, from one loader or several."""
 
 from collections.abc import Mapping
+from itertools import repeat
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration, Calibrator
 from mtl_mwgrad.scoring.coverage import CoverageBoard
-from mtl_mwgrad.scoring.figures import MANY_TASKS, means
+from mtl_mwgrad.scoring.figures import MANY_TASKS, dominated, means
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, mean_loss, mean_score, scored
 from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
@@ -46,6 +48,7 @@ class ScoringPass:
             (Scoreboard(ensemble, device, ranks), CoverageBoard(ensemble, tested, device, ranks))
             for _ in range(1 + count if count > 1 else 1)
         )
+        self._particles = [Scoreboard(ensemble, device, ranks) for _ in range(flow.num_particles * flow.is_front)]
         self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
 
     def named(self, batch: Any, loader: int) -> Any:
@@ -63,26 +66,39 @@ class ScoringPass:
                 self._left[loader] = left and left - outputs.examples
                 for board in boards:
                     board.update(outputs)
+                for index, board in enumerate(self._particles):
+                    board.update(outputs.of_particle(index))
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
         """Log the figures, and return them as `metrics.json` holds them."""
         self._repeats.compare()
-        report = self._logged(module, *self._all, "")
-        each = [self._logged(module, *boards, f"/dataloader_idx_{index}") for index, boards in enumerate(self._each)]
+        rows = zip(self._particles, self.flow.move_weights.tolist(), strict=False)
+        front = [{"weights": weights, "tasks": board.compute()[1]} for board, weights in rows]
+        for particle, is_dominated in zip(front, dominated(front) if front else (), strict=True):
+            particle["dominated"] = is_dominated
+        report = self._logged(module, *self._all, "", {"particles": front} if front else {})
+        each = [
+            self._logged(module, *boards, f"/dataloader_idx_{index}", {}) for index, boards in enumerate(self._each)
+        ]
         about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
         if positive_classes := _positive_classes(self.ensemble):
             about["positive_classes"] = positive_classes
         return about | {"loaders": each} if each else about
 
     def _logged(
-        self, module: LightningModule, board: Scoreboard, coverage_board: CoverageBoard, suffix: str
+        self,
+        module: LightningModule,
+        board: Scoreboard,
+        coverage_board: CoverageBoard,
+        suffix: str,
+        front: dict[str, Any],
     ) -> dict[str, Any]:
         examples, figures = board.compute()
         coverages, worst_classes = coverage_board.compute()
         for name, of_task in coverages.items():  # a task's own metric of the same name stands
             figures[name] |= {key: value for key, value in of_task.items() if key not in figures[name]}
-        overall = means(figures) | {"loss": mean_loss(figures, self.flow.priorities)}
-        overall["score"] = mean_score(figures, self.ensemble.tasks, self.flow.priorities)
+        report = {"examples": examples, "tasks": figures, **front}
+        overall = means(figures) | overall_figures(report, self.ensemble, self.flow)
         logged = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
         by_task = {
             f"{self.split}/{name}/{key}{suffix}": value
@@ -97,8 +113,18 @@ class ScoringPass:
             publish(trainer, by_task, max(trainer.global_step - 1, 0))
         if not trainer.barebones:  # the ranks agree already, but rank_zero_only would hide the figures from callbacks
             module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
-        report = {"examples": examples, "tasks": figures}
         return report | {"worst_covered_classes": worst_classes} if worst_classes else report
+
+
+def overall_figures(report: Mapping[str, Any], ensemble: Ensemble, flow: Flow) -> dict[str, float]:
+    """The loss and the score that pick a checkpoint. On a front, each particle is judged by its own priorities."""
+    judged: list[Any] = [(report["tasks"], flow.priorities)]
+    if flow.priorities is not None and flow.is_front:
+        judged = [(own["tasks"], row) for own, row in zip(report.get("particles") or repeat(report), flow.priorities)]  # noqa: B905
+    return {
+        "loss": fmean(mean_loss(figures, priorities) for figures, priorities in judged),
+        "score": fmean(mean_score(figures, ensemble.tasks, priorities) for figures, priorities in judged),
+    }
 
 
 def _positive_classes(ensemble: Ensemble) -> dict[str, str]:

@@ -1,11 +1,39 @@
-"""The parts of Lightning that cannot work with this model, refused by name before training."""
+"""The settings, and the parts of Lightning, that cannot work with this model, refused by name before training."""
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelPruning
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.strategies.deepspeed import DeepSpeedStrategy
 
+from mtl_mwgrad.flow.critic import Critic
+from mtl_mwgrad.flow.estimators import SVGD, Estimator, Independent
+from mtl_mwgrad.flow.langevin import Langevin
+from mtl_mwgrad.flow.priorities import mixing_refused
 from mtl_mwgrad.training import lightning_internals
+
+DEFAULT_PARTICLES = 5
+
+
+def checked_head_estimator(of_trunks: Estimator | None, of_heads: Estimator | None, is_front: bool) -> Estimator:
+    if of_heads is None:
+        of_heads = Independent() if is_front or isinstance(of_trunks, Independent) else SVGD()
+    if isinstance(of_trunks, Langevin) or isinstance(of_heads, Langevin):
+        raise ValueError(
+            "Langevin serves `sample` only: its noise must match a plain step, and in training an optimiser "
+            "takes the steps. Use Blob(), SVGD() or Independent()."
+        )
+    if isinstance(of_heads, Critic) or not isinstance(of_heads, Estimator):
+        raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
+    for name, estimator in {"estimator": of_trunks, "head_estimator": of_heads}.items():
+        if is_front and isinstance(estimator, SVGD):
+            raise mixing_refused("SVGD", f"Set {name} to Blob or Independent")
+    return of_heads
+
+
+def particles_of_front(mappings: int, asked: int) -> int:
+    if not mappings or asked not in (mappings, DEFAULT_PARTICLES):
+        raise ValueError(f"priorities has {mappings} mappings for {asked} particles. Give each particle one.")
+    return mappings
 
 
 def require_whole_parameters(strategy: object) -> None:

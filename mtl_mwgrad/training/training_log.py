@@ -16,7 +16,7 @@ from mtl_mwgrad.scoring.figures import FEW_TASKS, MANY_TASKS, is_defined, means
 from mtl_mwgrad.step.step import Outcome, Position
 from mtl_mwgrad.training import lightning_internals
 
-_TAGS = {"weight": "weights/{}", "diversity": "diversity/{}"}
+_TAGS = {"weight": "weights/{}", "diversity": "diversity/{}", "expert_": "experts/{}/{}"}
 
 
 class TrainingLog:
@@ -92,7 +92,7 @@ def publish(trainer: Trainer, figures: dict[str, float], step: int) -> None:
 
 def _tagged(tasks: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
     return {
-        _TAGS[key].format(name) if key in _TAGS else f"train/{name}/{key}": value
+        _TAGS.get(key.rstrip("0123456789"), "train/{}/{}").format(name, key): value
         for name, of_task in tasks.items()
         for key, value in of_task.items()
         if is_defined(value)

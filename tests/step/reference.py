@@ -5,6 +5,7 @@ import statistics
 
 import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
+from torch.utils._pytree import tree_leaves, tree_map
 
 
 def gradient(value, parameters):
@@ -14,6 +15,17 @@ def gradient(value, parameters):
 
 def flat(tensors):
     return torch.cat([torch.zeros(0, dtype=torch.float64), *(tensor.flatten() for tensor in tensors)])
+
+
+def leaves(features):
+    """The distinct tensors in a structure that depend on parameters."""
+    return list({id(leaf): leaf for leaf in tree_leaves(features) if getattr(leaf, "requires_grad", False)}.values())
+
+
+def cut(features):
+    """With a copy of each tensor, so that a gradient at one does not count the path through another."""
+    copies = {id(leaf): leaf * 1 for leaf in leaves(features)}
+    return tree_map(lambda leaf: copies.get(id(leaf), leaf), features)
 
 
 def loss(logits, labels):
@@ -63,16 +75,17 @@ def step(networks, common, heads, weights, x, labels, *, estimator, rule, space,
     def points(parameters, outputs):
         return outputs if space == "outputs" else [flat(some) for some in parameters]
 
-    features = [network(x) * 1 for network in networks]
+    features = [cut(network(x)) for network in networks]
     logits = [[heads[t][i](features[i]) for i in particles] for t in tasks]
     losses = [[loss(logits[t][i], labels[t]) for i in particles] for t in tasks]
     s = [[gradient(losses[t][i], per_particle[i]) for i in particles] for t in tasks]
     b = [[gradient(losses[t][i], common) for i in particles] for t in tasks]
-    k = kernel(points(per_particle, features) if per_particle[0] else features)
+    outputs = [flat(leaves(own)) for own in features]
+    k = kernel(points(per_particle, outputs) if per_particle[0] else outputs)
     common_entropy = tau * sum(entropy(estimator, k, i, common) for i in particles) / m if per_particle[0] else 0
 
     at_features = gram == "features" or (rule == "PerParticleMinNorm" and not per_particle[0])
-    seen = [[gradient(losses[t][i], [features[i]]) for i in particles] for t in tasks] if at_features else s
+    seen = [[gradient(losses[t][i], leaves(features[i])) for i in particles] for t in tasks] if at_features else s
     v = seen if at_features else [velocity(estimator, s[t], k, per_particle, tau) for t in tasks]
     u = [sum(b[t]) / m + common_entropy for t in tasks]
     of_common = [[0 if at_features else u[a] @ u[c] for c in tasks] for a in tasks]

@@ -9,6 +9,7 @@ from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.files import as_json, replacing, require_writable
 from mtl_mwgrad.models import exporting
+from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.training.loading import load
 
 
@@ -18,9 +19,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "--output", type=Path, default=Path("model.pt2"), metavar="FILE", help="model.pt2, or model.onnx"
     )
-    parser.add_argument(
-        "--input_shape", type=int, nargs="+", metavar="N", help="of one example, for a model trained on your tensors"
-    )
+    shape = "of one example, for a model trained on your tensors; repeat it for a tuple"
+    parser.add_argument("--input_shape", type=int, nargs="+", action="append", metavar="N", help=shape)
     parser.add_argument("--integers", action="store_true", help="those tensors hold int64, such as token ids")
     parser.add_argument("--particle", type=int, metavar="I", help="export this one particle, counted from 0")
     options = parser.parse_args(arguments)
@@ -31,9 +31,11 @@ def run(arguments: list[str]) -> None:
     model = model if options.particle is None else model.particle(options.particle)
     encoder: Any = model.ensemble.encoder
     if options.input_shape:
-        require_count(input_shape=min(options.input_shape))
+        require_count(input_shape=min(map(min, options.input_shape)))
         dtype = torch.long if options.integers else model.weights.dtype
-        example, about = torch.zeros(2, *options.input_shape, dtype=dtype), {"shape": options.input_shape}
+        example: Any = tuple(torch.zeros(2, *shape, dtype=dtype) for shape in options.input_shape)
+        about = {"shape": options.input_shape if len(example) > 1 else options.input_shape[0]}
+        example = example if len(example) > 1 else example[0]
     elif encoder is not None and (example := encoder.example(2)) is not None:
         about = encoder.input_description()
     else:
@@ -41,14 +43,18 @@ def run(arguments: list[str]) -> None:
 
     program = exporting.traced(model.ensemble, example)
     notes = as_json({"input": about, "classes": {name: task.classes for name, task in model.tasks.items()}})
-    inputs = example if isinstance(example, dict) else {"inputs": example}
+    tensors = tensors_in(example)
+    inputs = {f"inputs_{place}" if len(tensors) > 1 else "inputs": tensor for place, tensor in enumerate(tensors)}
+    inputs = example if isinstance(example, dict) else inputs
     content = (
         exporting.as_onnx(program, notes, [*inputs], [*model.tasks]) if is_onnx else exporting.as_pt2(program, notes)
     )
     with replacing(options.output) as partial:
         partial.write_bytes(content)
     takes = "; ".join(f"{name}, {_described(tensor)}" for name, tensor in inputs.items())
-    print(f"Wrote {options.output}. It takes {f'these by name: {takes}' if len(inputs) > 1 else _described(example)}.")
+    print(
+        f"Wrote {options.output}. It takes {f'these by name: {takes}' if len(inputs) > 1 else _described(tensors[0])}."
+    )
     for column in about.get("prepared", ()):
         print(f"You must prepare {column}.")
     if "prepared" in about:

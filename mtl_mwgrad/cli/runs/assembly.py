@@ -84,6 +84,10 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         specs[key] = ({"class_path": specs[key]} if isinstance(specs[key], str) else specs[key]) | {"factory": True}
     if specs.get("tasks"):
         specs["tasks"] = {name: _with_head_factory(task) for name, task in specs["tasks"].items()}
+    if specs.get("losses"):
+        specs["losses"] = {
+            name: resolve(loss) if isinstance(loss, str) else loss for name, loss in specs["losses"].items()
+        }
     arguments = build(specs)
     if "tasks" in takes and not arguments["tasks"]:
         arguments["tasks"] = getattr(datamodule, "tasks", None)

@@ -18,6 +18,8 @@ SHIPPED = (
     "LeNet",
     "MLP",
     "SharedMLP",
+    "MMoE",
+    "PLE",
     "ResidualBackbone",
     "FullResolutionBackbone",
     "PyramidDecoder",
@@ -77,7 +79,7 @@ def _completed(role: str, spec: Spec, default: str, from_data: Mapping[str, int]
     }
     arguments |= spec.get("init_args", {})
     try:
-        signature.bind(**({"in_features": 1} if "in_features" in signature.parameters else {}) | arguments)
+        signature.bind(**dict.fromkeys(signature.parameters.keys() & {"in_features", "task_names"}) | arguments)
     except TypeError as error:
         raise ValueError(f"model.{role}: {path} {error}. It takes {', '.join(signature.parameters)}.") from None
     return {"class_path": path, "init_args": arguments, "factory": True}

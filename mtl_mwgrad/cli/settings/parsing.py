@@ -40,8 +40,8 @@ _MODEL_DEFAULTS = {
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
 an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
-_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, or the import \
-path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
+_TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, MMoE, PLE, or \
+the import path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
 _RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial, and `none` leaves them \
 as they are for any other data. `finetune` trains the encoder of a table's text or photos too."""
 _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, FullResolutionBackbone, or the import \
