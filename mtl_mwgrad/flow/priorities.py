@@ -17,9 +17,13 @@ from mtl_mwgrad.checks import quoted, suggestion
 FRONT_NOTE = "Each particle has its own priorities, so their disagreement is no uncertainty. Take one with particle(i)."
 
 
+def are_per_particle(priorities: Any) -> bool:
+    return isinstance(priorities, list | tuple) and all(isinstance(own, Mapping) for own in priorities)
+
+
 def priority_table(priorities: Any, tasks: Sequence[str]) -> Any:
     """`in_task_order`, or for a front a row of that for each particle."""
-    if not isinstance(priorities, list | tuple):
+    if not are_per_particle(priorities):
         return in_task_order(priorities, tasks)
     return [in_task_order(own, tasks) or [1.0] * len(tasks) for own in priorities]
 

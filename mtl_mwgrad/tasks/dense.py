@@ -1,7 +1,7 @@
 """Tasks with a label for each pixel, voxel or token. Wherever a shape ends in (H, W), it may end in (D, H, W)."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torchmetrics import Metric
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import shipped
-from mtl_mwgrad.structures import map_tensors
+from mtl_mwgrad.structures import map_tensors, tensors_in
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last, for_variance
@@ -260,16 +260,8 @@ class _Resize(nn.Module):
 
 def _image_size(inputs: Any, outputs: Tensor) -> Sequence[int]:
     """The sides of the largest input that has as many as the outputs (m, B, C, ...). Without one, the outputs' own."""
-    sizes = [part.shape[2:] for part in _tensors(inputs) if part.ndim == outputs.ndim - 1]
+    sizes = [part.shape[2:] for part in tensors_in(inputs) if part.ndim == outputs.ndim - 1]
     return max(sizes, key=math.prod) if sizes else outputs.shape[3:]
-
-
-def _tensors(values: Any) -> Iterator[Tensor]:
-    if isinstance(values, Tensor):
-        yield values
-    elif isinstance(values, Mapping | tuple | list):
-        for value in values.values() if isinstance(values, Mapping) else values:
-            yield from _tensors(value)
 
 
 def _resized(maps: Tensor, size: Sequence[int]) -> Tensor:

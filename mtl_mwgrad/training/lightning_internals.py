@@ -24,6 +24,8 @@ from lightning.pytorch.trainer.connectors.checkpoint_connector import _Checkpoin
 from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import DataLoader
 
+from mtl_mwgrad.data.loaders import Examples
+
 Kind = TypeVar("Kind")
 
 # Attributes that Lightning adds to the Trainer from outside, so that a type checker does not know them
@@ -75,6 +77,7 @@ class ModuleWithBatchHooks(LightningModule):
 
     def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
         is_example = batch is self.example_input_array
+        batch = batch.batch if isinstance(batch, Examples) else batch  # from a loader that collates nothing
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
         if not is_example:
             self._check_batch(batch, dataloader_idx)

@@ -18,7 +18,7 @@ from mtl_mwgrad.data.encoder import connect, encoders
 from mtl_mwgrad.data.loaders import as_tensors, sources
 from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
-from mtl_mwgrad.flow.priorities import mixing_refused, priority_table
+from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.scoring import conformal
@@ -99,7 +99,7 @@ class MWGraDModule(CheckpointHooks):
         require_count(update_weights_every=update_weights_every)
         require_choice("kernel_space", kernel_space, ("outputs", "parameters"))
         require_choice("gram_space", gram_space, ("parameters", "features"))
-        if is_front := isinstance(priorities, list | tuple):
+        if is_front := are_per_particle(priorities):
             num_particles = arguments["num_particles"] = particles_of_front(len(priorities or ()), num_particles)
         head_estimator = checked_head_estimator(estimator, head_estimator, is_front)
         if freeze_backbone and backbone is None:

@@ -255,3 +255,11 @@ def test_a_second_table_is_read_by_the_models_names_and_may_have_another_scale()
     assert model.report["tasks"]["habit"]["nll"] == pytest.approx(-shares.log().mean().item())
     quiet_trainer().fit(model, mw.TableDataModule(frame.assign(height=frame.height / 100), targets))
     assert model.report["tasks"]["height"]["rmse"] < 0.5
+
+
+def test_a_shipped_data_set_still_trains_in_a_loader_that_collates_nothing():
+    data = mw.MultiFashionSample(train_size=16)
+    models = [tiny_model(trunk=partial(mw.MLP, 36 * 36, 4, 1), tasks=data.tasks) for _ in range(2)]
+    for model, collate in zip(models, (None, lambda batch: batch), strict=True):
+        quiet_trainer().fit(model, torch.utils.data.DataLoader(data.dataset("train"), 8, collate_fn=collate))
+    assert torch.equal(*map(flat, models))

@@ -27,7 +27,7 @@ def test_two_ranks_equal_one_process(ranks, case):
     _, alone = two_ranks.run(case, ranks=1)
     assert_close(ranks[0][case]["state"], alone["state"], rtol=0, atol=1e-5)
     assert all(len(scores) > 10 for scores in alone["calibration"].values())
-    assert alone["calibration"].keys() == alone["reports"][0]["tasks"].keys()
+    assert alone["calibration"].keys() == alone["reports"][0]["tasks"].keys() - {"alike"}
     assert_close(ranks[0][case]["calibration"], alone["calibration"], rtol=1e-4, atol=1e-4)
     for shared, single, size in zip(ranks[0][case]["reports"], alone["reports"], (27, 31), strict=True):
         assert shared["examples"] == size

@@ -9,6 +9,7 @@ from torch import nn
 
 import mtl_mwgrad as mw
 from tests.helpers import METHODS, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
+from tests.step.test_plain_loops import ByTask, Decoder, Stages
 
 
 def awkward_trunk():
@@ -23,6 +24,10 @@ def map_trunk():
 
 def thaw(trainer, model, *_):
     model.requires_grad_(True)
+
+
+def alike(outputs, batch):
+    return (outputs["a"][:, :2] - outputs["b"] * batch[0][:, :1]).square().mean()
 
 
 TABLE = {
@@ -61,6 +66,20 @@ CASES = {
     ),
     "a loader per task": ("mwgrad_blob", {"tasks": {"a": mw.Classification(3), "c": mw.Regression()}}, {}),
     "thawed": ("mwgrad_blob", {"trunk": awkward_trunk}, {"callbacks": LambdaCallback(on_train_batch_end=thaw)}),
+    **{
+        f"{name}-{gram}": ("mwgrad_blob", arguments | {"gram_space": gram}, {})
+        for name, arguments in {
+            "structure": {
+                "trunk": Stages,
+                "tasks": {name: mw.Classification(2, head=Decoder) for name in ("b", "odd")},
+            },
+            "by task": {"trunk": ByTask},
+            "PLE": {"trunk": partial(mw.PLE, 3, 4)},
+            "a further loss": {"losses": {"alike": alike}},
+            "front": {"priorities": [{"a": 9}, {}, {"b": 9}]},
+        }.items()
+        for gram in ("parameters", "features")
+    },
     "regression": ("mt_sgd", {"tasks": {"a": mw.Classification(3), "c": mw.Regression()}}, {}),
 }
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH
+from mtl_mwgrad.flow.priorities import are_per_particle
 from mtl_mwgrad.flow.weightings import Weighting
 from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.training.module import MWGraDModule
@@ -70,9 +71,16 @@ def posterior_temperature(rows: int) -> float:
     return float(f"{1 / rows:.3g}")
 
 
-def normalization_under(weighting: Weighting | None) -> dict[str, bool]:
-    """Fixed weights turn the normalisation of gradients off, so that a plain ensemble stays plain."""
-    return {} if weighting is None else {"normalize_gradients": weighting.adaptive}
+def suited_to(model: dict[str, Any], weighting: Weighting | None, priorities: Any) -> dict[str, Any]:
+    """Fixed weights turn the normalisation of gradients off, so that a plain ensemble stays plain.
+
+    The particles of a front may share no matrices.
+    """
+    model = model | ({} if weighting is None else {"normalize_gradients": weighting.adaptive})
+    if are_per_particle(priorities):
+        kept = {name: value for name, value in model["trunk"]["init_args"].items() if name in ("depth", "dropout")}
+        model |= {"trunk": spec("MLP", **kept), "num_particles": len(priorities)}
+    return model
 
 
 def table_encoder(data: TableData, name: str) -> TableEncoder:

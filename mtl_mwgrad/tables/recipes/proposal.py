@@ -89,7 +89,7 @@ def _as_config(settings: RecipeSettings, asked: Mapping[str, Any]) -> dict[str, 
     """Less what does not go with the settings that were `asked` for."""
     unsuited = [key for key, suited in _SUITED.items() if class_name(asked["model"][key]) not in suited]
     model = {key: value for key, value in settings.model.items() if key not in unsuited}
-    model |= presets.normalization_under(build(asked["model"]["weighting"]))
+    model = presets.suited_to(model, build(asked["model"]["weighting"]), asked["model"]["priorities"])
     given = asked["trainer"]
     # bfloat16 would blur a precise fit. Only a backbone is large enough to gain from it.
     trainer: dict[str, Any] = {} if given["plugins"] or "backbone" in model else {"precision": "32-true"}

@@ -52,7 +52,7 @@ class TableRecipe:
 
     def model(self, **arguments: Any) -> MWGraDModule:
         """`arguments` of `MWGraDModule` replace the recipe's. Fixed weights turn the normalisation of gradients off."""
-        settings = self.model_settings() | presets.normalization_under(arguments.get("weighting"))
+        settings = presets.suited_to(self.model_settings(), arguments.get("weighting"), arguments.get("priorities"))
         return presets.build_model(self.data, settings, **arguments)
 
     def trainer(self, **arguments: Any) -> Trainer:
