@@ -18,6 +18,8 @@ IS_CLONE = not (_PACKAGE / "configs").is_dir()
 SHIPPED = _PACKAGE.parent if IS_CLONE else _PACKAGE
 #: Windows refuses to replace or delete a file while a reader, such as a virus scanner, has it open.
 SECONDS_OF_RETRIES = 5.0
+#: Last suffixes that tell a table from an image. How a table is read depends on its bytes alone.
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".gz", ".bz2", ".xz", ".zip")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.data.encoder import InputEncoder
 from mtl_mwgrad.data.image_files import opened, read_pixels
@@ -96,11 +97,19 @@ class ImageEncoder(InputEncoder):
 
     def read(self, images: Sequence[Any]) -> Tensor:
         """Paths or PIL images as (B, channels, size, size): uint8, or with a `value_range` floats in 0..1."""
-        return torch.from_numpy(np.stack([self._pixels(image) for image in images])).permute(0, 3, 1, 2)
+        return torch.from_numpy(np.stack([self.pixels(image) for image in images])).permute(0, 3, 1, 2)
 
-    def _pixels(self, source: Any) -> np.ndarray:
+    def pixels(self, source: Any) -> np.ndarray:
+        """(size, size, channels) of one path or PIL image."""
         with opened(source) as image:
             return read_pixels(image, self.channels, (self.size, self.size), self.value_range, self.background)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has a schema in place of the table's encoder."""
+        schema = state.pop("schema", None)
+        super().__setstate__(state)
+        if not hasattr(self, "table"):
+            self.table = schema and resolve("mtl_mwgrad.TableEncoder").of(schema)
 
     def _from_array(self, images: Tensor) -> Tensor:
         shape = (self.channels, self.size, self.size)

@@ -2,7 +2,7 @@
 
 import io
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -39,21 +39,22 @@ class Survey:
         self._extremes: list[float] = []
         self._contrasts: list[list[float]] = []
 
-    def add(self, image: Image.Image) -> None:
-        if _is_deep(image):
-            values = _values(image)
-            self._extremes += [float(values.min()), float(values.max())]
-        elif image.has_transparency_data:
-            grey, alpha = np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1)
-            if alpha.min() < 255 and alpha.any():
-                self._contrasts.append([np.average(abs(grey - level), weights=alpha) for level in BACKGROUNDS])
+    def add(self, source: Any) -> None:
+        with opened(source) as image:
+            if _is_deep(image):
+                values = _values(image)
+                self._extremes += [float(values.min()), float(values.max())]
+            elif image.has_transparency_data:
+                grey, alpha = np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1)
+                if alpha.min() < 255 and alpha.any():
+                    self._contrasts.append([np.average(abs(grey - level), weights=alpha) for level in BACKGROUNDS])
 
     @property
-    def value_range(self) -> list[float] | None:
+    def value_range(self) -> tuple[float, float] | None:
         if not self._extremes:
             return None
         low, high = min(self._extremes), max(self._extremes)
-        return [low, high if high > low else low + (abs(low) or 1.0)]
+        return low, high if high > low else low + (abs(low) or 1.0)
 
     @property
     def background(self) -> int:
@@ -64,18 +65,18 @@ class Survey:
 def read_pixels(
     image: Image.Image,
     channels: int,
-    size: tuple[int, int],
-    value_range: list[float] | None,
+    size: tuple[int, ...],
+    value_range: Sequence[float] | None,
     background: int,
     resample: Image.Resampling = Image.Resampling.BILINEAR,
 ) -> np.ndarray:
     """(height, width, channels): uint8, or with a `value_range` float32 in 0..1, which keeps every level."""
     is_cut = not _is_deep(image) and ";16" in str(getattr(image, "tile", ""))  # PIL keeps the upper 8 bits of colour
-    image = ImageOps.exif_transpose(image)
+    image, (height, width) = ImageOps.exif_transpose(image), size
     if _is_deep(image):
         if value_range is not None:
             grey = Image.fromarray(_scaled(_values(image), *value_range))
-            grey = grey.resize(size[::-1], resample)
+            grey = grey.resize((width, height), resample)
             return np.asarray(grey).clip(0, 1)[..., None].repeat(channels, 2)
         image = Image.fromarray(_by_convention(image))
     if is_cut and 0 < np.asarray(image.convert("RGB")).max() < 16:
@@ -85,7 +86,7 @@ def read_pixels(
         )
     if image.has_transparency_data:  # what lies under transparent pixels is arbitrary
         image = _flattened(image.convert("RGBA"), background)
-    image = image.convert("L" if channels == 1 else "RGB").resize(size[::-1], resample)
+    image = image.convert("L" if channels == 1 else "RGB").resize((width, height), resample)
     pixels = np.asarray(image).reshape(*size, channels)
     return pixels if value_range is None else pixels / np.float32(255)
 

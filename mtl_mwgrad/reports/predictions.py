@@ -22,6 +22,16 @@ Answers = dict[str, dict[str, np.ndarray]]
 Tasks = Mapping[str, Task]
 
 
+class Examples(NamedTuple):
+    """What is to be answered."""
+
+    identifiers: dict[str, list[Any]]  # the columns that say which example a row is
+    inputs: Any  # `model.predict` takes any slice of it
+    far_outside: list[list[str]] | None = None  # per example, its inputs that are far outside what training saw
+    largest_batch: int | None = None
+    maps: Any = None  # the `MapWriter` of the tasks whose answers are image files
+
+
 class Output(NamedTuple):
     """All that a file of predictions holds."""
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -25,10 +26,9 @@ from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run
 from mtl_mwgrad.data.run_request import RunRequest
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.shipped import shipped
-from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.kinds import INPUT_KINDS, TARGET_KINDS
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.columns.pixels import Pixels
+from mtl_mwgrad.tables.columns.photo import Photo, Pixels
 from mtl_mwgrad.tables.encoder import TableEncoder, encoder_for, first_encoder, owned_by, split_record_of
 from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.loader_origin import LoaderOrigin
@@ -110,7 +110,7 @@ class TableDataModule(BatchedDataModule):
         *("positive", "log_targets", "ignore_index", "missing_values"),
     )
     #: The prepared table, with the arguments and the inheritance that it is right for.
-    _ready: "tuple[PreparedTable, dict[str, Any], Inheritance] | None" = None
+    _ready: "tuple[PreparedTable, SimpleNamespace, Inheritance] | None" = None
 
     def __init__(
         self,
@@ -295,15 +295,15 @@ class TableDataModule(BatchedDataModule):
         prepared, arguments, before = self._ready or (None, None, self._given)
         if prepared is None or arguments != self._arguments() or not prepared.agrees_with(self._given, before):
             prepared = self._ready = None  # so that two tables are not in memory at once
-            prepared = prepare(self, self._given)
+            prepared = prepare(self.source, self._arguments(), self._given)
         self._ready = prepared, self._arguments(), self._given
         return prepared
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> SimpleNamespace:
         values = {name: getattr(self, name) for name in _ARGUMENTS_OF_THE_ROWS} | {
             "log_targets": self.log_targets or []
         }
-        return {name: copy(value) if isinstance(value, list | dict) else value for name, value in values.items()}
+        return SimpleNamespace(**{name: copy(v) if isinstance(v, list | dict) else v for name, v in values.items()})
 
     def _schema_of(self, encoder: nn.Module) -> Schema:
         if self.image_column is None and isinstance(encoder, TableEncoder):
@@ -340,7 +340,7 @@ class TableDataModule(BatchedDataModule):
             raise ValueError("`image_column` takes no pretrained encoder. Name the photos in `inputs` instead.")
 
 
-_ARGUMENTS_OF_THE_ROWS = inspect.signature(TableDataModule).parameters.keys() - {"batch_size", "num_workers"}
+_ARGUMENTS_OF_THE_ROWS = inspect.signature(TableDataModule).parameters.keys() - {"batch_size", "num_workers", "mirror"}
 
 
 def _absolute_if_folder(encoder: str | os.PathLike[str] | None) -> str | None:

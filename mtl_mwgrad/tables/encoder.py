@@ -6,7 +6,6 @@ import logging
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,14 @@ from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.data.encoder import InputEncoder, use_encoder
 from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.files import TABLE_SUFFIXES
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.tables import targets
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
 from mtl_mwgrad.tables.columns.number import Number
-from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
+from mtl_mwgrad.tables.columns.photo import PhotoColumn
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.record import Split, split_from_plain, with_labels_of
 from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, joined
@@ -106,8 +106,8 @@ class TableEncoder(InputEncoder):
                 self.meet(data, ensemble)
             self.split_record = data.training_record(self.split_record)
 
-    def paths(self, source: Any, column: str) -> list[Path]:
-        return Schema().read_table(source).paths(column)
+    def paths(self, source: Any, column: str) -> list[Any]:
+        return PhotoColumn(column).paths(Schema().read_table(source))
 
     def _lay_out(self, schema: Schema) -> None:
         self.schema = schema

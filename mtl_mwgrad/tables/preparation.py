@@ -4,7 +4,8 @@ import logging
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,9 +30,6 @@ from mtl_mwgrad.tables.splits.row_keys import RowKeys, row_keys
 from mtl_mwgrad.tables.splits.rules import TEST, TRAIN, SplitRule
 from mtl_mwgrad.tables.splits.splitter import Splitter
 from mtl_mwgrad.tables.streaming import StreamedRows, encoded_rows
-
-if TYPE_CHECKING:
-    from mtl_mwgrad.tables.datamodule import TableDataModule
 
 log = logging.getLogger(__name__)
 
@@ -66,14 +64,14 @@ class PreparedTable(NamedTuple):
         return self._replace(schema=self.schema.with_targets(targets))
 
 
-def prepare(data: "TableDataModule", given: Inheritance) -> PreparedTable:
-    """Only what is not `given` is detected and fitted."""
-    if data.missing_values is not None or not given.schema.inputs:
-        missing_values = None if data.missing_values is None else tuple(data.missing_values)
+def prepare(source: Any, asked: SimpleNamespace, given: Inheritance) -> PreparedTable:
+    """`asked` holds the arguments of `TableDataModule`. Only what is not `given` is detected and fitted."""
+    if asked.missing_values is not None or not given.schema.inputs:
+        missing_values = None if asked.missing_values is None else tuple(asked.missing_values)
         given = replace(given, schema=replace(given.schema, missing_values=missing_values))
-    rule = SplitRule(**{field.name: getattr(data, field.name) for field in fields(SplitRule)})
-    table = given.schema.read_table(data.source, (), data.encoding, data.decimal, roles.named_columns(data))
-    choices = suited_to_maps(table, roles.resolved(data, table, given), given.schema.inputs)
+    rule = SplitRule(**{field.name: getattr(asked, field.name) for field in fields(SplitRule)})
+    table = given.schema.read_table(source, (), asked.encoding, asked.decimal, roles.named_columns(asked))
+    choices = suited_to_maps(table, roles.resolved(asked, table, given), given.schema.inputs)
     inputs = list(given.schema.inputs) or fitting.detect_inputs(table, choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
@@ -91,7 +89,7 @@ def prepare(data: "TableDataModule", given: Inheritance) -> PreparedTable:
     times = _times(table, rule, inputs, choices) if can_split else None
     keys = _keys(table, input_keys, schema, rule, times, given.split)
     strata = [labels for column in schema.targets if (labels := column.strata(table)) is not None]
-    splitter, seen = Splitter(table, keys, times, strata, data.stratify), given.split
+    splitter, seen = Splitter(table, keys, times, strata, asked.stratify), given.split
     if isinstance(seen, UnrecordedSplit):
         choices = replace(choices, scales_to_steps=seen.scales_to_steps)
         seen = splitter.repeat(seen, rule, schema, _checksum(table, schema, rule)) if can_split else None

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.tables.columns.column import CategorySlot, Column, InputColumn, Slot, TargetColumn
-from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.kinds import ALL_KINDS
-from mtl_mwgrad.tables.columns.pixels import Pixels
+from mtl_mwgrad.tables.columns.photo import PhotoColumn, Pixels
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tasks.task import Task
 
@@ -57,7 +56,7 @@ class Schema:
     @property
     def takes_photos_alone(self) -> bool:
         """Whether image files are enough to predict from, without a table."""
-        return len(self.inputs) == 1 and isinstance(self.inputs[0], Photo | Pixels)
+        return len(self.inputs) == 1 and isinstance(self.inputs[0], PhotoColumn)
 
     @cached_property
     def slots(self) -> list[tuple[InputColumn, Slot]]:

@@ -15,8 +15,8 @@ from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.pretrained.text_backbone import PADDING
 from mtl_mwgrad.structures import map_tensors
-from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.map import MapTarget
+from mtl_mwgrad.tables.columns.photo import Photo
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tables.maps.augmentation import augmented_together, changes_beside_mirroring
 from mtl_mwgrad.tables.schema import Schema

@@ -1,8 +1,10 @@
 """An input encoder of the user's own."""
 
 import json
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch import LightningDataModule
@@ -90,3 +92,18 @@ def test_it_is_stored_resumed_fine_tuned_and_exported():
     assert_close(exported["a"]["mean"], model.predict(["101 99 100"] * 2)["a"].mean)
     with pytest.raises(ValueError, match="input encoder of your own, and this one has none"):
         quiet_trainer().test(tiny_model(), loader(X, TARGETS), ckpt_path=path)
+
+
+@pytest.mark.parametrize("flags", [[], ["--coverage", "0.5"]])
+def test_the_command_hands_it_an_array_as_stored_and_imports_no_tables(flags, monkeypatch):
+    model, lines = tiny_model(), ["101 99 100", "98 100 103"]
+    (trainer := quiet_trainer()).fit(model, Rows())
+    trainer.validate(model, loader(X + 100, TARGETS), verbose=False)
+    trainer.save_checkpoint("model.ckpt")
+    np.save("lines.npy", lines)
+    monkeypatch.delitem(sys.modules, "mtl_mwgrad.cli.commands.predict", raising=False)
+    for name in ["mtl_mwgrad.tables", *(name for name in sys.modules if name.startswith("mtl_mwgrad.tables."))]:
+        monkeypatch.setitem(sys.modules, name, None)
+    mwgrad("predict", "lines.npy", "--ckpt_path", "model.ckpt", "--trust", "--output", "out.npz", *flags)
+    with np.load("out.npz") as output:
+        assert_close(torch.tensor(output["a/confidence"]), model.predict(lines)["a"].confidence)

@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from PIL import Image
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.specs import build, describe
+from mtl_mwgrad.tables.datamodule import InMemoryTable
 
 RAMP = np.linspace(0, 1, 64).reshape(8, 8)
 
@@ -86,3 +88,21 @@ def test_a_models_size_and_range_are_adopted():
     module = table_of(*[np.full((8, 8), 1000, np.uint16)] * 3)
     module.adopt(mw.ImageEncoder(3, 2, value_range=[0, 4000]), {})
     assert module.dataset("test").inputs.numpy() == pytest.approx(np.full((1, 3, 2, 2), 0.25))
+
+
+def test_a_cell_may_hold_an_image_and_none_may_be_empty():
+    drawings = [drawing(0), drawing(40), drawing(80)]
+    module = table_of(*drawings)
+    expected = module.dataset("all").inputs.tolist()
+    module.path = InMemoryTable(module.source.assign(file=[Image.fromarray(pixels) for pixels in drawings]))
+    assert module.dataset("all").inputs.tolist() == expected
+    module.path = InMemoryTable(module.source.assign(file=["0.png", None, "2.png"]))
+    with pytest.raises(ValueError, match=r"row 2, column 'file'.*is not a file"):
+        module.prepare_data()
+
+
+def test_an_encoder_from_the_first_releases_pickle_has_its_table():
+    module, old = table_of(*[drawing(0)] * 3), mw.ImageEncoder(1, 8, "file")
+    del old.table
+    vars(old)["schema"] = module.schema
+    assert deepcopy(old).table.schema == module.schema

@@ -22,7 +22,7 @@ import mtl_mwgrad as mw
 from mtl_mwgrad import ticker
 from mtl_mwgrad.pretrained import text_backbone
 from mtl_mwgrad.pretrained.hub import encoder_files
-from mtl_mwgrad.tables.columns.image import Photo
+from mtl_mwgrad.tables.columns.photo import Photo
 from mtl_mwgrad.tables.embedding_cache import embeddings
 from mtl_mwgrad.tables.recipes import trial
 from mtl_mwgrad.tables.schema import Schema

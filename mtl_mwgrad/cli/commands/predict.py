@@ -1,40 +1,63 @@
-"""Write a checkpoint's predictions, with their confidence and uncertainty, for images or a table."""
+"""Write a checkpoint's predictions, with their confidence and uncertainty, for images, a table or an array."""
 
 import os
 import sys
+from argparse import Namespace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
-from mtl_mwgrad.checks import quoted, require_count, require_extra, suggestion
+from mtl_mwgrad.checks import quoted, require_count, suggestion
 from mtl_mwgrad.cli.settings.flags import Parser
+from mtl_mwgrad.data.encoder import encoders
 from mtl_mwgrad.data.image_encoder import ImageEncoder
-from mtl_mwgrad.files import replacing, require_writable
+from mtl_mwgrad.data.loaders import as_tensors
+from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_writable
 from mtl_mwgrad.models.ensemble import evaluating
 from mtl_mwgrad.reports import predictions
+from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
-from mtl_mwgrad.tables.encoder import TableEncoder
-from mtl_mwgrad.tables.maps import writer as map_writer
-from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
-from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
 
 
-class Examples(NamedTuple):
-    """What the command was given to answer."""
-
-    identifiers: dict[str, list[Any]]  # the output's columns that say which example a row is
-    inputs: Any  # a tensor or a list of paths; `model.predict` takes any slice of it
-    far_outside: list[list[str]] | None = None
-
-
 def run(arguments: list[str]) -> None:
+    options = _options(arguments)
+    model = load(options.ckpt_path, trust=options.trust)
+    try:
+        model.to(options.device)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
+    tasks, limits = _chosen(model.tasks, options.task), {}
+    if options.coverage is not None:
+        limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
+    identifiers, inputs, far_outside, largest_batch, maps = _examples(model, tasks, options)
+    in_cells = {name: task for name, task in tasks.items() if not (maps and name in maps.tasks)}
+    predictions.require_fitting(in_cells, options.suffix)
+
+    size, answers = min(options.batch_size, largest_batch or len(inputs)), []
+    for start in range(0, len(inputs), size):
+        predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
+        answers.append(predictions.as_arrays(in_cells, predicted, regions))
+        if maps:
+            maps.write(predicted, regions)
+    identifiers |= maps.files if maps else {}
+    output = predictions.Output(identifiers, predictions.joined(answers), in_cells, far_outside)
+    content = predictions.WRITERS[options.suffix](output)
+    if options.output:
+        with replacing(options.output) as partial:
+            partial.write_bytes(content)
+        print(f"Wrote {len(inputs):,} predictions to {options.output}" + (f" and {maps.folder}" if maps else ""))
+    else:
+        sys.stdout.write(content.decode("utf-8-sig"))
+
+
+def _options(arguments: list[str]) -> Any:
     parser = Parser("predict", __doc__)
     parser.add_argument(
         "inputs", nargs="+", type=Path, metavar="INPUT", help="image files, folders, one table or one .npy file"
@@ -55,44 +78,12 @@ def run(arguments: list[str]) -> None:
     require_count(batch_size=options.batch_size)
     if options.per_class and options.coverage is None:
         raise ValueError("--per_class changes the sets that --coverage adds. Give that too, such as --coverage 0.9.")
-    suffix = options.output.suffix.lower() if options.output else ".csv"
-    if suffix not in predictions.WRITERS:
+    options.suffix = options.output.suffix.lower() if options.output else ".csv"
+    if options.suffix not in predictions.WRITERS:
         raise ValueError(f"--output must end in .csv, .json or .npz, not {options.output.name}.")
     if options.output:
         require_writable(options.output, options.ckpt_path, *options.inputs)
-
-    model = load(options.ckpt_path, trust=options.trust)
-    try:
-        model.to(options.device)
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
-    tasks = _chosen(model.tasks, options.task)
-    maps = map_writer.map_targets(model.schema, tasks)
-    drawn = maps if suffix == ".csv" else []  # a CSV file names their images, and the other formats hold arrays
-    if drawn and not options.output:
-        raise ValueError("This model predicts maps, which are written as images. Add --output predictions.csv.")
-    in_cells = {name: task for name, task in tasks.items() if all(column.name != name for column in drawn)}
-    predictions.require_fitting(in_cells, suffix)
-    limits = {}
-    if options.coverage is not None:
-        limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
-    identifiers, inputs, far_outside = _read(model, options)
-    size, answers = min(options.batch_size, map_writer.LARGEST_BATCH) if maps else options.batch_size, []
-    writer = map_writer.MapWriter(options.output, drawn, list(inputs.sources[0])) if drawn else None
-    for start in range(0, len(inputs), size):
-        predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
-        answers.append(predictions.as_arrays(in_cells, predicted, regions))
-        if writer:
-            writer.write(predicted, regions)
-    identifiers |= writer.files if writer else {}
-    output = predictions.Output(identifiers, predictions.joined(answers), in_cells, far_outside)
-    content = predictions.WRITERS[suffix](output)
-    if options.output:
-        with replacing(options.output) as partial:
-            partial.write_bytes(content)
-        print(f"Wrote {len(inputs):,} predictions to {options.output}" + (f" and {writer.folder}" if writer else ""))
-    else:
-        sys.stdout.write(content.decode("utf-8-sig"))
+    return options
 
 
 @torch.no_grad()
@@ -103,10 +94,8 @@ def _predicted(
     if not limits:
         return model.predict(batch), {}
     # The predictions and the intervals come from one run of the networks.
-    ensemble = model.ensemble
-    inputs = batch if ensemble.encoder is None else ensemble.encoder.encode(batch).to(model.device)
-    with evaluating(ensemble), full_precision(model.device):
-        outputs = ensemble.outputs(inputs)
+    with evaluating(model.ensemble), full_precision(model.device):
+        outputs = model.ensemble.outputs(model._encoded(batch))
         predicted = {name: task.predict(outputs[name]) for name, task in tasks.items()}
         return predicted, regions_within(limits, tasks, outputs)
 
@@ -117,55 +106,49 @@ def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
     return {name: tasks[name] for name in names or tasks}
 
 
-def _read_array(path: Path, model: Any) -> Examples:
-    try:
-        inputs = torch.from_numpy(np.load(path, allow_pickle=False))
-    except (ValueError, TypeError, EOFError):
-        raise ValueError(f"{path} is not an array of numbers. Write it with numpy.save.") from None
-    if not inputs.ndim or not len(inputs):
-        raise ValueError(f"{path} holds no examples. Its first axis must count them.")
-    inputs = inputs.to(model.weights.dtype) if inputs.is_floating_point() else inputs
-    try:
-        model.predict(inputs[:1].to(model.device))
-    except (RuntimeError, IndexError) as error:
-        raise ValueError(f"The model does not take {path}, of shape {tuple(inputs.shape)}: {error}") from None
-    return Examples({"row": list(range(len(inputs)))}, inputs.to(model.device))
-
-
-def _read(model: Any, options: Any) -> Examples:
+def _examples(model: Any, tasks: dict[str, Task], options: Namespace) -> Examples:
     encoder, (first, *others) = model.ensemble.encoder, options.inputs
+    takes_images = isinstance(encoder, ImageEncoder)
+    is_shipped = takes_images or any(part.table_state() for part in encoders(model.ensemble)[:1])
     if first.suffix.lower() == ".npy" and not others:
         if options.keep:
             print("--keep copies a column of a table, so it does nothing for an array.", file=sys.stderr)
-        return _read_array(first, model)
-    if not isinstance(encoder, ImageEncoder | TableEncoder):
+        return _of_array(first, model, is_raw=encoder is not None and not is_shipped)
+    if not is_shipped:
         raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
     is_table = first.suffix.lower() in TABLE_SUFFIXES and not others
-    if isinstance(encoder, TableEncoder) and (is_table or not encoder.schema.takes_photos_alone):
-        if others:
-            raise ValueError("This model was trained on a table: give it one table.")
-        identifiers, table = _read_table(first, encoder.schema, options)
-        cells = encoder.encode(table)
-        knows_ranges = any(getattr(slot, "seen", None) for _, slot in encoder.schema.slots)
-        return Examples(identifiers, cells, encoder.far_outside(cells) if knows_ranges else None)
-    if isinstance(encoder, ImageEncoder) and is_table:
-        column = encoder.column or "path"
-        options.keep = list(dict.fromkeys([column, *options.keep]))
-        identifiers, table = _read_table(first, Schema(), options)
-        return Examples(identifiers, table.paths(column))
+    if takes_images and not is_table:
+        return _of_images(options)
+
+    from mtl_mwgrad.tables import examples
+
+    if is_table or not encoder.schema.takes_photos_alone:
+        return examples.of_table(encoder, tasks, options)
+    return examples.encoded(encoder, _of_images(options), tasks, options.output)
+
+
+def _of_array(path: Path, model: Any, is_raw: bool) -> Examples:
+    """If it `is_raw`, a user's own encoder gets the array as it is stored, which may be text. Else it is a tensor."""
+    try:
+        with path.open("rb") as file:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        inputs = array if is_raw else torch.as_tensor(as_tensors(array, model.weights.dtype))
+    except (ValueError, TypeError, EOFError):
+        raise ValueError(f"{path} is not an array of numbers. Write it with numpy.save.") from None
+    if not array.ndim or not len(array):
+        raise ValueError(f"{path} holds no examples. Its first axis must count them.")
+    try:
+        model.predict(inputs[:1])
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"The model does not take {path}, of shape {array.shape}: {error}") from None
+    return Examples({"row": list(range(len(array)))}, inputs)
+
+
+def _of_images(options: Namespace) -> Examples:
     if options.keep:
         raise ValueError("--keep copies a column of a table, and the inputs are images. Leave it out.")
     files = [file for path in options.inputs for file in _image_files(path)]
-    identifiers = {"file": [os.fsencode(file).decode(errors="replace") for file in files]}
-    # A table's encoder takes all the photos in one call, as each call loads its pretrained network.
-    return Examples(identifiers, encoder.encode(files) if isinstance(encoder, TableEncoder) else files)
-
-
-def _read_table(path: Path, schema: Schema, options: Any) -> tuple[dict[str, list[Any]], Any]:
-    require_extra("tables", "pandas", "pyarrow")
-    table = schema.read_table(path, options.keep, options.encoding, options.decimal)
-    kept = {"row": table.frame.index.tolist()} | {name: table.spelled(name).tolist() for name in options.keep}
-    return kept, table
+    return Examples({"file": [os.fsencode(file).decode(errors="replace") for file in files]}, files)
 
 
 def _image_files(path: Path) -> list[Path]:

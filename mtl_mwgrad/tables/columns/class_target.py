@@ -67,6 +67,9 @@ class ClassTarget(TargetColumn):
             log.info(note, self.name, self.classes[1], self.classes[0])
         return self._with_prior(table, train)
 
+    def unfitted(self) -> ClassTarget:
+        return ClassTarget(self.name)
+
     def following(self, task: Task) -> ClassTarget:
         classes = tuple(map(str, task.classes or self.classes))
         keeps_names = _is_unnamed(task) and len(classes) == len(self.classes)

@@ -99,6 +99,10 @@ class TargetColumn(Column):
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> TargetColumn:
         raise NotImplementedError
 
+    def unfitted(self) -> TargetColumn:
+        """With no more than `row_keys` needs. The record of the split keeps this."""
+        return self
+
     def following(self, task: Task) -> TargetColumn:
         """This column with what a model's task has settled, such as the order of its classes."""
         return self

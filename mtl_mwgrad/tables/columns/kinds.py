@@ -5,11 +5,10 @@ from mtl_mwgrad.tables.columns.class_target import BinaryTarget, ClassTarget
 from mtl_mwgrad.tables.columns.column import Column, InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.date import Date
 from mtl_mwgrad.tables.columns.duration import Duration
-from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.mask import MaskTarget
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.columns.pixels import Pixels
+from mtl_mwgrad.tables.columns.photo import Photo, Pixels
 from mtl_mwgrad.tables.columns.text import Text
 from mtl_mwgrad.tables.columns.value_map import ValueMapTarget
 

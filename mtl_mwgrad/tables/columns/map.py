@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -51,13 +50,8 @@ class MapTarget(TargetColumn):
         return cls(name, working_size(table, choices), ignored_value(name, choices), refuses_pages=True)
 
     def paths(self, table: Table) -> list[Path | None]:
-        """None where a row has no map. Relative paths start at the table's folder."""
-        folder, missing = table.path.parent if table.path else Path(), table.missing(self.name)
-        cells = table.column(self.name).astype("string").fillna("").str.strip()
-        paths = [folder / os.path.expanduser(cell.replace("\\", "/")) for cell in cells]
-        if (absent := ~missing & np.array([not os.path.isfile(path) for path in paths], bool)).any():
-            table.refuse(self.name, absent, f"is not a file. Relative paths start at {folder.resolve()}.")
-        return [None if is_missing else path for path, is_missing in zip(paths, missing, strict=True)]
+        """None where a row has no map."""
+        return table.paths(self.name, may_be_missing=True)
 
     def read(self, path: Path | None, size: Sequence[int] | None = None) -> Tensor:
         """One row's labels (..., H, W), as the task takes them. Without a path, all are missing."""

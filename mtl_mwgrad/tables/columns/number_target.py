@@ -70,6 +70,9 @@ class NumberTarget(TargetColumn):
             is_long_tailed=is_long_tailed,
         )
 
+    def unfitted(self) -> NumberTarget:
+        return NumberTarget(self.name, self.cells)
+
     def following(self, task: Task) -> NumberTarget:
         if not isinstance(task, Regression) or task.measures_targets or task.entry_shape:
             return self

@@ -7,9 +7,8 @@ from dataclasses import replace
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import InputColumn
-from mtl_mwgrad.tables.columns.image import Photo
 from mtl_mwgrad.tables.columns.map import MAP_KINDS
-from mtl_mwgrad.tables.columns.pixels import Pixels
+from mtl_mwgrad.tables.columns.photo import Photo, Pixels
 from mtl_mwgrad.tables.reading.cells import Table
 
 log = logging.getLogger(__name__)

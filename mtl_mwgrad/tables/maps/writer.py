@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,7 @@ from mtl_mwgrad.files import replacing
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.columns.mask import COLOUR, MaskTarget
 from mtl_mwgrad.tables.maps.files import resized_by_picking, upright_size
-from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tasks.task import Prediction
-
-#: Every particle's probabilities for every pixel are in memory at once, so a batch of maps must be small.
-LARGEST_BATCH = 4
-
-
-def map_targets(schema: Schema | None, tasks: Collection[str]) -> list[MapTarget]:
-    """Those of the `tasks` that were learnt from a table's masks or maps."""
-    targets = () if schema is None else schema.targets
-    return [column for column in targets if isinstance(column, MapTarget) and column.name in tasks]
 
 
 class MapWriter:
@@ -43,6 +33,7 @@ class MapWriter:
         self.folder, self.columns, self.photos = output.with_name(f"{output.stem}_maps"), columns, photos
         #: The CSV's columns, such as mask_confidence: each row's file, relative to the CSV's folder.
         self.files: dict[str, list[str | None]] = {}
+        self.tasks = {column.name for column in columns}
         self._rows_written = 0
         self._stems = _distinct_stems(list(filter(None, photos)))
         self._subfolders = [re.sub(r"[^\w -]", "_", column.name) for column in columns]

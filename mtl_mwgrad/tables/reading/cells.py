@@ -85,6 +85,7 @@ class Table:
         percentages: Collection[int] = (),
     ) -> None:
         self.frame, self.path, self.decimal = frame, path, decimal
+        self.folder = path.parent if path else Path()
         self.semicolons, self.percentages = semicolons, percentages
         self.missing_values = missing_values
         self.header = Header(frame.columns, str(self))
@@ -93,10 +94,6 @@ class Table:
         self._missing_numbers = codes[~np.isnan(codes)]
         #: What `once_per_column` has worked out.
         self.memory: dict[tuple[Callable[..., Any], str], Any] = {}
-
-    @classmethod
-    def from_frame(cls, frame: pd.DataFrame, *arguments: Any) -> "Table":
-        return cls(frame.set_axis(range(1, len(frame) + 1)), *arguments)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -189,13 +186,21 @@ class Table:
             return clock, np.full(len(self), np.nan)
         return clock, ((stamps.tz_localize(None) - stamps.tz_convert(None)) / pd.Timedelta(minutes=1)).to_numpy()
 
-    def paths(self, name: str) -> list[Path]:
-        """Relative paths start at the table's folder."""
-        folder = self.path.parent if self.path else Path()
-        cells = self.column(name).astype("string").fillna("").str.strip()
-        paths = [folder / os.path.expanduser(cell.replace("\\", "/")) for cell in cells]
-        if (absent := np.array([not os.path.isfile(path) for path in paths])).any():
-            self.refuse(name, absent, f"is not a file. Relative paths start at {folder.resolve()}.")
+    def located(self, name: str, may_be_missing: bool = False, kept: type | tuple[()] = ()) -> list[Any]:
+        """Each cell as a path from the table's folder, or None if it is missing. One of the type `kept` stays."""
+        paths = [
+            cell if isinstance(cell, kept) else self.folder / os.path.expanduser(str(cell).strip().replace("\\", "/"))
+            for cell in self.column(name)
+        ]
+        return (
+            [None if gap else p for p, gap in zip(paths, self.missing(name), strict=True)] if may_be_missing else paths
+        )
+
+    def paths(self, name: str, may_be_missing: bool = False, kept: type | tuple[()] = ()) -> list[Any]:
+        """The same, and each path is a file."""
+        paths = self.located(name, may_be_missing, kept)
+        if (absent := np.array([isinstance(path, Path) and not os.path.isfile(path) for path in paths])).any():
+            self.refuse(name, absent, f"is not a file. Relative paths start at {self.folder.resolve()}.")
         return paths
 
     def decimal_mark(self, name: str, usual_mark: str | None = None, alone: bool = False) -> str | None:

@@ -4,7 +4,7 @@ import os
 from functools import cache
 from pathlib import Path
 
-from mtl_mwgrad.tables.reading.suffixes import TABLE_SUFFIXES
+from mtl_mwgrad.files import TABLE_SUFFIXES
 
 _CELLS_FOR_DETECTION = 20
 

@@ -36,9 +36,9 @@ def read_table(
     """The header must name the `wanted` columns. `hints` are further names or patterns to recognise it by."""
     options = decimal, missing_values, missing_by_value
     if isinstance(source, pd.DataFrame):
-        table = Table.from_frame(source, None, *options)
+        table = Table(_numbered(source), None, *options)
     elif (data := _unpacked(source)).startswith(b"PAR1") or source.suffix.lower() == ".parquet":
-        table = Table.from_frame(_read_parquet(source, data), source, *options)
+        table = Table(_numbered(_read_parquet(source, data)), source, *options)
     else:
         if data.startswith(_ZIP):
             records = read_workbook(source, data, [*wanted, *hints], decimal, MAX_CELLS)
@@ -51,6 +51,10 @@ def read_table(
     if not len(table):
         raise ValueError(f"{table} has a header and no rows.")
     return table
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(range(1, len(frame) + 1))
 
 
 def _unpacked(path: Path) -> bytes:

@@ -63,7 +63,7 @@ class SplitRecord:
             for part, old in enumerate(earlier.keys)
         )
         known_by = tuple(dict.fromkeys([sets, *earlier.known_by]))
-        targets = {column.name: column for column in (*earlier.targets, *schema.targets)}
+        targets = {column.name: column.unfitted() for column in (*earlier.targets, *schema.targets)}
         return cls(rule, tuple(keys), earlier.is_whole, known_by, tuple(targets.values()))
 
     def recorded_parts(self, rows: RowKeys) -> np.ndarray:

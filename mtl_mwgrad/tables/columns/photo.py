@@ -1,4 +1,4 @@
-"""A column of photos, given by their paths."""
+"""A column of photos, given by their paths. The model takes their pixels, or a pretrained encoder reads them."""
 
 from __future__ import annotations
 
@@ -7,25 +7,27 @@ import logging
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.image_files import Survey, opened, read_pixels
 from mtl_mwgrad.pretrained.hub import EncoderFiles, short_name
 from mtl_mwgrad.pretrained.image_backbone import image_encoder_files, preprocessing
 from mtl_mwgrad.tables.columns.category import Category
-from mtl_mwgrad.tables.columns.column import InputColumn
+from mtl_mwgrad.tables.columns.column import InputColumn, Slot
+from mtl_mwgrad.tables.columns.keys import bytes_key
 from mtl_mwgrad.tables.columns.map import MAP_KINDS, working_size
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tables.maps.files import upright_size
+from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.ticker import ticking
 
 if TYPE_CHECKING:
@@ -41,10 +43,88 @@ Source = Path | Image.Image | None
 SMALLEST_SIDE = 112
 #: The sides are multiples of this, which is the stride of most encoders' last stage.
 STRIDE = 32
-_FILES_FOR_SIZE = 64
+_FILES_FOR_SIZE, _FILES_FOR_STATISTICS = 64, 1024
+MAX_IMAGE_BYTES = 8 * 2**30
 IMAGE_NAME = re.compile(r"(?!\w\w+://).*\.(jpe?g|png|bmp|gif|tiff?|webp|avif|p[bgp]m)", re.IGNORECASE)
-#: Per table and column, its files' hashes. The split, the fitting and the encoding all need them.
-_HASHES: WeakKeyDictionary[Table, dict[str, list[bytes | None]]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class PhotoColumn(InputColumn):
+    """Finds, checks and surveys the files. In Python a cell may also hold a PIL image."""
+
+    may_be_missing: ClassVar[bool] = False
+
+    def paths(self, table: Table) -> list[Source]:
+        return table.paths(self.name, self.may_be_missing, Image.Image)
+
+    def each(self, table: Table, read: Callable[[Any], T], rows: np.ndarray | None = None) -> Iterator[T | None]:
+        """What `read` gives for the photo of each of the `rows`, or None if there is none. An error names the cell."""
+        sources, rows = self.paths(table), np.arange(len(table)) if rows is None else rows
+        for row in map(rows.item, ticking(len(rows), f"Reading the photos of {self.name}")):
+            try:
+                yield None if sources[row] is None else read(sources[row])
+            except (ValueError, OSError) as error:
+                raise ValueError(f"{table}, row {table.frame.index[row]}, column {self.name!r}: {error}") from None
+
+    def surveyed(self, table: Table, train: np.ndarray) -> dict[str, Any]:
+        """The fields `value_range` and `background`, as they suit the training rows."""
+        survey = Survey()
+        list(self.each(table, survey.add, np.flatnonzero(train)))
+        return {"value_range": survey.value_range, "background": survey.background}
+
+
+@dataclass(frozen=True)
+class Pixels(PhotoColumn):
+    """The `image_column`, which is the only input and is held in memory. The fields are an `ImageEncoder`'s."""
+
+    kind = "pixels"
+    channels: int = 3
+    size: int = 64
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+    value_range: tuple[float, ...] | None = None
+    background: int = 0
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> Pixels:
+        return cls(name, choices.image_channels, choices.image_size)
+
+    @classmethod
+    def of(cls, encoder: ImageEncoder, name: str) -> Pixels:
+        mean, std, value_range = (tuple(x) if x else None for x in (encoder.mean, encoder.std, encoder.value_range))
+        return cls(name, encoder.channels, encoder.size, mean, std, value_range, encoder.background)
+
+    def encoder(self) -> ImageEncoder:
+        mean, std, value_range = (list(x) if x else None for x in (self.mean, self.std, self.value_range))
+        return ImageEncoder(self.channels, self.size, self.name, mean, std, value_range, self.background)
+
+    def describe(self) -> str:
+        return f"{self.name} ({self.channels} × {self.size} × {self.size})"
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return np.fromiter(self.each(table, lambda source: bytes_key(_content(source))), np.uint64)
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Pixels:
+        column, rows = replace(self, **self.surveyed(table, train)), np.flatnonzero(train)
+        images = torch.from_numpy(column.encode(table, rows[:: len(rows) // _FILES_FOR_STATISTICS + 1]))
+        pixels = images / (255 if images.dtype == torch.uint8 else 1)
+        mean, std = pixels.mean((0, 2, 3)), pixels.std((0, 2, 3)).clamp(min=1e-3)
+        return replace(column, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
+
+    def slots(self) -> list[Slot]:
+        return []
+
+    def encode(self, table: Table, rows: np.ndarray | None = None) -> np.ndarray:
+        """(rows, channels, size, size): uint8, or with a `value_range` floats in 0..1."""
+        encoder, shape = self.encoder(), (self.channels, self.size, self.size)
+        dtype = np.dtype(np.uint8 if self.value_range is None else np.float32)
+        if len(table) * math.prod(shape) * dtype.itemsize > MAX_IMAGE_BYTES:
+            raise ValueError(
+                f"{len(table):,} images of size {self.size} exceed the limit of {MAX_IMAGE_BYTES // 2**30} GiB. "
+                "Lower `image_size`, or write a DataModule that streams them."
+            )
+        images = self.each(table, lambda source: encoder.pixels(source).transpose(2, 0, 1), rows)
+        return np.fromiter(images, np.dtype((dtype, shape)), len(table if rows is None else rows))
 
 
 class HashedFile(NamedTuple):
@@ -58,13 +138,13 @@ class HashedFile(NamedTuple):
             content = self.path.read_bytes()
         except OSError as error:
             raise UnreadablePhoto(f"{self.path} cannot be read ({error.strerror}). Restore it.") from None
-        if _content_hash(content) != self.key:
+        if _hash(content) != self.key:
             raise ValueError(f"{self.path} changed while the photos were being read. Run again once they stay put.")
         return content
 
 
 @dataclass(frozen=True)
-class Photo(PretrainedColumn):
+class Photo(PretrainedColumn, PhotoColumn):
     """
     Args:
         size: The height and width that each photo is resized to, whole.
@@ -76,6 +156,7 @@ class Photo(PretrainedColumn):
     kind = "image"
     extra, library, backbone = "photos", "timm", "ImageBackbone"
     default_encoder = "timm/resnet18.a1_in1k"
+    may_be_missing = True
 
     size: tuple[int, ...] = ()
     is_bicubic: bool = False
@@ -93,7 +174,7 @@ class Photo(PretrainedColumn):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
-        sources = cls(name)._located(table)
+        sources = table.located(name, cls.may_be_missing, Image.Image)
         if not cls.is_required(name, choices) and not any(map(_exists, sources)):
             message = "The column %r is not read as photos, since none of its files exists (such as %s)."
             log.warning(message, name, next(filter(None, sources)))
@@ -104,31 +185,17 @@ class Photo(PretrainedColumn):
     def describe(self) -> str:
         return f"{super().describe()[:-1]}, {self.size[1]} × {self.size[0]} pixels)"
 
-    def paths(self, table: Table) -> list[Source]:
-        """None where a row has no photo. In Python a cell may also hold a PIL image."""
-        sources = self._located(table)
-        if (absent := np.array([source is not None and not _exists(source) for source in sources])).any():
-            table.refuse(self.name, absent, f"is not a file. Relative paths start at {_folder(table).resolve()}.")
-        return sources
-
     def row_keys(self, table: Table) -> np.ndarray:
-        return np.array([int.from_bytes((key or b"")[:8], "little") for key in self.contents(table)[0]], np.uint64)
+        return np.array([int.from_bytes((key or b"")[:8], "little") for key in _hashes(table, self.name)], np.uint64)
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Photo:
-        survey, settings = Survey(), preprocessing(self.files)
-
-        def add(source: Source) -> None:
-            with opened(source) as image:
-                survey.add(image)
-
-        self._each(table, add, np.flatnonzero(train))
+        surveyed = self.surveyed(table, train)
         has_maps = any(kind in MAP_KINDS for kind in choices.targets.values())
         column = replace(
             self,
             size=working_size(table, choices) if has_maps else self._working_size(table, train, choices.photo_size),
-            is_bicubic=settings.interpolation == "bicubic",
-            value_range=tuple(survey.value_range) if survey.value_range else None,
-            background=survey.background,
+            is_bicubic=preprocessing(self.files).interpolation == "bicubic",
+            **surveyed,
         )
         return PretrainedColumn.fitted(column, table, train, choices)
 
@@ -136,11 +203,8 @@ class Photo(PretrainedColumn):
         return "-".join(map(str, [*self.size, int(self.is_bicubic), self.background, *(self.value_range or ())]))
 
     def contents(self, table: Table) -> tuple[list[bytes | None], list[Any]]:
-        hashes = _HASHES.setdefault(table, {})
-        if self.name not in hashes:
-            hashes[self.name] = self._each(table, _content_hash)
-        cells = zip(self.paths(table), hashes[self.name], strict=True)
-        return hashes[self.name], [HashedFile(cell, key) if isinstance(cell, Path) else cell for cell, key in cells]
+        cells = zip(self.paths(table), hashes := _hashes(table, self.name), strict=True)
+        return hashes, [HashedFile(cell, key) if isinstance(cell, Path) else cell for cell, key in cells]
 
     def embedded(self, table: Table) -> np.ndarray:
         try:
@@ -150,7 +214,7 @@ class Photo(PretrainedColumn):
             raise
 
     def sources(self, table: Table) -> list[Source]:
-        self._each(table, lambda source: self._pixels(source).shape)
+        list(self.each(table, lambda source: self._pixels(source).shape))
         return self.paths(table)
 
     def batch(self, cells: Sequence[Source | HashedFile]) -> Tensor:
@@ -179,41 +243,14 @@ class Photo(PretrainedColumn):
             return f"{self.name} as {pixels}"
         return f"{self.name} as the output of ImageBackbone({short_name(self.encoder)!r}) on {pixels}"
 
-    def _located(self, table: Table) -> list[Source]:
-        folder = _folder(table)
-
-        def located(cell: Any) -> Source:
-            return (
-                cell
-                if isinstance(cell, Image.Image)
-                else folder / os.path.expanduser(str(cell).strip().replace("\\", "/"))
-            )
-
-        cells = zip(table.column(self.name), table.missing(self.name), strict=True)
-        return [None if is_missing else located(cell) for cell, is_missing in cells]
-
-    def _each(self, table: Table, read: Callable[[Any], T], rows: np.ndarray | None = None) -> list[T | None]:
-        """What `read` gives for the photo of each of the `rows`, or None. An error names the cell."""
-        sources, results = self.paths(table), []
-        rows = np.arange(len(table)) if rows is None else rows
-        for index in ticking(len(rows), f"Reading the photos of {self.name}"):
-            try:
-                results.append(None if sources[rows[index]] is None else read(sources[rows[index]]))
-            except (ValueError, OSError) as error:
-                raise ValueError(
-                    f"{table}, row {table.frame.index[rows[index]]}, column {self.name!r}: {error}"
-                ) from None
-        return results
-
     def _pixels(self, cell: Source | HashedFile) -> np.ndarray:
         source, content = (cell.path, cell.read()) if isinstance(cell, HashedFile) else (cell, None)
-        (height, width), value_range = self.size, self.value_range and list(self.value_range)
         resample = Image.Resampling.BICUBIC if self.is_bicubic else Image.Resampling.BILINEAR
         try:
             with opened(Image.new("L", (1, 1), 128) if source is None else source, content) as image:
                 if isinstance(source, Path):  # a large JPEG decodes much faster at a fraction of its size
                     image.draft(None, (2 * max(self.size),) * 2)
-                return read_pixels(image, 3, (height, width), value_range or None, self.background, resample)
+                return read_pixels(image, 3, self.size, self.value_range, self.background, resample)
         except ValueError as error:
             raise UnreadablePhoto(str(error)) from None
 
@@ -225,7 +262,7 @@ class Photo(PretrainedColumn):
                 raise ValueError(f"{short_name(self.encoder)} takes one size of photo only. Leave out `photo_size`.")
             return settings.size
         rows = np.flatnonzero(train & ~table.missing(self.name))
-        sizes = self._each(table, _size, rows[:: len(rows) // _FILES_FOR_SIZE + 1])
+        sizes = list(self.each(table, _size, rows[:: len(rows) // _FILES_FOR_SIZE + 1]))
         typical = np.median(np.array(sizes or [settings.size]), 0)
         area = min(max(typical.prod(), SMALLEST_SIDE**2), math.prod(settings.size))
         scale = longer_side / typical.max() if longer_side else (area / typical.prod()) ** 0.5
@@ -236,8 +273,9 @@ class UnreadablePhoto(ValueError):
     """It names the file, and not yet the table's row."""
 
 
-def _folder(table: Table) -> Path:
-    return table.path.parent if table.path else Path()
+@once_per_column
+def _hashes(table: Table, name: str) -> list[bytes | None]:
+    return list(Photo(name).each(table, lambda source: _hash(_content(source))))
 
 
 def _exists(source: Source) -> bool:
@@ -248,10 +286,12 @@ def _size(source: Path | Image.Image) -> tuple[int, ...]:
     return upright_size(source) if isinstance(source, Path) else source.size[::-1]
 
 
-def _content_hash(source: Path | bytes | Image.Image) -> bytes:
-    if not isinstance(source, Image.Image):
-        content = source.read_bytes() if isinstance(source, Path) else source
-    else:
-        about = source.mode, source.size, source.getpalette(), source.info.get("transparency"), dict(source.getexif())
-        content = repr(about).encode() + source.tobytes()
+def _content(source: Path | Image.Image) -> bytes:
+    if isinstance(source, Path):
+        return source.read_bytes()
+    about = source.mode, source.size, source.getpalette(), source.info.get("transparency"), dict(source.getexif())
+    return repr(about).encode() + source.tobytes()
+
+
+def _hash(content: bytes) -> bytes:
     return hashlib.sha256(content).digest()[:16]
