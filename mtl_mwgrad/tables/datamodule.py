@@ -258,7 +258,7 @@ class TableDataModule(BatchedDataModule):
                 f"{self.path} is not the table that the model was trained on, and cannot be split as that was. "
                 "Restore the file, or evaluate every row of it with `--split all`."
             )
-        chosen = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
+        chosen: Any = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
         rows = copy(prepared.rows) if split == "all" else prepared.rows.subset(torch.from_numpy(np.flatnonzero(chosen)))
         if isinstance(rows, StreamedRows) and split == "train":
             rows = replace(rows, seed=run_seed(), mirror=self.mirror)

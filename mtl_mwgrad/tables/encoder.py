@@ -253,14 +253,15 @@ def _holds_tensors(raw: Any, keys: list[str]) -> bool:
     )
 
 
-def encoder_for(schema: Schema, present: Any = None) -> TableEncoder | ImageEncoder:
+def encoder_for(schema: Schema, present: Any = None, seen: Split | None = None) -> TableEncoder | ImageEncoder:
     """What reads the schema's inputs. The model's `present` encoder stays if it does, or if it is a user's subclass."""
     made = TableEncoder.of(schema) if schema.pixels is None else schema.pixels.encoder()
     if isinstance(present, type(made)) and (type(present) is not type(made) or present.schema == schema):
         made = present
     if isinstance(made, ImageEncoder) and made.table is None:
         made.table = TableEncoder.of(schema)
-    (made if isinstance(made, TableEncoder) else made.table).schema = schema
+    owner = made if isinstance(made, TableEncoder) else made.table
+    owner.schema, owner.split_record = schema, seen
     return made
 
 
@@ -271,9 +272,7 @@ def first_encoder(schema: Schema, ensemble: Ensemble) -> TableEncoder | ImageEnc
         mean, std = (tuple(x) if len(x) == schema.pixels.channels else (sum(x) / len(x),) for x in statistics)
         log.info("Pixels are standardised as the pretrained network expects: mean %s, deviation %s.", mean, std)
         schema = replace(schema, inputs=(replace(schema.pixels, mean=mean, std=std),))
-    made = encoder_for(schema, ensemble.encoder)
-    (made if isinstance(made, TableEncoder) else made.table).split_record = seen
-    return made
+    return encoder_for(schema, ensemble.encoder, seen)
 
 
 def owned_by(encoder: Any) -> TableEncoder | None:

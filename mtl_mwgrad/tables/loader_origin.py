@@ -37,7 +37,8 @@ class LoaderOrigin:
 
     def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
         known, seen = owned_by(ensemble.encoder), split_record_of(ensemble)
-        then, now = _cells(known.schema if known else self.schema, self.schema, ensemble), _cells(self.schema)
+        wanted = (known.schema if known else self.schema).with_targets(self.schema.targets).following(ensemble.tasks)
+        then, now = _cells(wanted), _cells(self.schema)
         if differing := [name for name in then | now if then.get(name) != now.get(name)]:
             raise ValueError(
                 f"This loader encodes the column {differing[0]!r} otherwise than the model, since its table has not "
@@ -61,10 +62,9 @@ class LoaderOrigin:
         return {}
 
 
-def _cells(inputs: Schema, targets: Schema | None = None, ensemble: Ensemble | None = None) -> dict[str, Any]:
+def _cells(schema: Schema) -> dict[str, Any]:
     """Per column, all that decides its place and its values in a batch."""
-    columns = (targets or inputs).following(ensemble.tasks if ensemble else {}).targets
-    return {column.name: getattr(column, "classes", None) for column in columns} | {
+    return {column.name: getattr(column, "classes", None) for column in schema.targets} | {
         column.name: [place, *(getattr(column, f.name) for f in fields(column) if f.name not in _SCALING)]
-        for place, column in enumerate(inputs.inputs)
+        for place, column in enumerate(schema.inputs)
     }

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.image_files import Survey, opened, read_pixels
-from mtl_mwgrad.pretrained.hub import EncoderFiles, short_name
+from mtl_mwgrad.pretrained.hub import short_name
 from mtl_mwgrad.pretrained.image_backbone import image_encoder_files, preprocessing
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import InputColumn, Slot
@@ -156,16 +156,13 @@ class Photo(PretrainedColumn, PhotoColumn):
     kind = "image"
     extra, library, backbone = "photos", "timm", "ImageBackbone"
     default_encoder = "timm/resnet18.a1_in1k"
+    find = staticmethod(image_encoder_files)
     may_be_missing = True
 
     size: tuple[int, ...] = ()
     is_bicubic: bool = False
     value_range: tuple[float, ...] | None = None
     background: int = 0
-
-    @classmethod
-    def find(cls, encoder: str, fingerprint: str | None = None) -> EncoderFiles:
-        return image_encoder_files(encoder, fingerprint)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:

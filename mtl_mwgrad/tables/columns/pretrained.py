@@ -48,6 +48,8 @@ class PretrainedColumn(InputColumn):
     library: ClassVar[str]
     backbone: ClassVar[str]
     default_encoder: ClassVar[str]
+    #: From an encoder's name, and perhaps its fingerprint, to its files.
+    find: ClassVar[staticmethod[..., EncoderFiles]]
 
     encoder: str = ""
     fingerprint: str = ""
@@ -55,10 +57,6 @@ class PretrainedColumn(InputColumn):
     centres: tuple[float, ...] = ()
     scales: tuple[float, ...] = ()
     flagged: bool = False
-
-    @classmethod
-    def find(cls, encoder: str, fingerprint: str | None = None) -> EncoderFiles:
-        raise NotImplementedError
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:

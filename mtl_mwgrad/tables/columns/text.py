@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.pretrained.hub import EncoderFiles, short_name
+from mtl_mwgrad.pretrained.hub import short_name
 from mtl_mwgrad.pretrained.text_backbone import padded, text_encoder_files, token_ids
 from mtl_mwgrad.tables.columns.column import NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
@@ -43,15 +43,12 @@ class Text(PretrainedColumn):
     kind = "text"
     extra, library, backbone = "text", "transformers", "TextBackbone"
     default_encoder = "sentence-transformers/all-MiniLM-L6-v2"
+    find = staticmethod(text_encoder_files)
 
     max_tokens: int = 256
     words: tuple[str, ...] = ()
     rarities: tuple[float, ...] = ()
     word_scale: float = 1.0
-
-    @classmethod
-    def find(cls, encoder: str, fingerprint: str | None = None) -> EncoderFiles:
-        return text_encoder_files(encoder, fingerprint)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
