@@ -34,7 +34,7 @@ _EXPORTS = {
     "pretrained.image_backbone": ["ImageBackbone"],
     "pretrained.text_backbone": ["TextBackbone"],
     "pretrained.joint_backbone": ["JointBackbone"],
-    "pretrained.decoder": ["PyramidDecoder"],
+    "pretrained.decoder": ["PyramidDecoder", "DecoderPerTask"],
     "models.experts": ["MMoE", "PLE"],
     "models.mlp": ["MLP"],
     "models.shared_mlp": ["SharedMLP"],

@@ -40,6 +40,8 @@ class Ensemble(nn.Module):
 
     #: As the latest state dict had it. An old one may say how its table was split, and bring no encoder to keep that.
     loaded_table_state: Mapping[str, Tensor] | None = None
+    #: Whether the trunk has made each head's first part, such as a gate or a decoder, which takes its features.
+    has_branches = False
     #: Objectives beside the tasks' own losses.
     losses: Mapping[str, Loss] = MappingProxyType({})
 
@@ -112,7 +114,7 @@ class Ensemble(nn.Module):
         """What a group's heads receive. Stacked ones that differ in it get (m, B, k, ...)."""
         group, heads, are_by_task = self.groups[index], self.heads[index], self.are_by_task(features)
         entries = [features[name] for name in group.names] if are_by_task else [features]
-        if gate_of(heads) is None:
+        if not self.has_branches:
             masks = None if are_by_task and has_decoder(inputs) else inputs  # an entry may be either side's tokens
             entries = [self._for_head(group, entry, masks) for entry in entries]
         if not isinstance(heads, Stacked) or (len(entries) == 1 and isinstance(entries[0], Tensor)):
@@ -209,10 +211,12 @@ class Ensemble(nn.Module):
         self.refresh()
         return super()._apply(*arguments, **keywords)
 
-    def _make_heads(self, count: int, last_layer: nn.Module) -> nn.ModuleList:
+    def _make_heads(self, count: int, last_layer: Any) -> nn.ModuleList:
+        self.has_branches = hasattr(last_layer, "make_branch")
+
         def head(task: Task) -> nn.Module:
             made = task.make_head(self.feature_dim)
-            return nn.Sequential(last_layer.make_gate(), made) if isinstance(last_layer, PLE) else made
+            return nn.Sequential(last_layer.make_branch(task), made) if self.has_branches else made
 
         made = {name: [head(task) for _ in range(count)] for name, task in self.tasks.items()}
         return nn.ModuleList(

@@ -51,7 +51,7 @@ class PLE(nn.Module):
         self.levels = nn.Sequential(*(Level(width, *sizes) for width in below))
         self.experts = experts(shared_experts, size, feature_dim, depth, dropout)
 
-    def make_gate(self) -> "Gate":
+    def make_branch(self, task: nn.Module) -> "Gate":
         return Gate(*self._gate)
 
     def forward(self, inputs: Tensor) -> Any:

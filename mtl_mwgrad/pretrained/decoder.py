@@ -1,4 +1,4 @@
-"""The shipped trunk for masks and depth maps."""
+"""The shipped trunks for masks and depth maps."""
 
 from collections.abc import Sequence
 
@@ -50,6 +50,23 @@ class PyramidDecoder(nn.Module):
                 f"PyramidDecoder takes a list of maps with {self.stage_channels} channels, and got the shapes "
                 f"{shapes}. Let the backbone return its stages, finest first."
             )
+
+
+@shipped
+class DecoderPerTask(nn.Module):
+    """Hands a backbone's stages on, and starts each task's head with a `PyramidDecoder` of these arguments."""
+
+    def __init__(self, stage_channels: list[int] | None = None, feature_dim: int = 24) -> None:
+        super().__init__()
+        self.stage_channels, self.feature_dim = stage_channels, feature_dim
+
+    def make_branch(self, task: nn.Module) -> PyramidDecoder:
+        if getattr(task, "has_linear_head", False):
+            raise ValueError(f"DecoderPerTask serves maps. With a {type(task).__name__}, use PyramidDecoder.")
+        return PyramidDecoder(self.stage_channels, self.feature_dim)
+
+    def forward(self, stages: Sequence[Tensor]) -> Sequence[Tensor]:
+        return stages
 
 
 def _lateral(inputs: int, outputs: int) -> nn.Module:

@@ -114,13 +114,13 @@ def test_mmoe_and_ple_compute_what_their_papers_say():
         return sum(share[:, None] * own for share, own in zip(scores[:, columns].softmax(1).T, outputs, strict=True))
 
     trunk = mw.PLE(3, 4, shared_experts=1, task_experts=1, tower_depth=0, task_names=["b", "a"])
-    (level,), gate = trunk.levels, trunk.make_gate()
+    (level,), gate = trunk.levels, trunk.make_branch(None)
     of_a, of_b, shared = (expert(level.experts, index, X) for index in range(3))
     stream = mixed(level.gates, 1, X, [of_b, shared], [1, 2])
     shared = expert(trunk.experts, 0, mixed(level.gates, 2, X, [of_a, of_b, shared], [0, 1, 2]))
     assert_close(gate(trunk(X)["b"]), mixed(gate.scores, 0, stream, [shared, expert(gate.experts, 0, stream)], [0, 1]))
 
-    gate = (trunk := mw.MMoE(3, 4, 2, 1, 0)).make_gate()
+    gate = (trunk := mw.MMoE(3, 4, 2, 1, 0)).make_branch(None)
     assert_close(gate(trunk(X)), mixed(gate.scores, 0, X, [expert(trunk.experts, i, X) for i in range(2)], [0, 1]))
 
 

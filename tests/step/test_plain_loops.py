@@ -87,7 +87,7 @@ def apart(backbone, trunk, tasks):
 class Head(nn.Sequential):
     def __init__(self, name, task, trunk):
         last = task.make_head(4)
-        super().__init__(*([trunk.make_gate()] if isinstance(trunk, mw.PLE) else []), last)
+        super().__init__(*([trunk.make_branch(None)] if isinstance(trunk, mw.PLE) else []), last)
         self.name = name
 
     def forward(self, features):

@@ -23,6 +23,7 @@ SHIPPED = (
     "ResidualBackbone",
     "FullResolutionBackbone",
     "PyramidDecoder",
+    "DecoderPerTask",
 )
 Spec = dict[str, Any]
 

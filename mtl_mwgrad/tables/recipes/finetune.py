@@ -44,14 +44,15 @@ def settings(data: TableData, picks: Picks, batch_size: int | None) -> RecipeSet
 
 
 def _for_maps(data: TableData, batch_size: int) -> RecipeSettings:
-    """The backbone gives its stages, and each particle is a small decoder."""
-    (photos,) = data.schema.finetuned
+    """The backbone gives its stages, and each particle is a small decoder, or one for each of several maps."""
+    (photos,), targets = data.schema.finetuned, data.schema.targets
+    are_several_maps = len(targets) > 1 and all(isinstance(column, MapTarget) for column in targets)
     model = presets.method_defaults(temperature=1e-6) | {
         # A stride of 32 leaves too few pixels to be worth its cost. The early stages' edges and textures suit any
         # photo, and training them would add a quarter to each step.
         "backbone": photos.backbone_spec(max_stride=16, frozen_stride=4),
         "backbone_lr_factor": MAP_BACKBONE_FACTOR,
-        "trunk": spec("PyramidDecoder"),
+        "trunk": spec("DecoderPerTask" if are_several_maps else "PyramidDecoder"),
         "num_particles": 3,
         # A kernel on the heads' outputs would go over every class of every pixel again.
         "head_estimator": spec("Independent"),

@@ -82,6 +82,8 @@ def _resumed(table: TableData, name: str, earlier: Mapping[str, Any], run: RunRe
     if state := (run.checkpoint or {}).get(type(table).__qualname__):
         table.load_state_dict(state)
     anew = RECIPES[name](table, picks, batch_size)  # a run that did not record its length was planned for one device
+    if class_name(model.get("trunk")) == "PyramidDecoder":  # an earlier release shared it among several maps too
+        anew.model["trunk"] = presets.spec("PyramidDecoder")
     return name, RecipeSettings(anew.model | {"temperature": temperature}, anew.batch_size, epochs or anew.epochs)
 
 

@@ -78,6 +78,31 @@ def test_a_run_on_maps_resumes_exactly(command, monkeypatch):
     assert_same_state(checkpoint(newest_run()), checkpoint(newest_run("whole")))
 
 
+TWO_MAPS = ["--data.targets", "{box: segmentation, depth: dense_regression}", "--data.inputs", "[photo]"]
+
+
+def test_several_maps_each_learn_with_a_decoder_that_no_weight_of_another_task_reaches(command):
+    mwgrad(*command, *TWO_MAPS, "--trainer.max_epochs", 8, "--model.priorities", "{box: 0}")
+    figures = json.loads((newest_run() / "metrics.json").read_text())["tasks"]
+    assert min(figures["box"]["miou"], figures["depth"]["r2"]) > 0.6
+    model = mw.load(best := newest_run() / "checkpoints" / "best.ckpt")
+    assert not list(model.ensemble.trunks.parameters())
+    assert [[head[0].feature_dim for head in heads] for heads in model.ensemble.heads] == [[8, 8], [8, 8]]
+    mwgrad("export", "--ckpt_path", best, "--output", "model.pt2")
+    exported = torch.export.load("model.pt2").module()(photos := torch.rand(3, 3, 32, 40))
+    torch.testing.assert_close(exported["depth"]["mean"], model.predict(photos)["depth"].mean, rtol=1e-4, atol=0)
+    with pytest.raises(ValueError, match="With a Binary, use PyramidDecoder"):
+        mw.MWGraDModule(lambda: mw.DecoderPerTask([4]), {"y": mw.Binary()})
+
+
+def test_a_run_that_shared_its_decoder_among_maps_goes_on_with_it(command):
+    command = [*command[:3], *TWO_MAPS]
+    mwgrad(*command, "--model.trunk", "PyramidDecoder", "--trainer.max_epochs", 1)
+    mwgrad(*command, "--ckpt_path", "last", "--trainer.max_epochs", 2)
+    assert checkpoint(newest_run())["global_step"] == 8
+    assert isinstance(mw.load(newest_run() / "checkpoints" / "last.ckpt").ensemble.trunks[0], mw.PyramidDecoder)
+
+
 def test_two_ranks_train_on_maps_and_score_each_pixel_once(command):
     codes, output = forked([*command, "--trainer.devices", 2, "--trainer.max_epochs", 1], *ranks("srun"))
     assert codes == [0, 0], output
