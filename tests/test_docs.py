@@ -143,6 +143,11 @@ def test_an_unknown_or_failing_command_is_found(command, error, tmp_path, monkey
         run_briefly(words, monkeypatch)
 
 
+def test_every_public_name_has_its_line():
+    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "names.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(listed) == sorted([*mw.__all__, "MWGraDRegressor", "MWGraDClassifier"])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_and_their_anchors(page):
     assert broken_links(page) == []
