@@ -165,7 +165,8 @@ def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
         "mtl_mwgrad"
     }
     shutil.unpack_archive(wheel, "site", "zip")
-    script = "import sys; sys.modules.update(pandas=None, pyarrow=None, torchjd=None)\n"
+    extras = ["pandas", "pyarrow", "openpyxl", "torchjd", "matplotlib", "sklearn", "transformers", "timm"]
+    script = f"import sys; sys.modules.update(dict.fromkeys({extras}))\n"
     script += "from mtl_mwgrad.cli.main import main; main()"
     done = python("-c", script, "train", *TINY, env={"PYTHONPATH": str(tmp_path / "site")})
     assert str(tmp_path / "site" / "mtl_mwgrad" / "datasets" / "sample") in done.stdout
