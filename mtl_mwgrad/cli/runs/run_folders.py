@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.cli.runs import slurm
@@ -61,7 +62,7 @@ def runs_under(root: Path) -> list[Path]:
     return sorted((config.parent for config in configs), key=slurm.belongs_to_job, reverse=True)
 
 
-def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, Any]]) -> Path:
+def last_run(root: Path, continuing: Callable[..., Mapping[str, Any]]) -> Path:
     """The newest run with the model, data, seed and `init_from` that the command would have in `continuing` it.
 
     A command may leave out `init_from`, though a run without one then comes first. Its batch decides between several.
@@ -71,7 +72,12 @@ def last_run(root: Path, continuing: Callable[[Mapping[str, Any]], Mapping[str, 
     matches: dict[Path, tuple[bool, ...]] = {}
     for folder in runs:
         saved = read_config(folder / "config.yaml")
-        settings = continuing(saved)
+        try:
+            settings = continuing(saved)
+        except ValueError:  # data that a new run refuses may still be read as this run's checkpoint says
+            if not (path := folder / "checkpoints" / "last.ckpt").exists():
+                raise
+            settings = continuing(saved, checkpoint_format.read(path))
         keys = ["model", "data"] + ([] if settings["seed_everything"] is True else ["seed_everything"])
         changed = list(differences({key: saved.get(key) for key in keys}, {key: settings[key] for key in keys}))
         then, now = _origin(saved), _origin(settings)

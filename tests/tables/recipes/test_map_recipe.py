@@ -2,6 +2,7 @@
 
 import json
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import yaml
 from PIL import Image
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.tables.columns.map import MapTarget
 from tests.cli.jobs import forked, ranks
 from tests.helpers import ROOT, assert_same_state, checkpoint, mwgrad, newest_run
 from tests.tiny_encoders import save_tiny_resnet
@@ -95,9 +97,13 @@ def test_several_maps_each_learn_with_a_decoder_that_no_weight_of_another_task_r
         mw.MWGraDModule(lambda: mw.DecoderPerTask([4]), {"y": mw.Binary()})
 
 
-def test_a_run_that_shared_its_decoder_among_maps_goes_on_with_it(command):
-    command = [*command[:3], *TWO_MAPS]
-    mwgrad(*command, "--model.trunk", "PyramidDecoder", "--trainer.max_epochs", 1)
+def test_a_run_that_shared_its_decoder_and_read_first_pages_goes_on_doing_so(command, monkeypatch):
+    command, page = [*command[:3], *TWO_MAPS], Image.new("F", (40, 32), 5000)
+    page.save("depth0.png", "tiff", save_all=True, append_images=[page])
+    with monkeypatch.context() as patch:
+        blank = MapTarget.blank.__func__
+        patch.setattr(MapTarget, "blank", classmethod(lambda *given: replace(blank(*given), refuses_pages=False)))
+        mwgrad(*command, "--model.trunk", "PyramidDecoder", "--trainer.max_epochs", 1)
     mwgrad(*command, "--ckpt_path", "last", "--trainer.max_epochs", 2)
     assert checkpoint(newest_run())["global_step"] == 8
     assert isinstance(mw.load(newest_run() / "checkpoints" / "last.ckpt").ensemble.trunks[0], mw.PyramidDecoder)
