@@ -36,6 +36,7 @@ _EXPORTS = {
     "pretrained.joint_backbone": ["JointBackbone"],
     "pretrained.decoder": ["PyramidDecoder", "DecoderPerTask"],
     "models.experts": ["MMoE", "PLE"],
+    "models.lora": ["LoRA"],
     "models.mlp": ["MLP"],
     "models.shared_mlp": ["SharedMLP"],
     "tasks.task": ["Task", "Prediction"],

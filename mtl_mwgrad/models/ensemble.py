@@ -15,7 +15,9 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted, require_count
 from mtl_mwgrad.models import calling
+from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
 from mtl_mwgrad.models.experts import PLE, Gate
+from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
@@ -30,6 +32,8 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 Factory = Callable[[], nn.Module]
 #: From one particle's outputs by task name, and the batch, to one number.
 Loss = Callable[..., Any]
+#: In a state dict it stands for the weights of a backbone under adapters.
+_FINGERPRINT = "backbone.fingerprint"
 
 
 class Ensemble(nn.Module):
@@ -44,6 +48,8 @@ class Ensemble(nn.Module):
     has_branches = False
     #: Objectives beside the tasks' own losses.
     losses: Mapping[str, Loss] = MappingProxyType({})
+    #: Runs the backbone, if the trunks hold adapters for it.
+    adapted: AdaptedBase | None = None
 
     def __init__(
         self,
@@ -54,6 +60,7 @@ class Ensemble(nn.Module):
         backbone: Factory | None = None,
         freeze_backbone: bool = False,
         losses: Mapping[str, Loss] | None = None,
+        adapters: LoRA | None = None,
     ) -> None:
         super().__init__()
         require_count(num_particles=num_particles, feature_dim=feature_dim)
@@ -63,11 +70,18 @@ class Ensemble(nn.Module):
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
         self.losses = _checked_losses(losses or {}, tasks)
+        if adapters is not None and backbone is None:
+            raise ValueError("adapters go in a backbone, and there is none. Give the pretrained network as `backbone`.")
+        freeze_backbone |= adapters is not None
         with calling.without_hub_kernels():
             self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
             trunk = _fed_by(self.backbone, list(tasks), trunk)
             trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
-        self.trunks: Any = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
+        if adapters is not None and self.backbone is not None:
+            self.adapted = AdaptedBase(self.backbone, adapters)
+            self.trunks: Any = _looped([AdaptedTrunk(trunk, self.adapted.layers, adapters) for trunk in trunks])
+        else:
+            self.trunks = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
         self.feature_dim = feature_dim or _declared_feature_dim(self.backbone if passes_on else trunks[0])
         # Lists, because a ModuleDict refuses names such as "type" or "size.cm".
@@ -94,13 +108,18 @@ class Ensemble(nn.Module):
         A single tensor is (m, B, F), (m, B, T, F) or (m, B, F, h, w). Its padding is zero, so that no kernel sees it.
         """
         hidden = inputs if self.encoder is None else self.encoder(inputs)
-        if self.backbone is not None:
+        if self.backbone is not None and self.adapted is None:
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
                 hidden = self._for_trunks(calling.run(self.backbone, hidden), inputs)
         if isinstance(self.trunks, Stacked):
             features = self.trunks(calling.widened(hidden, self.trunks))
         else:
-            each = [calling.hidden_states(calling.run(trunk, hidden)) for trunk in self.trunks]
+            if self.adapted is None:
+                fed = [(trunk, hidden) for trunk in self.trunks]
+            else:
+                outputs = zip(self.trunks, self.adapted(self.trunks, hidden), strict=True)
+                fed = [(particle.trunk, self._for_trunks(own, inputs)) for particle, own in outputs]
+            each = [calling.hidden_states(calling.run(trunk, own)) for trunk, own in fed]
             features = torch.stack(each) if isinstance(each[0], Tensor) else zip_tensors(torch.stack, each)
             features = map_tensors(lambda tensor: calling.widened(tensor, self.heads), features)
         self._check_features(features)
@@ -183,6 +202,23 @@ class Ensemble(nn.Module):
             else:
                 particles.insert(0, particles[index])
                 del particles[1:]
+        if self.adapted is not None:
+            self.adapted.merge(self.trunks[0])
+            self.adapted, self.trunks[0] = None, self.trunks[0].trunk
+
+    def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
+        state, prefix = super().state_dict(*arguments, **keywords), keywords.get("prefix", "")
+        if self.adapted is not None:
+            for key in [key for key in state if key.startswith(f"{prefix}backbone.")]:
+                del state[key]
+            state[prefix + _FINGERPRINT] = self.adapted.fingerprint
+        return state
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
+        if self.adapted is not None and prefix + _FINGERPRINT in state_dict:
+            self.adapted.require_weights(state_dict.pop(prefix + _FINGERPRINT))
+            state_dict |= self.adapted.base.state_dict(prefix=f"{prefix}backbone.")
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
 
     def get_extra_state(self) -> Tensor:
         """Which head is whose, so that a state dict loads by name."""
@@ -287,7 +323,8 @@ def gate_of(heads: Any) -> Gate | None:
 
 
 def first_particle(particles: Any) -> nn.Module:
-    return particles.module if isinstance(particles, Stacked) else particles[0]
+    first = particles.module if isinstance(particles, Stacked) else particles[0]
+    return first.trunk if isinstance(first, AdaptedTrunk) else first
 
 
 def _along_tasks(tensors: tuple[Tensor, ...]) -> Tensor:
@@ -350,7 +387,7 @@ def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
     if len(trunks) > 1 and any(isinstance(layer, SharedMLP) for layer in trunks[0].modules()):
         warnings.warn(
             f"The {len(trunks)} particles do not share the matrices of this SharedMLP, because it is subclassed, "
-            "wrapped or altered. Each has a full set, which takes more memory and time. To share them, use SharedMLP "
+            "wrapped, altered or behind adapters. Each has a full set, which takes more memory and time. To share them, use SharedMLP "
             "itself as the trunk, and put other layers in the backbone or the heads.",
             stacklevel=4,
         )

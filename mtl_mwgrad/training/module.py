@@ -21,6 +21,7 @@ from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
+from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.scoring import conformal
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
@@ -69,6 +70,7 @@ class MWGraDModule(CheckpointHooks):
             task's weight under any rule, and its share in `val/score` and `val/loss`. A list has a mapping for each
             particle, which makes the particles a front of trade-offs.
         losses: Further objectives by name, each a function of one particle's outputs by task name, and the batch.
+        adapters: A LoRA. It freezes the backbone, and gives each particle its own low-rank changes to it.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class MWGraDModule(CheckpointHooks):
         backbone_lr_factor: float = 1.0,
         priorities: dict[str, float] | list[dict[str, float]] | None = None,
         losses: dict[str, Callable] | None = None,
+        adapters: LoRA | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -104,7 +107,7 @@ class MWGraDModule(CheckpointHooks):
         head_estimator = checked_head_estimator(estimator, head_estimator, is_front)
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
-        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses)
+        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses, adapters)
         if is_front and self.ensemble.common_parameters():
             raise mixing_refused("a parameter that they share", "Freeze the backbone, and take MLP for SharedMLP")
         shape = (len(self.ensemble.objectives), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
@@ -171,7 +174,7 @@ class MWGraDModule(CheckpointHooks):
         return chain(*(part.buffers() for part in self.ensemble.networks() if recurse), own)
 
     def particle(self, index: int) -> "MWGraDModule":
-        """A copy that has that one particle alone. Validate it before asking it for `intervals`."""
+        """A copy that has that one particle alone, with its adapters merged. Validate it before asking for `intervals`."""
         if index not in range(-self.flow.num_particles, self.flow.num_particles):
             raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
         alone = deepcopy(self)
@@ -179,6 +182,8 @@ class MWGraDModule(CheckpointHooks):
         alone.flow.keep_particle(index)
         for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
             arguments["num_particles"] = 1
+            if arguments.get("adapters"):
+                arguments |= {"adapters": None, "freeze_backbone": True}
             if isinstance(arguments.get("priorities"), list):
                 arguments["priorities"] = arguments["priorities"][index]
         alone.calibration, alone.report = None, {}

@@ -15,6 +15,9 @@ def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
     """The networks of the checkpoint that is fine-tuned."""
     stored = checkpoint["recipe"]["model"]
     model = {key: stored[key] for key in ("num_particles", "feature_dim")}
+    if adapters := stored.get("adapters"):
+        require_buildable(adapters)
+        model["adapters"] = adapters
     for role in (role for role in network_spec.ROLES if stored[role] is not None):
         try:
             require_buildable(stored[role])
@@ -33,6 +36,7 @@ def announce_recipe(settings: Settings) -> None:
     model, trainer = settings["model"], settings["trainer"]
     parts = [
         *([class_name(model["backbone"])] if model["backbone"] else []),
+        *([_as_call(model["adapters"], "rank", "last_layers")] if model.get("adapters") else []),
         f"{model['num_particles']} × {_as_call(model['trunk'])}",
         _as_call(model["optimizer"], "lr", "weight_decay"),
         f"temperature {model['temperature']:g}",

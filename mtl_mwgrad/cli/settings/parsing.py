@@ -25,7 +25,7 @@ from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
 Settings = dict[str, Any]
-RecipeName = Literal["auto", "none", "noisy", "smooth", "shallow", "plain", "precise", "finetune"]
+RecipeName = Literal["auto", "none", "noisy", "smooth", "shallow", "plain", "precise", "finetune", "adapters"]
 
 DEFAULT_ROOT = "runs"
 #: The short name Muon means this package's class. torch has one of that name too, which refuses biases.
@@ -43,7 +43,8 @@ an import path. Its arguments are flags too: --data.root DIR, --data.batch_size 
 _TRUNK_HELP = """ConvNet (the default for images), CompactNet, LeNet, SharedMLP (for tables), MLP, MMoE, PLE, or \
 the import path of any factory of an nn.Module. Its arguments are flags too: --model.trunk.width 32."""
 _RECIPE_HELP = """The defaults for a table. `auto` picks them by a short trial, and `none` leaves them \
-as they are for any other data. `finetune` trains the encoder of a table's text or photos too."""
+as they are for any other data. `finetune` trains the encoder of a table's text or photos too, \
+and `adapters` gives each particle its own low-rank changes to it."""
 _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, FullResolutionBackbone, or the import \
 path of any factory. The trunk is then Identity by default, so that the particles are the heads alone."""
 

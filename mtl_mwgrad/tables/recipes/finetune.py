@@ -1,4 +1,4 @@
-"""The recipe that trains a table's text or image encoder too, as the backbone that the particles share."""
+"""The recipes that train a table's text or image encoder too: as one that the particles share, or by adapters."""
 
 import math
 from typing import Any
@@ -16,6 +16,9 @@ STEPS, MOST_EPOCHS, FEWEST_EPOCHS = 1000, 10, {"text": 1, "image": 3}
 #: The first layers suit any text or photo, and leaving them frozen shortens the backward pass.
 FROZEN: dict[str, dict[str, float]] = {"text": {"frozen_share": 0.5}, "image": {"frozen_stride": 4}}
 
+#: Each particle costs a pass through the adapted layers, so there are fewer particles and fewer steps.
+ADAPTER_PARTICLES, ADAPTER_RATE, ADAPTER_STEPS = 4, 0.001, 300
+
 #: For masks and maps of values. Every pixel is a label, so small batches are enough, and they give more steps.
 MAP_BATCH_SIZE = 4
 #: The decoders' learning rate, and the backbone's as a share of it.
@@ -27,10 +30,12 @@ def settings(data: TableData, picks: Picks, batch_size: int | None) -> RecipeSet
     columns = data.schema.finetuned
     if not columns:
         raise ValueError(
-            "The recipe finetune trains the encoder of text or photos, and this table has neither as an input. Give "
-            "such a column's kind in `columns`, as in {notes: text, file: image}, or leave out the recipe."
+            f"The recipe {picks.name} trains the encoder of text or photos, and this table has neither as an input. "
+            "Give such a column's kind in `columns`, as in {notes: text, file: image}, or leave out the recipe."
         )
     if any(isinstance(column, MapTarget) for column in data.schema.targets):
+        if picks.name == "adapters":
+            raise ValueError("The recipe adapters is not for masks or maps. Take the recipe finetune.")
         return _for_maps(data, batch_size or MAP_BATCH_SIZE)
     rows, batch_size = len(data.dataset("train")), batch_size or BATCH_SIZE
     model = presets.method_defaults(presets.posterior_temperature(rows)) | {
@@ -39,8 +44,24 @@ def settings(data: TableData, picks: Picks, batch_size: int | None) -> RecipeSet
         "trunk": spec("SharedMLP", depth=1, input_dropout=0.1),
         "optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": RATE, "weight_decay": 0.01}},
     }
+    model, steps = (_with_adapters(model), ADAPTER_STEPS) if picks.name == "adapters" else (model, STEPS)
     fewest = max(FEWEST_EPOCHS[column.kind] for column in columns)
-    return RecipeSettings(model, batch_size, _epochs(STEPS, rows, batch_size, fewest, MOST_EPOCHS))
+    return RecipeSettings(model, batch_size, _epochs(steps, rows, batch_size, fewest, MOST_EPOCHS))
+
+
+RECIPES = dict.fromkeys(["finetune", "adapters"], settings)
+
+
+def _with_adapters(model: dict[str, Any]) -> dict[str, Any]:
+    """The heads sit on a single encoder directly. Several columns need a layer in which they meet."""
+    is_joint = model["backbone"]["class_path"].endswith("JointBackbone")
+    return model | {
+        "adapters": spec("LoRA", rank=8, last_layers=3),
+        "backbone_lr_factor": 1.0,
+        "num_particles": ADAPTER_PARTICLES,
+        "trunk": spec("MLP", depth=1) if is_joint else {"class_path": "torch.nn.Identity", "init_args": {}},
+        "optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": ADAPTER_RATE, "weight_decay": 0.01}},
+    }
 
 
 def _for_maps(data: TableData, batch_size: int) -> RecipeSettings:

@@ -9,7 +9,7 @@ from mtl_mwgrad.checkpoints.restoring import built
 from mtl_mwgrad.checkpoints.specs import build, class_name
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
 from mtl_mwgrad.tables.encoder import encoder_for
-from mtl_mwgrad.tables.recipes import presets
+from mtl_mwgrad.tables.recipes import finetune, presets
 from mtl_mwgrad.tables.recipes.presets import Picks, RecipeSettings, TableData
 from mtl_mwgrad.tables.recipes.table_recipe import RECIPES, TableRecipe
 from mtl_mwgrad.tables.schema import Schema
@@ -21,7 +21,7 @@ _SUITED = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
 
 def propose(table: TableData, run: RunRequest) -> dict[str, Any]:
     name = _recipe_name(table, run)
-    if name == "finetune":
+    if name in finetune.RECIPES:
         table.finetune_encoders()
     if name == "none" and not data_arguments(run.earlier or {}).get("stratify", True):
         table.stratify = False  # the oldest runs did not stratify
@@ -30,7 +30,7 @@ def propose(table: TableData, run: RunRequest) -> dict[str, Any]:
     if name == "none":
         return {SETTLED: {"stratify": table.stratify}}
     name, settings = _new(table, name, run) if run.earlier is None else _resumed(table, name, run.earlier, run)
-    table.batch_size, table.finetune = settings.batch_size, name == "finetune"
+    table.batch_size, table.finetune = settings.batch_size, name in finetune.RECIPES
     settled = {key: getattr(table, key) for key in ("batch_size", "log_targets", "finetune")}
     return {"recipe": name, SETTLED: settled} | _as_config(settings, run.asked)
 
@@ -43,9 +43,9 @@ def _recipe_name(table: TableData, run: RunRequest) -> str:
     if table.image_column or asked["model"]["backbone"]:
         return "none"
     # The search for the last run compares every config.yaml, and finetune would refuse another run's table.
-    if earlier and "trainer" in earlier and earlier.get("recipe") == "finetune":
+    if earlier and "trainer" in earlier and earlier.get("recipe") in finetune.RECIPES:
         then, now = data_arguments(earlier), data_arguments(asked)
-        return "finetune" if all(then.get(key) == now.get(key) for key in ("path", "targets")) else "none"
+        return earlier["recipe"] if all(then.get(key) == now.get(key) for key in ("path", "targets")) else "none"
     if earlier is not None:
         return earlier.get("recipe", "none")
     return run.origin.get("run", {}).get("recipe", "none") if run.origin else "auto"

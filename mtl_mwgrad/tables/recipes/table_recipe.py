@@ -16,7 +16,7 @@ from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
 
 #: Per name, a function of the table, its picks and the combined batch size, which is None if the recipe may choose.
-RECIPES = {**dict.fromkeys(presets.PRESETS, presets.settings), "finetune": finetune.settings}
+RECIPES = {**dict.fromkeys(presets.PRESETS, presets.settings), **finetune.RECIPES}
 
 
 class TableRecipe:
@@ -25,7 +25,7 @@ class TableRecipe:
     Args:
         data: The table. If it leaves `batch_size` or `log_targets` open, they are set.
         name: noisy, smooth, shallow, plain or precise. By default a short trial on held-out rows decides. With
-            finetune, the encoder of the table's text or photos is trained too.
+            finetune or adapters, the encoder of the table's text or photos is trained too.
         on_first_rank: Calls a function once for all ranks that are running already, and returns its result to each.
     """
 
@@ -33,7 +33,7 @@ class TableRecipe:
         self, data: TableData, name: str = "auto", *, on_first_rank: Callable[..., Any] = lambda f: f()
     ) -> None:
         require_choice("recipe", name, ["auto", *RECIPES])
-        if name == "finetune" and hasattr(data, "finetune_encoders"):
+        if name in finetune.RECIPES and hasattr(data, "finetune_encoders"):
             data.finetune_encoders()
         pick = partial(trial.pick, data, name)
         self._variable = shared_picks.variable_for(data, name) if trial.is_needed(data, name) else None

@@ -20,7 +20,7 @@ from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.recipes import presets, screening
+from mtl_mwgrad.tables.recipes import finetune, presets, screening
 from mtl_mwgrad.tables.recipes.presets import Picks, TableData
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
@@ -69,7 +69,7 @@ class Losses(NamedTuple):
 
 def is_needed(data: TableData, name: str) -> bool:
     presets.table_encoder(data, name)
-    if name == "finetune" or data.schema.finetuned:
+    if name in finetune.RECIPES or data.schema.finetuned:
         return False
     return name == "auto" or (data.log_targets is None and bool(data.long_tailed_targets))
 
@@ -78,7 +78,7 @@ def pick(data: TableData, name: str = "auto") -> Picks:
     """Decides what is open: with `auto` the recipe and the inputs' scales, and `log_targets` if that is None."""
     log_targets = list(data.log_targets or [])
     if not is_needed(data, name):
-        if data.schema.finetuned and name not in ("auto", "finetune"):
+        if data.schema.finetuned and name not in ("auto", *finetune.RECIPES):
             raise ValueError(f"This table's encoder is trained too, which the recipe {name} cannot do. Leave it out.")
         return Picks("finetune" if name == "auto" else name, log_targets)
     trial, long_tailed = Trial(data), data.long_tailed_targets if data.log_targets is None else []

@@ -1,0 +1,191 @@
+"""One frozen base that runs with each particle's adapters. Hooks add them, so its layers and weights are its own."""
+
+import hashlib
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.overrides import TorchFunctionMode
+from torch.utils.module_tracker import ModuleTracker
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.models import calling
+from mtl_mwgrad.models.lora import LoRA, Pair, change_of_outputs
+from mtl_mwgrad.structures import tensors_in, with_tensors
+
+log = logging.getLogger(__name__)
+
+#: Per adapted layer's id, its A and B.
+Matrices = dict[int, tuple[Tensor, Tensor]]
+#: What this thread's pass uses: `forward`, and `backward` for the layers that a gradient checkpoint runs again.
+_running = threading.local()
+
+
+class AdaptedTrunk(nn.Module):
+    """One particle's own parameters: its pairs, and the trunk that follows the base."""
+
+    def __init__(self, trunk: nn.Module, layers: dict[str, nn.Module], settings: LoRA) -> None:
+        super().__init__()
+        self.trunk = trunk
+        self.adapters = nn.ModuleDict({f"/{n.replace('.', '/')}": Pair(layer, settings) for n, layer in layers.items()})
+
+
+class AdaptedBase:
+    """Prepares a frozen `base` for adapters, and runs it."""
+
+    def __init__(self, base: nn.Module, settings: LoRA) -> None:
+        if not isinstance(settings, LoRA):
+            raise TypeError(f"adapters must be a LoRA, as in LoRA(rank=8), not {settings!r}.")
+        self.base, self.layers, self.fingerprint = base, settings.chosen(base), fingerprint(base)
+        self.runs_in_turn, self._unseen = False, set(self.layers)
+        # In front of a user's hooks, which then see what they would after a merge.
+        self._hooks = [
+            layer.register_forward_hook(partial(self._adapt, name), prepend=True, with_kwargs=True)
+            for name, layer in self.layers.items()
+        ]
+        with_statistics = (layer for layer in base.modules() if hasattr(layer, "running_mean"))
+        self._hooks += [layer.register_forward_pre_hook(_keep_statistics) for layer in with_statistics]
+
+    @torch.compiler.disable
+    def __call__(self, trunks: Sequence[AdaptedTrunk], inputs: Any) -> list[Any]:
+        """The base's outputs for each particle. All draw the same dropout masks."""
+        parameters = list(self.base.parameters())
+        if any(parameter.requires_grad for parameter in parameters):
+            raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
+        each = [[(pair.A, pair.B) for pair in trunk.adapters.values()] for trunk in trunks]
+        rewind = _random_state(parameters[0].device)
+        # The hooks of a sharded base would not see that a tensor within vmap needs a gradient.
+        if len(each) > 1 and not (self.runs_in_turn or torch.compiler.is_compiling() or is_sharded(self.base)):
+            try:
+                return self._together(each, inputs)
+            except RuntimeError as error:  # a fault of the network or the inputs comes up again below
+                cause = str(error).strip().partition("\n")[0]
+            outputs = [self._alone(pairs, inputs, rewind) for pairs in each]
+            log.warning("The backbone does not allow its particles to run in one batch, so they run in turn: %s", cause)
+            self.runs_in_turn = True
+            return outputs
+        return [self._alone(pairs, inputs, rewind) for pairs in each]
+
+    def merge(self, particle: AdaptedTrunk) -> None:
+        """Leaves a plain network, with that particle's weights."""
+        for layer, pair in zip(self.layers.values(), particle.adapters.values(), strict=True):
+            pair.merge_into(layer)
+        for hook in self._hooks:
+            hook.remove()
+
+    def require_weights(self, stored: Tensor) -> None:
+        if not torch.equal(stored.cpu(), self.fingerprint):
+            raise ValueError(
+                "These adapters were trained on other weights than the backbone has now, and a checkpoint does not "
+                "hold those. Make its factory load the same weights, in the same precision."
+            )
+
+    def _together(self, each: list[Any], inputs: Any) -> list[Any]:
+        """Under vmap, what no adapter has touched yet has no axis of particles. So it is computed once."""
+        structure = None
+
+        def run(pairs: Any) -> list[Tensor]:
+            nonlocal structure
+            return tensors_in(structure := self._run(pairs, inputs, mapped=pairs[0][0]))
+
+        stacked = [tuple(map(torch.stack, zip(*pairs, strict=True))) for pairs in zip(*each, strict=True)]
+        with torch.autograd.graph.disable_saved_tensors_hooks("It uses gradient checkpointing."):
+            tensors = torch.vmap(run, randomness="same")(stacked)
+        return [with_tensors(structure, own) for own in zip(*map(Tensor.unbind, tensors), strict=True)]
+
+    def _alone(self, pairs: Any, inputs: Any, rewind: Callable[[], None]) -> Any:
+        rewind()
+        outputs, matrices = self._run(pairs, inputs), self._by_layer(pairs)
+        # Autograd takes the latest operation first, so it is through with one particle before it begins the next.
+        for tensor in tensors_in(outputs):
+            if tensor.grad_fn is not None:
+                tensor.register_hook(lambda _: setattr(_running, "backward", matrices))
+        return outputs
+
+    def _run(self, pairs: Any, inputs: Any, mapped: Tensor | None = None) -> Any:
+        _running.forward = self._by_layer(pairs)
+        try:
+            with _PlainAttention(mapped):
+                outputs = calling.run(self.base, inputs)
+        finally:
+            _running.forward = {}
+        if unseen := sorted(self._unseen):
+            self._unseen = set()
+            warnings.warn(f"The backbone did not call {listed(unseen)}, so the adapters there are idle.", stacklevel=1)
+        return outputs
+
+    def _by_layer(self, pairs: Any) -> Matrices:
+        return dict(zip(map(id, self.layers.values()), pairs, strict=True))
+
+    def _adapt(self, name: str, layer: nn.Module, arguments: Any, keywords: Any, outputs: Tensor) -> Tensor:
+        matrices = getattr(_running, "backward" if ModuleTracker().is_bw else "forward", {})
+        if id(layer) not in matrices:  # the base was called on its own
+            return outputs
+        self._unseen.discard(name)
+        (inputs,) = *arguments, *keywords.values()
+        return (outputs + change_of_outputs(layer, inputs, *matrices[id(layer)])).to(outputs.dtype)
+
+
+def is_sharded(base: nn.Module) -> bool:
+    return any(type(parameter) is not nn.Parameter for parameter in base.parameters())
+
+
+def fingerprint(base: nn.Module) -> Tensor:
+    """A hash of its weights, which widening their dtype does not change."""
+    digest = hashlib.sha256()
+    for value in tensors_in(dict(base.state_dict())):
+        digest.update(value.cpu().float().contiguous().numpy())
+    return torch.tensor(list(digest.digest()), dtype=torch.uint8)
+
+
+def _keep_statistics(layer: nn.Module, _: Any) -> None:
+    layer.training = False
+
+
+def _random_state(device: torch.device) -> Callable[[], None]:
+    """A function that goes back to the present state."""
+    if device.type == "cpu":
+        return partial(torch.set_rng_state, torch.get_rng_state())
+    module = torch.get_device_module(device)
+    return partial(module.set_rng_state, module.get_rng_state(device), device)
+
+
+class _PlainAttention(TorchFunctionMode):
+    """Takes attention out of vmap, where its fused kernels are missing or fail in the backward pass.
+
+    Any such mode also keeps torch's transformer layers off their fast path, which would skip the hooks.
+    """
+
+    def __init__(self, mapped: Tensor | None) -> None:
+        self.mapped = mapped
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        keywords = keywords or {}
+        if self.mapped is not None and function is F.scaled_dot_product_attention:
+            return _AttentionInTurn.apply(self.mapped, list(keywords), *keywords.values(), *arguments)
+        if self.mapped is not None and function is F.multi_head_attention_forward:
+            keywords = keywords | {"need_weights": True}  # which it computes without those kernels
+        return function(*arguments, **keywords)
+
+
+class _AttentionInTurn(torch.autograd.Function):
+    """Only its rule for vmap ever runs, since its first argument is always mapped. Autograd follows that rule."""
+
+    forward = setup_context = staticmethod(lambda *_: None)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, mapped: Tensor, names: list[str], *values: Any) -> tuple[Tensor, int | None]:  # type: ignore[override]
+        is_mapped, rewind = any(axis is not None for axis in axes[2:]), _random_state(mapped.device)
+
+        def attend(index: int) -> Tensor:
+            rewind()
+            own = [v if axis is None else v.select(axis, index) for v, axis in zip(values, axes[2:], strict=True)]
+            return F.scaled_dot_product_attention(*own[len(names) :], **dict(zip(names, own, strict=False)))
+
+        return (torch.stack([*map(attend, range(info.batch_size))]), 0) if is_mapped else (attend(0), None)
