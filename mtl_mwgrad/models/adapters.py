@@ -111,7 +111,7 @@ class AdaptedBase:
     def _run(self, pairs: Any, inputs: Any, mapped: Tensor | None = None) -> Any:
         _running.forward = self._by_layer(pairs)
         try:
-            with _PlainAttention(mapped):
+            with _FusedKernels(mapped):
                 outputs = calling.run(self.base, inputs)
         finally:
             _running.forward = {}
@@ -129,7 +129,7 @@ class AdaptedBase:
             return outputs
         self._unseen.discard(name)
         (inputs,) = *arguments, *keywords.values()
-        return (outputs + change_of_outputs(layer, inputs, *matrices[id(layer)])).to(outputs.dtype)
+        return change_of_outputs(layer, inputs, *matrices[id(layer)]).add_(outputs).to(outputs.dtype)
 
 
 def is_sharded(base: nn.Module) -> bool:
@@ -148,7 +148,7 @@ def _keep_statistics(layer: nn.Module, _: Any) -> None:
     layer.training = False
 
 
-def _random_state(device: torch.device) -> Callable[[], None]:
+def _random_state(device: torch.device) -> Callable[[], Any]:
     """A function that goes back to the present state."""
     if device.type == "cpu":
         return partial(torch.set_rng_state, torch.get_rng_state())
@@ -156,8 +156,8 @@ def _random_state(device: torch.device) -> Callable[[], None]:
     return partial(module.set_rng_state, module.get_rng_state(device), device)
 
 
-class _PlainAttention(TorchFunctionMode):
-    """Takes attention out of vmap, where its fused kernels are missing or fail in the backward pass.
+class _FusedKernels(TorchFunctionMode):
+    """Takes linear layers and attention out of vmap, under which their fused kernels are missing or faulty.
 
     Any such mode also keeps torch's transformer layers off their fast path, which would skip the hooks.
     """
@@ -167,25 +167,29 @@ class _PlainAttention(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         keywords = keywords or {}
-        if self.mapped is not None and function is F.scaled_dot_product_attention:
-            return _AttentionInTurn.apply(self.mapped, list(keywords), *keywords.values(), *arguments)
+        if self.mapped is not None and function in (F.linear, F.scaled_dot_product_attention):
+            return _OutsideVmap.apply(self.mapped, function, list(keywords), *arguments, *keywords.values())
         if self.mapped is not None and function is F.multi_head_attention_forward:
             keywords = keywords | {"need_weights": True}  # which it computes without those kernels
         return function(*arguments, **keywords)
 
 
-class _AttentionInTurn(torch.autograd.Function):
+class _OutsideVmap(torch.autograd.Function):
     """Only its rule for vmap ever runs, since its first argument is always mapped. Autograd follows that rule."""
 
     forward = setup_context = staticmethod(lambda *_: None)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, mapped: Tensor, names: list[str], *values: Any) -> tuple[Tensor, int | None]:  # type: ignore[override]
-        is_mapped, rewind = any(axis is not None for axis in axes[2:]), _random_state(mapped.device)
+    def vmap(info: Any, axes: Any, mapped: Tensor, function: Any, names: list[str], *values: Any) -> Any:  # type: ignore[override]
+        axes, count = axes[3:], len(values) - len(names)
 
-        def attend(index: int) -> Tensor:
-            rewind()
-            own = [v if axis is None else v.select(axis, index) for v, axis in zip(values, axes[2:], strict=True)]
-            return F.scaled_dot_product_attention(*own[len(names) :], **dict(zip(names, own, strict=False)))
+        def call(*given: Any) -> Tensor:
+            return function(*given[:count], **dict(zip(names, given[count:], strict=True)))
 
-        return (torch.stack([*map(attend, range(info.batch_size))]), 0) if is_mapped else (attend(0), None)
+        if all(axis is None for axis in axes):
+            return call(*values), None
+        if function is F.linear and count and all(axis is None for axis in axes[1:]):
+            return call(values[0].movedim(axes[0], 0), *values[1:]), 0
+        each = [[v] * info.batch_size if axis is None else v.unbind(axis) for v, axis in zip(values, axes, strict=True)]
+        rewind = _random_state(mapped.device)
+        return torch.stack([rewind() or call(*own) for own in zip(*each, strict=True)]), 0

@@ -387,8 +387,8 @@ def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
     if len(trunks) > 1 and any(isinstance(layer, SharedMLP) for layer in trunks[0].modules()):
         warnings.warn(
             f"The {len(trunks)} particles do not share the matrices of this SharedMLP, because it is subclassed, "
-            "wrapped, altered or behind adapters. Each has a full set, which takes more memory and time. To share them, use SharedMLP "
-            "itself as the trunk, and put other layers in the backbone or the heads.",
+            "wrapped or altered, or follows adapters. Each has a full set, which takes more memory and time. To share "
+            "them, use SharedMLP itself as the trunk, and put other layers in the backbone or the heads.",
             stacklevel=4,
         )
     return nn.ModuleList(trunks)

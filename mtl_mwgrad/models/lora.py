@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import listed, require_count, require_positive
+from mtl_mwgrad.models.calling import in_dtype
 from mtl_mwgrad.shipped import defining_class
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
@@ -78,9 +79,10 @@ class Pair(nn.Module):
 
 
 def change_of_outputs(layer: Any, inputs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    inputs = in_dtype(inputs, a.dtype)
     if isinstance(layer, _CONVOLUTIONS):
-        return getattr(F, f"conv{a.ndim - 2}d")(layer._conv_forward(inputs.to(a.dtype), a, None), b)
-    return F.linear(F.linear(inputs.to(a.dtype), a), b)
+        return getattr(F, f"conv{a.ndim - 2}d")(layer._conv_forward(inputs, a, None), b)
+    return inputs @ a.T @ b.T
 
 
 def is_transposed(layer: nn.Module) -> bool:

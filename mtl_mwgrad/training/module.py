@@ -174,7 +174,7 @@ class MWGraDModule(CheckpointHooks):
         return chain(*(part.buffers() for part in self.ensemble.networks() if recurse), own)
 
     def particle(self, index: int) -> "MWGraDModule":
-        """A copy that has that one particle alone, with its adapters merged. Validate it before asking for `intervals`."""
+        """A copy of that one particle alone, with its adapters merged. Validate it before asking for `intervals`."""
         if index not in range(-self.flow.num_particles, self.flow.num_particles):
             raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
         alone = deepcopy(self)
