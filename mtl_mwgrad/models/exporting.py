@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.structures import map_tensors
@@ -47,11 +47,32 @@ def traced(ensemble: Ensemble, example: Any) -> torch.export.ExportedProgram:
         )
     except (RuntimeError, TypeError, IndexError) as error:
         raise ValueError(f"torch.export cannot trace this model: {str(error).strip().splitlines()[0]}") from error
-    for node in list(program.graph.nodes):
-        if "_assert_tensor_metadata" in str(node.target):  # it would insist on the device that it was traced on
-            program.graph.erase_node(node)
-    program.graph_module.recompile()
+    for part in program.graph_module.modules():
+        if isinstance(part, fx.GraphModule):
+            _untie_from_device(part.graph)
+            part.recompile()
     return program
+
+
+def _untie_from_device(graph: fx.Graph) -> None:
+    """`.to(device)` moves neither a constant nor a device that an operation names. Make those follow the weights."""
+    aten, nodes = torch.ops.aten, list(graph.nodes)
+    first = next((node for node in nodes if isinstance(node.meta.get("val"), Tensor)), None)
+    for node in nodes:
+        if "_assert_tensor_metadata" in str(node.target):
+            graph.erase_node(node)
+        elif "device" in node.kwargs or node.target in (aten.to.device, aten.lift_fresh_copy.default):
+            if node.target is aten.to.device:
+                node.target, node.args = aten.to.dtype, (node.args[0], *node.args[2:])
+            elif any(isinstance(source.meta.get("val"), Tensor) for source in node.all_input_nodes):
+                node.kwargs = {key: value for key, value in node.kwargs.items() if key != "device"}
+            value, users = node.meta["val"], list(node.users)
+            with graph.inserting_before(node.next):
+                like = graph.call_function(aten.new_zeros.default, (first, [1]), {"dtype": value.dtype})
+                moved = graph.call_function(aten.type_as.default, (node, like))
+            like.meta, moved.meta = node.meta | {"val": value.new_zeros(1)}, dict(node.meta)
+            for user in users:
+                user.replace_input_with(node, moved)
 
 
 def as_pt2(program: torch.export.ExportedProgram, about: str) -> bytes:
