@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--seeds", type=int, nargs="+", metavar="N", help="default: the grid's, or 0 1 2 without one")
     parser.add_argument("--output", type=Path, metavar="DIR", help="for the small results; default: runs/GRID")
     parser.add_argument("--runs", type=Path, metavar="DIR", help="for checkpoints and logs; default: runs/GRID/runs")
-    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at a time; they share the cores")
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at a time; each gets its own GPU")
     parser.add_argument("--report_only", action="store_true", help="tabulate the finished runs, and train none")
     flags, arguments = take_flags(arguments, "--data", "--trainer")
     options = parser.parse_args(arguments)
@@ -51,7 +52,9 @@ def run(arguments: list[str]) -> None:
     runs = options.runs or Path("runs") / path.stem / "runs"
     require_extra("plots", "matplotlib")
     require_writable(output / "table.md")
-    results = Results(output)
+    results, free_jobs = Results(output), SimpleQueue[int]()
+    for job in range(options.jobs):
+        free_jobs.put(job)
 
     def inputs_of(cell: Cell) -> Digests:
         return input_digests(cell, [output, runs], named_files)
@@ -64,7 +67,11 @@ def run(arguments: list[str]) -> None:
             sys.stdout.flush()
             root = runs / f"{cell.name}-{cell.digest}{folder_suffix(inputs[cell.name])}"
             _require_unchanged(inputs[cell.name], inputs_of(cell))
-            result = _train(cell, root, data_root, options.jobs)
+            job = free_jobs.get()
+            try:
+                result = _train(cell, root, data_root, _share(cell, job, options.jobs))
+            finally:
+                free_jobs.put(job)
             _require_unchanged(inputs[cell.name], now := inputs_of(cell), root)
             made_from = inputs[cell.name] | now
             results.add(cell, result | ({"inputs": made_from} if made_from else {}))
@@ -159,7 +166,22 @@ def _set_aside_if_damaged(root: Path) -> None:
                 return
 
 
-def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
+def _share(cell: Cell, job: int, jobs: int) -> dict[str, str]:
+    """The environment that gives a job its cores and its GPUs: one, or as many as its `devices` counts."""
+    if jobs == 1:
+        return {}
+    share = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // jobs, 1))}
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = list(map(str, range(torch.cuda.device_count()))) if visible is None else visible.split(",")
+    asked = ((config.get("trainer") or {}).get("devices") for config in reversed(cell.configs))
+    count = str(next(filter(None, asked), 1)).replace("auto", "1").replace("-1", "1")
+    if gpus and count.isdigit():  # or else the config names its GPUs
+        own = (gpus[place % len(gpus)] for place in range(job * int(count), (job + 1) * int(count)))
+        share["CUDA_VISIBLE_DEVICES"] = ",".join(dict.fromkeys(own))
+    return share
+
+
+def _train(cell: Cell, root: Path, data_root: str | None, share: dict[str, str]) -> Result:
     """Train in a separate process, so that one failure does not end the other runs."""
     _set_aside_if_damaged(root)
     command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
@@ -171,9 +193,8 @@ def _train(cell: Cell, root: Path, data_root: str | None, jobs: int) -> Result:
     command += ["--trainer.limit_test_batches", "0"] if cell.split == "val" else []
     command += ["--ckpt_path", "last"] if any(root.glob("*/version_*/checkpoints/last.ckpt")) else []
     log = root / "log.txt"
-    threads = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // jobs, 1))} if jobs > 1 else {}
     with log.open("ab") as file:
-        process = subprocess.run(command, stdout=file, stderr=subprocess.STDOUT, env=os.environ | threads)
+        process = subprocess.run(command, stdout=file, stderr=subprocess.STDOUT, env=os.environ | share)
     if process.returncode:
         last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
         raise ChildProcessError(f"{last_line} (exit code {process.returncode}; see {log})")
