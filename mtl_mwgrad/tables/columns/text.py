@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.pretrained.hub import short_name
+from mtl_mwgrad.pretrained.sentence_modules import SentenceModules
 from mtl_mwgrad.pretrained.text_backbone import padded, text_encoder_files, token_ids
 from mtl_mwgrad.tables.columns.column import NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
@@ -99,6 +100,9 @@ class Text(PretrainedColumn):
 
     def input_description(self) -> str:
         encoder = short_name(self.encoder)
+        modules = self.files.modules
+        text = f"{self.name}, after the prompt {modules.prompt!r}," if modules.prompt else self.name
         if self.is_finetuned:
-            return f"{self.name} as token ids from the tokeniser of {encoder}, padded with -1"
-        return f"{self.name} as the mean token of {encoder}, and the tf-idf of {len(self.words):,} words"
+            return f"{text} as token ids from the tokeniser of {encoder}, padded with -1"
+        vector = "mean token" if modules == SentenceModules() else "sentence embedding, not normalised,"
+        return f"{text} as the {vector} of {encoder}, and the tf-idf of {len(self.words):,} words"
