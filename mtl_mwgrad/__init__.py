@@ -54,6 +54,7 @@ _EXPORTS = {
     "tables.recipes.table_recipe": ["TableRecipe"],
     "training.optimisers.muon": ["Muon"],
     "training.optimisers.schedule": ["WarmupLinearDecay"],
+    "training.hardware": ["embedding_on"],
     "training.loading": ["load"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}

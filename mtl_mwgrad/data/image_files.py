@@ -2,7 +2,7 @@
 
 import io
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -35,19 +35,23 @@ def opened(image: Any, content: bytes | None = None) -> Iterator[Image.Image]:
 class Survey:
     """Fits one range and one background for all images, so that equal values give equal pixels in each."""
 
-    def __init__(self) -> None:
-        self._extremes: list[float] = []
-        self._contrasts: list[list[float]] = []
+    def __init__(self, measurements: Iterable[Sequence[float]]) -> None:
+        measurements = list(measurements)
+        self._extremes = [value for values in measurements if len(values) == 2 for value in values]
+        self._contrasts = [values for values in measurements if len(values) == len(BACKGROUNDS)]
 
-    def add(self, source: Any) -> None:
+    @staticmethod
+    def measure(source: Any) -> list[float]:
+        """A deep image's two extremes, a transparent one's contrast with each background, or nothing."""
         with opened(source) as image:
             if _is_deep(image):
                 values = _values(image)
-                self._extremes += [float(values.min()), float(values.max())]
-            elif image.has_transparency_data:
+                return [float(values.min()), float(values.max())]
+            if image.has_transparency_data:
                 grey, alpha = np.asarray(image.convert("RGBA").convert("LA"), np.float32).transpose(2, 0, 1)
                 if alpha.min() < 255 and alpha.any():
-                    self._contrasts.append([np.average(abs(grey - level), weights=alpha) for level in BACKGROUNDS])
+                    return [float(np.average(abs(grey - level), weights=alpha)) for level in BACKGROUNDS]
+        return []
 
     @property
     def value_range(self) -> tuple[float, float] | None:

@@ -38,6 +38,7 @@ from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_p
 from mtl_mwgrad.tables.splits.rules import PARTS
 from mtl_mwgrad.tables.streaming import StreamedRows
 from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.training.hardware import embedding_on, own_devices
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -295,7 +296,8 @@ class TableDataModule(BatchedDataModule):
         prepared, arguments, before = self._ready or (None, None, self._given)
         if prepared is None or arguments != self._arguments() or not prepared.agrees_with(self._given, before):
             prepared = self._ready = None  # so that two tables are not in memory at once
-            prepared = prepare(self.source, self._arguments(), self._given)
+            with embedding_on(*own_devices(self.trainer)):
+                prepared = prepare(self.source, self._arguments(), self._given)
         self._ready = prepared, self._arguments(), self._given
         return prepared
 

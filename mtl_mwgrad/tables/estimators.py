@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
-import os
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any, TypeVar
 
 from mtl_mwgrad.checks import require_extra
@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
@@ -26,8 +27,11 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mtl_mwgrad.environment import variables
 from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes.table_recipe import TableRecipe
+from mtl_mwgrad.training.hardware import embedding_on, own_devices
+from mtl_mwgrad.training.lightning_internals import add_first_callback
 
 Estimator = TypeVar("Estimator", bound="_RecipeEstimator")
 
@@ -105,11 +109,10 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
             arguments["weight_column"], added[f"{prefix}weight"] = f"{prefix}weight", weights[is_used]
         table = pd.concat([inputs, pd.DataFrame(added, index=inputs.index)], axis=1)
         with _seeded_only_by(seed):
-            self._fit_table(TableDataModule(table, {name: kind for name, (kind, _) in targets.items()}, **arguments))
+            data = TableDataModule(table, {name: kind for name, (kind, _) in targets.items()}, **arguments)
+            self._fit_table(data, seed)
 
-    def _fit_table(self, data: TableDataModule) -> None:
-        recipe = TableRecipe(data, self.recipe)
-        model = recipe.model(**self.model_arguments or {})
+    def _fit_table(self, data: TableDataModule, seed: int) -> None:
         arguments: dict[str, Any] = {
             "devices": 1,
             "plugins": [LightningEnvironment()],  # inside a cluster's job too, this is a process by itself
@@ -121,7 +124,15 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         }
         if self.max_epochs is not None:
             arguments["max_epochs"] = self.max_epochs
-        recipe.trainer(**arguments | (self.trainer_arguments or {})).fit(model, data)
+        arguments |= self.trainer_arguments or {}
+        placement = {
+            key: arguments[key] for key in arguments.keys() & {"accelerator", "devices", "strategy", "plugins"}
+        }
+        with embedding_on(*own_devices(Trainer(**deepcopy(placement), barebones=True))):
+            recipe = TableRecipe(data, self.recipe)
+            model, trainer = recipe.model(**self.model_arguments or {}), recipe.trainer(**arguments)
+        add_first_callback(trainer, _SeededDevice(seed))
+        trainer.fit(model, data)
         model.trainer = None  # it holds the training rows
         model.zero_grad()
         # In float32, a row's prediction would depend in its last digits on the rows that it is predicted with.
@@ -148,7 +159,8 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         check_is_fitted(self, "model_")
         with _TURN, _output(self.verbose):
             encoder: Any = self.model_.ensemble.encoder
-            encoded = encoder.encode(self._as_frame(X, reset=False))
+            with embedding_on(self.model_.device):
+                encoded = encoder.encode(self._as_frame(X, reset=False))
             answers = [answer(rows) for rows in encoded.split(PREDICTED_ROWS)]
         return [torch.cat(parts).cpu().numpy() for parts in zip(*answers, strict=True)]
 
@@ -283,13 +295,25 @@ def _as_weights(sample_weight: Any, rows: Any) -> np.ndarray:
 @contextmanager
 def _seeded_only_by(seed: int) -> Iterator[None]:
     """Hides what `seed_everything` left in the environment, which the loaders would shuffle by."""
-    hidden = {name: os.environ.pop(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS") if name in os.environ}
-    try:
-        with torch.random.fork_rng():
-            torch.manual_seed(seed)
-            yield
-    finally:
-        os.environ.update(hidden)
+    with variables(PL_GLOBAL_SEED=None, PL_SEED_WORKERS=None), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+class _SeededDevice(Callback):
+    """Does the same for the fit's GPU once Lightning has started it, and for no other."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_fit_start(self, trainer: Trainer, model: Any) -> None:
+        if (device := trainer.strategy.root_device).type != "cpu":
+            self.before = torch.get_device_module(device).get_rng_state(device)
+            torch.get_device_module(device).manual_seed(self.seed)
+
+    def on_fit_end(self, trainer: Trainer, model: Any) -> None:
+        if (device := trainer.strategy.root_device).type != "cpu":
+            torch.get_device_module(device).set_rng_state(self.before, device)
 
 
 @contextmanager

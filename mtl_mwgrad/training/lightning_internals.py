@@ -36,6 +36,10 @@ def callbacks(trainer: Any, kind: type[Kind]) -> list[Kind]:
     return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
 
 
+def add_first_callback(trainer: Any, callback: Any) -> None:
+    trainer.callbacks.insert(0, callback)
+
+
 def datamodule(trainer: Any) -> LightningDataModule | None:
     """None if the Trainer was given plain loaders, or if `trainer` is None."""
     return None if trainer is None else trainer.datamodule

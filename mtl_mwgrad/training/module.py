@@ -30,6 +30,7 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
 from mtl_mwgrad.training.fit import Fit
+from mtl_mwgrad.training.hardware import embedding_on
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
@@ -332,7 +333,8 @@ class MWGraDModule(CheckpointHooks):
 
     def _encoded(self, inputs: Any) -> Any:
         encoder: Any = self.ensemble.encoder
-        inputs = as_tensors(inputs if encoder is None else encoder.encode(inputs), self.weights.dtype)
+        with embedding_on(self.device):
+            inputs = as_tensors(inputs if encoder is None else encoder.encode(inputs), self.weights.dtype)
         return move_data_to_device(inputs, self.device)
 
     # Loading and copying

@@ -29,7 +29,7 @@ def embedded(count=40):
         made.extend(places)
         return VECTORS[places]
 
-    np.testing.assert_array_equal(embeddings("test", KEYS[:count], lambda: embed, 4, "cells"), VECTORS[:count])
+    np.testing.assert_array_equal(embeddings("test", KEYS[:count], lambda device: embed, 4, "cells"), VECTORS[:count])
     return sorted(made)
 
 

@@ -287,7 +287,7 @@ def numbered(calls, kill_at=None):
             os.kill(os.getpid(), signal.SIGKILL)
         return np.array([[place, os.getpid()] for place in places])
 
-    return embeddings("test", [bytes([key]) for key in range(40)], lambda: embed, 4, "cells")
+    return embeddings("test", [bytes([key]) for key in range(40)], lambda device: embed, 4, "cells")
 
 
 def test_a_kill_loses_one_batch(frame):

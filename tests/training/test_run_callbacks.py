@@ -116,8 +116,10 @@ def test_ranks_meet_about_once_a_second(monkeypatch):
 def test_choosing_the_precision_leaves_cuda_uninitialised(monkeypatch):
     this = os.getpid()
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: os.getpid() != this)
-    assert hardware.fastest_precision("cuda") == "bf16-mixed"
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda gpu: (7 + gpu * (os.getpid() != this), 0))
+    assert hardware.fastest_precision("cuda", [1]) == "bf16-mixed"
+    assert hardware.fastest_precision("cuda") == hardware.fastest_precision("cuda", 1) == "32-true"
 
 
 @pytest.mark.parametrize("other", ["alone", "ema"])

@@ -22,6 +22,7 @@ from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
 from mtl_mwgrad.tasks.task import Prediction, Task
+from mtl_mwgrad.training.hardware import embedding_on
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
 
@@ -36,7 +37,8 @@ def run(arguments: list[str]) -> None:
     tasks, limits = _chosen(model.tasks, options.task), {}
     if options.coverage is not None:
         limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
-    identifiers, inputs, far_outside, largest_batch, maps = _examples(model, tasks, options)
+    with embedding_on(model.device):
+        identifiers, inputs, far_outside, largest_batch, maps = _examples(model, tasks, options)
     in_cells = {name: task for name, task in tasks.items() if not (maps and name in maps.tasks)}
     predictions.require_fitting(in_cells, options.suffix)
 

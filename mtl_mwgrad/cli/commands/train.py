@@ -37,7 +37,7 @@ from mtl_mwgrad.training.callbacks.combined_batch import CombinedBatch
 from mtl_mwgrad.training.callbacks.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
-from mtl_mwgrad.training.hardware import fastest_precision, keep_freed_memory
+from mtl_mwgrad.training.hardware import embedding_on, fastest_precision, keep_freed_memory, own_devices
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows
 from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
@@ -74,11 +74,12 @@ def _train(request: Request) -> None:
     if not trainer.is_global_zero:
         logging.getLogger("mtl_mwgrad").setLevel(logging.WARNING)
     announce_recipe(settings)
-    datamodule = _datamodule(request, settings, start)
-    model = _model(request, settings, start, datamodule, trainer)
-    require_same_model(start, model)
-    if trainer.local_rank == 0:
-        datamodule.prepare_data()  # bad data should not leave an empty run behind
+    with embedding_on(*own_devices(trainer)):
+        datamodule = _datamodule(request, settings, start)
+        model = _model(request, settings, start, datamodule, trainer)
+        require_same_model(start, model)
+        if trainer.local_rank == 0:
+            datamodule.prepare_data()  # bad data should not leave an empty run behind
 
     folder = _open_folder_and_logger(trainer, settings, request.name, start)
     checkpoints.folder = folder and folder / "checkpoints"
@@ -135,7 +136,7 @@ def _resolve_open_settings(settings: Settings, start: Start) -> None:
         trainer |= dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
         trainer["log_every_n_steps"] = 0
     if trainer["precision"] is None and not trainer["plugins"]:
-        trainer["precision"] = fastest_precision(trainer["accelerator"])
+        trainer["precision"] = fastest_precision(trainer["accelerator"], trainer["devices"])
     if trainer["max_epochs"] is None and trainer["max_steps"] == -1:
         trainer["max_epochs"] = DEFAULT_EPOCHS
 

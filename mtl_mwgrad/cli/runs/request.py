@@ -1,7 +1,6 @@
 """From what a `train` command asks for to its settings, with what the DataModule or `--init_from` fills in."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +19,7 @@ from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
 from mtl_mwgrad.files import require_local
+from mtl_mwgrad.training.hardware import embedding_on, own_devices
 
 Earlier = Mapping[str, Any]
 #: The Trainer's arguments that decide how many ranks there are, and how they start.
@@ -99,7 +99,7 @@ class Request:
         # A run that only prints its settings may ask for devices that this machine lacks.
         devices = run_folders.batching(self.asked).get("devices", 1) if self.prints else self._ranks.world_size
         run = RunRequest(deepcopy(self.asked), earlier, checkpoint, origin, trains, devices, self._on_first_rank)
-        with downloads.refused(_NO_DOWNLOAD) if self.prints else nullcontext():
+        with downloads.refused(_NO_DOWNLOAD) if self.prints else embedding_on(*own_devices(self._ranks)):
             proposed = data.default_settings(run)
         if not isinstance(proposed, dict):
             raise ValueError(f"{type(data).__name__}.default_settings must return a config's dict, not {proposed!r}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import logging
 import math
 import os
@@ -10,7 +11,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ from mtl_mwgrad.tables.columns.column import InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import bytes_key
 from mtl_mwgrad.tables.columns.map import MAP_KINDS, working_size
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
+from mtl_mwgrad.tables.embedding_cache import of_files
 from mtl_mwgrad.tables.maps.files import upright_size
 from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.ticker import ticking
@@ -36,7 +38,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 Source = Path | Image.Image | None
 
 #: Smaller photos are enlarged to the area of a square with this side. An encoder's 224 costs four times as much.
@@ -44,6 +45,8 @@ SMALLEST_SIDE = 112
 #: The sides are multiples of this, which is the stride of most encoders' last stage.
 STRIDE = 32
 _FILES_FOR_SIZE, _FILES_FOR_STATISTICS = 64, 1024
+#: Reading a file of fewer bytes is as quick as looking it up in the cache.
+SMALLEST_KEPT_FILE = 2**15
 MAX_IMAGE_BYTES = 8 * 2**30
 IMAGE_NAME = re.compile(r"(?!\w\w+://).*\.(jpe?g|png|bmp|gif|tiff?|webp|avif|p[bgp]m)", re.IGNORECASE)
 
@@ -57,19 +60,35 @@ class PhotoColumn(InputColumn):
     def paths(self, table: Table) -> list[Source]:
         return table.paths(self.name, self.may_be_missing, Image.Image)
 
-    def each(self, table: Table, read: Callable[[Any], T], rows: np.ndarray | None = None) -> Iterator[T | None]:
-        """What `read` gives for the photo of each of the `rows`, or None if there is none. An error names the cell."""
-        sources, rows = self.paths(table), np.arange(len(table)) if rows is None else rows
-        for row in map(rows.item, ticking(len(rows), f"Reading the photos of {self.name}")):
+    def each(
+        self,
+        table: Table,
+        read: Callable[[Any], bytes],
+        kept_as: str,
+        rows: np.ndarray | None = None,
+        smallest: int = SMALLEST_KEPT_FILE,
+    ) -> Iterator[Any]:
+        """What `read` gives for the photo of each of the `rows`, or None if there is none. An error names the cell.
+
+        For files of at least `smallest` bytes the ranks share this work, through the cache's file `kept_as`.
+        """
+        sources, chosen = self.paths(table), range(len(table)) if rows is None else rows.tolist()
+
+        def read_row(row: int) -> Any:
             try:
-                yield None if sources[row] is None else read(sources[row])
+                return None if sources[row] is None else read(sources[row])
             except (ValueError, OSError) as error:
                 raise ValueError(f"{table}, row {table.frame.index[row]}, column {self.name!r}: {error}") from None
 
+        paths = {row: path for row in chosen if isinstance(path := sources[row], Path)}
+        kept = of_files(f"photos-{kept_as}", paths, read_row, smallest, title := f"Reading the photos of {self.name}")
+        for row in map(chosen.__getitem__, ticking(len(chosen), title)):
+            yield kept.pop(row, None) or read_row(row)
+
     def surveyed(self, table: Table, train: np.ndarray) -> dict[str, Any]:
         """The fields `value_range` and `background`, as they suit the training rows."""
-        survey = Survey()
-        list(self.each(table, survey.add, np.flatnonzero(train)))
+        measured = self.each(table, lambda source: _as_json(Survey.measure(source)), "survey", np.flatnonzero(train))
+        survey = Survey(map(json.loads, filter(None, measured)))
         return {"value_range": survey.value_range, "background": survey.background}
 
 
@@ -102,7 +121,8 @@ class Pixels(PhotoColumn):
         return f"{self.name} ({self.channels} × {self.size} × {self.size})"
 
     def row_keys(self, table: Table) -> np.ndarray:
-        return np.fromiter(self.each(table, lambda source: bytes_key(_content(source))), np.uint64)
+        keys = self.each(table, lambda source: _as_json(bytes_key(_content(source))), "keys")
+        return np.fromiter(map(json.loads, keys), np.uint64)
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Pixels:
         column, rows = replace(self, **self.surveyed(table, train)), np.flatnonzero(train)
@@ -118,13 +138,20 @@ class Pixels(PhotoColumn):
         """(rows, channels, size, size): uint8, or with a `value_range` floats in 0..1."""
         encoder, shape = self.encoder(), (self.channels, self.size, self.size)
         dtype = np.dtype(np.uint8 if self.value_range is None else np.float32)
-        if len(table) * math.prod(shape) * dtype.itemsize > MAX_IMAGE_BYTES:
+        if len(table) * (size := math.prod(shape) * dtype.itemsize) > MAX_IMAGE_BYTES:
             raise ValueError(
                 f"{len(table):,} images of size {self.size} exceed the limit of {MAX_IMAGE_BYTES // 2**30} GiB. "
                 "Lower `image_size`, or write a DataModule that streams them."
             )
-        images = self.each(table, lambda source: encoder.pixels(source).transpose(2, 0, 1), rows)
-        return np.fromiter(images, np.dtype((dtype, shape)), len(table if rows is None else rows))
+
+        def read(source: Source) -> bytes:
+            return encoder.pixels(source).transpose(2, 0, 1).astype(dtype).tobytes()
+
+        kept_as = "-".join(map(str, ["pixels", *shape, self.background, *(self.value_range or ())]))
+        # The cache then takes at most a tenth of the room that the files take.
+        images = self.each(table, read, kept_as, rows, max(10 * size, SMALLEST_KEPT_FILE))
+        arrays = (np.frombuffer(image, dtype).reshape(shape) for image in images)
+        return np.fromiter(arrays, np.dtype((dtype, shape)), len(table if rows is None else rows))
 
 
 class HashedFile(NamedTuple):
@@ -211,7 +238,7 @@ class Photo(PretrainedColumn, PhotoColumn):
             raise
 
     def sources(self, table: Table) -> list[Source]:
-        list(self.each(table, lambda source: self._pixels(source).shape))
+        list(self.each(table, lambda source: _as_json(self._pixels(source).shape), f"checked-{self.reading()}"))
         return self.paths(table)
 
     def batch(self, cells: Sequence[Source | HashedFile]) -> Tensor:
@@ -259,7 +286,7 @@ class Photo(PretrainedColumn, PhotoColumn):
                 raise ValueError(f"{short_name(self.encoder)} takes one size of photo only. Leave out `photo_size`.")
             return settings.size
         rows = np.flatnonzero(train & ~table.missing(self.name))
-        sizes = list(self.each(table, _size, rows[:: len(rows) // _FILES_FOR_SIZE + 1]))
+        sizes = list(map(json.loads, self.each(table, _size, "sizes", rows[:: len(rows) // _FILES_FOR_SIZE + 1])))
         typical = np.median(np.array(sizes or [settings.size]), 0)
         area = min(max(typical.prod(), SMALLEST_SIDE**2), math.prod(settings.size))
         scale = longer_side / typical.max() if longer_side else (area / typical.prod()) ** 0.5
@@ -272,15 +299,19 @@ class UnreadablePhoto(ValueError):
 
 @once_per_column
 def _hashes(table: Table, name: str) -> list[bytes | None]:
-    return list(Photo(name).each(table, lambda source: _hash(_content(source))))
+    return list(Photo(name).each(table, lambda source: _hash(_content(source)), "hashes"))
 
 
 def _exists(source: Source) -> bool:
     return isinstance(source, Image.Image) or (source is not None and os.path.isfile(source))
 
 
-def _size(source: Path | Image.Image) -> tuple[int, ...]:
-    return upright_size(source) if isinstance(source, Path) else source.size[::-1]
+def _size(source: Path | Image.Image) -> bytes:
+    return _as_json(upright_size(source) if isinstance(source, Path) else source.size[::-1])
+
+
+def _as_json(value: Any) -> bytes:
+    return json.dumps(value).encode()
 
 
 def _content(source: Path | Image.Image) -> bytes:

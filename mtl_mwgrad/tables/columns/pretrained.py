@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import logging
-import os
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -17,10 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints.specs import build
-from mtl_mwgrad.pretrained.hub import EncoderFiles, short_name
+from mtl_mwgrad.pretrained.hub import EncoderFiles, OtherEncoder, short_name
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.embedding_cache import Embed, embeddings
+from mtl_mwgrad.training.numerics import full_precision
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
@@ -75,11 +75,14 @@ class PretrainedColumn(InputColumn):
     def require_as_asked(self, encoder: str | None, finetune: bool) -> None:
         """A model's column stays as it was trained, so a table may not ask for anything else."""
         is_another_name = encoder not in (None, self.encoder, short_name(self.encoder))
-        if encoder and is_another_name and self.find(encoder).fingerprint != self.fingerprint:
+        try:
+            if encoder and is_another_name:
+                self.find(encoder, self.fingerprint)
+        except OtherEncoder:
             raise ValueError(
                 f"The model reads {self.name!r} with {short_name(self.encoder)}, and {encoder} has other weights. "
                 f"Leave out `{self.kind}_encoder`, or train a new model."
-            )
+            ) from None
         if finetune and not self.is_finetuned:
             raise ValueError(f"The model reads {self.name!r} with a frozen encoder. To fine-tune that, train anew.")
 
@@ -124,13 +127,13 @@ class PretrainedColumn(InputColumn):
             return np.full((len(table), len(self.centres)), np.nan, np.float32)
         order = sorted(distinct, key=lambda key: self.cost(distinct[key]))
 
-        def start() -> Embed:
-            network, device = _frozen_backbone(json.dumps(self.backbone_spec())), _device()
+        def start(device: torch.device) -> Embed:
+            network = _frozen_backbone(json.dumps(self.backbone_spec()))
             network = network if device.type == "cpu" else deepcopy(network).to(device)  # training needs the GPU back
 
             @torch.no_grad()
             def embed(places: list[int]) -> np.ndarray:
-                with torch.autocast(device.type, enabled=False):
+                with full_precision(device):  # one cache serves all hardware
                     return network(self.batch([distinct[order[place]] for place in places]).to(device)).cpu().numpy()
 
             return embed
@@ -179,14 +182,6 @@ def _frozen_backbone(spec: str) -> nn.Module:
     """Kept, so that a model that predicts again and again loads its encoder once. `spec` is JSON."""
     with torch.random.fork_rng(devices=[]):  # a run must not depend on whether the cache was filled
         return build(json.loads(spec)).eval()
-
-
-def _device() -> torch.device:
-    """A table is read before there is a Trainer. The ranks of one machine take a GPU each."""
-    if not torch.cuda.is_available():
-        return torch.device("cpu")
-    rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
-    return torch.device("cuda", rank % torch.cuda.device_count())
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:

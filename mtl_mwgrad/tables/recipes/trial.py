@@ -6,6 +6,7 @@ The fits are seeded alike in every run, so that seeds and methods are compared o
 import logging
 import math
 from collections.abc import Collection, Sequence
+from functools import partial
 from itertools import chain, count, islice
 from typing import Any, NamedTuple, cast
 
@@ -25,6 +26,7 @@ from mtl_mwgrad.tables.recipes.presets import Picks, TableData
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.fit import step_of
+from mtl_mwgrad.training.forking import in_children
 from mtl_mwgrad.training.module import MWGraDModule
 
 log = logging.getLogger(__name__)
@@ -85,6 +87,10 @@ def pick(data: TableData, name: str = "auto") -> Picks:
     if not trial.folds:
         log.info("There are too few labels for a trial, so the cautious settings are taken.")
         return Picks("noisy" if name == "auto" else name, log_targets)
+    return in_children(partial(_tried, trial, name, long_tailed, log_targets), hides_gpus=True)[0]
+
+
+def _tried(trial: "Trial", name: str, long_tailed: list[str], log_targets: list[str]) -> Picks:
     with torch.random.fork_rng(devices=[]):
         picks = _recipe_and_input_scales(trial) if name == "auto" else Picks(name, [])
         return picks._replace(log_targets=_log_targets(trial, picks, long_tailed) if long_tailed else log_targets)
