@@ -13,7 +13,6 @@ from mtl_mwgrad.data.loaders import run_seed
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
-from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
@@ -32,7 +31,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     #: What the latest validation pass measured for `intervals`.
     calibration: Calibration | None = None
     _first_epochs: dict[str, int]
-    _fit: Fit | None = None
+    _fit: Any = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         specs = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}

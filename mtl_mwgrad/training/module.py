@@ -29,14 +29,12 @@ from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
-from mtl_mwgrad.training.fit import Fit
 from mtl_mwgrad.training.hardware import embedding_on
+from mtl_mwgrad.training.hparams_tab import log_settings
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
-from mtl_mwgrad.training.scoring_pass import ScoringPass, overall_figures
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
-from mtl_mwgrad.training.training_log import log_settings
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
 
@@ -237,9 +235,11 @@ class MWGraDModule(CheckpointHooks):
         return with_gradient(*self._current_fit().advance(self, parts, features, batch_idx))
 
     @torch.compiler.disable
-    def _current_fit(self) -> Fit:
+    def _current_fit(self) -> Any:
         """Made on demand and not in a hook, which a subclass may have replaced."""
         if self._fit is None:
+            from mtl_mwgrad.training.fit import Fit  # a model that only predicts loads neither this nor `ScoringPass`
+
             self._show_training_data()
             self._fit = Fit(self, self._first_epochs if self.global_step else None)
         return self._fit
@@ -275,17 +275,19 @@ class MWGraDModule(CheckpointHooks):
         self.validation_step(batch, batch_idx, *([dataloader_idx] if dataloader_idx else []))
 
     def on_validation_epoch_end(self) -> None:
-        calibrator, trainer = self._scoring.calibrator, self.trainer
+        scoring, trainer = self._scoring, self.trainer
         self._finish_scoring()
         if not trainer.sanity_checking:
-            self.calibration = calibrator.compute()
+            self.calibration = scoring.calibrator.compute()
             if trainer.state.fn == "fit":
-                self.optimization.validated(trainer, overall_figures(self.report, self.ensemble, self.flow)["loss"])
+                self.optimization.validated(trainer, scoring.overall(self.report)["loss"])
 
     def on_test_epoch_end(self) -> None:
         self._finish_scoring()
 
     def _start_scoring(self, split: str) -> None:
+        from mtl_mwgrad.training.scoring_pass import ScoringPass
+
         loaders = lightning_internals.active_loaders(self.trainer)
         self._scoring = ScoringPass(
             split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration

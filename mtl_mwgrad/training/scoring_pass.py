@@ -1,7 +1,6 @@
 """One pass over the validation or test data, from one loader or several."""
 
 from collections.abc import Mapping
-from itertools import repeat
 from statistics import fmean
 from typing import Any
 
@@ -85,6 +84,16 @@ class ScoringPass:
             about["positive_classes"] = positive_classes
         return about | {"loaders": each} if each else about
 
+    def overall(self, report: Mapping[str, Any]) -> dict[str, float]:
+        """The loss and the score that pick a checkpoint. On a front, each particle is judged by its own priorities."""
+        priorities: Any = self.flow.priorities
+        owners = report.get("particles", [report] * self.flow.num_particles)
+        judged = list(zip(owners, priorities, strict=True)) if self.flow.is_front else [(report, priorities)]
+        return {
+            "loss": fmean(mean_loss(own["tasks"], row) for own, row in judged),
+            "score": fmean(mean_score(own["tasks"], self.ensemble.tasks, row) for own, row in judged),
+        }
+
     def _logged(
         self,
         module: LightningModule,
@@ -98,7 +107,7 @@ class ScoringPass:
         for name, of_task in coverages.items():  # a task's own metric of the same name stands
             figures[name] |= {key: value for key, value in of_task.items() if key not in figures[name]}
         report = {"examples": examples, "tasks": figures, **front}
-        overall = means(figures) | overall_figures(report, self.ensemble, self.flow)
+        overall = means(figures) | self.overall(report)
         logged = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
         by_task = {
             f"{self.split}/{name}/{key}{suffix}": value
@@ -114,17 +123,6 @@ class ScoringPass:
         if not trainer.barebones:  # the ranks agree already, but rank_zero_only would hide the figures from callbacks
             module.log_dict(logged, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
         return report | {"worst_covered_classes": worst_classes} if worst_classes else report
-
-
-def overall_figures(report: Mapping[str, Any], ensemble: Ensemble, flow: Flow) -> dict[str, float]:
-    """The loss and the score that pick a checkpoint. On a front, each particle is judged by its own priorities."""
-    judged: list[Any] = [(report["tasks"], flow.priorities)]
-    if flow.priorities is not None and flow.is_front:
-        judged = [(own["tasks"], row) for own, row in zip(report.get("particles") or repeat(report), flow.priorities)]  # noqa: B905
-    return {
-        "loss": fmean(mean_loss(figures, priorities) for figures, priorities in judged),
-        "score": fmean(mean_score(figures, ensemble.tasks, priorities) for figures, priorities in judged),
-    }
 
 
 def _positive_classes(ensemble: Ensemble) -> dict[str, str]:
