@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.models.adapters import is_sharded
 from mtl_mwgrad.models.calling import without_hub_kernels
 from mtl_mwgrad.pretrained.hub import EncoderFiles, encoder_files, has_vocabulary, weights_in
 from mtl_mwgrad.pretrained.sentence_modules import SentenceModules, dense_layer, pooled
@@ -70,7 +71,8 @@ class TextBackbone(nn.Module):
         self.train()._freeze(frozen_share)
 
     def forward(self, ids: Tensor) -> Tensor:
-        if ids.device.type != "cpu" or torch.compiler.is_compiling():
+        # Sharded, the ranks must run the network equally often.
+        if ids.device.type != "cpu" or torch.compiler.is_compiling() or is_sharded(self):
             return self._pooled(ids)
         lengths, order = (ids != PADDING).sum(1).clamp(min=1).sort(descending=True, stable=True)
         groups, start = [], 0

@@ -167,9 +167,15 @@ def classes_of(task: ShippedTask, targets: Tensor, like: Tensor) -> Tensor:
 
 
 def fingerprint(ensemble: Ensemble) -> int:
-    """The sum of the networks' bits, which is the same on any device and in any order."""
+    """The sum of the networks' bits, which is the same on any device and in any order, sharded or not."""
     parameters = [parameter for network in ensemble.networks() for parameter in network.parameters()]
-    return int(sum(parameter.detach().float().view(torch.int32).sum() for parameter in parameters))
+    shards = [parameter.to_local() for parameter in parameters if hasattr(parameter, "to_local")]
+    own = int(_bits([parameter for parameter in parameters if not hasattr(parameter, "to_local")]))
+    return own + int(Ranks(torch.distributed.get_world_size()).sum(_bits(shards))) if shards else own
+
+
+def _bits(tensors: Collection[Tensor]) -> Any:
+    return sum(tensor.detach().float().view(torch.int32).sum() for tensor in tensors)
 
 
 def has_regions(task: Any) -> bool:

@@ -27,7 +27,7 @@ from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training import lightning_internals, sharding
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
 from mtl_mwgrad.training.hardware import embedding_on
 from mtl_mwgrad.training.hparams_tab import log_settings
@@ -70,7 +70,10 @@ class MWGraDModule(CheckpointHooks):
             particle, which makes the particles a front of trade-offs.
         losses: Further objectives by name, each a function of one particle's outputs by task name, and the batch.
         adapters: A LoRA. It freezes the backbone, and gives each particle its own low-rank changes to it.
+        shard_backbone: Under ddp, give each rank only its part of a frozen backbone, which one device cannot hold.
     """
+
+    shard_backbone = False  # for a pickle that lacks it
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class MWGraDModule(CheckpointHooks):
         priorities: dict[str, float] | list[dict[str, float]] | None = None,
         losses: dict[str, Callable] | None = None,
         adapters: LoRA | None = None,
+        shard_backbone: bool = False,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
@@ -107,6 +111,9 @@ class MWGraDModule(CheckpointHooks):
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
         self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses, adapters)
+        self.shard_backbone = shard_backbone
+        if shard_backbone:
+            sharding.require_frozen(self.ensemble.backbone)
         if is_front and self.ensemble.common_parameters():
             raise mixing_refused("a parameter that they share", "Freeze the backbone, and take MLP for SharedMLP")
         shape = (len(self.ensemble.objectives), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
@@ -195,6 +202,8 @@ class MWGraDModule(CheckpointHooks):
         log_settings(self.trainer)
         self._end_fit()
         self._meet_data([])
+        if self.shard_backbone:
+            sharding.shard(self, self.trainer)
         if stage == "fit" and not self.training:
             for name, module in self.named_modules():
                 module.training |= name in self.modules_to_train

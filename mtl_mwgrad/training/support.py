@@ -46,8 +46,8 @@ def require_whole_parameters(strategy: object) -> None:
         works = works and not isinstance(strategy, DeepSpeedStrategy)
     if not works:
         raise ValueError(
-            f"The strategy {name} cannot work: MWGraD needs every particle's whole parameters and gradients "
-            "on each device. Use ddp or ddp_spawn."
+            f"The strategy {name} cannot work: it shards what is trained and keeps only the summed gradient, and "
+            "MWGraD needs each task's. Use ddp or ddp_spawn, and for a large frozen backbone set model.shard_backbone."
         )
 
 

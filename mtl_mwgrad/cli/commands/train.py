@@ -38,6 +38,7 @@ from mtl_mwgrad.training.callbacks.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import embedding_on, fastest_precision, keep_freed_memory, own_devices
+from mtl_mwgrad.training.lightning_internals import script_processes
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows
 from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
@@ -93,13 +94,16 @@ def _train(request: Request) -> None:
         processes.leave_process_group()
         _after_stopping(trainer, stop)
         raise
-    processes.leave_process_group()
+    is_sharded = model.shard_backbone and trainer.world_size > 1
+    if not (tests_together := is_sharded and script_processes(trainer) is not None):
+        processes.leave_process_group()
     if folder is not None:
         _write_records(trainer, model, stopwatch, folder)
-    if trainer.strategy.launcher is None:
+    if trainer.strategy.launcher is None or tests_together:
         _test(trainer, model, datamodule, folder)
+        processes.leave_process_group()
     elif trainer.is_global_zero:  # the other ranks may not see the best checkpoint
-        with processes.process_group(alone := assembly.make_single_device_trainer(trainer), datamodule):
+        with processes.process_group(alone := assembly.make_single_device_trainer(trainer, is_sharded), datamodule):
             _test(alone, model, datamodule, folder)
 
 
@@ -209,10 +213,11 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
             for figures in per_loader:
                 publish(trainer, dict(figures), checkpoint["global_step"] - 1)
             checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
-    model.report = {}
+    # Lightning gives the other ranks the first one's weights.
+    model.report, model.calibration = {}, trainer.strategy.broadcast(model.calibration)
     if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:
         trainer.test(model, datamodule, verbose=False)
-    if model.report:
+    if model.report and trainer.is_global_zero:
         print(f"\n{metrics_table(model.report)}\n")
         if folder is not None:
             write_json(folder / "metrics.json", model.report)

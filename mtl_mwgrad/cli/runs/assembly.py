@@ -150,14 +150,14 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     return trainer
 
 
-def make_single_device_trainer(like: Trainer) -> Trainer:
-    """For testing on the first of `like`'s devices."""
+def make_single_device_trainer(like: Trainer, on_host: bool = False) -> Trainer:
+    """For testing on the first of `like`'s devices, or `on_host` if that cannot hold the model."""
     for logger in like.loggers:
         if isinstance(logger, TensorBoardLogger):  # under ddp_spawn this process has yet to open its own writer
             forget_purge_step(logger)
     trainer = Trainer(
-        accelerator=like.accelerator,
-        devices=first_device(like),
+        accelerator="cpu" if on_host else like.accelerator,
+        devices=1 if on_host else first_device(like),
         plugins=[LightningEnvironment()],
         precision="64-true" if like.precision == "64-true" else "32-true",
         logger=like.loggers or False,

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.models.ensemble import trainable
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest
@@ -91,7 +92,7 @@ class RunCheckpoints(KeepBest, Checkpoint):
 
     def _save(self, trainer: Trainer, name: str) -> None:
         started = time.monotonic()
-        if not torch.stack([parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()]).all():
+        if not torch.stack([parameter.isfinite().all() for parameter in trainable(trainer.lightning_module)]).all():
             raise FloatingPointError(
                 f"The parameters are not finite after step {trainer.global_step - 1}, so {name} was left as "
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
