@@ -4,7 +4,6 @@ import hashlib
 import logging
 import threading
 import warnings
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -49,28 +48,26 @@ class AdaptedBase:
             layer.register_forward_hook(partial(self._adapt, name), prepend=True, with_kwargs=True)
             for name, layer in self.layers.items()
         ]
-        with_statistics = (layer for layer in base.modules() if hasattr(layer, "running_mean"))
-        self._hooks += [layer.register_forward_pre_hook(_keep_statistics) for layer in with_statistics]
 
     @torch.compiler.disable
-    def __call__(self, trunks: Sequence[AdaptedTrunk], inputs: Any) -> list[Any]:
-        """The base's outputs for each particle. All draw the same dropout masks."""
-        parameters = list(self.base.parameters())
-        if any(parameter.requires_grad for parameter in parameters):
+    def __call__(self, trunks: Any, inputs: Any) -> list[Any]:
+        """The base's outputs for each particle."""
+        if any(parameter.requires_grad for parameter in self.base.parameters()):
             raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
         each = [[(pair.A, pair.B) for pair in trunk.adapters.values()] for trunk in trunks]
-        rewind = _random_state(parameters[0].device)
+        for layer in self.base.modules():  # for good, since a gradient checkpoint runs some of them again later
+            layer.training = trunks.training and _needs_training_mode(layer)
         # The hooks of a sharded base would not see that a tensor within vmap needs a gradient.
         if len(each) > 1 and not (self.runs_in_turn or torch.compiler.is_compiling() or is_sharded(self.base)):
             try:
                 return self._together(each, inputs)
             except RuntimeError as error:  # a fault of the network or the inputs comes up again below
                 cause = str(error).strip().partition("\n")[0]
-            outputs = [self._alone(pairs, inputs, rewind) for pairs in each]
+            outputs = [self._alone(pairs, inputs) for pairs in each]
             log.warning("The backbone does not allow its particles to run in one batch, so they run in turn: %s", cause)
             self.runs_in_turn = True
             return outputs
-        return [self._alone(pairs, inputs, rewind) for pairs in each]
+        return [self._alone(pairs, inputs) for pairs in each]
 
     def merge(self, particle: AdaptedTrunk) -> None:
         """Leaves a plain network, with that particle's weights."""
@@ -78,6 +75,11 @@ class AdaptedBase:
             pair.merge_into(layer)
         for hook in self._hooks:
             hook.remove()
+
+    def renew_fingerprint(self) -> None:
+        """Weights may have been loaded into the base since its factory made it."""
+        if not is_sharded(self.base):
+            self.fingerprint = fingerprint(self.base)
 
     def require_weights(self, stored: Tensor) -> None:
         if not torch.equal(stored.cpu(), self.fingerprint):
@@ -99,8 +101,7 @@ class AdaptedBase:
             tensors = torch.vmap(run, randomness="same")(stacked)
         return [with_tensors(structure, own) for own in zip(*map(Tensor.unbind, tensors), strict=True)]
 
-    def _alone(self, pairs: Any, inputs: Any, rewind: Callable[[], None]) -> Any:
-        rewind()
+    def _alone(self, pairs: Any, inputs: Any) -> Any:
         outputs, matrices = self._run(pairs, inputs), self._by_layer(pairs)
         # Autograd takes the latest operation first, so it is through with one particle before it begins the next.
         for tensor in tensors_in(outputs):
@@ -144,16 +145,9 @@ def fingerprint(base: nn.Module) -> Tensor:
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
 
-def _keep_statistics(layer: nn.Module, _: Any) -> None:
-    layer.training = False
-
-
-def _random_state(device: torch.device) -> Callable[[], Any]:
-    """A function that goes back to the present state."""
-    if device.type == "cpu":
-        return partial(torch.set_rng_state, torch.get_rng_state())
-    module = torch.get_device_module(device)
-    return partial(module.set_rng_state, module.get_rng_state(device), device)
+def _needs_training_mode(layer: nn.Module) -> bool:
+    """In evaluation mode transformers sets no gradient checkpoints, and cuDNN has no backward pass for an RNN."""
+    return bool(getattr(layer, "gradient_checkpointing", False)) or isinstance(layer, nn.RNNBase)
 
 
 class _FusedKernels(TorchFunctionMode):
@@ -191,5 +185,4 @@ class _OutsideVmap(torch.autograd.Function):
         if function is F.linear and count and all(axis is None for axis in axes[1:]):
             return call(values[0].movedim(axes[0], 0), *values[1:]), 0
         each = [[v] * info.batch_size if axis is None else v.unbind(axis) for v, axis in zip(values, axes, strict=True)]
-        rewind = _random_state(mapped.device)
-        return torch.stack([rewind() or call(*own) for own in zip(*each, strict=True)]), 0
+        return torch.stack([call(*own) for own in zip(*each, strict=True)]), 0

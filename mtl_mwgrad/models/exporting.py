@@ -1,14 +1,20 @@
-"""A model as a program that runs without this package: torch.export's, or ONNX."""
+"""A model as a program that runs without this package: torch.export's, or ONNX. Or its adapters, for peft."""
 
 import io
 import logging
+import re
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
+from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.files import replacing, write_json
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.lora import is_transposed
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
@@ -100,6 +106,29 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, inputs: list[str]
             raise ValueError(f"ONNX cannot express this model: {cause}. Export it as .pt2.") from error
     exported.model.metadata_props["mwgrad.json"] = about
     return exported.model_proto.SerializeToString()
+
+
+def write_for_peft(ensemble: Ensemble, particle: int, folder: Path) -> None:
+    """The adapters alone. Those of a shipped encoder are named as in the library's network that it wraps."""
+    if (adapted := ensemble.adapted) is None:
+        raise ValueError("This model has no adapters to save. Train it with `adapters`, and do not merge them first.")
+    require_extra("text", "safetensors")
+    from safetensors.torch import save
+
+    is_wrapped = is_shipped(adapted.base) and all(name.startswith("network.") for name in adapted.layers)
+    names = [name.removeprefix("network.") if is_wrapped else name for name in adapted.layers]
+    pairs = list(ensemble.trunks[particle].adapters.values())
+    tensors = {
+        f"base_model.model.{name}.lora_{side}.weight": matrix.detach().cpu().contiguous()
+        for name, pair in zip(names, pairs, strict=True)
+        for side, matrix in pair.named_parameters()
+    }
+    with replacing(folder / "adapter_model.safetensors") as partial:
+        partial.write_bytes(save(tensors))
+    config = {"peft_type": "LORA", "r": len(pairs[0].A), "lora_alpha": len(pairs[0].A)}
+    config["target_modules"] = "|".join(map(re.escape, names))  # in a list, peft would take each for an ending
+    config["fan_in_fan_out"] = any(map(is_transposed, adapted.layers.values()))
+    write_json(folder / "adapter_config.json", config)
 
 
 def _batch_norm(x: Tensor, weight: Any, bias: Any, mean: Tensor, variance: Tensor, _: float, eps: float) -> Any:

@@ -109,14 +109,17 @@ def _obstacle(layer: Any, uses: Counter[int]) -> str | None:
 
 
 def _blocks(network: nn.Module) -> list[nn.Module]:
-    """The repeated units: the commonest class in the network's lists. In a network without any, the single layers."""
+    """The members of the network's lists, at the depth of their commonest class. Without any, the single layers."""
     lists = [module for module in network.modules() if isinstance(module, _LISTS)]
     members = (member for members in lists for member in members if not isinstance(member, _LISTS))
     units = [unit for unit in members if not _has_matrix(unit) and any(map(_has_matrix, unit.modules()))]
     if not units:
         return [*filter(_has_matrix, network.modules())]
     ((commonest, _),) = Counter(map(type, units)).most_common(1)  # of equals the first, which is the outermost
-    return [unit for unit in units if type(unit) is commonest]
+    taken = {module for unit in units if type(unit) is commonest for module in unit.modules()}
+    apart = [unit for unit in units if type(unit) is commonest or taken.isdisjoint(unit.modules())]
+    inner = {module for unit in apart for module in unit.modules() if module is not unit}
+    return [unit for unit in apart if unit not in inner]
 
 
 def _matches(name: str, pattern: str) -> bool:

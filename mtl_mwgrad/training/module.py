@@ -1,9 +1,11 @@
 """The LightningModule, which connects the step to the Trainer."""
 
 import inspect
+import os
 from collections.abc import Callable, Collection, Iterator
 from copy import deepcopy
 from itertools import chain
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -21,6 +23,7 @@ from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
+from mtl_mwgrad.models.exporting import write_for_peft
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.scoring import conformal
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
@@ -181,11 +184,11 @@ class MWGraDModule(CheckpointHooks):
 
     def particle(self, index: int) -> "MWGraDModule":
         """A copy of that one particle alone, with its adapters merged. Validate it before asking for `intervals`."""
-        if index not in range(-self.flow.num_particles, self.flow.num_particles):
-            raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
+        self._require_particle(index)
         alone = deepcopy(self)
         alone.ensemble.keep_particle(index)
         alone.flow.keep_particle(index)
+        alone.flow.resize(max(Particles(alone.ensemble.trunks).dim, 1))
         for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
             arguments["num_particles"] = 1
             if arguments.get("adapters"):
@@ -195,6 +198,15 @@ class MWGraDModule(CheckpointHooks):
         alone.calibration, alone.report = None, {}
         return alone
 
+    def save_adapters(self, folder: str | os.PathLike[str], particle: int) -> None:
+        """Write one particle's adapters, without its trunk and heads, for `peft.PeftModel.from_pretrained`."""
+        self._require_particle(particle)
+        write_for_peft(self.ensemble, particle, Path(folder))
+
+    def _require_particle(self, index: int) -> None:
+        if index not in range(-self.flow.num_particles, self.flow.num_particles):
+            raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
+
     # Meeting the data
 
     def setup(self, stage: str) -> None:
@@ -202,6 +214,8 @@ class MWGraDModule(CheckpointHooks):
         log_settings(self.trainer)
         self._end_fit()
         self._meet_data([])
+        if stage == "fit" and self.ensemble.adapted is not None:
+            self.ensemble.adapted.renew_fingerprint()
         if self.shard_backbone:
             sharding.shard(self, self.trainer)
         if stage == "fit" and not self.training:

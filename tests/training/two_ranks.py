@@ -53,6 +53,7 @@ CASES = {
         for name in ("mwgrad_blob", "mt_sgd", "moo_svgd")
         for gram in ("parameters", "features")
     },
+    "adapters": ("mwgrad_svgd", {"backbone": tiny_backbone, "adapters": mw.LoRA(2, init_scale=1)}, {}),
     "shared matrices, like tasks": ("mwgrad_blob", TABLE, {"accumulate_grad_batches": 2}),
     "entries": (
         "mwgrad_svgd",

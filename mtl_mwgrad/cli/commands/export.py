@@ -23,7 +23,14 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--input_shape", type=int, nargs="+", action="append", metavar="N", help=shape)
     parser.add_argument("--integers", action="store_true", help="those tensors hold int64, such as token ids")
     parser.add_argument("--particle", type=int, metavar="I", help="export this one particle, counted from 0")
+    parser.add_argument("--peft", type=Path, metavar="DIR", help="write only that particle's adapters, for peft")
     options = parser.parse_args(arguments)
+    if options.peft is not None:
+        if options.particle is None:
+            raise ValueError("A folder for peft holds one particle's adapters. Choose it, as in --particle 0.")
+        load(options.ckpt_path, trust=options.trust).save_adapters(options.peft, options.particle)
+        print(f"Wrote {options.peft}. It holds the adapters, and no heads.")
+        return
     if is_onnx := options.output.suffix.lower() == ".onnx":
         require_extra("onnx", "onnx", "onnxscript")
     require_writable(options.output, options.ckpt_path)
