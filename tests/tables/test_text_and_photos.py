@@ -450,8 +450,38 @@ def test_photos_stream_from_disk_and_only_training_changes_them(table):
     assert train.batch(rows, 0)[0][0].unique().tolist() == [255]
 
 
-def test_a_finetuned_run_resumes_exactly_predicts_and_exports(command, frame, monkeypatch, capsys):
-    command += ["--recipe", "finetune", "--data.batch_size", 16, "--trainer.max_epochs", 2]
+@pytest.mark.parametrize("inputs", [["review"], ["file"], ["review", "file", "price"]])
+def test_the_recipe_adapters_moves_adapters_in_each_encoder_and_stores_no_encoder(inputs, table):
+    encoders = {
+        f"{kind}_encoder": None for kind, name in {"text": "review", "image": "file"}.items() if name not in inputs
+    }
+    data = table(inputs=inputs, num_workers=0, **encoders)
+    model, trainer = mw.TableRecipe(data, "adapters").model(), quiet_trainer(max_epochs=3, limit_val_batches=0)
+    trainer.fit(model, data)
+    trainer.save_checkpoint("model.ckpt", weights_only=False)
+    layers = " ".join(model.ensemble.adapted.layers)
+    assert ("query" in layers, "conv" in layers) == ("review" in inputs, "file" in inputs)
+    assert not model.ensemble.adapted.runs_in_turn
+    # An untrained ResNet scales its residual branches by zero, so only its shortcuts get a gradient.
+    assert all(value.any() for name, value in model.ensemble.trunks.named_parameters() if "/conv" not in name)
+    assert not any(
+        "backbone.network" in key or "backbone.encoders" in key for key in torch.load("model.ckpt")["state_dict"]
+    )
+    rows = pd.read_csv("shop.csv")
+    torch.testing.assert_close(mw.load("model.ckpt").predict(rows)["mood"].mean, model.predict(rows)["mood"].mean)
+    if inputs == ["review"]:
+        import peft
+        import transformers
+
+        model.save_adapters("folder", 3)
+        encoder = transformers.AutoModel.from_pretrained(data.text_encoder)
+        merged = peft.PeftModel.from_pretrained(encoder, "folder").merge_and_unload().encoder
+        torch.testing.assert_close(merged.state_dict(), model.particle(3).backbone.network.encoder.state_dict())
+
+
+@pytest.mark.parametrize("recipe", ["finetune", "adapters"])
+def test_a_finetuned_run_resumes_exactly_predicts_and_exports(recipe, command, frame, monkeypatch, capsys):
+    command += ["--recipe", recipe, "--data.batch_size", 16, "--trainer.max_epochs", 2]
     command += ["--trainer.callbacks", "tests.cli.faults.Fault"]
     mwgrad(*command, "--trainer.default_root_dir", "whole", "--data.num_workers", 0)
     monkeypatch.setenv("FAULT", "SIGINT@2")

@@ -150,6 +150,7 @@ CASES = {
             "normalize_gradients": True,
         },
     ),
+    "adapters": ("mwgrad_blob", every_kind, {"backbone": tiny_backbone, "adapters": mw.LoRA(2, init_scale=1)}),
     "dense": ("mwgrad_svgd", maps, {"trunk": lambda: nn.Linear(3, 4)}),
 }
 

@@ -10,7 +10,7 @@ from torch.utils import backend_registration
 
 from tests.helpers import loader, python, quiet_trainer, tiny_data, tiny_model
 
-CASES = ["mwgrad_nn", "mt_sgd", "moo_svgd", "stacked", "dense"]
+CASES = ["mwgrad_nn", "mt_sgd", "moo_svgd", "stacked", "adapters", "dense"]
 
 
 @pytest.fixture(scope="module")
