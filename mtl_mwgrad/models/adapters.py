@@ -116,6 +116,8 @@ class AdaptedBase:
                 outputs = calling.run(self.base, inputs)
         finally:
             _running.forward = {}
+        if not tensors_in(outputs):
+            raise ValueError("Under adapters the backbone must return a tensor, or a tuple, list or dict of them.")
         if unseen := sorted(self._unseen):
             self._unseen = set()
             warnings.warn(f"The backbone did not call {listed(unseen)}, so the adapters there are idle.", stacklevel=1)

@@ -5,6 +5,7 @@ import pickle
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import peft
 import pytest
@@ -292,6 +293,9 @@ def test_bad_settings_are_refused():
         on_dense(adapters=peft.LoraConfig())
     with pytest.raises(ValueError, match="must stay frozen"):
         on_dense().requires_grad_()(X)
+    (model := on_dense()).backbone.register_forward_hook(lambda _, __, features: SimpleNamespace(features=features))
+    with pytest.raises(ValueError, match="must return a tensor"):
+        model(X)
     with pytest.raises(ValueError, match="no adapters to save"):
         on_dense().particle(0).save_adapters("folder", 0)
     for settings in ({"rank": 0}, {"last_layers": 0}, {"init_scale": 0}, {"layers": "query"}):
