@@ -1,6 +1,7 @@
 """Between the networks' parameters and the flat (m, d) tensors that `flow` works on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -109,3 +110,12 @@ class _GivenGradient(torch.autograd.Function):
         directions, ctx.directions = ctx.directions, None
         # In each parameter's own memory layout, which DDP and fused optimisers expect.
         return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)
+
+
+@contextmanager
+def without_autocast(device: torch.device) -> Iterator[None]:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        yield

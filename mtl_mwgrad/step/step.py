@@ -2,8 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +14,7 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint
 from mtl_mwgrad.step.batches import Part, as_parts
-from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable
+from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable, without_autocast
 from mtl_mwgrad.step.heads import Heads, HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.trunks import TrunkPass, unmixed_if_identical
@@ -166,12 +164,3 @@ class Step:
 def _labelled_losses(heads: HeadStep) -> Tensor:
     """The losses (K,), the same on all ranks, with NaN for the tasks that had no label."""
     return heads.losses.masked_fill(heads.counts[0] == 0, torch.nan)
-
-
-@contextmanager
-def without_autocast(device: torch.device) -> Iterator[None]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        yield

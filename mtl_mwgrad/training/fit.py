@@ -13,10 +13,10 @@ from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.priorities import FRONT_NOTE
 from mtl_mwgrad.step.backward import WATCHED_STEPS
 from mtl_mwgrad.step.batches import Part
-from mtl_mwgrad.step.gradients import Directions
+from mtl_mwgrad.step.gradients import Directions, without_autocast
 from mtl_mwgrad.step.label_ledger import LabelLedger
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.step import Position, Step, without_autocast
+from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
 from mtl_mwgrad.training.samplers import RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within

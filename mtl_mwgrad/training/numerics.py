@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from mtl_mwgrad.step.step import without_autocast
+from mtl_mwgrad.step.gradients import without_autocast
 
 
 @contextmanager
