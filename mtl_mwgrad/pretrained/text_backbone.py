@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.models.adapters import is_sharded
@@ -79,7 +80,9 @@ class TextBackbone(nn.Module):
         while start < len(ids):
             length = int(lengths[start])
             rows = order[start : start + max(TOKENS_PER_GROUP // length, 1)]
-            groups.append(self._pooled(ids[rows, :length]))
+            # In half precision a CPU's fused attention is slow: its backward pass outlasts the rest of a step's.
+            with sdpa_kernel(SDPBackend.MATH) if torch.is_autocast_enabled("cpu") else nullcontext():
+                groups.append(self._pooled(ids[rows, :length]))
             start += len(rows)
         return torch.cat(groups)[order.argsort()]
 
