@@ -5,7 +5,7 @@ import logging
 import threading
 import warnings
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -72,7 +72,7 @@ class AdaptedBase:
     def merge(self, particle: AdaptedTrunk) -> None:
         """Leaves a plain network, with that particle's weights."""
         for layer, pair in zip(self.layers.values(), particle.adapters.values(), strict=True):
-            pair.merge_into(layer)
+            cast(Pair, pair).merge_into(layer)
         for hook in self._hooks:
             hook.remove()
 
@@ -131,7 +131,7 @@ class AdaptedBase:
         if id(layer) not in matrices:  # the base was called on its own
             return outputs
         self._unseen.discard(name)
-        (inputs,) = *arguments, *keywords.values()
+        inputs = [*arguments, *keywords.values()][0]
         return change_of_outputs(layer, inputs, *matrices[id(layer)]).add_(outputs).to(outputs.dtype)
 
 
@@ -143,7 +143,7 @@ def fingerprint(base: nn.Module) -> Tensor:
     """A hash of its weights, which widening their dtype does not change."""
     digest = hashlib.sha256()
     for value in tensors_in(dict(base.state_dict())):
-        digest.update(value.cpu().float().contiguous().numpy())
+        digest.update(value.cpu().float().contiguous().numpy().data)
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
 
@@ -173,7 +173,7 @@ class _FusedKernels(TorchFunctionMode):
 class _OutsideVmap(torch.autograd.Function):
     """Only its rule for vmap ever runs, since its first argument is always mapped. Autograd follows that rule."""
 
-    forward = setup_context = staticmethod(lambda *_: None)
+    forward = setup_context = staticmethod(lambda *_: None)  # type: ignore[assignment]
 
     @staticmethod
     def vmap(info: Any, axes: Any, mapped: Tensor, function: Any, names: list[str], *values: Any) -> Any:  # type: ignore[override]

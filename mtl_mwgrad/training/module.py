@@ -192,7 +192,7 @@ class MWGraDModule(CheckpointHooks):
         for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
             arguments["num_particles"] = 1
             if arguments.get("adapters"):
-                arguments |= {"adapters": None, "freeze_backbone": True}
+                arguments.update(adapters=None, freeze_backbone=True)
             if isinstance(arguments.get("priorities"), list):
                 arguments["priorities"] = arguments["priorities"][index]
         alone.calibration, alone.report = None, {}

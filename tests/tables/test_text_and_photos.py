@@ -410,6 +410,14 @@ def test_grouping_texts_by_length_changes_no_result(encoders, monkeypatch):
     torch.testing.assert_close(backbone(text_backbone.padded(rows)), alone)
 
 
+def test_texts_under_a_cpus_autocast_avoid_its_slow_fused_attention(encoders):
+    backbone = mw.TextBackbone(encoders["text_encoder"]).eval()
+    for is_mixed in (False, True):
+        with torch.profiler.profile() as profile, torch.autocast("cpu", enabled=is_mixed):
+            backbone(torch.tensor([[2, 5, 3]]))
+        assert any("flash" in event.name for event in profile.events()) != is_mixed
+
+
 def test_the_encoders_learn_at_their_lower_rate_and_the_first_layers_of_text_stay(table):
     data = table(finetune=True)
     torch.manual_seed(0)

@@ -146,3 +146,9 @@ def test_mirroring_can_be_turned_off_and_the_run_says_what_is_on(command, encode
     (line,) = (record for record in caplog.records if record.message.startswith("Augmentation"))
     assert ("mirroring" in line.message, "zooming" in line.message) == (mirror, "box" in target)
     assert (line.levelname == "WARNING") == (mirror and "box" in target)
+
+
+def test_the_recipe_adapters_refuses_maps(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        mwgrad(*command, "--recipe", "adapters")
+    assert "not for masks or maps" in f"{stop.value}{capsys.readouterr().err}"
