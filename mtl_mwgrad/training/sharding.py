@@ -14,7 +14,9 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.models.adapters import is_sharded
 from mtl_mwgrad.models.ensemble import trainable
+from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.hardware import release_freed_memory
 
 #: A block with more than this share of the weights is split further, if it holds a list of layers.
 LARGEST_SHARE = 0.25
@@ -66,6 +68,9 @@ class _Shards(Callback):
         for index, unit in reversed(list(enumerate(self._units))):
             fully_shard(unit, **options)
             unit.register_forward_pre_hook(partial(self._take_turn, index), prepend=True)
+            if device.type == "cpu":
+                unit.register_forward_hook(_release_each_way)
+                unit.set_modules_to_backward_prefetch([unit])  # none, since a CPU would only wait for it
         self._group = dist.new_group(backend="gloo")  # on the host, so that agreeing does not wait for the device
         self._undo.callback(dist.destroy_process_group, self._group)
 
@@ -102,6 +107,10 @@ class _Shards(Callback):
         if self._units:
             require_frozen(self._units[0])
 
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self._units and trainer.strategy.root_device.type == "cpu":
+            release_freed_memory()
+
     def _join(self, *_: Any, **__: Any) -> None:
         if not self._units:
             return
@@ -128,6 +137,13 @@ def _blocks(module: nn.Module, backbone: nn.Module) -> Iterator[nn.Module]:
             yield from _blocks(child, backbone)
         elif (own := _uses(child)) and own.items() <= _uses(backbone).items():
             yield child
+
+
+def _release_each_way(unit: nn.Module, inputs: Any, outputs: Any) -> None:
+    """On a CPU, the copies that were gathered would pile up in the heap, in the forward and in the backward pass."""
+    release_freed_memory()
+    for tensor in [tensor for tensor in tensors_in(outputs) if tensor.requires_grad][:1]:
+        tensor.register_hook(release_freed_memory)
 
 
 def _size(module: nn.Module) -> int:

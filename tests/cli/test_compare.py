@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from mtl_mwgrad.cli.commands import compare
 from mtl_mwgrad.cli.runs.grid import read_grid
 from mtl_mwgrad.cli.runs.grid_results import Results
 from tests.helpers import ROOT, mwgrad
@@ -95,3 +96,23 @@ def test_a_bad_grid_is_refused_before_any_run(old, new, message):
     Path("grid.yaml").write_text(GRID.replace(old, new))
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         read_grid(Path("grid.yaml"))
+
+
+@pytest.mark.parametrize(
+    ("visible", "devices", "expected"),
+    [
+        (None, "auto", ["0", "1", "2"]),
+        (None, 2, ["0,1", "2,3", "0,1"]),
+        ("MIG-a,MIG-b", None, ["MIG-a", "MIG-b", "MIG-a"]),
+        ("5,3", -1, ["5", "3", "5"]),
+        (None, [3], [None] * 3),
+    ],
+)
+def test_each_job_gets_its_own_gpus(visible, devices, expected, monkeypatch):
+    monkeypatch.setattr(compare.torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible or "")
+    if visible is None:
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+    cell = SimpleNamespace(configs=[{"trainer": {"devices": devices}}, {"model": {}}])
+    assert [compare._share(cell, job, 3).get("CUDA_VISIBLE_DEVICES") for job in range(3)] == expected
+    assert compare._share(cell, 0, 1) == {}

@@ -1,4 +1,4 @@
-"""What can be shown of an accelerator without one. `second_device.py` stands in for it."""
+"""`pytest -m gpu` checks a real accelerator. Without one, `second_device.py` stands in for it."""
 
 import json
 from functools import partial
@@ -8,15 +8,38 @@ import torch
 from torch.testing import assert_close
 from torch.utils import backend_registration
 
+from mtl_mwgrad.training.hardware import has_gpu
 from tests.helpers import loader, python, quiet_trainer, tiny_data, tiny_model
+from tests.training import on_a_gpu
 
 CASES = ["mwgrad_nn", "mt_sgd", "moo_svgd", "stacked", "adapters", "dense"]
+CHECKS = [check.__name__ for check in on_a_gpu.CHECKS]
+
+
+def require_pretend_device():
+    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot register a device from Python")
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_a_real_gpu(check):
+    if not has_gpu():
+        pytest.skip("there is no GPU")
+    done = python("-m", on_a_gpu.__name__, "cuda" if torch.cuda.is_available() else "mps", check, check=False)
+    if done.returncode == on_a_gpu.TOO_FEW:
+        pytest.skip("it needs two GPUs")
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_the_checks_for_a_real_gpu_pass_on_the_pretend_one():
+    require_pretend_device()
+    python("-m", on_a_gpu.__name__, "second", *CHECKS)
 
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
-    if not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
-        pytest.skip("this torch cannot register a device from Python")
+    require_pretend_device()
     folder = tmp_path_factory.mktemp("device")
     python("-m", "tests.training.second_device", "runs.json", cwd=folder)
     return json.loads((folder / "runs.json").read_text())
