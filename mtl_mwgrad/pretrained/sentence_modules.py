@@ -66,7 +66,8 @@ def dense_layer(weights: Path, activation: str) -> nn.Module:
     from safetensors.torch import load_file
 
     state = load_file(weights) if weights.suffix == ".safetensors" else torch.load(weights, "cpu", weights_only=True)
-    linear = nn.Linear(*reversed(state["linear.weight"].shape), bias="linear.bias" in state)
+    outputs, inputs = state["linear.weight"].shape
+    linear = nn.Linear(inputs, outputs, bias="linear.bias" in state)
     linear.load_state_dict({key.removeprefix("linear."): value for key, value in state.items()})
     return nn.Sequential(linear, getattr(nn, activation)())
 

@@ -71,7 +71,7 @@ class _Shards(Callback):
             if device.type == "cpu":
                 unit.register_forward_hook(_release_each_way)
                 unit.set_modules_to_backward_prefetch([unit])  # none, since a CPU would only wait for it
-        self._group = dist.new_group(backend="gloo")  # on the host, so that agreeing does not wait for the device
+        self._group: Any = dist.new_group(backend="gloo")  # on the host, so that agreeing does not wait for the device
         self._undo.callback(dist.destroy_process_group, self._group)
 
         backbone.register_load_state_dict_pre_hook(_split_state)
@@ -93,10 +93,10 @@ class _Shards(Callback):
             self._units[agreed].unshard()
             self._units[agreed].reshard()
 
-    def _start_scoring(self, *_: Any) -> None:
+    def _start_scoring(self, *_: Any, **__: Any) -> None:
         self._is_scoring = bool(self._units)
 
-    def _end_scoring(self, *_: Any) -> None:
+    def _end_scoring(self, *_: Any, **__: Any) -> None:
         self._take_turn(-1)
         self._is_scoring = False
 

@@ -17,6 +17,7 @@ from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.sharding import _blocks
 from tests.cli.jobs import forked, ranks
 from tests.helpers import (
+    checkpoint,
     loader,
     mwgrad,
     newest_run,
@@ -25,7 +26,7 @@ from tests.helpers import (
     tiny_model,
 )
 from tests.processes import on_two_ranks
-from tests.tiny_encoders import WORDS, save_text_encoder
+from tests.tiny_encoders import WORDS, save_text_encoder, save_tiny_resnet
 
 BASES = {"frozen": {"freeze_backbone": True}, "adapters": {"adapters": mw.LoRA(rank=2, last_layers=2)}}
 
@@ -102,6 +103,27 @@ def test_it_trains_scores_and_resumes_as_without_sharding(base):
     assert loaded.intervals(tiny_data()[0], 0.5)["a"].shape == (32, 3)
 
 
+def checkpointed_bert(folder):
+    backbone = mw.TextBackbone(folder)
+    backbone.network.gradient_checkpointing_enable({"use_reentrant": False})
+    return backbone
+
+
+def test_pretrained_backbones_shard_too():
+    """One has its channels last, and the other runs its layers again in the backward pass."""
+    photos = partial(mw.ImageBackbone, save_tiny_resnet("pixels")), torch.rand(16, 3, 32, 32)
+    texts = partial(checkpointed_bert, save_text_encoder("words", 0)), torch.randint(5, 15, (16, 6))
+
+    def trained(shards):
+        for backbone, x in (photos, texts):
+            arguments = {"backbone": backbone, "adapters": mw.LoRA(rank=2), "shard_backbone": shards}
+            model = tiny_model(trunk=nn.Identity, feature_dim=None, num_particles=2, **arguments)
+            quiet_trainer(devices=2, strategy="ddp").fit(model, loader(x, tiny_data(16)[1], 4))
+            yield model.state_dict()
+
+    assert_close(*on_two_ranks(lambda: [list(trained(shards)) for shards in (False, True)])[0])
+
+
 def seeded_base(seed):
     torch.manual_seed(seed)
     return Base()
@@ -130,19 +152,23 @@ def test_what_cannot_be_sharded_is_refused():
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_fork"])
 def test_the_command_tests_its_best_checkpoint_on_all_rows(strategy, monkeypatch):
     monkeypatch.setattr("mtl_mwgrad.pretrained.text_backbone.TOKENS_PER_GROUP", 12)
-    lines = [f"{' '.join(WORDS[row % 2 :: 2 + row % 5][: 1 + row % 7])},{row % 2},{row % 3}" for row in range(65)]
     with open("texts.csv", "w") as file:
-        file.write("\n".join(["text,y,z", *lines]))
+        file.write("text,y,part\n")
+        for row, part in enumerate(["train"] * 32 + ["val"] * 7 + ["test"] * 13):
+            # Validation contradicts training, so the best checkpoint is an early one.
+            file.write(f"{' '.join([WORDS[row % 2]] * (1 + row % 7))},{(row + (part == 'val')) % 2},{part}\n")
     command = ["train", "--data", "TableDataModule", "--data.path", "texts.csv", "--data.columns", "{text: text}"]
-    command += ["--data.targets", "{y: binary, z: regression}", "--data.text_encoder", save_text_encoder("words", 0)]
-    command += ["--recipe", "adapters", "--model.num_particles", 2, "--trainer.max_epochs", 2, "--data.batch_size", 8]
+    command += ["--data.targets", "{y: binary}", "--data.text_encoder", save_text_encoder("words", 0)]
+    command += ["--recipe", "adapters", "--model.num_particles", 2, "--trainer.max_epochs", 4, "--data.batch_size", 8]
     command += ["--trainer.accelerator", "cpu", "--trainer.precision", 32, "--trainer.devices", 2]
     command += ["--trainer.strategy", strategy, "--model.shard_backbone", "true"]
+    command += ["--model.optimizer.lr", 0.02, "--data.split_column", "part"]
     if strategy == "ddp":
         codes, output = forked(command, *ranks("torchrun"))
         assert codes == [0, 0], output
     else:
         mwgrad(*command)
+    assert checkpoint(newest_run(), "best")["global_step"] < checkpoint(newest_run())["global_step"]
     mwgrad("evaluate", "--ckpt_path", newest_run() / "checkpoints" / "best.ckpt", "--output", "alone.json")
     with open(newest_run() / "metrics.json") as together, open("alone.json") as alone:
         assert_close(json.load(together)["tasks"], json.load(alone)["tasks"], rtol=1e-4, atol=1e-5)
