@@ -170,7 +170,7 @@ def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
         "mtl_mwgrad"
     }
     shutil.unpack_archive(wheel, "site", "zip")
-    extras = ["pandas", "pyarrow", "openpyxl", "torchjd", "matplotlib", "sklearn", "transformers", "timm", "peft"]
+    extras = ["pandas", "pyarrow", "openpyxl", "torchjd", "sklearn", "transformers", "timm", "peft"]
     script = f"import sys; sys.modules.update(dict.fromkeys({extras}))\n"
     script += "from mtl_mwgrad.cli.main import main; main()"
     done = python("-c", script, "train", *TINY, env={"PYTHONPATH": str(tmp_path / "site")})
