@@ -1,12 +1,10 @@
 """m networks, each a trunk with one head per task, behind an optional backbone that they share."""
 
-import inspect
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from functools import partial
 from types import MappingProxyType
 from typing import Any, cast
 
@@ -14,9 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted, require_count
-from mtl_mwgrad.models import calling
+from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
 from mtl_mwgrad.models.experts import PLE, Gate
+from mtl_mwgrad.models.factories import Factory, Loss, trainable
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
@@ -29,9 +28,6 @@ from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
 
-Factory = Callable[[], nn.Module]
-#: From one particle's outputs by task name, and the batch, to one number.
-Loss = Callable[..., Any]
 #: In a state dict it stands for the weights of a backbone under adapters.
 _FINGERPRINT = "backbone.fingerprint"
 
@@ -69,21 +65,25 @@ class Ensemble(nn.Module):
         for role, factory in {"trunk": trunk, "backbone": backbone}.items():
             if isinstance(factory, nn.Module):
                 raise TypeError(f"{role} must make a fresh module per call: pass `lambda: copy.deepcopy(module)`.")
-        self.losses = _checked_losses(losses or {}, tasks)
+        self.losses = factories.checked_losses(losses or {}, tasks)
         if adapters is not None and backbone is None:
             raise ValueError("adapters go in a backbone, and there is none. Give the pretrained network as `backbone`.")
         freeze_backbone |= adapters is not None
         with calling.without_hub_kernels():
-            self.backbone = None if backbone is None else _checked("backbone", [backbone()], freeze_backbone)[0]
-            trunk = _fed_by(self.backbone, list(tasks), trunk)
-            trunks = _checked("trunk", (trunk() for _ in range(num_particles)))
+            self.backbone = (
+                None if backbone is None else factories.checked("backbone", [backbone()], freeze_backbone)[0]
+            )
+            trunk = factories.fed_by(self.backbone, list(tasks), trunk)
+            trunks = factories.checked("trunk", (trunk() for _ in range(num_particles)))
         if adapters is not None and self.backbone is not None:
             self.adapted = AdaptedBase(self.backbone, adapters)
-            self.trunks: Any = _looped([AdaptedTrunk(trunk, self.adapted.layers, adapters) for trunk in trunks])
+            self.trunks: Any = factories.looped(
+                [AdaptedTrunk(trunk, self.adapted.layers, adapters) for trunk in trunks]
+            )
         else:
-            self.trunks = Stacked(trunks) if can_stack(trunks) else _looped(trunks)
+            self.trunks = Stacked(trunks) if can_stack(trunks) else factories.looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)
-        self.feature_dim = feature_dim or _declared_feature_dim(self.backbone if passes_on else trunks[0])
+        self.feature_dim = feature_dim or factories.declared_feature_dim(self.backbone if passes_on else trunks[0])
         # Lists, because a ModuleDict refuses names such as "type" or "size.cm".
         self.names = list(tasks)
         self.task_list = nn.ModuleList(deepcopy(task) for task in tasks.values())
@@ -258,7 +258,7 @@ class Ensemble(nn.Module):
         return nn.ModuleList(
             Stacked([[made[name][particle] for name in group.names] for particle in range(count)])
             if group.has_linear_head
-            else nn.ModuleList(_checked(f"head of {group.names[0]!r}", made[group.names[0]]))
+            else nn.ModuleList(factories.checked(f"head of {group.names[0]!r}", made[group.names[0]]))
             for group in self.groups
         )
 
@@ -331,17 +331,6 @@ def _along_tasks(tensors: tuple[Tensor, ...]) -> Tensor:
     return tensors[0][:, :, None] if all(tensor is tensors[0] for tensor in tensors) else torch.stack(tensors, 2)
 
 
-def _checked_losses(losses: Mapping[str, Loss], tasks: Mapping[str, Task]) -> dict[str, Loss]:
-    if not isinstance(losses, Mapping) or not all(isinstance(n, str) and callable(f) for n, f in losses.items()):
-        raise TypeError("losses must map names to functions of (outputs, batch), as in {'both': f}.")
-    for name, loss in losses.items():
-        if name in tasks:
-            raise ValueError(f"{name!r} names both a task and one of the losses. Rename one of them.")
-        if isinstance(loss, nn.Module) and trainable(loss):
-            raise ValueError(f"The loss {name!r} has parameters, which would not train. Put them in a task's head.")
-    return dict(losses)
-
-
 def encoded_layout(layout: dict[str, Any]) -> Tensor:
     """As bytes, since tools expect only tensors in a state dict."""
     return torch.frombuffer(bytearray(json.dumps(layout).encode()), dtype=torch.uint8).clone()
@@ -349,11 +338,6 @@ def encoded_layout(layout: dict[str, Any]) -> Tensor:
 
 def decoded_layout(state: Tensor) -> dict[str, Any]:
     return json.loads(bytes(state.tolist()))
-
-
-def trainable(module: nn.Module) -> list[nn.Parameter]:
-    """The parameters that move. Tied ones count once."""
-    return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
 @contextmanager
@@ -381,56 +365,3 @@ def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Ten
     token_axis, mask = (3, padding[:, None]) if isinstance(task, Regression) else (2, padding[..., None])
     has_tokens = outputs.ndim == 4 and outputs.shape[token_axis] == padding.shape[1]
     return outputs.masked_fill(mask, 0) if has_tokens else outputs
-
-
-def _looped(trunks: list[nn.Module]) -> nn.ModuleList:
-    if len(trunks) > 1 and any(isinstance(layer, SharedMLP) for layer in trunks[0].modules()):
-        warnings.warn(
-            f"The {len(trunks)} particles do not share the matrices of this SharedMLP, because it is subclassed, "
-            "wrapped or altered, or follows adapters. Each has a full set, which takes more memory and time. To share "
-            "them, use SharedMLP itself as the trunk, and put other layers in the backbone or the heads.",
-            stacklevel=4,
-        )
-    return nn.ModuleList(trunks)
-
-
-def _fed_by(backbone: nn.Module | None, task_names: list[str], trunk: Callable[..., nn.Module]) -> Factory:
-    """Fill in what the trunk's factory leaves open: the backbone's sizes, and the tasks' names."""
-    known = {"in_features": getattr(backbone, "feature_dim", None), "task_names": task_names}
-    known["stage_channels"] = getattr(backbone, "stage_channels", None)
-    for name, parameter in inspect.signature(trunk).parameters.items():
-        if known.get(name) is not None and parameter.default in (None, parameter.empty):
-            trunk = partial(trunk, **{name: known[name]})
-    return trunk
-
-
-def _checked(what: str, modules: Iterable[nn.Module], freeze: bool = False) -> list[nn.Module]:
-    """What a factory made for each particle, checked and ready to train."""
-    made = list(modules)
-    if not all(isinstance(module, nn.Module) for module in made):
-        raise TypeError(f"The {what} must be an nn.Module, and its factory returned {type(made[0]).__name__}.")
-    particles = nn.ModuleList(made)
-    if any(nn.parameter.is_lazy(parameter) for parameter in particles.parameters()):
-        raise ValueError(f"The {what} has lazy layers: run one batch through it inside its factory.")
-    shapes = [[parameter.shape for parameter in trainable(module)] for module in made]
-    if any(particle_shapes != shapes[0] for particle_shapes in shapes):
-        raise ValueError(f"The {what} must have the same trainable parameters in every particle.")
-    if len(trainable(particles)) != len(made) * len(shapes[0]):
-        raise ValueError(
-            f"The particles share trainable parameters of the {what}. Its factory must build them anew, or "
-            "return copy.deepcopy(module). What they should share belongs in `backbone`."
-        )
-    if freeze:
-        particles.requires_grad_(False)
-    calling.make_trainable(made, what)
-    return made
-
-
-def _declared_feature_dim(module: Any) -> int:
-    declared = getattr(module, "feature_dim", None)
-    if not isinstance(declared, int):
-        raise ValueError(
-            f"Set feature_dim, the size of the features that {type(module).__name__} returns "
-            "(--model.feature_dim on the command line)."
-        )
-    return declared

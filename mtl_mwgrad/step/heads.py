@@ -8,7 +8,8 @@ from torch import Tensor
 
 from mtl_mwgrad.flow.estimators import Estimator, Independent, interactions
 from mtl_mwgrad.flow.simplex import widest_float
-from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.backward import used_outputs, warn_of_squashed_logits
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.feature_gradients import (

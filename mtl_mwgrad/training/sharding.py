@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveragi
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.adapters import is_sharded
-from mtl_mwgrad.models.ensemble import trainable
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.hardware import release_freed_memory

@@ -21,7 +21,8 @@ from torch.utils.checkpoint import checkpoint as checkpointed
 import mtl_mwgrad as mw
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models import calling
-from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.step import Position, Step
 from tests.helpers import METHODS, flat, loader, mwgrad, quiet_trainer, saved, tiny_data, tiny_model, train
 from tests.step import reference

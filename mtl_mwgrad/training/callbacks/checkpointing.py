@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.models.ensemble import trainable
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest

@@ -14,7 +14,8 @@ from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mtl_mwgrad.checks import require_choice, require_positive
-from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.training import lightning_internals
 

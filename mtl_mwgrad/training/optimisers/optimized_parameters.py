@@ -8,7 +8,8 @@ from torch.optim import Optimizer
 from mtl_mwgrad.checkpoints.formats import optimized_names
 from mtl_mwgrad.checkpoints.matching import stored_layout
 from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
-from mtl_mwgrad.models.ensemble import Ensemble, trainable
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.training.optimisers.optimization import BACKBONE_FACTOR
