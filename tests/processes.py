@@ -22,7 +22,7 @@ import torch
 from lightning.pytorch.strategies.launchers import subprocess_script
 
 #: Seconds after which a process counts as hanging. It is generous, because the machine may be busy.
-PATIENCE = 120
+PATIENCE = 300
 
 
 def fork(function, *arguments):

@@ -168,7 +168,7 @@ def test_the_own_model_example(capsys):
 
 def test_the_documented_kind_of_column_reads_a_table(monkeypatch):
     code = {"__name__": __name__}
-    exec(blocks(ROOT / "docs" / "architecture.md")[0], code)
+    exec(next(block for block in blocks(ROOT / "docs" / "architecture.md") if "class Colour" in block), code)
     monkeypatch.setattr(fitting, "INPUT_KINDS", {"colour": code["Colour"]} | fitting.INPUT_KINDS)
     frame = pd.DataFrame({"paint": ["#ff8800", "#0000ff", None, "#101010"] * 5, "y": range(20)})
     cells = mw.TableDataModule(frame, {"y": "regression"}).encoder.encode({"paint": ["#ff8800"]})

@@ -160,7 +160,10 @@ def test_one_module_alone_uses_lightnings_private_names():
     uses = {module: found for module in PATHS if (found := private_uses(module))}
     imported = "lightning.pytorch.strategies.launchers._SubprocessScriptLauncher"
     assert {imported, "_data_fetcher", "_trainer", "_on_before_batch_transfer"} <= uses.pop(INTERNALS)
-    assert uses == {"mtl_mwgrad.flow.scalarizers": {"_optimizer"}}  # a name that TorchJD's FAMO happens to have too
+    assert uses == {
+        "mtl_mwgrad.flow.scalarizers": {"_optimizer"},  # a name that TorchJD's FAMO happens to have too
+        "mtl_mwgrad.training.sharding": {"_ddp_params_and_buffers_to_ignore"},  # torch's, which Lightning reads too
+    }
 
 
 def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
@@ -170,8 +173,9 @@ def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
         "mtl_mwgrad"
     }
     shutil.unpack_archive(wheel, "site", "zip")
-    extras = ["pandas", "pyarrow", "openpyxl", "torchjd", "sklearn", "transformers", "timm", "peft"]
-    script = f"import sys; sys.modules.update(dict.fromkeys({extras}))\n"
+    extras = ["pandas", "pyarrow", "openpyxl", "torchjd", "matplotlib", "sklearn", "transformers", "timm", "peft"]
+    # torchmetrics goes by what is installed, so it is imported before they are hidden.
+    script = f"import sys, torchmetrics; sys.modules.update(dict.fromkeys({extras}))\n"
     script += "from mtl_mwgrad.cli.main import main; main()"
     done = python("-c", script, "train", *TINY, env={"PYTHONPATH": str(tmp_path / "site")})
     assert str(tmp_path / "site" / "mtl_mwgrad" / "datasets" / "sample") in done.stdout
