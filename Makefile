@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-quick lint
 
 install: $(VENV)/.installed
 
@@ -11,6 +11,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+test-quick: install
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

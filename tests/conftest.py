@@ -12,13 +12,18 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
-#: They run first, so that the workers end on short files and finish together.
-SLOWEST = (
+#: These start processes, export or train for seconds. They are marked slow, and run first so that the workers end on
+#: short files and finish together.
+SLOW = (
     "tests/checkpoints/test_trust",
     "tests/cli/",
-    "tests/test_",
-    "tests/training/test_devices",
-    "tests/training/test_ranks",
+    *(f"tests/test_{name}" for name in ("docs", "package")),
+    *(f"tests/models/test_{name}" for name in ("adapters", "structures")),
+    "tests/pretrained/",
+    *(f"tests/sampling/test_{name}" for name in ("bounded", "sampler", "synthetic")),
+    *(f"tests/tables/{name}" for name in ("recipes/", "test_estimators", "test_text_and_photos")),
+    "tests/tasks/test_dense",
+    *(f"tests/training/test_{name}" for name in ("devices", "front", "lightning.py", "ranks", "sharding", "streams")),
 )
 
 
@@ -26,8 +31,11 @@ def pytest_configure():
     gc.set_threshold(50_000)  # at the default of 700 new objects, collecting takes a noticeable share of the time
 
 
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: not item.nodeid.startswith(SLOWEST))
+    items.sort(key=lambda item: not item.nodeid.startswith(SLOW))
+    for item in (item for item in items if item.nodeid.startswith(SLOW)):
+        item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish(session):
