@@ -69,7 +69,7 @@ def test_scoring_turns_tf32_off_and_back_on(is_new, request):
     if is_new and not hasattr(cudnn, "conv"):
         pytest.skip("this torch has only the older switches")
     switch = (torch.backends.cuda.matmul, "fp32_precision") if is_new else (torch.backends.cuda.matmul, "allow_tf32")
-    request.addfinalizer(partial(setattr, *switch, getattr(*switch)))
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))  # it resets both kinds of switch
     setattr(*switch, "tf32" if is_new else True)
     model, batches = tiny_model(), loader(*tiny_data(8))
     model.ensemble.trunks[0].register_forward_hook(
