@@ -158,3 +158,22 @@ def test_it_need_not_take_the_arguments_of_its_base(capsys):
         with pytest.raises(SystemExit):
             mwgrad("train", *flags, *more)
         assert error in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("model", "error"),
+    [
+        ("{init_args: 5}", "must hold `key: value` lines"),
+        ("{class_path: nowhere.Model}", "Cannot import nowhere.Model"),
+        ("{class_path: [a]}", "Cannot import"),
+        (f"{{class_path: {__name__}.Counting, init_args: {{strid: 2}}}}", "strid"),
+        ("{losses: {both: nowhere.f}}", "nowhere"),
+        ("{priorities: [1, 2]}", "priorities"),
+    ],
+)
+def test_a_mistake_in_the_config_is_one_line(model, error, capsys):
+    Path("mine.yaml").write_text(f"model: {model}")
+    with pytest.raises(SystemExit):
+        train("--config", "mine.yaml")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert error in line

@@ -25,7 +25,10 @@ def take_model_class(configs: list[dict[str, Any]], flags: list[str]) -> tuple[A
     path = None
     for model in (config["model"] for config in configs if "model" in config):
         path = model.pop("class_path", path)
-        model |= (model.pop("init_args", None) or {}) | (model.pop("dict_kwargs", None) or {})
+        for key in ("init_args", "dict_kwargs"):
+            if not isinstance(arguments := model.pop(key, None) or {}, dict):
+                raise ValueError(f"model.{key} must hold `key: value` lines, and is {arguments!r}.")
+            model |= arguments
     flags = [flag.replace("--model.init_args.", "--model.", 1) if flag.startswith("--") else flag for flag in flags]
     named, flags = take_flags(flags, "--model.class_path")
     for place, (flag, value) in reversed(list(enumerate(pairwise(flags)))):  # `--model` may also give a file
