@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import glob
 import io
 import json
 import os
@@ -19,7 +20,7 @@ SHIPPED = _PACKAGE.parent if IS_CLONE else _PACKAGE
 #: Windows refuses to replace or delete a file while a reader, such as a virus scanner, has it open.
 SECONDS_OF_RETRIES = 5.0
 #: Last suffixes that tell a table from an image. How a table is read depends on its bytes alone.
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".gz", ".bz2", ".xz", ".zip")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".jsonl", ".arff", ".gz", ".bz2", ".xz", ".zip")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -50,6 +51,19 @@ def require_local(path: str | os.PathLike[str]) -> None:
             f"{found[1]}://{found[2]} is a URL, and only local paths work. Use a local or mounted folder, "
             "and copy the files to it or from it."
         )
+
+
+def pattern_folder(path: Path) -> Path:
+    """The folder itself, the one that holds the file, or the deepest that holds all that the pattern can match."""
+    return next(folder for folder in (path, *path.parents) if folder.is_dir())
+
+
+def matching_files(path: Path) -> list[Path]:
+    """In order, the files under a folder or a pattern, without hidden ones and those such as Spark's _SUCCESS."""
+    folder = pattern_folder(path)
+    matches = [folder / name for name in glob.glob(str(path.relative_to(folder)), root_dir=folder, recursive=True)]
+    files = {file for match in matches for file in (match.rglob("*") if match.is_dir() else [match]) if file.is_file()}
+    return sorted(file for file in files if not any(part[0] in "._" for part in file.relative_to(folder).parts))
 
 
 @contextmanager
@@ -109,12 +123,12 @@ def as_json(data: Any, indent: int | None = 2) -> str:
 
 def csv_text(rows: Sequence[Sequence[Any]]) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows([as_text_cell(cell) for cell in row] for row in rows)
     text = buffer.getvalue()
     return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles UTF-8
 
 
-def _as_text(cell: Any) -> Any:
+def as_text_cell(cell: Any) -> Any:
     """A spreadsheet would run text that begins like a formula. The apostrophe tells it not to."""
     if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
         return f"'{cell}"

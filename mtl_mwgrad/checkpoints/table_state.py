@@ -12,13 +12,19 @@ import torch
 from torch import Tensor
 
 KEY = "table_state"
+_ARRAYS = f"{KEY}.array_"
 Plain = dict[str, Any] | None
 
 
 def packed(schema: Plain, split: Plain) -> dict[str, Tensor]:
     tensors = {f"{KEY}.{name}": value for name, value in (split or {}).items() if isinstance(value, Tensor)}
     rest = split and {name: value for name, value in split.items() if not isinstance(value, Tensor)}
-    text = json.dumps({"schema": schema, "split": rest})
+
+    def set_aside(tensor: Tensor) -> dict[str, str]:
+        tensors[key := f"{_ARRAYS}{len(tensors)}"] = tensor
+        return {"tensor": key}
+
+    text = json.dumps({"schema": schema, "split": rest}, default=set_aside)
     return {KEY: torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).clone(), **tensors}
 
 
@@ -26,9 +32,12 @@ def unpacked(state: Mapping[str, Any]) -> tuple[Plain, Plain]:
     """The schema and the split in a model's state dict."""
     if KEY not in state:
         return None, None
-    plain = json.loads(state[KEY].cpu().numpy().tobytes())
-    tensors = {key.removeprefix(f"{KEY}."): value for key, value in state.items() if key.startswith(f"{KEY}.")}
-    return plain["schema"], plain["split"] and plain["split"] | tensors
+    text = state[KEY].cpu().numpy().tobytes()
+    plain = json.loads(text, object_hook=lambda found: state[found["tensor"]] if found.keys() == {"tensor"} else found)
+    keys = [key for key in state if key.startswith(f"{KEY}.") and not key.startswith(_ARRAYS)]
+    return plain["schema"], plain["split"] and plain["split"] | {
+        key.removeprefix(f"{KEY}."): state[key] for key in keys
+    }
 
 
 def without(state: Mapping[str, Any]) -> dict[str, Any]:

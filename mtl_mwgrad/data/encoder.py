@@ -1,5 +1,6 @@
 """The input encoder, which is the one link between a model and its data."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from typing import Any
 
@@ -23,6 +24,10 @@ class InputEncoder(nn.Module):
     def encode(self, raw: Any) -> Any:
         """From what `predict` is given to what a loader would give."""
         return raw
+
+    def batches(self, encoded: Any) -> Iterable[Any]:
+        """What `encode` gave, in the parts that are predicted one after another."""
+        return [encoded]
 
     def forward(self, inputs: Any) -> Any:
         """From what a loader gives to what the networks take. It runs on the device, and is exported."""

@@ -111,6 +111,24 @@ class TensorRows(BatchedDataset):
         return TensorRows(*self.batch(rows, 0))
 
 
+class ChosenRows(TensorRows):
+    """Some of the `rows`, without a copy of them: they may be a file that is larger than the memory."""
+
+    def __init__(self, rows: TensorRows, chosen: Tensor) -> None:
+        self.rows, self.chosen = rows, chosen
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("inputs", "targets", "weights"):
+            raise AttributeError(name)
+        return map_tensors(lambda tensor: tensor[self.chosen], getattr(self.rows, name))
+
+    def __len__(self) -> int:
+        return len(self.chosen)
+
+    def batch(self, rows: Tensor, epoch: int) -> Batch:
+        return self.rows.batch(self.chosen[rows], epoch)
+
+
 class EpochSampler(DistributedSampler):
     """Shuffles by seed and epoch. Together the ranks' batches are exactly the batch of a single process."""
 
@@ -128,7 +146,8 @@ class EpochSampler(DistributedSampler):
 
     def __iter__(self) -> Iterator[int]:
         order = torch.randperm(self.size, generator=seeded(self.seed, self.epoch))
-        yield from (order[self.rank : self.used : self.num_replicas] + self.epoch * self.size).tolist()
+        for part in (order[self.rank : self.used : self.num_replicas] + self.epoch * self.size).split(2**16):
+            yield from part.tolist()
 
 
 class BatchedDataModule(LightningDataModule):

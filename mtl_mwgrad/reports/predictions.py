@@ -1,18 +1,21 @@
-"""Predictions as CSV, JSON or NumPy's .npz."""
+"""Predictions as CSV, JSON, Parquet or NumPy's .npz. All but the last are written a piece at a time."""
 
+import csv
 import io
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import IO, Any, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.files import as_json, csv_text
+from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.files import as_json, as_text_cell
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
@@ -23,17 +26,18 @@ Tasks = Mapping[str, Task]
 
 
 class Examples(NamedTuple):
-    """What is to be answered."""
+    """What is to be answered, or a piece of it."""
 
     identifiers: dict[str, list[Any]]  # the columns that say which example a row is
     inputs: Any  # `model.predict` takes any slice of it
     far_outside: list[list[str]] | None = None  # per example, its inputs that are far outside what training saw
+    batch_size: int = 256
     largest_batch: int | None = None
     maps: Any = None  # the `MapWriter` of the tasks whose answers are image files
 
 
 class Output(NamedTuple):
-    """All that a file of predictions holds."""
+    """All that a file of predictions holds, or some of its rows."""
 
     identifiers: Mapping[str, Sequence[Any]]  # the columns that say which example a row is
     answers: Answers
@@ -42,10 +46,12 @@ class Output(NamedTuple):
 
 
 def require_fitting(tasks: Tasks, suffix: str) -> None:
+    if suffix == ".parquet":
+        require_extra("tables", "pyarrow")
     for name, task in tasks.items():
-        if suffix == ".csv" and _is_dense(task):
+        if suffix in (".csv", ".parquet") and _is_dense(task):
             raise ValueError(
-                f"The task {name!r} predicts a map, which no CSV row holds. Give an --output in .npz or .json."
+                f"The task {name!r} predicts a map, which no row of a table holds. Give an --output in .npz or .json."
             )
 
 
@@ -90,27 +96,85 @@ def to_npz(output: Output) -> bytes:
     return buffer.getvalue()
 
 
-def to_json(output: Output) -> bytes:
-    columns = {name: _readable(arrays, output.tasks[name]) for name, arrays in output.answers.items()}
-    records = []
-    for row, identifier in enumerate(zip(*output.identifiers.values(), strict=True)):
-        tasks = {name: {key: cells[row] for key, cells in fields.items()} for name, fields in columns.items()}
-        record = {"input": dict(zip(output.identifiers, identifier, strict=True)), "tasks": tasks}
-        records.append(record if output.far_outside is None else record | {"far_outside": output.far_outside[row]})
-    return as_json(records).encode()
+def write_npz(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    first, *_ = pieces = list(outputs)
+    identifiers = {key: [cell for piece in pieces for cell in piece.identifiers[key]] for key in first.identifiers}
+    far_outside = first.far_outside and [names for piece in pieces for names in piece.far_outside or ()]
+    file.write(to_npz(Output(identifiers, joined([piece.answers for piece in pieces]), first.tasks, far_outside)))
 
 
-def to_csv(output: Output) -> bytes:
-    columns = list(output.identifiers.items())
+def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    for place, output in enumerate(outputs):
+        columns = {name: _readable(arrays, output.tasks[name]) for name, arrays in output.answers.items()}
+        cells = {name: {key: _as_list(key, own) for key, own in fields.items()} for name, fields in columns.items()}
+        file.write(b"," if place else b"[")
+        for row, identifier in enumerate(zip(*output.identifiers.values(), strict=True)):
+            tasks = {name: {key: own[row] for key, own in fields.items()} for name, fields in cells.items()}
+            record: dict[str, Any] = {"input": dict(zip(output.identifiers, identifier, strict=True)), "tasks": tasks}
+            record |= {} if output.far_outside is None else {"far_outside": output.far_outside[row]}
+            file.write(b"," * bool(row) + as_json([record])[1:-3].encode())
+    file.write(b"\n]\n")
+
+
+def write_csv(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    for place, output in enumerate(outputs):
+        titles, keys, columns = zip(*_columns(output), strict=True)
+        writer = csv.writer(buffer := io.StringIO(), lineterminator="\n")
+        writer.writerows([] if place else [map(as_text_cell, titles)])
+        writer.writerows(zip(*map(_as_csv_cells, keys, columns), strict=True))
+        # Without the mark, Excel garbles UTF-8.
+        file.write((text := buffer.getvalue()).encode("utf-8" if place or text.isascii() else "utf-8-sig"))
+
+
+def write_parquet(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    with ExitStack() as stack:
+        writer = None
+        for output in outputs:
+            titles, keys, columns = zip(*_columns(output), strict=True)
+            if twins := [title for title, count in Counter[str](titles).items() if count > 1]:
+                raise ValueError(f"Two columns would be named {twins[0]!r}. Leave out a --keep or a --task.")
+            arrays = [
+                pa.array([list(map(str, names)) for names in cells], pa.list_(pa.string())) if key == "set" else cells
+                for key, cells in zip(keys, columns, strict=True)
+            ]
+            table = pa.table(arrays, names=titles)
+            writer = writer or stack.enter_context(parquet.ParquetWriter(file, table.schema))
+            writer.write_table(table)
+
+
+def _columns(output: Output) -> Iterator[tuple[str, str, Any]]:
+    """A table's columns: each one's title, the field of an answer that it is like, and its cells."""
+    for title, cells in output.identifiers.items():
+        yield title, "", cells
     for name, arrays in output.answers.items():
-        task = output.tasks[name]
-        for prefix, of_column in _by_column(name, arrays, task):
-            for key, cells in _readable(of_column, task).items():
-                columns.append((f"{prefix}_{key}", list(map(_as_one_cell, cells)) if key == "set" else cells))
+        for prefix, of_column in _by_column(name, arrays, output.tasks[name]):
+            for key, cells in _readable(of_column, output.tasks[name]).items():
+                yield f"{prefix}_{key}", key, cells
     if output.far_outside is not None:
-        columns.append((_far_outside_key(output), list(map(_as_one_cell, output.far_outside))))
-    rows = zip(*(cells for _, cells in columns), strict=True)
-    return csv_text([[title for title, _ in columns], *rows]).encode()
+        yield _far_outside_key(output), "set", output.far_outside
+
+
+def _as_csv_cells(key: str, cells: Any) -> Iterable[Any]:
+    if not isinstance(cells, np.ndarray):
+        return map(as_text_cell, ((names and _as_one_cell(names)) or "" for names in cells) if key == "set" else cells)
+    if cells.ndim > 1 or cells.dtype.kind != "f" or _is_exact(key):
+        return _as_list(key, cells)
+    return ["" if number != number else f"{number:.7g}" for number in cells.tolist()]
+
+
+def _as_list(key: str, cells: Any) -> list[Any]:
+    if not isinstance(cells, np.ndarray) or _is_exact(key):
+        return cells.tolist() if isinstance(cells, np.ndarray) else cells
+    rounded = [None if number != number else float(f"{number:.7g}") for number in cells.ravel().tolist()]
+    return np.array(rounded, object).reshape(cells.shape).tolist()
+
+
+def _is_exact(key: str) -> bool:
+    """Whether the field is written with all its digits."""
+    return key not in Prediction._fields
 
 
 def _within_archive(name: str) -> str:
@@ -144,21 +208,15 @@ def _by_column(name: str, arrays: dict[str, np.ndarray], task: Task) -> Iterator
         yield f"{name}_{label}", {key: array[:, column] for key, array in arrays.items()}
 
 
-def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, list[Any]]:
-    """An example's one class, or its set of them, by name. A map keeps its indices and masks."""
-    has_names = task.classes is not None and not _is_dense(task)
-    classes = np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
-    cells = {}
-    for key, array in arrays.items():
-        if has_names and key == "prediction" and array.dtype.kind in "iu":
-            cells[key] = classes[array].tolist()
-        elif has_names and key == "set":
-            cells[key] = _members(array, classes)
-        elif key in Prediction._fields:
-            rounded = [None if x != x else float(f"{x:.7g}") for x in array.ravel().tolist()]
-            cells[key] = np.array(rounded, object).reshape(array.shape).tolist()
-        else:
-            cells[key] = array.tolist()
+def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, Any]:
+    """An example's one class, or its set of them, by name and in a list. A map keeps its indices and masks."""
+    cells: dict[str, Any] = dict(arrays)
+    if task.classes is not None and not _is_dense(task):
+        classes = np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
+        if arrays["prediction"].dtype.kind in "iu":
+            cells["prediction"] = classes[arrays["prediction"]].tolist()
+        if "set" in arrays:
+            cells["set"] = _members(arrays["set"], classes)
     return cells
 
 
@@ -166,4 +224,4 @@ def _members(masks: np.ndarray, classes: np.ndarray) -> list[Any]:
     return classes[masks].tolist() if masks.ndim == 1 else [_members(mask, classes) for mask in masks]
 
 
-WRITERS = {".csv": to_csv, ".json": to_json, ".npz": to_npz}
+WRITERS = {".csv": write_csv, ".json": write_json, ".parquet": write_parquet, ".npz": write_npz}

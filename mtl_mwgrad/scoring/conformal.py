@@ -24,6 +24,9 @@ from mtl_mwgrad.tasks.shipped import ShippedTask
 #: `fingerprint`: of the networks that were calibrated.
 Calibration = dict[str, Any]
 
+#: Of more labels, a calibration keeps so many at random. They fix a coverage to about 0.1%.
+MOST_SCORES = 2**16
+
 _CURE = "Use a run's best.ckpt, or calibrate with Trainer().validate(model, loader) on rows that it was not trained on."
 
 
@@ -60,25 +63,16 @@ class Calibrator:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that this rank had no label
                 nonconformity, classes = collected.compute().cpu().float().unbind(2)
+            if len(nonconformity) > MOST_SCORES:
+                draws = torch.rand(nonconformity.shape, generator=torch.Generator().manual_seed(0))
+                kept = (draws + nonconformity.isnan()).topk(MOST_SCORES, 0, largest=False).indices
+                nonconformity, classes = nonconformity.gather(0, kept), classes.gather(0, kept)
             ordered, order = nonconformity.sort(0)
             calibration["scores"].update(zip(group.names, ordered.tensor_split(len(group), 1), strict=True))
             if isinstance(group.task, Classification):
                 classes = classes.gather(0, order).nan_to_num(-1).int()
                 calibration["classes"].update(zip(group.names, classes.tensor_split(len(group), 1), strict=True))
         return calibration
-
-
-def regions(
-    ensemble: Ensemble,
-    calibration: Calibration | None,
-    inputs: Any,
-    coverage: float,
-    names: Collection[str] | None,
-    per_class: bool = False,
-) -> dict[str, Any]:
-    """Per task, an interval or a set of classes that holds the label with at least the probability `coverage`."""
-    limits = calibrated_limits(ensemble, calibration, coverage, names, per_class)
-    return regions_within(limits, ensemble.tasks, ensemble.outputs(inputs))
 
 
 def regions_within(

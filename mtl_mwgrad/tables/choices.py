@@ -17,6 +17,7 @@ class Choices:
         log_targets: The targets to learn on a logarithmic scale.
         scales_to_steps: Whether a number's scale is at least the smallest step between its values.
         encoders: The pretrained encoder that the user named, per kind of column.
+        undetected: The kinds that a column has only if they are declared.
         finetune: Whether the encoders are trained too.
     """
 
@@ -31,6 +32,7 @@ class Choices:
     image_channels: int = 3
     scales_to_steps: bool = True
     encoders: Mapping[str, str] = field(default_factory=dict)
+    undetected: tuple[str, ...] = ()
     finetune: bool = False
     max_tokens: int = 256
     photo_size: int | None = None

@@ -22,7 +22,7 @@ from mtl_mwgrad.checkpoints.formats import upgraded_table_state
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count, require_extra
 from mtl_mwgrad.data.image_encoder import ImageEncoder
-from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
+from mtl_mwgrad.data.loaders import BatchedDataModule, ChosenRows, TensorRows, absolute, run_seed
 from mtl_mwgrad.data.run_request import RunRequest
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.shipped import shipped
@@ -49,16 +49,21 @@ if TYPE_CHECKING:
 else:
     Source = str  # what the command line can give; pandas may be absent
 
+#: Beyond so many bytes of inputs, a split refers to the table's rows.
+LARGEST_COPY = 2**26
+
 
 class InMemoryTable:
-    """Holds a DataFrame out of sight of checkpoints, which store every argument that they can describe."""
+    """Holds a table out of sight of checkpoints, which store every argument that they can describe."""
 
-    def __init__(self, rows: "pd.DataFrame") -> None:
+    def __init__(self, rows: Any) -> None:
         import pandas as pd
 
-        if not isinstance(rows, pd.DataFrame):
-            raise ValueError(f"path must be a file's path or a pandas DataFrame, not a {type(rows).__name__}.")
-        self.frame = rows.copy()  # it is read later, and perhaps twice
+        from mtl_mwgrad.tables.reading.arrow import as_arrow
+
+        self.frame = rows.copy() if isinstance(rows, pd.DataFrame) else as_arrow(rows)  # it is read later
+        if self.frame is None:
+            raise ValueError(f"path must be a path, a DataFrame or an Arrow table, not a {type(rows).__name__}.")
 
     def __str__(self) -> str:
         return "This DataFrame"
@@ -66,12 +71,13 @@ class InMemoryTable:
 
 @shipped
 class TableDataModule(BatchedDataModule):
-    """A CSV, TSV, Parquet or .xlsx file, or a DataFrame. What is fitted on its training rows goes into the checkpoint.
+    """A table of any size, in files or in memory. What is fitted on its training rows goes into the checkpoint.
 
     Args:
-        path: The file, which may be compressed. In Python also a DataFrame.
-        targets: Per target column, or pattern such as NR-*, its kind: classification, binary or regression. Or, if
-            its cells are paths of maps, segmentation or dense_regression.
+        path: A file, or a folder or a pattern of Parquet or CSV files. In Python also a table of pandas, Polars, Arrow
+            or Hugging Face.
+        targets: Per target column, or pattern such as NR-*, its kind: classification, binary, multilabel or
+            regression. Or, if its cells are paths of maps, segmentation or dense_regression.
         inputs: The input columns or patterns. By default all others.
         categorical: Columns or patterns to take as categories whatever they look like, such as postcodes.
         image_column: A column of image paths, relative to the file, to take as the only input.
@@ -89,8 +95,8 @@ class TableDataModule(BatchedDataModule):
         ignore: Columns or patterns to leave out, such as identifiers.
         stratify: Give each part of a random split its share of every class.
         group_column: A column, such as a patient or a site, whose rows stay in one part of the split.
-        columns: Per column or pattern, its kind, where detection is wrong: number, category, date, duration, text
-            or image. For dates in doubt: date:dmy, date:mdy or date:ymd.
+        columns: Per column or pattern, its kind, where detection is wrong: number, category, id, tags, vector, date,
+            duration, text or image. For dates in doubt: date:dmy, date:mdy or date:ymd.
         time_column: A column of dates or numbers. Validation and test are then the latest rows.
         weight_column: A column that weighs the rows in losses and metrics.
         positive: Per binary target, its positive class. By default yes, true or 1, and otherwise the rarer one.
@@ -103,9 +109,10 @@ class TableDataModule(BatchedDataModule):
         ignore_index: The value that marks a mask's pixel as unlabelled, or such a value per target.
         map_size: The longer side at which the model sees masks, maps and their photos.
         mirror: Mirror half of the training photos whose encoder is fine-tuned, with their maps.
+        components: Take so many principal components for the numbers, or 0 for none. By default the recipe decides.
     """
 
-    mirror = True  # for a pickle that lacks it
+    mirror, components = True, None  # for a pickle that lacks them
     settings_of_any_size = (
         *("path", "targets", "inputs", "categorical", "ignore", "columns"),
         *("positive", "log_targets", "ignore_index", "missing_values"),
@@ -147,6 +154,7 @@ class TableDataModule(BatchedDataModule):
         ignore_index: int | dict[str, int] | None = None,
         map_size: int | None = None,
         mirror: bool = True,
+        components: int | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
         require_extra("tables", "pandas", "pyarrow")
@@ -167,7 +175,7 @@ class TableDataModule(BatchedDataModule):
         self.text_encoder, self.image_encoder = map(_absolute_if_folder, (text_encoder, image_encoder))
         self.finetune, self.max_tokens, self.photo_size = finetune, max_tokens, photo_size
         self.ignore_index = _as_text(ignore_index) if isinstance(ignore_index, Mapping) else ignore_index
-        self.map_size, self.mirror = map_size, mirror
+        self.map_size, self.mirror, self.components = map_size, mirror, components
         self._given = Inheritance()
         self._check_arguments()
 
@@ -197,11 +205,26 @@ class TableDataModule(BatchedDataModule):
         """The targets that may be easier to learn on a logarithmic scale."""
         return [c.name for c in self.schema.targets if isinstance(c, NumberTarget) and c.is_long_tailed]
 
+    @property
+    def fits_inputs(self) -> bool:
+        """False once a model or a checkpoint has settled them."""
+        return not self._given.schema.inputs
+
     def learn_on_log_scale(self, names: Collection[str]) -> None:
         """Set `log_targets`, without reading the table again. Targets that a model has settled stay as they are."""
         prepared = self._prepared().on_log_scale(names, self._given)
         self.log_targets = list(names)
         self._ready = prepared, self._arguments(), self._given
+
+    def take_components(self, count: int) -> None:
+        """Set `components`, without reading the table again. Inputs that a model has settled stay as they are."""
+        prepared = self._prepared().with_components(count, self._given)
+        self.components = count
+        self._ready = prepared, self._arguments(), self._given
+
+    def keep_whole(self) -> None:
+        """Split nothing, since all rows are to be scored. That takes the schema of a checkpoint."""
+        self._given = replace(self._given, splits=not self._given.is_complete)
 
     def finetune_encoders(self) -> None:
         self.finetune = True
@@ -215,7 +238,7 @@ class TableDataModule(BatchedDataModule):
         kept = {column.name: column for column in self._given.schema.targets if self._given.is_complete}
         kept |= {column.name: column for column in schema.targets if column.name in tasks}
         split = with_labels_of(schema, split or self._given.split)
-        self._given = Inheritance(schema.with_targets(kept.values()), split, tasks, self._given.is_complete)
+        self._given = replace(self._given, schema=schema.with_targets(kept.values()), split=split, tasks=tasks)
 
     def default_settings(self, run: RunRequest) -> dict[str, Any]:
         """The table's recipe, for `mwgrad train`."""
@@ -242,9 +265,9 @@ class TableDataModule(BatchedDataModule):
         if not state_dict:
             return
         state = upgraded_table_state(state_dict, vars(self))
-        schema = Schema.from_plain(vetted(state["schema"], trust=False))
+        schema = Schema.from_plain(vetted(state["schema"], trust=False, leaves=(torch.Tensor,)))
         split = with_labels_of(schema, state["split"] and split_from_plain(state["split"]))
-        self._given = Inheritance(schema, split, is_complete=True)
+        self._given = Inheritance(schema, split, is_complete=True, splits=self._given.splits)
 
     def prepare_data(self) -> None:
         # A Trainer calls this before its model hands over a schema, without which a table to test on may be refused.
@@ -260,7 +283,11 @@ class TableDataModule(BatchedDataModule):
                 "Restore the file, or evaluate every row of it with `--split all`."
             )
         chosen: Any = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
-        rows = copy(prepared.rows) if split == "all" else prepared.rows.subset(torch.from_numpy(np.flatnonzero(chosen)))
+        rows, places = copy(prepared.rows), torch.from_numpy(np.flatnonzero(chosen))
+        if split != "all" and isinstance(rows, TensorRows) and rows.inputs.nbytes > LARGEST_COPY:
+            rows = ChosenRows(rows, places)
+        elif split != "all":
+            rows = rows.subset(places)
         if isinstance(rows, StreamedRows) and split == "train":
             rows = replace(rows, seed=run_seed(), mirror=self.mirror)
         vars(rows)["origin"] = LoaderOrigin(
@@ -335,7 +362,7 @@ class TableDataModule(BatchedDataModule):
         if not (min(self.val_fraction, self.test_fraction) >= 0 and self.val_fraction + self.test_fraction < 1):
             raise ValueError("val_fraction and test_fraction must be at least 0, and sum to less than 1.")
         require_choice("decimal", self.decimal or ".", (".", ","))
-        require_count(0, split_seed=self.split_seed)
+        require_count(0, split_seed=self.split_seed, components=self.components)
         require_count(4, max_tokens=self.max_tokens)
         require_count(32, photo_size=self.photo_size)
         if self.image_column is not None and (self.image_encoder or self.finetune):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,14 +21,16 @@ from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.files import TABLE_SUFFIXES
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
+from mtl_mwgrad.step.gradients import without_autocast
 from mtl_mwgrad.tables import targets
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.photo import PhotoColumn
-from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.encoding import encoded_inputs
+from mtl_mwgrad.tables.schema import Schema, is_read
 from mtl_mwgrad.tables.splits.record import Split, split_from_plain, with_labels_of
-from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, joined
+from mtl_mwgrad.tables.streaming import Inputs, StreamedInputs, cells_of, joined
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,8 @@ log = logging.getLogger(__name__)
 FAR = 0.25
 #: Scaled numbers are squeezed smoothly into ±BOUND, so that a gross outlier cannot dominate a batch.
 BOUND = 5.0
+#: So many rows are predicted at a time. Rows with text or photos for a backbone take far more memory.
+BATCH_SIZE, STREAMED_BATCH_SIZE = 1024, 64
 
 
 class TableEncoder(InputEncoder):
@@ -53,6 +58,7 @@ class TableEncoder(InputEncoder):
     centre: Tensor
     scale: Tensor
     flagged_at: Tensor
+    projection: Tensor  # if the schema has components
     slots: Tensor  # (2, n): per one-hot feature, its place among the cells and its code
     schema: Schema
     #: The rows of tables that the model has seen.
@@ -129,13 +135,20 @@ class TableEncoder(InputEncoder):
             "flagged_at": torch.tensor(flagged_at, dtype=torch.long),
             "slots": torch.tensor(slots, dtype=torch.long).view(-1, 2).T.contiguous(),
         }
+        if schema.components:
+            buffers["projection"] = schema.components.tensor.to(torch.get_default_dtype())
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
 
     @property
+    def number_features(self) -> int:
+        """The number of leading features that are numbers, or their components."""
+        return self.projection.shape[1] if self.schema.components else len(self.numeric)
+
+    @property
     def cell_features(self) -> int:
         """The number of features that the slots become."""
-        return len(self.numeric) + len(self.flagged) + self.slots.shape[1]
+        return self.number_features + len(self.flagged) + self.slots.shape[1]
 
     @property
     def trunk_arguments(self) -> dict[str, int]:
@@ -148,7 +161,8 @@ class TableEncoder(InputEncoder):
     def input_description(self) -> dict[str, Any]:
         """What an exported model takes. A column such as a date stands there as the values that are derived from it."""
         names = [slot.name for _, slot in self.schema.slots]
-        about = {"columns": names, "categories": self.categorical, "schema": self.schema.to_plain()}
+        schema = json.loads(json.dumps(self.schema.to_plain(), default=Tensor.tolist))
+        about = {"columns": names, "categories": self.categorical, "schema": schema}
         prepared = [column.input_description() for column in (*self.schema.embedded, *self.schema.finetuned)]
         return about | ({"prepared": prepared} if prepared else {})
 
@@ -163,8 +177,10 @@ class TableEncoder(InputEncoder):
         dtype, features = self.centre.dtype, []
         # Parts without columns are left out: they cost time, and exporters stumble over empty tensors.
         if self.numeric:
-            scaled = (cells[:, : len(self.numeric)].to(dtype) - self.centre) / self.scale
-            scaled = scaled.nan_to_num(0).clamp(-1e6, 1e6)  # 0 is the training median
+            scaled = self.scaled(cells)
+            if self.schema.components:
+                with without_autocast(cells.device):  # the faint components are small differences of large numbers
+                    scaled = torch.addmm(self.projection[-1], scaled, self.projection[:-1])
             features.append(scaled / (1 + (scaled / BOUND).square()).sqrt())
         if self.flagged:
             features.append(cells.index_select(1, self.flagged_at).isnan().to(dtype))
@@ -172,8 +188,19 @@ class TableEncoder(InputEncoder):
             features.append((cells.index_select(1, self.slots[0]) == self.slots[1]).to(dtype))
         return torch.cat(features, 1)
 
+    def scaled(self, cells: Tensor) -> Tensor:
+        """The numbers among the `cells`. A missing one is 0, the training median."""
+        numbers = cells[:, : len(self.numeric)].to(self.centre.dtype)
+        return ((numbers - self.centre) / self.scale).nan_to_num(0).clamp(-1e6, 1e6)
+
+    def batches(self, encoded: Any) -> Iterator[Any]:
+        if not isinstance(encoded, Tensor | StreamedInputs):
+            return iter([encoded])
+        size = STREAMED_BATCH_SIZE if self.schema.finetuned else BATCH_SIZE
+        return (encoded[start : start + size] for start in range(0, len(encoded) or 1, size))
+
     def encode(self, raw: Any) -> Any:
-        """What `forward` takes, from a file, a DataFrame, a dict of columns, or a list of dicts.
+        """What `forward` takes, from whatever `Schema.open` does.
 
         A model of one column of text or photos also takes its cells alone. With a fine-tuned encoder the result is
         `StreamedInputs`, whose `to(device)` reads the photos.
@@ -187,10 +214,14 @@ class TableEncoder(InputEncoder):
                 columns = listed(self.columns)
                 raise ValueError(f"Pass a DataFrame with the columns {columns}, not shape {tuple(raw.shape)}.")
             return raw
-        table = self.schema.read_table(self._as_table(raw))
-        inputs = StreamedInputs.of(self.schema, table) if self.schema.finetuned else self.schema.encode_inputs(table)
-        self._warn_of_far_values(_cells(inputs))
+        self.warn_of_far_values(self.is_far(inputs := self.encoded_quietly(raw)).sum(0))
         return inputs
+
+    def encoded_quietly(self, raw: Any) -> Tensor | StreamedInputs:
+        schema, table = self.schema, self._as_table(raw)
+        return encoded_inputs(
+            schema, [table] if is_read(table) else schema.open(table).pieces("Encoding", schema.row_size)
+        )
 
     def _takes_arrays(self) -> bool:
         """Only plain numbers are the same as cells and as a loader's rows. Columns named 0, 1, … are found by name."""
@@ -215,23 +246,23 @@ class TableEncoder(InputEncoder):
 
     def far_outside(self, inputs: Tensor | StreamedInputs) -> list[list[str]]:
         """For each row of what `encode` gave, the columns whose values are far outside what training saw."""
-        cells = _cells(inputs)
-        names: list[list[str]] = [[] for _ in cells]
-        for row, place in self._is_far(cells).nonzero().tolist():
+        names: list[list[str]] = [[] for _ in range(len(inputs))]
+        for row, place in self.is_far(inputs).nonzero().tolist():
             if (name := self.schema.slots[place][0].name) not in names[row]:
                 names[row].append(name)
         return names
 
-    def _is_far(self, cells: Tensor) -> Tensor:
+    def is_far(self, inputs: Tensor | StreamedInputs) -> Tensor:
+        """(rows, numbers)."""
         ranges = [slot.seen or (-torch.inf, torch.inf) for _, slot in self.schema.slots if isinstance(slot, NumberSlot)]
         low, high = torch.tensor(ranges, dtype=torch.float32).view(-1, 2).T
-        numbers, margin = cells[:, : len(ranges)].cpu().float(), FAR * (high - low)
+        numbers, margin = cells_of(inputs)[:, : len(ranges)].cpu().float(), FAR * (high - low)
         return (numbers < low - margin) | (numbers > high + margin)
 
-    def _warn_of_far_values(self, cells: Tensor) -> None:
+    def warn_of_far_values(self, counts: Tensor) -> None:
         notes = [
             f"{count:,} in {column.name} (trained on {slot.seen[0]:.4g} to {slot.seen[1]:.4g})"
-            for count, (column, slot) in zip(self._is_far(cells).sum(0).tolist(), self.schema.slots, strict=False)
+            for count, (column, slot) in zip(counts.tolist(), self.schema.slots, strict=False)
             if count and isinstance(slot, NumberSlot) and slot.seen
         ]
         if notes:
@@ -240,10 +271,6 @@ class TableEncoder(InputEncoder):
                 "be trusted: %s.",
                 listed(notes, 3),
             )
-
-
-def _cells(inputs: Tensor | StreamedInputs) -> Tensor:
-    return inputs.cells if isinstance(inputs, StreamedInputs) else inputs
 
 
 def _holds_tensors(raw: Any, keys: list[str]) -> bool:

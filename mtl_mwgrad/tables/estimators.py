@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from mtl_mwgrad.checks import require_extra
 
-require_extra("sklearn", "sklearn", "pandas")
+require_extra("sklearn", "sklearn", "pandas", "pyarrow")
 
 # ruff: noqa: E402
 import numpy as np
@@ -29,14 +29,17 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mtl_mwgrad.environment import variables
 from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.tables.reading.arrow import as_arrow
+from mtl_mwgrad.tables.reading.names import Header
+from mtl_mwgrad.tables.reading.opening import read_table
 from mtl_mwgrad.tables.recipes.table_recipe import TableRecipe
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
 from mtl_mwgrad.training.lightning_internals import add_first_callback
 
 Estimator = TypeVar("Estimator", bound="_RecipeEstimator")
 
-#: Rows are predicted this many at a time, which bounds the memory.
-PREDICTED_ROWS = 4096
+#: Beside `ignore`, the arguments `split_column` and so on take a column out of the inputs.
+_ROLES = ("split", "group", "weight")
 #: Threads take turns: torch's generator, the loggers' levels and the warnings filters belong to the whole process.
 _TURN = threading.RLock()
 
@@ -76,7 +79,7 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         self.trainer_arguments = trainer_arguments
 
     def fit(self: Estimator, X: Any, y: Any, sample_weight: Any = None) -> Estimator:
-        """`X` is an array of numbers or a DataFrame. `y` is (rows,) or (rows, targets); NaN is a missing label."""
+        """`X` is an array of numbers or a table. `y` is (rows,) or (rows, targets); NaN is a missing label."""
         with _TURN, _output(self.verbose):
             self._fit(X, y, sample_weight)
         return self
@@ -94,6 +97,7 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
             raise ValueError(
                 f"Fitting needs 3 rows with a label and a weight above zero; got n_samples={is_used.sum()}."
             )
+        aside = self._columns_with_roles(inputs)
         inputs = inputs[is_used].dropna(axis=1, how="all")
 
         prefix = "y"  # of the columns that are added here
@@ -102,10 +106,14 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         targets = {f"{prefix}{place}": target for place, target in enumerate(self._targets(labels[is_used]))}
         added = {name: column for name, (_, column) in targets.items()}
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        arguments: dict[str, Any] = {"val_fraction": self.validation_fraction, "test_fraction": 0, "split_seed": seed}
+        arguments |= self.data_arguments or {}
         # Naming the inputs keeps a column that looks like an identifier from being skipped.
-        arguments: dict[str, Any] = {"inputs": list(inputs), "val_fraction": self.validation_fraction}
-        arguments |= {"test_fraction": 0, "split_seed": seed} | (self.data_arguments or {})
+        arguments.setdefault("inputs", [name for name in inputs if name not in aside])
+        arguments["ignore"] = [name for name in aside if name in inputs and name not in arguments["inputs"]]
         if sample_weight is not None:
+            if arguments.get("weight_column") is not None:
+                raise ValueError("Give either sample_weight, or a `weight_column` in data_arguments.")
             arguments["weight_column"], added[f"{prefix}weight"] = f"{prefix}weight", weights[is_used]
         table = pd.concat([inputs, pd.DataFrame(added, index=inputs.index)], axis=1)
         with _seeded_only_by(seed):
@@ -145,8 +153,22 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         """Each target's kind and its column in the table, from `labels` (rows, targets)."""
         raise NotImplementedError
 
+    def _columns_with_roles(self, inputs: pd.DataFrame) -> list[str]:
+        """Those that `data_arguments` gives a role other than that of an input."""
+        arguments, header = self.data_arguments or {}, Header(inputs.columns, "X")
+        entries = [*(arguments.get("ignore") or ()), *(arguments.get(f"{role}_column") for role in _ROLES)]
+        names = (name for entry in entries if entry is not None for name in header.select(str(entry), "data_arguments"))
+        return [inputs.columns[header.place(name)] for name in names]
+
     def _as_frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        """With the names that the columns had in the fit."""
+        """With the names that the columns had in the fit. A prediction may do without those that are no inputs."""
+        if not isinstance(X, pd.DataFrame) and (arrow := as_arrow(X)) is not None:
+            X = read_table(arrow, ()).frame.set_axis(arrow.column_names, axis=1)
+        if isinstance(X, pd.DataFrame) and not reset and self.data_arguments and hasattr(self, "feature_names_in_"):
+            names = list(self.feature_names_in_)
+            unused = self._columns_with_roles(pd.DataFrame(columns=names))
+            if list(X.columns) == [name for name in names if name in X or name not in unused]:
+                X = X.reindex(columns=names)
         if isinstance(X, pd.DataFrame) and X.size:
             validate_data(self, X, reset=reset, skip_check_array=True)
         else:
@@ -161,8 +183,7 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
             encoder: Any = self.model_.ensemble.encoder
             with embedding_on(self.model_.device):
                 encoded = encoder.encode(self._as_frame(X, reset=False))
-            answers = [answer(rows) for rows in encoded.split(PREDICTED_ROWS)]
-        return [torch.cat(parts).cpu().numpy() for parts in zip(*answers, strict=True)]
+            return [part.cpu().numpy() for part in answer(encoded)]
 
     def _means(self, X: Any) -> list[np.ndarray]:
         return self._per_target(X, lambda rows: [prediction.mean for prediction in self.model_.predict(rows).values()])

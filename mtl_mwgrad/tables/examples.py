@@ -1,15 +1,16 @@
 """The examples that `mwgrad predict` takes from a table, or from photos for a model that was trained on a table."""
 
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from mtl_mwgrad.checks import require_extra
+import torch
+
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.tables.columns.map import MapTarget
-from mtl_mwgrad.tables.encoder import TableEncoder
+from mtl_mwgrad.tables.encoder import BATCH_SIZE, TableEncoder
 from mtl_mwgrad.tables.maps.writer import MapWriter
 from mtl_mwgrad.tables.schema import Schema
 
@@ -17,29 +18,53 @@ from mtl_mwgrad.tables.schema import Schema
 LARGEST_BATCH_OF_MAPS = 4
 
 
-def of_table(encoder: TableEncoder | ImageEncoder, tasks: Collection[str], options: Namespace) -> Examples:
-    """`options` are the command's. For a model of images, the table has their paths."""
-    require_extra("tables", "pandas", "pyarrow")
+def of_table(encoder: TableEncoder | ImageEncoder, tasks: Collection[str], options: Namespace) -> Iterable[Examples]:
+    """A piece at a time. `options` are the command's. For a model of images, the table has their paths."""
     path, *others = options.inputs
     if others:
-        raise ValueError("This model was trained on a table: give it one table.")
+        raise ValueError("This model was trained on a table: give it one, or a folder or a quoted pattern of files.")
     schema = encoder.schema if isinstance(encoder, TableEncoder) else Schema()
     keep = options.keep if isinstance(encoder, TableEncoder) else [encoder.column or "path", *options.keep]
-    table = schema.read_table(path, keep, options.encoding, options.decimal)
-    identifiers = {"row": table.frame.index.tolist()} | {name: table.spelled(name).tolist() for name in keep}
+    source = schema.open(path, keep, options.encoding, options.decimal)
+    if (
+        options.output
+        and source.has_files
+        and options.output.resolve() in (r.path.resolve() for r in source.readers if r.path)
+    ):
+        raise ValueError(
+            f"{options.output} is an input of this command, and writing would destroy it. Name another file."
+        )
+    source.may_be_cut = not any(
+        isinstance(column, MapTarget) for column in schema.targets
+    )  # their files' names must differ
+    pieces = (Examples(_identifiers(table, keep), table) for table in source.pieces("Predicting", schema.row_size))
     if isinstance(encoder, ImageEncoder):
-        return Examples(identifiers, table.paths(keep[0]))
-    return encoded(encoder, Examples(identifiers, table), tasks, options.output)
+        return (piece._replace(inputs=piece.inputs.paths(keep[0])) for piece in pieces)
+    return encoded(encoder, pieces, tasks, options.output)
 
 
-def encoded(encoder: TableEncoder, examples: Examples, tasks: Collection[str], output: Path | None) -> Examples:
-    """All examples are encoded in one call, as each call may load a pretrained network."""
-    maps = [column for column in encoder.schema.targets if isinstance(column, MapTarget) and column.name in tasks]
+def encoded(
+    encoder: TableEncoder, pieces: Iterable[Examples], tasks: Collection[str], output: Path | None
+) -> Iterator[Examples]:
+    """A piece is encoded in one call, as each call may load a pretrained network."""
+    schema, far = encoder.schema, torch.tensor(0)
+    maps = [column for column in schema.targets if isinstance(column, MapTarget) and column.name in tasks]
     if maps and output is None:
         raise ValueError("This model predicts maps, which are written as images. Add --output predictions.csv.")
-    inputs: Any = encoder.encode(examples.inputs)
-    knows_ranges = any(getattr(slot, "seen", None) for _, slot in encoder.schema.slots)
-    examples = examples._replace(inputs=inputs, far_outside=encoder.far_outside(inputs) if knows_ranges else None)
-    if maps and output and output.suffix.lower() == ".csv":  # it names the images, and the other formats hold arrays
-        examples = examples._replace(maps=MapWriter(output, maps, list(inputs.sources[0])))
-    return examples._replace(largest_batch=LARGEST_BATCH_OF_MAPS if maps else None)
+    knows_ranges = any(getattr(slot, "seen", None) for _, slot in schema.slots)
+    for piece in pieces:
+        inputs: Any = encoder.encoded_quietly(piece.inputs)
+        far = far + encoder.is_far(inputs).sum(0)
+        piece = piece._replace(inputs=inputs, far_outside=encoder.far_outside(inputs) if knows_ranges else None)
+        if maps and output and output.suffix.lower() == ".csv":  # it names the images, and other formats hold arrays
+            piece = piece._replace(maps=MapWriter(output, maps, list(inputs.sources[0])))
+        yield piece._replace(batch_size=BATCH_SIZE, largest_batch=LARGEST_BATCH_OF_MAPS if maps else None)
+    encoder.warn_of_far_values(far)
+
+
+def _identifiers(table: Any, keep: Collection[str]) -> dict[str, list[Any]]:
+    index = table.frame.index
+    names = ["file", "row"][-index.nlevels :]
+    return {name: index.get_level_values(level).tolist() for level, name in enumerate(names)} | {
+        name: table.spelled(name).tolist() for name in keep
+    }

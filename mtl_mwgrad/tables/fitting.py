@@ -1,4 +1,4 @@
-"""Making a schema's columns: detecting their kinds on all rows, and fitting them on the training rows."""
+"""Making a schema's columns: detecting their kinds, and fitting them on the training rows."""
 
 import logging
 from collections.abc import Collection, Iterable, Sequence
@@ -25,20 +25,21 @@ def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
     if name in choices.declared:
         kind = ALL_KINDS[choices.declared[name]]
     else:
-        kind = next(kind for kind in INPUT_KINDS.values() if kind.matches(table, name))
+        kind = next(
+            kind for kind in INPUT_KINDS.values() if kind.kind not in choices.undetected and kind.matches(table, name)
+        )
     assert issubclass(kind, InputColumn)
     return kind.detect(table, name, choices)
 
 
-def fit_inputs(table: Table, columns: list[InputColumn], train: np.ndarray, choices: Choices) -> list[InputColumn]:
+def useful_inputs(table: Table, columns: list[InputColumn], train: np.ndarray, choices: Choices) -> list[InputColumn]:
     candidates = [column for column in columns if _may_skip(column, choices)]
     empty = [column for column in candidates if table.missing(column.name)[train].all()]
     if len(empty) == len(columns):
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
     columns = _without(empty, columns, "they are empty in the training rows")
     constant = [column for column in candidates if column not in empty and column.is_constant(table, train)]
-    columns = _without(constant, columns, "they are constant in the training rows")
-    return [column.fitted(table, train, choices) for column in columns]
+    return _without(constant, columns, "they are constant in the training rows")
 
 
 def without_empty_targets(table: Table, kinds: dict[str, str], kept: Collection[str]) -> dict[str, str]:
@@ -65,7 +66,8 @@ def require_labels(table: Table, names: Iterable[str], train: np.ndarray) -> Non
     if counts:
         each = listed((f"{name} {count:,}" for name, count in counts.items()), 4)
         words = listed(map(repr, dict.fromkeys(spellings)))
-        log.info("%s labels are missing (%s): %s.", f"{sum(counts.values()):,}", words, each)
+        where = " in the sample" if table.share < 1 else ""
+        log.info("%s labels are missing%s (%s): %s.", f"{sum(counts.values()):,}", where, words, each)
 
 
 def announce(role: str, columns: Sequence[Column]) -> None:

@@ -1,35 +1,37 @@
 """From a table's cells to its tensors: detect the columns, split the rows, fit the schema, and encode."""
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mtl_mwgrad.data.loaders import TensorRows
-from mtl_mwgrad.tables import fitting, roles
+from mtl_mwgrad.tables import components, fitting, id_effects, roles
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.date import Date
-from mtl_mwgrad.tables.columns.keys import number_keys, word_keys
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
+from mtl_mwgrad.tables.encoder import TableEncoder
+from mtl_mwgrad.tables.encoding import encoded_rows
 from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.leaks import warn_of_leaks
 from mtl_mwgrad.tables.maps.inputs import suited_to_maps
 from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.sample import sample_of
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import Split, SplitRecord, UnrecordedSplit, checksum, warn_of_seen_rows
-from mtl_mwgrad.tables.splits.row_keys import RowKeys, row_keys
+from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum, is_listed, warn_of_seen_rows
+from mtl_mwgrad.tables.splits.row_keys import RowKeys
 from mtl_mwgrad.tables.splits.rules import TEST, TRAIN, SplitRule
 from mtl_mwgrad.tables.splits.splitter import Splitter
-from mtl_mwgrad.tables.streaming import StreamedRows, encoded_rows
+from mtl_mwgrad.tables.splits.survey import surveyed
+from mtl_mwgrad.tables.streaming import StreamedRows, cells_of
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +40,7 @@ class PreparedTable(NamedTuple):
     schema: Schema
     rows: TensorRows | StreamedRows
     keys: RowKeys
-    #: Each row's part, and the record with these rows in it. Both are None if the table cannot be split.
+    #: Each row's part, and the record with these rows in it. They may be None if the table is not split.
     parts: np.ndarray | None
     record: SplitRecord | None
 
@@ -63,16 +65,59 @@ class PreparedTable(NamedTuple):
         )
         return self._replace(schema=self.schema.with_targets(targets))
 
+    def with_components(self, count: int | None, given: Inheritance) -> "PreparedTable":
+        """With so many principal components in place of the numbers, unless the inputs are `given`."""
+        if given.schema.inputs or not count:
+            return self
+        rows = components.some(torch.from_numpy(np.flatnonzero(self.parts == TRAIN)), len(self.schema.slots))
+        scaled = TableEncoder.of(self.schema).scaled(cells_of(self.rows.inputs)[rows])
+        log.info("The %s numbers are replaced by their %s leading principal components.", scaled.shape[1], count)
+        return self._replace(schema=replace(self.schema, components=components.projection(scaled, count)))
 
-def prepare(source: Any, asked: SimpleNamespace, given: Inheritance) -> PreparedTable:
+
+def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> PreparedTable:
     """`asked` holds the arguments of `TableDataModule`. Only what is not `given` is detected and fitted."""
-    if asked.missing_values is not None or not given.schema.inputs:
-        missing_values = None if asked.missing_values is None else tuple(asked.missing_values)
-        given = replace(given, schema=replace(given.schema, missing_values=missing_values))
     rule = SplitRule(**{field.name: getattr(asked, field.name) for field in fields(SplitRule)})
-    table = given.schema.read_table(source, (), asked.encoding, asked.decimal, roles.named_columns(asked))
+    source, table, sampled, schema = sample_of(origin, asked, given)
     choices = suited_to_maps(table, roles.resolved(asked, table, given), given.schema.inputs)
-    inputs = list(given.schema.inputs) or fitting.detect_inputs(table, choices)
+    schema = _detected(table, schema, choices, given)
+
+    # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.
+    can_split = not given.is_complete or all(name in table.header for name in rule.columns)
+    clock = _clock(table, rule, schema.inputs, choices, given.splits) if can_split else None
+    survey = partial(surveyed, source, table, rule=rule, clock=clock, earlier=given.earlier_targets)
+    splitter, seen = survey(schema, stratify=asked.stratify), given.split
+    if isinstance(unrecorded := seen, UnrecordedSplit):
+        choices, seen = replace(choices, scales_to_steps=unrecorded.scales_to_steps), None
+        with suppress(*[] if given.splits else [ValueError]):
+            seen = splitter.repeat(unrecorded, rule, schema, _checksum(splitter, schema, rule)) if can_split else None
+        can_split = seen is not None
+    assert not isinstance(seen, UnrecordedSplit)
+    if not (can_split and given.splits):
+        rows = encoded_rows(schema, source, choices.weight_column)[0]
+        return PreparedTable(schema, rows, splitter.keys, None, None if seen is given.split else seen)
+
+    parts = splitter.split(rule, seen)
+    if not given.schema.inputs and (parts == TRAIN).sum() > 1:
+        useful = tuple(fitting.useful_inputs(table, list(schema.inputs), parts[sampled] == TRAIN, choices))
+        if len(useful) < len(schema.inputs):  # rows are known by the inputs that the model has
+            splitter = survey(schema := replace(schema, inputs=useful), stratify=asked.stratify)
+            parts = parts if is_listed(splitter.keys) else splitter.split(rule, seen)
+    keys = splitter.keys
+    schema = _fitted(table, schema, parts[sampled] == TRAIN, keys.units[sampled], choices, given)
+    record = SplitRecord.of(rule, keys, parts, schema, seen)
+    warn_of_seen_rows(record, keys, parts == TEST, "test rows")
+    rows, ids = encoded_rows(schema, source, choices.weight_column)
+    if ids:
+        train = parts == TRAIN if rows.weights is None else (parts == TRAIN) & (rows.weights > 0).numpy()
+        schema = id_effects.fill_in(schema, cells_of(rows.inputs).numpy(), rows.targets, ids, train, keys)
+    prepared = PreparedTable(schema, rows, keys, parts, record).with_components(asked.components, given)
+    # The sample may lack the lowest label.
+    return prepared.on_log_scale(choices.log_targets, given) if source.is_large else prepared
+
+
+def _detected(table: Table, schema: Schema, choices: Choices, given: Inheritance) -> Schema:
+    inputs = list(schema.inputs) or fitting.detect_inputs(table, choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
     for kind in sorted(choices.encoders.keys() - {column.kind for column in inputs}):
@@ -81,30 +126,7 @@ def prepare(source: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
         )
     inherited = given.targets_for(choices.targets)
     targets = [inherited.get(name) or _detect_target(table, name, choices, given) for name in choices.targets]
-    schema = replace(given.schema, inputs=tuple(inputs), targets=tuple(targets)).following(given.tasks)
-
-    input_keys = {column.name: column.row_keys(table) for column in inputs}
-    # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.
-    can_split = not given.is_complete or all(name in table.header for name in rule.columns)
-    times = _times(table, rule, inputs, choices) if can_split else None
-    keys = _keys(table, input_keys, schema, rule, times, given.split)
-    strata = [labels for column in schema.targets if (labels := column.strata(table)) is not None]
-    splitter, seen = Splitter(table, keys, times, strata, asked.stratify), given.split
-    if isinstance(seen, UnrecordedSplit):
-        choices = replace(choices, scales_to_steps=seen.scales_to_steps)
-        seen = splitter.repeat(seen, rule, schema, _checksum(table, schema, rule)) if can_split else None
-        can_split = seen is not None
-
-    parts = record = None
-    if can_split:
-        parts = splitter.split(rule, seen)
-        schema = _fitted(table, schema, parts == TRAIN, choices, given, set(inherited))
-        if len(schema.inputs) < len(inputs):
-            keys = row_keys({c.name: input_keys[c.name] for c in schema.inputs}, keys.labels, keys.own, keys.groups)
-        record = SplitRecord.of(rule, keys, parts, schema, seen)
-        warn_of_seen_rows(record, keys, parts == TEST, "test rows")
-    rows = encoded_rows(schema, table, _weights(table, choices.weight_column))
-    return PreparedTable(schema, rows, keys, parts, record)
+    return replace(schema, inputs=tuple(inputs), targets=tuple(targets)).following(given.tasks)
 
 
 def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance) -> TargetColumn:
@@ -112,9 +134,10 @@ def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance
 
 
 def _fitted(
-    table: Table, schema: Schema, train: np.ndarray, choices: Choices, given: Inheritance, inherited: set[str]
+    table: Table, schema: Schema, train: np.ndarray, units: np.ndarray, choices: Choices, given: Inheritance
 ) -> Schema:
     """A target that the model has a task for needs no training labels: the table may be only for testing."""
+    inherited = given.targets_for(choices.targets)
     new = [column.name for column in schema.targets if column.name not in {*inherited, *given.tasks}]
     if (new or not given.schema.inputs) and train.sum() < 2:
         raise ValueError(f"{table} has {train.sum()} training rows. Add rows, or change the split.")
@@ -127,17 +150,22 @@ def _fitted(
 
     schema = schema.with_targets(map(fitted, schema.targets)).following(given.tasks)
     if not given.schema.inputs:
-        schema = replace(schema, inputs=tuple(fitting.fit_inputs(table, list(schema.inputs), train, choices)))
+        plain = replace(schema, inputs=tuple(column.fitted(table, train, choices) for column in schema.inputs))
+        settled = set(choices.inputs if "id" in choices.undetected else choices.declared)
+        schema = id_effects.with_signals(plain, table, train, units, settled)
         fitting.announce("Inputs", schema.inputs)
-        warn_of_leaks(table, schema, train)
+        warn_of_leaks(table, plain, train)
     fitting.announce("Targets", [column for column in schema.targets if column.name in new])
     return schema
 
 
-def _times(table: Table, rule: SplitRule, inputs: list[InputColumn], choices: Choices) -> np.ndarray | None:
+def _clock(
+    table: Table, rule: SplitRule, inputs: Collection[InputColumn], choices: Choices, splits: bool
+) -> InputColumn | None:
+    """The column that reads the times. If nothing is split, they only help to know the rows, and may be faulty."""
     if rule.time_column is None:
         dates = [column.name for column in inputs if isinstance(column, Date) and column.has_days]
-        if dates and rule.is_random:
+        if dates and rule.is_random and splits:
             log.warning(
                 "If %s tells when a row happened, the random split flatters a model that must predict later rows. "
                 "To test on the latest rows, make it the `time_column`.",
@@ -146,40 +174,13 @@ def _times(table: Table, rule: SplitRule, inputs: list[InputColumn], choices: Ch
         return None
     place = table.header.place(rule.time_column)
     column = next((column for column in inputs if table.header.place(column.name) == place), None)
-    return (column or fitting.detect_input(table, rule.time_column, choices)).times(table)
+    with suppress(*[] if splits else [ValueError]):
+        (column := column or fitting.detect_input(table, rule.time_column, choices)).times(table)
+        return column
+    return None
 
 
-def _keys(
-    table: Table,
-    inputs: Mapping[str, np.ndarray],
-    schema: Schema,
-    rule: SplitRule,
-    times: np.ndarray | None,
-    seen: Split | None,
-) -> RowKeys:
-    labels = {column.name: column.row_keys(table) for column in schema.targets}
-    if times is not None:
-        labels[str(rule.time_column)] = number_keys(times, np.float64)
-    own = tuple(labels)
-    for column in seen.targets if isinstance(seen, SplitRecord) else ():
-        # Nobody asked for this column, so it may be absent or faulty. `warn_of_seen_rows` says when that matters.
-        with suppress(ValueError):
-            labels[column.name] = labels[column.name] if column.name in own else column.row_keys(table)
-    has_groups = rule.group_column is not None and rule.group_column in table.header
-    return row_keys(inputs, labels, own, word_keys(table.categories(str(rule.group_column))) if has_groups else None)
-
-
-def _checksum(table: Table, schema: Schema, rule: SplitRule) -> str:
-    groups = [] if rule.group_column is None else [torch.tensor(rules.read_groups(table, rule.group_column))]
+def _checksum(splitter: Splitter, schema: Schema, rule: SplitRule) -> str:
+    table = splitter.table.whole()
+    groups = [] if rule.group_column is None else [torch.tensor(splitter.groups(rule.group_column))]
     return checksum([schema.encode_inputs(table), *schema.encode_targets(table).values(), *groups])
-
-
-def _weights(table: Table, name: str | None) -> Tensor | None:
-    if name is None:
-        return None
-    weights = table.numbers(name)
-    if not (is_valid := weights >= 0).all():
-        table.refuse(name, ~is_valid, "is no weight. Give every row a number of at least 0.")
-    if not weights.any():
-        raise ValueError(f"{table}, column {name!r}: every weight is 0. Correct it, or leave out `weight_column`.")
-    return torch.tensor(weights, dtype=torch.float32)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES
 from mtl_mwgrad.tables.columns.photo import Pixels
 from mtl_mwgrad.tables.fitting import without_empty_targets
 from mtl_mwgrad.tables.inheritance import Inheritance
@@ -25,31 +26,44 @@ def named_columns(asked: SimpleNamespace) -> list[str]:
     return [*(name for names in lists for name in names or ()), *_reserved(asked)]
 
 
-def resolved(asked: SimpleNamespace, table: Table, given: Inheritance) -> Choices:
-    header, inputs = table.header, [column.name for column in given.schema.inputs]
-    encoders = {kind: name for kind, name in [("text", asked.text_encoder), ("image", asked.image_encoder)] if name}
-    for column in (*given.schema.embedded, *given.schema.finetuned):
-        column.require_as_asked(encoders.get(column.kind), asked.finetune)
+def targets_and_inputs(asked: SimpleNamespace, header: Header, given: Inheritance) -> tuple[dict[str, str], list[str]]:
+    """Each target's kind, and the columns that may become inputs."""
+    inputs = [column.name for column in given.schema.inputs]
     if given.is_complete:
         kinds = _among(asked, stored={column.name: column.kind for column in given.schema.targets})
         header.require([*kinds, *inputs])
-        # The time column may be no input, and is then not in the schema.
-        times = [name for name in [asked.time_column] if name and name in header]
-        present = {entry: kind for entry, kind in (asked.columns or {}).items() if entry in header}
-        declared = _per_column(header, present, "columns", times)
-        return Choices(kinds, tuple(inputs), declared, weight_column=asked.weight_column)
+        return kinds, inputs
     kinds, chosen = _roles(asked, header)
     for name in kinds.keys() & inputs:
         raise ValueError(f"The column {name!r} is an input of the model, so it cannot be a target. Leave it out.")
     inputs = inputs or ([asked.image_column] if asked.image_column else chosen)
     header.require([*kinds, *inputs, *filter(None, [asked.split_column])])
+    return kinds, inputs
+
+
+def resolved(asked: SimpleNamespace, table: Table, given: Inheritance) -> Choices:
+    header, (kinds, inputs) = table.header, targets_and_inputs(asked, table.header, given)
+    encoders = {kind: name for kind, name in [("text", asked.text_encoder), ("image", asked.image_encoder)] if name}
+    for column in (*given.schema.embedded, *given.schema.finetuned):
+        column.require_as_asked(encoders.get(column.kind), asked.finetune)
+    if given.is_complete:
+        # The time column may be no input, and is then not in the schema.
+        times = [name for name in [asked.time_column] if name and name in header]
+        present = {entry: kind for entry, kind in (asked.columns or {}).items() if entry in header}
+        declared = _per_column(header, present, "columns", times)
+        return Choices(kinds, tuple(inputs), declared, weight_column=asked.weight_column)
     kinds = without_empty_targets(table, kinds, {*asked.targets, *given.tasks})
 
     used = [*kinds, *inputs, *filter(None, [asked.time_column])]
     declared = _per_column(header, dict.fromkeys(asked.categorical or [], "category"), "categorical", used)
     declared |= _per_column(header, asked.columns or {}, "columns", used)
     declared |= {asked.image_column: Pixels.kind} if asked.image_column else {}
-    by_dtype = {name: "category" for name in used if table.column(name).dtype == "category"}
+    undetected = () if given.is_new else ("id", "tags", "vector")
+    by_dtype = {
+        name: "id" if name in inputs and table.column(name).nunique() > MOST_CATEGORIES and given.is_new else "category"
+        for name in used
+        if table.column(name).dtype == "category"
+    }
     logarithmic = dict.fromkeys(asked.log_targets or [], True)
     found: dict[str, Any] = {
         "targets": kinds,
@@ -59,6 +73,7 @@ def resolved(asked: SimpleNamespace, table: Table, given: Inheritance) -> Choice
         "positive": _per_target(header, asked.positive or {}, "positive", kinds, "binary"),
         "log_targets": frozenset(_per_target(header, logarithmic, "log_targets", kinds, "regression")),
         "encoders": encoders,
+        "undetected": undetected,
     }
     return Choices(**{f.name: getattr(asked, f.name) for f in fields(Choices) if hasattr(asked, f.name)} | found)
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.tables.columns.column import CategorySlot, Column, InputColumn, Slot, TargetColumn
+from mtl_mwgrad.tables.columns.column import Array, CategorySlot, Column, InputColumn, Slot, TargetColumn
 from mtl_mwgrad.tables.columns.kinds import ALL_KINDS
 from mtl_mwgrad.tables.columns.photo import PhotoColumn, Pixels
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
@@ -22,6 +22,7 @@ from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.reading.cells import Table
+    from mtl_mwgrad.tables.reading.source import Source
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,16 @@ class Schema:
     Args:
         missing_values: The spellings of a missing value, if not the usual ones.
         missing_by_value: Whether a number among them matches however it is written, as -200 does -200.0.
+        header_rows: The rows below a file's header that belong to it, each as pairs of a column and its cell.
+        components: If the model takes the numbers' principal components in their place, the `projection` onto those.
     """
 
     inputs: tuple[InputColumn, ...] = ()
     targets: tuple[TargetColumn, ...] = ()
     missing_values: tuple[str, ...] | None = None
     missing_by_value: bool = True
+    header_rows: tuple[tuple[tuple[str, str], ...], ...] = ()
+    components: Array | None = None
 
     @property
     def pixels(self) -> Pixels | None:
@@ -74,34 +79,45 @@ class Schema:
         """With what a model's `tasks` have settled for their targets."""
         return self.with_targets(c.following(tasks[c.name]) if c.name in tasks else c for c in self.targets)
 
-    def read_table(
+    def open(
         self,
         source: Any,
         also: Collection[str] = (),
         encoding: str | None = None,
         decimal: str | None = None,
         hints: Collection[str] = (),
-    ) -> Table:
-        """The cells of a file, a DataFrame, a dict of columns, or a list of dicts.
+    ) -> Source:
+        """A path, a DataFrame, a table that speaks Arrow, a dict of columns, or a list of dicts.
 
         It must have the inputs and the columns in `also`. `hints` are further names to recognise its header by.
         """
-        require_extra("tables", "pandas")
+        require_extra("tables", "pandas", "pyarrow")
         import pandas as pd
 
-        from mtl_mwgrad.tables.reading.cells import Table
-        from mtl_mwgrad.tables.reading.opening import read_table
+        from mtl_mwgrad.tables.reading.arrow import as_arrow
+        from mtl_mwgrad.tables.reading.opening import open_table
 
-        if isinstance(source, Table):
-            return source
         if isinstance(source, str | os.PathLike):
             source = Path(source)
+        elif (arrow := as_arrow(source)) is not None:
+            source = arrow
         elif not isinstance(source, pd.DataFrame):
             is_one_row = isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values()))
             source = pd.DataFrame([source] if is_one_row else source)
         missing_values = None if self.missing_values is None else list(self.missing_values)
         wanted = [*(column.name for column in self.inputs), *also]
-        return read_table(source, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)
+        opened = open_table(source, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)
+        opened.leave_out_below_header(list(map(dict, self.header_rows)))
+        return opened.keep(wanted) if self.inputs else opened
+
+    def read_table(self, source: Any, *arguments: Any, **keywords: Any) -> Table:
+        """The same, and all its rows are read at once."""
+        return source if is_read(source) else self.open(source, *arguments, **keywords).whole()
+
+    @property
+    def row_size(self) -> int:
+        """How many numbers a row is encoded as."""
+        return self.pixels.channels * self.pixels.size**2 if self.pixels else len(self.slots)
 
     def encode_inputs(self, table: Table) -> Tensor:
         """(rows, slots), or (rows, channels, size, size) for a column of images."""
@@ -131,13 +147,24 @@ class Schema:
             raise ValueError(f"The checkpoint's schema is damaged or too new ({error}). Upgrade mtl-mwgrad.") from None
 
 
+def is_read(source: Any) -> bool:
+    require_extra("tables", "pandas")
+    from mtl_mwgrad.tables.reading.cells import Table
+
+    return isinstance(source, Table)
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, Array):
+        return {"array": value.tensor}
     if isinstance(value, Column):
         return {"kind": value.kind} | {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
 def _frozen(plain: Any) -> Any:
+    if isinstance(plain, dict) and "array" in plain:
+        return Array(plain["array"])
     if isinstance(plain, dict):
         return ALL_KINDS[plain["kind"]](**{name: _frozen(value) for name, value in plain.items() if name != "kind"})
     return tuple(map(_frozen, plain)) if isinstance(plain, list) else plain

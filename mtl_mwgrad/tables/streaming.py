@@ -5,13 +5,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.data.loaders import Batch, BatchedDataset, TensorRows
+from mtl_mwgrad.data.loaders import Batch, BatchedDataset
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.pretrained.text_backbone import PADDING
 from mtl_mwgrad.structures import map_tensors
@@ -19,10 +19,6 @@ from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.columns.photo import Photo
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tables.maps.augmentation import augmented_together, changes_beside_mirroring
-from mtl_mwgrad.tables.schema import Schema
-
-if TYPE_CHECKING:
-    from mtl_mwgrad.tables.reading.cells import Table
 
 log = logging.getLogger(__name__)
 
@@ -41,11 +37,6 @@ class StreamedInputs:
     columns: tuple[PretrainedColumn, ...]
     cells: Tensor
     sources: tuple[np.ndarray, ...]
-
-    @classmethod
-    def of(cls, schema: Schema, table: Table) -> StreamedInputs:
-        cells = schema.encode_inputs(table)
-        return cls(schema.finetuned, cells, tuple(_objects(column.sources(table)) for column in schema.finetuned))
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -138,24 +129,10 @@ class StreamedRows(BatchedDataset):
         return torch.stack(photos), {name: torch.stack([labels[name] for labels in maps]) for name in maps[0]}
 
 
-def encoded_rows(schema: Schema, table: Table, weights: Tensor | None) -> TensorRows | StreamedRows:
-    """All the table's rows, as a model with this schema takes them."""
-    if not schema.finetuned:
-        return TensorRows(schema.encode_inputs(table), schema.encode_targets(table), weights)
-    inputs, targets = StreamedInputs.of(schema, table), schema.encode_targets(table)
-    maps = {column: _objects(column.paths(table)) for column in schema.targets if isinstance(column, MapTarget)}
-    for column in maps:
-        photos = list(inputs.sources[0])
-        if (lacks_photo := table.missing(inputs.columns[0].name) & ~table.missing(column.name)).any():
-            table.refuse(column.name, lacks_photo, "is a map without a photo. Add the photo, or remove the row.")
-        column.require_aligned(table, photos)
-    return StreamedRows(inputs, targets, weights, maps)
+def cells_of(inputs: Tensor | StreamedInputs) -> Tensor:
+    return inputs.cells if isinstance(inputs, StreamedInputs) else inputs
 
 
 def _padded_like(row: Tensor, batch: Tensor) -> Tensor:
     missing = batch.shape[-1] - row.shape[-1]
     return torch.nn.functional.pad(row, (0, missing), value=PADDING) if missing else row
-
-
-def _objects(values: Sequence[Any]) -> np.ndarray:
-    return np.fromiter(values, object, len(values))

@@ -29,6 +29,7 @@ from mtl_mwgrad.scoring import conformal
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
 from mtl_mwgrad.step.gradients import Particles, with_gradient
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.structures import zip_tensors
 from mtl_mwgrad.tasks.task import Prediction, Task
 from mtl_mwgrad.training import lightning_internals, sharding
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
@@ -323,14 +324,14 @@ class MWGraDModule(CheckpointHooks):
 
     def forward(self, inputs: Any) -> dict[str, Tensor]:
         """Per task, the particles' mean probabilities or mean value."""
-        means = {name: prediction.mean for name, prediction in self.ensemble(self._encoded(inputs)).items()}
+        means = {name: prediction.mean for name, prediction in self._in_batches(self.ensemble, inputs).items()}
         return tuple(means.values()) if lightning_internals.is_being_traced(self) else means  # type: ignore[return-value]  # for a logger's graph
 
     @torch.no_grad()
     def predict(self, inputs: Any) -> dict[str, Prediction]:
         """Per task, the prediction with its confidence and uncertainties, in evaluation mode."""
         with evaluating(self.ensemble), full_precision(self.device):
-            return self.ensemble(self._encoded(inputs))
+            return self._in_batches(self.ensemble, inputs)
 
     @torch.no_grad()
     def intervals(
@@ -344,8 +345,10 @@ class MWGraDModule(CheckpointHooks):
             per_class: Make the sets hold each class with that probability. A warning names the classes that have
                 too few validation labels for this.
         """
-        with evaluating(self.ensemble), full_precision(self.device):
-            return conformal.regions(self.ensemble, self.calibration, self._encoded(inputs), coverage, tasks, per_class)
+        ensemble = self.ensemble
+        limits = conformal.calibrated_limits(ensemble, self.calibration, coverage, tasks, per_class)
+        with evaluating(ensemble), full_precision(self.device):
+            return self._in_batches(lambda x: conformal.regions_within(limits, self.tasks, ensemble.outputs(x)), inputs)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Prediction]:
         if not has_targets(batch):
@@ -356,11 +359,14 @@ class MWGraDModule(CheckpointHooks):
                     raise
         return self.predict(batch[0])  # the networks take no sequence, so the rest of it is labels
 
-    def _encoded(self, inputs: Any) -> Any:
+    def _in_batches(self, answer: Callable[[Any], Any], inputs: Any) -> Any:
+        """The `answer` to what a loader would have made of the `inputs`."""
         encoder: Any = self.ensemble.encoder
         with embedding_on(self.device):
-            inputs = as_tensors(inputs if encoder is None else encoder.encode(inputs), self.weights.dtype)
-        return move_data_to_device(inputs, self.device)
+            inputs = inputs if encoder is None else encoder.encode(inputs)
+        batches = encoder.batches(inputs) if hasattr(encoder, "batches") else [inputs]
+        first, *rest = (answer(move_data_to_device(as_tensors(x, self.weights.dtype), self.device)) for x in batches)
+        return zip_tensors(torch.cat, [first, *rest]) if rest else first
 
     # Loading and copying
 

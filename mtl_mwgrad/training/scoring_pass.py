@@ -1,5 +1,6 @@
 """One pass over the validation or test data, from one loader or several."""
 
+import logging
 from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
@@ -8,8 +9,10 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.scoring.baseline import BaselineBoard
 from mtl_mwgrad.scoring.conformal import Calibration, Calibrator
 from mtl_mwgrad.scoring.coverage import CoverageBoard
 from mtl_mwgrad.scoring.figures import MANY_TASKS, dominated, means
@@ -20,6 +23,8 @@ from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.samplers import RepeatWatch, unpadded_size
 from mtl_mwgrad.training.training_log import publish
+
+log = logging.getLogger(__name__)
 
 
 class ScoringPass:
@@ -49,6 +54,7 @@ class ScoringPass:
         )
         self._particles = [Scoreboard(ensemble, device, ranks) for _ in range(flow.num_particles * flow.is_front)]
         self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
+        self._baseline = BaselineBoard(ensemble, device, ranks)
 
     def named(self, batch: Any, loader: int) -> Any:
         """Lightning gives a dict's loaders in turn, and without their keys."""
@@ -56,7 +62,8 @@ class ScoringPass:
 
     @torch.compiler.disable
     def update(self, batch: Any, loader: int) -> None:
-        boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), *filter(None, [self.calibrator])]
+        boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), self._baseline]
+        boards += filter(None, [self.calibrator])
         with full_precision(self.flow.weights.device):
             for part in as_parts(self.named(batch, loader)):
                 self._repeats.see(loader, part)
@@ -79,6 +86,13 @@ class ScoringPass:
         each = [
             self._logged(module, *boards, f"/dataloader_idx_{index}", {}) for index, boards in enumerate(self._each)
         ]
+        trainer = module.trainer
+        is_final = trainer.state.fn != "fit" and not getattr(trainer, "fast_dev_run", False)
+        if is_final and (unbeaten := self._baseline.unbeaten(report["tasks"])) and trainer.is_global_zero:
+            log.warning(
+                "No better than always giving one answer: %s. Check how the inputs are read, or train for longer.",
+                listed(unbeaten),
+            )
         about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
         if positive_classes := _positive_classes(self.ensemble):
             about["positive_classes"] = positive_classes

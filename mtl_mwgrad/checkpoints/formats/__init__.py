@@ -10,7 +10,7 @@ from typing import Any
 from mtl_mwgrad.checkpoints.formats import format_1, format_2
 from mtl_mwgrad.models.ensemble import Ensemble
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
@@ -19,6 +19,8 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
         if checkpoint.get("format_version") == version:
             converter.upgrade(checkpoint)
             checkpoint["format_version"] = version + 1
+    if checkpoint.get("format_version") == 3:  # format 4 only adds entries, which have defaults
+        checkpoint["format_version"] = 4
 
 
 def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, Any]:

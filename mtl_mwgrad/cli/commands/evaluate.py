@@ -44,6 +44,8 @@ def run(arguments: list[str]) -> None:
     checkpoint = checkpoint_format.read(options.ckpt_path, options.trust)
     model = model_in(checkpoint)
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
+    if options.split == "all" and hasattr(datamodule, "keep_whole"):
+        datamodule.keep_whole()
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
     trainer = assembly.make_trainer(settings := defaults | _settings(trainer_flags), [])

@@ -3,7 +3,9 @@
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -37,36 +39,52 @@ def run(arguments: list[str]) -> None:
     tasks, limits = _chosen(model.tasks, options.task), {}
     if options.coverage is not None:
         limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
+    counts, folders = [], set()
+
+    def outputs() -> Iterator[predictions.Output]:
+        for examples in _examples(model, tasks, options):
+            yield _answered(model, examples, tasks, limits, options)
+            counts.append(len(examples.inputs))
+            folders.update([examples.maps.folder] if examples.maps else [])
+
     with embedding_on(model.device):
-        identifiers, inputs, far_outside, largest_batch, maps = _examples(model, tasks, options)
+        if options.output:
+            with replacing(options.output) as partial, partial.open("wb") as file:
+                predictions.WRITERS[options.suffix](outputs(), file)
+            print(f"Wrote {sum(counts):,} predictions to {' and '.join(map(str, [options.output, *folders]))}")
+        else:
+            printer: Any = SimpleNamespace(write=lambda content: sys.stdout.write(content.decode("utf-8-sig")))
+            predictions.write_csv(outputs(), printer)
+
+
+def _answered(
+    model: Any, examples: Examples, tasks: dict[str, Task], limits: dict[str, Tensor], options: Namespace
+) -> predictions.Output:
+    inputs, maps, answers = examples.inputs, examples.maps, []
     in_cells = {name: task for name, task in tasks.items() if not (maps and name in maps.tasks)}
     predictions.require_fitting(in_cells, options.suffix)
-
-    size, answers = min(options.batch_size, largest_batch or len(inputs)), []
+    size = min(options.batch_size or examples.batch_size, examples.largest_batch or len(inputs))
     for start in range(0, len(inputs), size):
         predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
         answers.append(predictions.as_arrays(in_cells, predicted, regions))
         if maps:
             maps.write(predicted, regions)
-    identifiers |= maps.files if maps else {}
-    output = predictions.Output(identifiers, predictions.joined(answers), in_cells, far_outside)
-    content = predictions.WRITERS[options.suffix](output)
-    if options.output:
-        with replacing(options.output) as partial:
-            partial.write_bytes(content)
-        print(f"Wrote {len(inputs):,} predictions to {options.output}" + (f" and {maps.folder}" if maps else ""))
-    else:
-        sys.stdout.write(content.decode("utf-8-sig"))
+    identifiers = examples.identifiers | (maps.files if maps else {})
+    return predictions.Output(identifiers, predictions.joined(answers), in_cells, examples.far_outside)
 
 
 def _options(arguments: list[str]) -> Any:
     parser = Parser("predict", __doc__)
     parser.add_argument(
-        "inputs", nargs="+", type=Path, metavar="INPUT", help="image files, folders, one table or one .npy file"
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="image files, folders, one .npy file, or one table: a file, a folder or a quoted pattern",
     )
     parser.add_checkpoint()
     parser.add_argument(
-        "--output", type=Path, metavar="FILE", help="a .csv, .json or .npz file; by default CSV is printed"
+        "--output", type=Path, metavar="FILE", help="a .csv, .json, .parquet or .npz file; by default CSV is printed"
     )
     parser.add_argument("--coverage", type=float, metavar="P", help="add intervals and sets that hold this often")
     parser.add_argument("--per_class", action="store_true", help="make the sets hold each class that often")
@@ -74,7 +92,7 @@ def _options(arguments: list[str]) -> Any:
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy this column, such as an id")
     parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or Windows-1252")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, if in doubt")
-    parser.add_argument("--batch_size", type=int, default=256)
+    parser.add_argument("--batch_size", type=int, help="by default 256, or 1,024 rows of a table")
     parser.add_argument("--device", default="cpu", help="such as cuda:0")
     options = parser.parse_intermixed_args(arguments)
     require_count(batch_size=options.batch_size)
@@ -82,7 +100,7 @@ def _options(arguments: list[str]) -> Any:
         raise ValueError("--per_class changes the sets that --coverage adds. Give that too, such as --coverage 0.9.")
     options.suffix = options.output.suffix.lower() if options.output else ".csv"
     if options.suffix not in predictions.WRITERS:
-        raise ValueError(f"--output must end in .csv, .json or .npz, not {options.output.name}.")
+        raise ValueError(f"--output must end in .csv, .json, .parquet or .npz, not {options.output.name}.")
     if options.output:
         require_writable(options.output, options.ckpt_path, *options.inputs)
     return options
@@ -95,11 +113,15 @@ def _predicted(
     """The predictions, and the intervals or sets within `limits`."""
     if not limits:
         return model.predict(batch), {}
-    # The predictions and the intervals come from one run of the networks.
+
+    def both(inputs: Any) -> tuple[dict[str, Prediction], dict[str, Any]]:
+        outputs = model.ensemble.outputs(inputs)  # from one run of the networks
+        return {name: task.predict(outputs[name]) for name, task in tasks.items()}, regions_within(
+            limits, tasks, outputs
+        )
+
     with evaluating(model.ensemble), full_precision(model.device):
-        outputs = model.ensemble.outputs(model._encoded(batch))
-        predicted = {name: task.predict(outputs[name]) for name, task in tasks.items()}
-        return predicted, regions_within(limits, tasks, outputs)
+        return model._in_batches(both, batch)
 
 
 def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
@@ -108,25 +130,25 @@ def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
     return {name: tasks[name] for name in names or tasks}
 
 
-def _examples(model: Any, tasks: dict[str, Task], options: Namespace) -> Examples:
+def _examples(model: Any, tasks: dict[str, Task], options: Namespace) -> Iterable[Examples]:
     encoder, (first, *others) = model.ensemble.encoder, options.inputs
     takes_images = isinstance(encoder, ImageEncoder)
     is_shipped = takes_images or any(part.table_state() for part in encoders(model.ensemble)[:1])
     if first.suffix.lower() == ".npy" and not others:
         if options.keep:
             print("--keep copies a column of a table, so it does nothing for an array.", file=sys.stderr)
-        return _of_array(first, model, is_raw=encoder is not None and not is_shipped)
+        return [_of_array(first, model, is_raw=encoder is not None and not is_shipped)]
     if not is_shipped:
         raise ValueError("This model was trained on your own tensors. Give it a .npy file, or predict in Python.")
     is_table = first.suffix.lower() in TABLE_SUFFIXES and not others
     if takes_images and not is_table:
-        return _of_images(options)
+        return [_of_images(options)]
 
     from mtl_mwgrad.tables import examples
 
     if is_table or not encoder.schema.takes_photos_alone:
         return examples.of_table(encoder, tasks, options)
-    return examples.encoded(encoder, _of_images(options), tasks, options.output)
+    return examples.encoded(encoder, [_of_images(options)], tasks, options.output)
 
 
 def _of_array(path: Path, model: Any, is_raw: bool) -> Examples:

@@ -1,5 +1,6 @@
 """Digests of the files that a run's settings name, which tie its result to their content."""
 
+import glob
 import hashlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,6 +10,7 @@ from typing import Any
 
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.settings.config_files import read_config
+from mtl_mwgrad.files import matching_files, pattern_folder
 
 #: Per setting. One that names nothing that exists has no entry.
 Digests = dict[str, str]
@@ -33,6 +35,8 @@ def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[...
             digests |= {f"{key}[{name}]": _digest(files) for name, files in groups.items()}
         elif os.path.isdir(path) and not any(folder.is_relative_to(path.resolve()) for folder in written):
             digests[key + FOLDER] = _digest(sorted(_data_files(path)), path)
+        elif key == "data.path" and glob.has_magic(value):
+            digests[key] = _digest(matching_files(path.absolute()), pattern_folder(path.absolute()))
     return {key: digest for key, digest in digests.items() if digest}
 
 

@@ -65,18 +65,24 @@ class Category(InputColumn):
         return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
-        cells, is_declared = table.categories(self.name), self.name in choices.declared
+        return self.with_categories(table, train, self.name in choices.declared)
+
+    def with_categories(self, table: Table, train: np.ndarray, is_declared: bool) -> Category:
+        cells = table.categories(self.name)
+        if not is_declared:  # Peru and PERU are one, under the commoner spelling
+            ordered = [cells.words[code] for code in cells.counts(train).argsort(kind="stable")]
+            spelling = {word.casefold(): word for word in ordered}
+            if twins := [f"{word!r} and {kept!r}" for word in ordered if (kept := spelling[word.casefold()]) != word]:
+                note = (
+                    "%s: values that differ only in letter case are one category (%s), unless it is in `categorical`."
+                )
+                log.warning(note, self.name, listed(twins, 3))
+            cells = cells.map(lambda word: spelling[word.casefold()])
         counts = cells.counts(train)
         pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
-        pools |= not is_declared and is_mostly_numbers(table, self.name)  # free-form entries
-        if pools and not is_declared:  # among so many, Peru and PERU are one
-            spelling = {cells.words[code].casefold(): cells.words[code] for code in counts.argsort(kind="stable")}
-            cells = cells.map(lambda word: spelling[word.casefold()])
-            counts = cells.counts(train)
+        pools |= not is_declared and _has_free_forms(table, self.name)
         most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
         kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
-        if not is_declared:
-            refuse_case_twins(table, self.name, kept)
         return replace(self, categories=in_order(kept), pools=bool(pools))
 
     def slots(self) -> list[Slot]:
@@ -89,11 +95,14 @@ class Category(InputColumn):
         if self.pools:
             codes[unseen] = len(self.categories)
         elif unseen.any():
-            count, example = f"{unseen.sum():,}", cells.distinct(unseen)[0]
-            log.warning(
-                "Cells of unseen categories count as missing: %s in %s (such as %r).", count, self.name, example
-            )
+            example = f"{cells.distinct(unseen)[0]!r}, in {table.row(int(unseen.argmax()))}"
+            message = "Cells of unseen categories count as missing: %s in %s (such as %s)."
+            table.warn_of_cells(message, unseen.sum(), self.name, example)
         return codes[:, None]
+
+
+def _has_free_forms(table: Table, name: str) -> bool:
+    return not table.is_typed(name) and is_mostly_numbers(table, name) and bool(free_form_cells(table, name).any())
 
 
 def in_order(words: list[str]) -> tuple[str, ...]:

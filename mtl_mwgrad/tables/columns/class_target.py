@@ -12,8 +12,9 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
-from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import MISSING, Task
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 LEAVE_OUT = "leave it out of `targets` (of a pattern, with `ignore`)"
+#: Ids are described by their effects on the shares of at most so many classes of a target.
+MOST_SIGNALS = 10
 _YES, _NO = ("yes", "true", "1"), ("no", "false", "0")
 
 
@@ -37,9 +40,16 @@ class ClassTarget(TargetColumn):
     prior: tuple[float, ...] | None = None
 
     @classmethod
+    def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
+        return np.arange(len(table)), table.categories(name)
+
+    @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ClassTarget:
         """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
         words = _class_cells(table, name).distinct()
+        if task is None and lists.look_like_tags(table, name):
+            note = "%s: its cells look like lists, as %r, and each list is a class. For lists, use multilabel."
+            log.warning(note, name, max(words[:100], key=len, default=""))
         if task is not None and task.classes:
             of_model = cls(name, tuple(map(str, task.classes)))
             if not (_is_unnamed(task) and len(words) == len(task.classes) and set(words) != set(of_model.classes)):
@@ -88,6 +98,13 @@ class ClassTarget(TargetColumn):
             problem = f"is none of the model's classes ({listed(self.classes, 20)}). Correct or empty it."
             table.refuse(self.name, unknown, problem)
         return torch.tensor(codes).nan_to_num(MISSING).long()
+
+    def signals(self, labels: np.ndarray) -> Signals:
+        commonest = np.argsort([-share for share in self.prior or [0] * len(self.classes)], kind="stable")
+        return {
+            f"{self.name}={self.classes[code]}": lambda code=code: np.where(labels == MISSING, np.nan, labels == code)
+            for code in ([1] if len(self.classes) == 2 else commonest[:MOST_SIGNALS])
+        }
 
     def task(self) -> Task:
         return Classification(len(self.classes), list(self.classes), prior=list(self.prior) if self.prior else None)

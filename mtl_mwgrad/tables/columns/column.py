@@ -1,23 +1,25 @@
 """What every kind of column must be able to do.
 
-A column is a frozen value that comes about in two steps. `detect` sees all rows and decides only how the cells are
-spelled, since the split needs to read them. `fitted` sees the training rows and adds their statistics. After that,
-`encode` decides nothing. Fields are numbers, text, other columns or tuples of those, so a checkpoint can hold them.
+A column is a frozen value that comes about in two steps. `detect` sees rows of all parts and decides only how the cells
+are spelled, since the split needs to read them. `fitted` sees training rows and adds their statistics. After that,
+`encode` decides nothing. Fields are numbers, text, arrays, columns or tuples of those, so a checkpoint can hold them.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
-    from mtl_mwgrad.tables.reading.cells import Table
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
 
 
 class NumberSlot(NamedTuple):
@@ -38,6 +40,25 @@ class CategorySlot(NamedTuple):
 
 
 Slot = NumberSlot | CategorySlot
+#: By name, what makes a number per row from a target's labels, with NaN where they are missing.
+Signals = Mapping[str, Callable[..., np.ndarray]]
+
+
+class Array:
+    """A field with too many numbers for a tuple. A checkpoint holds its one tensor once, however often it occurs."""
+
+    def __init__(self, values: Any) -> None:
+        self.tensor = torch.as_tensor(values).cpu()
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.tensor.numpy()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Array) and np.array_equal(self.values, other.values)
+
+    def __hash__(self) -> int:
+        return hash(self.tensor.shape)
 
 
 @dataclass(frozen=True)
@@ -92,6 +113,13 @@ class InputColumn(Column):
 @dataclass(frozen=True)
 class TargetColumn(Column):
     @classmethod
+    def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
+        """Places of rows, and a word for each. A large table's sample has some rows of each word, however rare."""
+        from mtl_mwgrad.tables.reading.cells import Cells
+
+        return np.arange(len(table)), Cells(-table.missing(name).astype(int), ["labelled"])
+
+    @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> TargetColumn:
         """`task` is the model's task for this column, if there is a model already."""
         raise NotImplementedError
@@ -118,6 +146,10 @@ class TargetColumn(Column):
     def encode(self, table: Table) -> Tensor:
         """The labels, as the task takes them."""
         raise NotImplementedError
+
+    def signals(self, labels: np.ndarray) -> Signals:
+        """What the effects of ids are measured on, from what `encode` gave. The most telling come first."""
+        return {}
 
     def task(self) -> Task:
         raise NotImplementedError

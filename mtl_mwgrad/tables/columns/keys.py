@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.reading.cells import Cells
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
 
 
 def bytes_key(content: bytes) -> int:
@@ -26,6 +26,27 @@ def number_keys(values: np.ndarray, dtype: type = np.float32) -> np.ndarray:
     with np.errstate(over="ignore"):
         rounded = values.astype(dtype).astype(np.float64) + 0.0  # -0.0 becomes 0.0
     return np.where(np.isnan(rounded), np.uint64(1), rounded.view(np.uint64))
+
+
+def id_keys(table: Table, name: str, folds_case: bool = False) -> np.ndarray:
+    """Quick for millions of different cells. A whole number has one key as a number and as text, and a gap has 0."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    column = table.column(name)
+    if column.dtype.kind == "f" and (column.dropna().abs() < 2**63).all() and not (column % 1).any():
+        column = column.astype("Int64")  # as text, a large one would have an exponent
+    words = pa.array(column if column.dtype.kind in "iu" else column.astype("string"))
+    words = compute.utf8_trim_whitespace(pa.chunked_array(words).combine_chunks().cast(pa.large_string())).fill_null("")
+    if column.dtype.kind not in "iu":
+        words = compute.replace_substring_regex(words, r"^(-?[0-9]+)[.,]00?$", r"\1")
+        words = compute.utf8_lower(words) if folds_case else words
+    ends = np.cumsum(lengths := compute.binary_length(words).to_numpy())
+    signs = np.frombuffer(words.buffers()[2] or b"", np.uint8)[: lengths.sum()]
+    factors = combined([np.arange(longest := lengths.max(initial=0))], longest) | np.uint64(1)
+    sums = np.append(np.uint64(0), (factors[np.arange(len(signs)) - (ends - lengths).repeat(lengths)] * signs).cumsum())
+    is_gap = compute.is_in(compute.utf8_lower(words), pa.array(list(table.missing_words), words.type))
+    return np.where(is_gap, np.uint64(0), combined([sums[ends] - sums[ends - lengths]], len(words)))
 
 
 def combined(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:

@@ -5,16 +5,27 @@ from mtl_mwgrad.tables.columns.class_target import BinaryTarget, ClassTarget
 from mtl_mwgrad.tables.columns.column import Column, InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.date import Date
 from mtl_mwgrad.tables.columns.duration import Duration
+from mtl_mwgrad.tables.columns.id import Id
 from mtl_mwgrad.tables.columns.mask import MaskTarget
+from mtl_mwgrad.tables.columns.multilabel import MultiLabelTarget
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.columns.photo import Photo, Pixels
+from mtl_mwgrad.tables.columns.tags import Tags
 from mtl_mwgrad.tables.columns.text import Text
 from mtl_mwgrad.tables.columns.value_map import ValueMapTarget
+from mtl_mwgrad.tables.columns.vector import Vector
 
 #: A column is of the first kind that matches it.
-_INPUTS: list[type[InputColumn]] = [Duration, Date, Number, Photo, Text, Category]
-_TARGETS: list[type[TargetColumn]] = [ClassTarget, BinaryTarget, NumberTarget, MaskTarget, ValueMapTarget]
+_INPUTS: list[type[InputColumn]] = [Vector, Tags, Duration, Date, Id, Number, Photo, Text, Category]
+_TARGETS: list[type[TargetColumn]] = [
+    ClassTarget,
+    BinaryTarget,
+    MultiLabelTarget,
+    NumberTarget,
+    MaskTarget,
+    ValueMapTarget,
+]
 
 INPUT_KINDS = {column.kind: column for column in _INPUTS}
 INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}  # for a column that leaves its order open

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 #: In a smaller table, values that are all different are no sign of an identifier.
 FEWEST_ROWS_FOR_IDENTIFIERS = 50
-_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|id[\W_].*)|.*[a-z]I[dD]")
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id([\W_].*)?|(user|item)id)|.*[a-z]I[dD]")
 
 
 @dataclass(frozen=True)
@@ -70,24 +70,26 @@ class Number(InputColumn):
         values = self.values(table)[~table.missing(self.name)]
         if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or self.unit or (values != values.round()).any():
             return False
-        is_called_id = bool(_IDENTIFIER_NAME.fullmatch(self.name))
-        if not (is_called_id or (values.min() in (0, 1) and np.ptp(values) == len(table) - 1 == len(values) - 1)):
+        rows = len(table) / table.share
+        counts_all = values.min() in (0, 1) and np.ptp(values) == len(table) - 1 == len(values) - 1
+        counts_sampled = table.share < 1 and values.min() < rows / 1000 and abs(np.ptp(values) / rows - 1) < 0.001
+        if not (is_called_id(self.name) or counts_all or counts_sampled):
             return False
         different = table.column(self.name)[~table.missing(self.name)].nunique()  # float64 rounds a long ID
-        return different >= len(values) * (0.5 if is_called_id else 1)
+        return different >= len(values) * (0.5 if is_called_id(self.name) else 1)
 
     def is_constant(self, table: Table, train: np.ndarray) -> bool:
         values = self.values(table)[train]
         if (missing := np.isnan(values)).any():  # where it is missing may still tell something
             return bool(missing.all())
-        return not np.ptp(values) or _is_lost_in_float32(*_centre_and_scale(values, to_steps=True))
+        return not np.ptp(values) or _is_lost_in_float32(*centre_and_scale(values, to_steps=True))
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Number:
         values = self.values(table)[train]
         known = values[~np.isnan(values)]
         if not len(known):
             raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
-        centre, scale = _centre_and_scale(known, choices.scales_to_steps)
+        centre, scale = centre_and_scale(known, choices.scales_to_steps)
         if np.abs(known).max() < 1e-30:
             centre, scale = 0.0, 1.0
         if _is_lost_in_float32(centre, scale) or scale > 1e30:
@@ -104,7 +106,11 @@ class Number(InputColumn):
         return self.values(table)[:, None]
 
 
-def _centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
+def is_called_id(name: str) -> bool:
+    return bool(_IDENTIFIER_NAME.fullmatch(name))
+
+
+def centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
     """By quantiles, which outliers do not move. For a normal column they give its mean and standard deviation."""
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
     scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.duration import Duration
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tasks.regression import Regression
@@ -97,6 +97,9 @@ class NumberTarget(TargetColumn):
     def encode(self, table: Table) -> Tensor:
         values = torch.tensor(self.cells.values(table))
         return values.float() if torch.backends.mps.is_available() else values  # Apple's GPUs have no float64
+
+    def signals(self, labels: np.ndarray) -> Signals:
+        return {self.name: lambda: labels}
 
     def task(self) -> Task:
         return Regression(self.mean, self.std, minimum=self.minimum, log_offset=self.log_offset)

@@ -78,7 +78,7 @@ class PhotoColumn(InputColumn):
             try:
                 return None if sources[row] is None else read(sources[row])
             except (ValueError, OSError) as error:
-                raise ValueError(f"{table}, row {table.frame.index[row]}, column {self.name!r}: {error}") from None
+                raise ValueError(f"{table.row(row)}, column {self.name!r}: {error}") from None
 
         paths = {row: path for row in chosen if isinstance(path := sources[row], Path)}
         kept = of_files(f"photos-{kept_as}", paths, read_row, smallest, title := f"Reading the photos of {self.name}")

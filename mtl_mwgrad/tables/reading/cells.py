@@ -1,5 +1,6 @@
 """A table's columns as numbers, categories or paths. A cell that cannot be read is named by row and column."""
 
+import logging
 import os
 import re
 import unicodedata
@@ -16,8 +17,11 @@ from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.numbers import CURES, MARKS, POINT_CURRENCIES, Readings, read_numbers, unambiguous
 
+log = logging.getLogger(__name__)
+
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
+_FILE_NAME = re.compile(r"\.(?:jpe?g|png|bmp|gif|tiff?|webp|avif|p[bgp]m)\b", re.IGNORECASE)
 _WHOLE = re.compile(r"^(-?[0-9]+)[.,]00?$")
 
 
@@ -64,7 +68,7 @@ class Cells(NamedTuple):
 
 
 class Table:
-    """Cells as they were read, indexed by their row numbers.
+    """Cells as they were read, indexed by their row numbers, and by their files before those if there are several.
 
     Args:
         decimal: The decimal mark, if the user gave it.
@@ -72,7 +76,12 @@ class Table:
         missing_by_value: Whether a number among them matches however it is written, as -200 does -200,0.
         semicolons: The file is in the style that goes with decimal commas, so 1.250 is in doubt.
         percentages: The places of the columns in which a workbook shows 0.12 as 12%.
+        header: If it is given, the frame has some of its columns, and calls them by their places.
+        folder: Where relative paths start, if not beside the file.
     """
+
+    #: Of all rows, if these are a sample.
+    share = 1.0
 
     def __init__(
         self,
@@ -83,12 +92,16 @@ class Table:
         missing_by_value: bool = True,
         semicolons: bool = False,
         percentages: Collection[int] = (),
+        header: Header | None = None,
+        folder: Path | None = None,
     ) -> None:
-        self.frame, self.path, self.decimal = frame, path, decimal
-        self.folder = path.parent if path else Path()
+        self.path, self.decimal = path, decimal
+        self.frame = frame if header else frame.set_axis(range(frame.shape[1]), axis=1)
+        self.folder = folder or (path.parent if path else Path())
         self.semicolons, self.percentages = semicolons, percentages
         self.missing_values = missing_values
-        self.header = Header(frame.columns, str(self))
+        self.missing_words = {"", *map(str.lower, MISSING_VALUES if missing_values is None else missing_values)}
+        self.header = header or Header(frame.columns, str(self))
         point, comma = read_numbers((missing_values or []) if missing_by_value else []).values
         codes = np.where(np.isnan(point), comma, point)
         self._missing_numbers = codes[~np.isnan(codes)]
@@ -101,17 +114,31 @@ class Table:
     def __str__(self) -> str:
         return str(self.path or "The table")
 
+    @property
+    def names(self) -> list[str]:
+        """The columns that were read, and that a name finds."""
+        names = (self.header.names[place] for place in self.frame.columns)
+        return [name for name in names if len(self.header.places(name)) == 1]
+
     @once_per_column
     def column(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self.header.place(name)]
+        return self.frame[self.header.place(name)]
 
     def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
         """Name the first cell of the column where `bad` holds."""
-        raise ValueError(f"{self}, {self.first_cell(name, bad)} {problem}")
+        raise ValueError(f"{self.first_cell(name, bad)} {problem}")
 
     def first_cell(self, name: str, rows: np.ndarray) -> str:
-        place = rows.argmax()
-        return f"row {self.frame.index[place]}, column {name!r}: {str(self.column(name).iloc[place])[:60]!r}"
+        place = int(rows.argmax())
+        return f"{self.row(place)}, column {name!r}: {str(self.column(name).iloc[place])[:60]!r}"
+
+    def row(self, place: int) -> str:
+        label = self.frame.index[place]
+        return "{}, row {}".format(*(label if self.frame.index.nlevels > 1 else (self, label)))
+
+    def warn_of_cells(self, message: str, count: int, name: str, example: str) -> None:
+        """The `message` has a place for each of the other arguments."""
+        log.warning(message, f"{count:,}", name, example)
 
     @once_per_column
     def spelled(self, name: str) -> Cells:
@@ -131,7 +158,7 @@ class Table:
 
     @once_per_column
     def missing(self, name: str) -> np.ndarray:
-        if self.column(name).dtype.kind in "mM" and not self.missing_values:
+        if self.holds_lists(name) or (self.column(name).dtype.kind in "mM" and not self.missing_values):
             return self.column(name).isna().to_numpy()
         if not self.is_typed(name):
             return self.text(name).missing
@@ -144,6 +171,13 @@ class Table:
     def is_typed(self, name: str) -> bool:
         """Whether the column holds numbers as such, and not as text."""
         return pd.api.types.is_any_real_numeric_dtype(self.column(name).dtype)
+
+    @once_per_column
+    def holds_lists(self, name: str) -> bool:
+        """Whether the column holds lists as such, and not as text."""
+        column = self.column(name)
+        first = next(iter(column.dropna()), None) if column.dtype.kind == "O" and column.dtype != "string" else None
+        return isinstance(first, list | tuple | set | np.ndarray)
 
     @once_per_column
     def readings(self, name: str) -> tuple[Cells, Readings]:
@@ -200,8 +234,14 @@ class Table:
         """The same, and each path is a file."""
         paths = self.located(name, may_be_missing, kept)
         if (absent := np.array([isinstance(path, Path) and not os.path.isfile(path) for path in paths])).any():
+            if len(_FILE_NAME.findall(str(self.column(name).iloc[absent.argmax()]))) > 1:
+                self.refuse_several_photos(name, absent)
             self.refuse(name, absent, f"is not a file. Relative paths start at {self.folder.resolve()}.")
         return paths
+
+    def refuse_several_photos(self, name: str, bad: np.ndarray) -> NoReturn:
+        cure = "Give each a column of its own, or a row of its own under one `group_column`."
+        self.refuse(name, bad, f"names several files, and a cell takes one photo. {cure}")
 
     def decimal_mark(self, name: str, usual_mark: str | None = None, alone: bool = False) -> str | None:
         """The mark of a column that is not typed, or None if nothing shows it and no cell depends on it.
@@ -233,8 +273,8 @@ class Table:
     def marks_in_file(self) -> set[str]:
         """The decimal marks that the columns of numbers prove."""
         marks: set[str] = set()
-        for name in self.header.names:
-            if len(self.header.places(name)) == 1 and self._may_be_numbers_as_text(name):
+        for name in self.names:
+            if self._may_be_numbers_as_text(name):
                 readings = self.readings(name)[1]
                 if readings.are_numbers.all() and len(set(readings.units) - {""}) < 2:
                     marks |= readings.marks_proved()
@@ -242,16 +282,15 @@ class Table:
 
     def _may_be_numbers_as_text(self, name: str) -> bool:
         """A look at the first cells saves reading all of a column of names or dates."""
-        return not self.is_typed(name) and bool(read_numbers(self._words(name).words[:20]).are_numbers.all())
+        is_text = not (self.is_typed(name) or self.holds_lists(name))
+        return is_text and bool(read_numbers(self._words(name).words[:20]).are_numbers.all())
 
     @once_per_column
     def _words(self, name: str) -> Cells:
         return self._without_missing_words(self.spelled(name))
 
     def _without_missing_words(self, cells: Cells) -> Cells:
-        words = MISSING_VALUES if self.missing_values is None else self.missing_values
-        missing = {"", *(word.lower() for word in words)}
-        return cells.without(cells.where(lambda word: word.lower() in missing))
+        return cells.without(cells.where(lambda word: word.lower() in self.missing_words))
 
     def _has_missing_number(self, name: str) -> np.ndarray:
         if self.is_typed(name):

@@ -3,6 +3,7 @@
 import os
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from mtl_mwgrad.files import TABLE_SUFFIXES
 
@@ -17,19 +18,19 @@ def named_files(
     if key != "data.path" and table.suffix.lower() not in TABLE_SUFFIXES:
         return {}
     try:
-        from mtl_mwgrad.tables.reading.opening import read_table
+        from mtl_mwgrad.tables.reading.opening import open_table
 
-        frame = read_table(table, (), encoding, hints=targets).frame
+        source = open_table(table, (), encoding, hints=targets)
+        first = next(source.pieces("Reading"))
+        names = [name for name in first.names if any(map(os.path.isfile, _files(first, name, _CELLS_FOR_DETECTION)))]
+        pieces = source.keep(names).pieces("Reading") if names else ()
+        files = [{name: _files(piece, name) for name in names} for piece in pieces]
     except (ImportError, ValueError, OSError):  # it is no table, or else its run will say what is wrong
         return {}
+    return {name: list(dict.fromkeys(file for piece in files for file in piece[name])) for name in names}
 
-    def located(cell: str) -> Path:
-        return table.parent / os.path.expanduser(cell.strip().replace("\\", "/"))
 
-    texts = {name: cells for name, cells in frame.items() if cells.dtype.kind in "OU"}
-    return {
-        str(name): list(map(located, words))
-        for name, cells in texts.items()
-        if (words := list(dict.fromkeys(cell for cell in cells.tolist() if isinstance(cell, str))))
-        and any(os.path.isfile(located(word)) for word in words[:_CELLS_FOR_DETECTION])
-    }
+def _files(table: Any, name: str, most: int | None = None) -> list[Path]:
+    cells = table.column(name).tolist() if table.column(name).dtype.kind in "OU" else []
+    words = list(dict.fromkeys(cell for cell in cells if isinstance(cell, str)))[:most]
+    return [table.folder / os.path.expanduser(word.strip().replace("\\", "/")) for word in words]

@@ -1,112 +1,151 @@
-"""Opening a table. Its first bytes say what it is, whatever its name."""
+"""Opening a table: a file, a folder or a pattern of files, or a table in memory. A file's bytes say what it is."""
 
 import bz2
+import glob
 import gzip
-import io
+import logging
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.files import matching_files, pattern_folder
+from mtl_mwgrad.tables.reading import reader
+from mtl_mwgrad.tables.reading.arff import ArffReader
+from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader
 from mtl_mwgrad.tables.reading.cells import Table
-from mtl_mwgrad.tables.reading.records import too_many_cells
-from mtl_mwgrad.tables.reading.text import read_text
+from mtl_mwgrad.tables.reading.delimited import DelimitedReader
+from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
+from mtl_mwgrad.tables.reading.names import Header
+from mtl_mwgrad.tables.reading.reader import FORMATS, FrameReader, Reader, beyond_limit, unknown_format
+from mtl_mwgrad.tables.reading.source import Source
+from mtl_mwgrad.tables.reading.text import TextFile
 from mtl_mwgrad.tables.reading.workbooks import WORKBOOK, read_workbook
 
-MAX_BYTES = 256 * 2**20
-MAX_CELLS = 50_000_000
+log = logging.getLogger(__name__)
+
 _ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+#: The files of a folder that belong to its table. Hive's have no suffix.
+_IN_A_FOLDER = re.compile(r"(?i).*\.(parquet|pq|[ct]sv|jsonl|ndjson)(\.(gz|bz2|xz))?|[0-9_]+|part-[0-9-]+")
+_UNREADABLE = {
+    rb"ARROW1|FEA1|\xff{4}": "Arrow or Feather",
+    rb"SQLite format": "SQLite",
+    rb"\x89HDF": "HDF5",
+    rb"\x93NUMPY": "NumPy's",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"\x28\xb5\x2f\xfd": "packed by Zstandard",
+    rb"%PDF": "PDF",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table|stata_dta)": "XML or HTML",
+    rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\n)": "JSON that is not an object per line",
+}
 
 
-def read_table(
-    source: Path | pd.DataFrame,
+def open_table(
+    source: Any,
     wanted: Collection[str],
     encoding: str | None = None,
     decimal: str | None = None,
     missing_values: list[str] | None = None,
     hints: Collection[str] = (),
     missing_by_value: bool = True,
-) -> Table:
-    """The header must name the `wanted` columns. `hints` are further names or patterns to recognise it by."""
-    options = decimal, missing_values, missing_by_value
-    if isinstance(source, pd.DataFrame):
-        table = Table(_numbered(source), None, *options)
-    elif (data := _unpacked(source)).startswith(b"PAR1") or source.suffix.lower() == ".parquet":
-        table = Table(_numbered(_read_parquet(source, data)), source, *options)
+) -> Source:
+    """`source` is a path, a DataFrame or an Arrow table, whose header must name the `wanted` columns.
+
+    `hints` are further names or patterns to recognise the header by.
+    """
+    names, path = [*wanted, *hints], source if isinstance(source, Path) else None
+    if path:
+        readers = [_reader(file, names, encoding, decimal) for file in _files(path)]
     else:
-        if data.startswith(_ZIP):
-            records = read_workbook(source, data, [*wanted, *hints], decimal, MAX_CELLS)
-        else:
-            records = read_text(source, data, [*wanted, *hints], encoding, MAX_CELLS)
-        frame = pd.DataFrame(records.cells, index=records.numbers, columns=records.header, dtype=object)
-        table = Table(frame, source, *options, records.delimiter == ";", records.percentages)
+        readers = [FrameReader(_numbered(source, names)) if isinstance(source, pd.DataFrame) else ArrowReader(source)]
+    options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}
+    opened = Source(readers, path, pattern_folder(path) if path else Path(), options)
     for name in wanted:
-        table.header.place(name)
-    if not len(table):
-        raise ValueError(f"{table} has a header and no rows.")
-    return table
+        opened.header.place(name)
+    return opened
 
 
-def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(range(1, len(frame) + 1))
+def read_table(source: Any, wanted: Collection[str], *arguments: Any, **keywords: Any) -> Table:
+    """The same, and all of it is read at once."""
+    return open_table(source, wanted, *arguments, **keywords).whole()
 
 
-def _unpacked(path: Path) -> bytes:
-    """The bytes of the file, or of the one file packed in it. A workbook stays packed."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no table at {path}. Give the path of a CSV, TSV, Parquet or .xlsx file.")
-    _require_size(path, path.stat().st_size)
-    data = path.read_bytes()
+def _numbered(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """An index becomes a column if it is asked for by its name."""
+    asked, columns = Header(names, ""), Header(frame.columns, "")
+    levels = [name for name in frame.index.names if name is not None and name in asked and name not in columns]
+    return (frame.reset_index(levels) if levels else frame).set_axis(range(1, len(frame) + 1))
+
+
+def _files(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    found = matching_files(path)
+    is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
+    if not (files := [file for file in found if is_named or _IN_A_FOLDER.fullmatch(file.name)]):
+        raise FileNotFoundError(
+            f"There is no table at {path}. Give a file of {FORMATS}, or a folder or a pattern of Parquet or CSV files."
+        )
+    if others := sorted(file.name for file in {*found} - {*files}):
+        log.warning("%s: left out, since their names are not those of Parquet or CSV files: %s.", path, listed(others))
+    return files
+
+
+def _reader(path: Path, wanted: Collection[str], encoding: str | None, decimal: str | None) -> Reader:
     try:
-        if data.startswith(_ZIP):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            if WORKBOOK in archive.namelist():
-                _require_size(path, sum(member.file_size for member in archive.infolist()))  # zipfile stops there
-                return data
-            stream = archive.open(_only_member(path, archive))
-        elif openers := [opener for start, opener in _PACKED.items() if re.match(start, data)]:
-            stream = openers[0](io.BytesIO(data))
-        else:
-            return data
-        with stream:
-            data = stream.read(MAX_BYTES + 1)
+        with path.open("rb") as file:
+            start = file.read(8)
+        if start.startswith(b"PAR1") or (path.suffix.lower() == ".parquet" and not start.startswith(_ZIP)):
+            return ParquetReader(path)
+        opener = next((opener for first, opener in _PACKED.items() if re.match(first, start)), open)
+        open_bytes = partial(opener, path, "rb")
+        if start.startswith(_ZIP):
+            with zipfile.ZipFile(path) as archive:
+                if WORKBOOK in archive.namelist():
+                    return read_workbook(path, archive, wanted, decimal)
+                open_bytes = partial(_member, path, _only_member(path, archive))
+        return _by_content(path, open_bytes, wanted, encoding)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"{path} is a workbook or an archive that cannot be opened ({error}). Save it again."
-        ) from None
-    _require_size(path, len(data))
-    if data.startswith(_ZIP):
+        raise ValueError(f"{path} cannot be opened ({error}). Check its permissions, or save it again.") from None
+
+
+def _by_content(path: Path, open_bytes: Callable[[], Any], wanted: Collection[str], encoding: str | None) -> Reader:
+    with open_bytes() as stream:
+        start = stream.read(400)
+        if start.startswith(b"PAR1"):
+            if len(data := start + stream.read(reader.MAX_BYTES)) > reader.MAX_BYTES:
+                raise beyond_limit(path, "it", reader.MAX_BYTES)
+            return ParquetReader(path, data)
+    if start.startswith(_ZIP):
         raise ValueError(f"{path} holds a workbook or another archive. Unpack it.")
-    return data
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or a password-protected workbook. Save it as plain .xlsx or as CSV.")
+    for name in (name for first, name in _UNREADABLE.items() if re.match(first, start)):
+        raise unknown_format(path, f"it is {name}")
+    head = (file := TextFile(path, open_bytes, encoding)).head()
+    if re.match(r"(?i)(\s*%.*\n)*\s*@relation", head):
+        return ArffReader(file)
+    return JsonLinesReader(file) if re.match(r'\s*\{ *"', head) else DelimitedReader(file, wanted)
+
+
+def _member(path: Path, name: str) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:
+        return archive.open(name)
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> str:
     # macOS adds hidden files to every archive that it makes.
     names = [name for name in archive.namelist() if not name.endswith("/") and not Path(name).name.startswith(".")]
+    if "mimetype" in names:
+        raise unknown_format(path, "it is OpenDocument")
     if len(names) != 1:
-        raise ValueError(f"{path} holds {len(names)} files. Give one table: as CSV, packed or not, or as .xlsx.")
+        raise ValueError(f"{path} holds {len(names)} files. Give one table, or unpack them into a folder.")
     return names[0]
-
-
-def _require_size(path: Path, size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(f"{path} is beyond the limit of {MAX_BYTES // 2**20} MiB, unpacked. Drop rows or columns.")
-
-
-def _read_parquet(path: Path, data: bytes) -> pd.DataFrame:
-    import pyarrow
-    from pyarrow import parquet
-
-    try:
-        about = parquet.read_metadata(pyarrow.BufferReader(data))
-        if about.num_rows * about.num_columns <= MAX_CELLS:
-            return pd.read_parquet(pyarrow.BufferReader(data))
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"{path} is cut off or not Parquet ({error}). Write it again.") from None
-    raise too_many_cells(path, MAX_CELLS)

@@ -1,12 +1,13 @@
 """From the rows of a text file or a sheet to its header and examples."""
 
 import re
-from collections.abc import Collection, Iterable
-from itertools import islice
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mtl_mwgrad.tables.reading.names import column_key, column_name, is_pattern, matching
 
@@ -14,14 +15,6 @@ from mtl_mwgrad.tables.reading.names import column_key, column_name, is_pattern,
 HEADER_ROWS = 50
 _NUMBER = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt):?", re.IGNORECASE)
-
-
-class Records(NamedTuple):
-    header: list[str]
-    cells: np.ndarray  # (rows, columns) of text
-    numbers: list[int]  # of the rows, as a spreadsheet shows them
-    delimiter: str | None
-    percentages: frozenset[int] = frozenset()  # the places of the columns in which a workbook shows 0.12 as 12%
 
 
 class Candidate(NamedTuple):
@@ -66,16 +59,23 @@ def _recurs(row: list[str], place: int, below: list[list[str]]) -> bool:
     return any(other != row and other[place : place + 1] == [row[place]] for other in below)
 
 
-def collect(path: Path, found: Candidate, below: Iterable[list[str]], delimiter: str | None, max_cells: int) -> Records:
-    """The rows `below` the header. A sheet has no `delimiter`, and leaves out the empty cells that end a row."""
+def require_header(path: Path, found: Candidate) -> None:
     if not found.cells:
         raise ValueError(f"{path} is empty. A table needs a header and rows.")
-    header, width = list(found.cells), len(found.cells)
-    named = max(index for index, name in enumerate(header, 1) if name.strip())
+
+
+def collect(
+    path: Path, header: Sequence[str], rows: Iterable[list[str]], first: int, delimiter: str | None
+) -> tuple[pd.DataFrame, int]:
+    """The `rows` that are not empty, numbered from `first` as a spreadsheet shows them, and the count of all.
+
+    A sheet has no `delimiter`, and leaves out the empty cells that end a row.
+    """
+    width, named = len(header), max(index for index, name in enumerate(header, 1) if name.strip())
     cells: list[str] = []  # one flat list, since a list per row keeps the garbage collector busy
     words: dict[str, str] = {}  # equal cells share one string, which saves memory and time
-    numbers = []
-    for number, row in enumerate(below, found.number + 1):
+    numbers, number = [], first - 1
+    for number, row in enumerate(rows, first):
         if not (row and (row[0].strip() or "".join(row).strip())):
             continue
         if len(row) != width:
@@ -84,28 +84,23 @@ def collect(path: Path, found: Candidate, below: Iterable[list[str]], delimiter:
             row = (row + [""] * width)[:width]
         cells += map(words.setdefault, row, row)
         numbers.append(number)
-        if len(cells) > max_cells:
-            raise too_many_cells(path, max_cells)
-    rows = np.array(cells, object).reshape(-1, width)
-    _refuse_total(path, header, rows, numbers)
-    return Records(header, rows, numbers, delimiter)
+    return pd.DataFrame(np.array(cells, object).reshape(-1, width), numbers, dtype=object), number - first + 1
 
 
-def too_many_cells(path: Path, max_cells: int) -> ValueError:
-    return ValueError(f"{path} has more than the limit of {max_cells:,} cells. Drop rows or columns.")
+def with_total_refused(path: Path, header: Sequence[str], frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """A spreadsheet's closing row of sums would pass for an example. It is refused before its frame is given."""
+    for frame, following in pairwise(chain(frames, [None])):
+        assert frame is not None
+        for place, cell in frame.iloc[-1].items() if following is None and len(frame) > 1 else ():
+            if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) and (frame[place] == cell).sum() == 1:
+                raise ValueError(
+                    f"{path}, row {frame.index[-1]}, column {header[place].strip()!r}: {cell!r} looks like a row of "
+                    "totals. Remove the row or, if it is an example, move it up."
+                )
+        yield frame
 
 
-def _refuse_total(path: Path, header: list[str], rows: np.ndarray, numbers: list[int]) -> None:
-    """A spreadsheet's closing row of sums would pass for an example."""
-    for column, cell in enumerate(rows[-1] if len(rows) > 1 else []):
-        if _TOTAL.fullmatch(cell.strip()) and (rows[:, column] == cell).sum() == 1:
-            raise ValueError(
-                f"{path}, row {numbers[-1]}, column {header[column].strip()!r}: {cell!r} looks like a row of totals. "
-                "Remove the row or, if it is an example, move it up."
-            )
-
-
-def _ragged(path: Path, number: int, row: list[str], header: list[str], delimiter: str) -> str:
+def _ragged(path: Path, number: int, row: list[str], header: Sequence[str], delimiter: str) -> str:
     start = f"{path}, row {number}: {len(row)} cells under a header of {len(header)}"
     if len(row) < len(header):
         return f"{start}, so column {header[len(row)].strip()!r} has none. Complete or remove the row."

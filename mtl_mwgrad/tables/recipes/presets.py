@@ -30,6 +30,8 @@ PRESETS = {
 }
 #: With more numeric columns, their embeddings would cost more than the rest of the network.
 MOST_EMBEDDED = 256
+#: The batch grows with the rows, so that an epoch has at most 2,400 steps, up to this size.
+LARGEST_BATCH = 8192
 #: About this many times in a run.
 VALIDATIONS = 8
 
@@ -40,6 +42,7 @@ class Picks(NamedTuple):
     name: str
     log_targets: list[str]
     input_scales: list[float] | None = None
+    components: int | None = None
 
 
 class RecipeSettings(NamedTuple):
@@ -90,10 +93,12 @@ def table_encoder(data: TableData, name: str) -> TableEncoder:
 
 
 def settings(data: TableData, picks: Picks, batch_size: int | None) -> RecipeSettings:
-    rows, numbers = len(data.dataset("train")), len(table_encoder(data, picks.name).numeric)
+    rows, numbers = len(data.dataset("train")), picks.components or table_encoder(data, picks.name).number_features
     embedded = numbers if PRESETS[picks.name].embeds_numbers and numbers <= MOST_EMBEDDED else 0
     model = model_settings(picks, posterior_temperature(rows), embedded)
-    batch_size = batch_size or (128 if rows <= 50_000 else 256)
+    batch_size = batch_size or (
+        128 if rows <= 50_000 else min(max(2 ** math.ceil(math.log2(rows / 2400)), 256), LARGEST_BATCH)
+    )
     return RecipeSettings(model, batch_size, _epochs(picks.name, rows, batch_size))
 
 
@@ -104,11 +109,11 @@ def model_settings(picks: Picks, temperature: float, embedded: int) -> dict[str,
     return method_defaults(temperature) | {"trunk": trunk, "optimizer": spec("Muon", **preset.optimizer)}
 
 
-def build_model(data: TableData, settings: dict[str, Any], **arguments: Any) -> MWGraDModule:
+def build_model(data: TableData, settings: dict[str, Any], encoder: Any = None, /, **arguments: Any) -> MWGraDModule:
     """From a recipe's `settings` for the model, which `arguments` replace."""
     factories = settings.keys() & {"backbone", "trunk", "optimizer", "lr_scheduler"}
     settings = settings | {key: settings[key] | {"factory": True} for key in factories}
-    settings["trunk"]["init_args"] = settings["trunk"]["init_args"] | data.encoder.trunk_arguments
+    settings["trunk"]["init_args"] = settings["trunk"]["init_args"] | (encoder or data.encoder).trunk_arguments
     return MWGraDModule(**{"tasks": data.tasks} | build(settings) | arguments)
 
 

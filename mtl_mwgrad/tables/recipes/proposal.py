@@ -32,6 +32,7 @@ def propose(table: TableData, run: RunRequest) -> dict[str, Any]:
     name, settings = _new(table, name, run) if run.earlier is None else _resumed(table, name, run.earlier, run)
     table.batch_size, table.finetune = settings.batch_size, name in finetune.RECIPES
     settled = {key: getattr(table, key) for key in ("batch_size", "log_targets", "finetune")}
+    settled |= {"components": table.components} if table.components else {}
     return {"recipe": name, SETTLED: settled} | _as_config(settings, run.asked)
 
 
@@ -56,6 +57,8 @@ def _new(table: TableData, name: str, run: RunRequest) -> tuple[str, RecipeSetti
     can_record = "log_targets" in data_arguments(run.asked)  # a subclass may not have the argument
     if table.log_targets is None and (run.origin or is_quick_check or not can_record):
         table.log_targets = []
+    if table.components is None and "components" not in data_arguments(run.asked):
+        table.components = 0
     if is_quick_check and name == "auto" and not table.schema.finetuned:
         name = "noisy"
     recipe = TableRecipe(table, name, on_first_rank=run.on_first_rank)
@@ -72,6 +75,8 @@ def _resumed(table: TableData, name: str, earlier: Mapping[str, Any], run: RunRe
     trunk = model["trunk"].get("init_args") or {} if isinstance(model.get("trunk"), dict) else {}
     if table.log_targets is None:
         table.log_targets = data.get("log_targets") or []
+    if table.components is None:
+        table.components = data.get("components")
     picks, temperature = Picks(name, table.log_targets, trunk.get("input_scales")), model.get("temperature", 0.0)
     batch_size = table.batch_size or data.get("batch_size")
     epochs = (earlier.get("trainer") or earlier).get("max_epochs")

@@ -10,13 +10,14 @@ from tempfile import NamedTemporaryFile
 from torch import Tensor
 
 from mtl_mwgrad.tables.recipes.presets import Picks, TableData
+from mtl_mwgrad.tables.recipes.trial import rows_for_trial
 from mtl_mwgrad.tables.splits.record import checksum
 
 
 def variable_for(data: TableData, name: str) -> str:
     """The environment variable that names the file of this trial's picks. A program may try several tables."""
-    parts = [data.dataset("train"), data.dataset("val")]
-    asked = [name, data.log_targets, data.time_column, data.encoder.columns, list(parts[0].targets)]
+    parts = [rows_for_trial(data, "train"), rows_for_trial(data, "val")]
+    asked = [name, data.log_targets, data.components, data.time_column, data.encoder.columns, list(parts[0].targets)]
     values = (tensor for rows in parts for tensor in (rows.inputs, *rows.targets.values(), rows.weights))
     return f"MWGRAD_PICKS_{zlib.crc32(repr(asked).encode())}_{checksum(v for v in values if isinstance(v, Tensor))}"
 

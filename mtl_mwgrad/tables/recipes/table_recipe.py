@@ -23,7 +23,7 @@ class TableRecipe:
     """What `mwgrad train` picks for a table: `recipe.trainer().fit(recipe.model(), data)`.
 
     Args:
-        data: The table. If it leaves `batch_size` or `log_targets` open, they are set.
+        data: The table. If it leaves `batch_size`, `log_targets` or `components` open, they are set.
         name: noisy, smooth, shallow, plain or precise. By default a short trial on held-out rows decides. With
             finetune or adapters, the encoder of the table's text or photos is trained too.
         on_first_rank: Calls a function once for all ranks that are running already, and returns its result to each.
@@ -42,6 +42,8 @@ class TableRecipe:
         if data.log_targets is None and self._picks.log_targets:
             data.learn_on_log_scale(self._picks.log_targets)
         data.log_targets = self._picks.log_targets
+        if self._picks.components:
+            data.take_components(self._picks.components)
         self._chosen_batch_size: int | None = None
         self.spread_over(devices=1)
 

@@ -5,7 +5,8 @@ The fits are seeded alike in every run, so that seeds and methods are compared o
 
 import logging
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from dataclasses import replace
 from functools import partial
 from itertools import chain, count, islice
 from typing import Any, NamedTuple, cast
@@ -20,7 +21,9 @@ from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position
+from mtl_mwgrad.tables import components
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
+from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.tables.recipes import finetune, presets, screening
 from mtl_mwgrad.tables.recipes.presets import Picks, TableData
 from mtl_mwgrad.tasks.classification import Classification
@@ -40,6 +43,8 @@ SMALL_TABLE = 2000
 PRECISE_LEAD = math.log(2)
 #: Scales for the inputs are tried if a table has this many inputs, and the screening singles out a quarter or fewer.
 WIDE_TABLE, USEFUL_SHARE = 16, 0.25
+#: Of a larger table, the trial takes random rows with about so many cells.
+MOST_CELLS = 2**25
 
 
 class Fold(NamedTuple):
@@ -67,6 +72,14 @@ class Losses(NamedTuple):
     def standard_error(self) -> float:
         """Of a lead, roughly."""
         return self.labels**-0.5
+
+
+def rows_for_trial(data: TableData, split: str) -> TensorRows:
+    # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
+    rows = cast(TensorRows, data.dataset(split))
+    if len(rows) <= (most := max(MOST_CELLS // data.schema.row_size, STEPS * BATCH_SIZE)):
+        return rows
+    return rows.subset(torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:most].sort().values)
 
 
 def is_needed(data: TableData, name: str) -> bool:
@@ -97,7 +110,7 @@ def _tried(trial: "Trial", name: str, long_tailed: list[str], log_targets: list[
 
 
 def _recipe_and_input_scales(trial: "Trial") -> Picks:
-    noisy, plain = trial.losses("noisy"), trial.losses("plain")
+    noisy, plain = trial.losses(Picks("noisy", [])), trial.losses(Picks("plain", []))
     median_lead = (noisy.typical - plain.typical).median()
     log.info("%s, the median task's loss was %.2f times as high with dropout as without.", trial, median_lead.exp())
     # Later rows drift away from the earlier ones, so a closer fit of those does not carry over.
@@ -108,9 +121,11 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
         name, best = "shallow" if trial.data.schema.embedded else "plain", plain
     else:
         name, best = "noisy", noisy
-    if trial.is_small and (smooth := trial.losses("smooth")).lead_over(best) > best.standard_error:
+    if trial.is_small and (smooth := trial.losses(Picks("smooth", []))).lead_over(best) > best.standard_error:
         name, best = "smooth", smooth
 
+    if picks := _with_components(trial, name, best):
+        return picks
     if trial.data.encoder.trunk_arguments["in_features"] < WIDE_TABLE:
         return Picks(name, [])
     scales = trial.input_scales(trial.train)
@@ -118,14 +133,27 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
     # Dropout would often drop one of the few inputs that matter.
     without_dropout = name if name != "noisy" else "smooth" if trial.is_small else "plain"
     margin = _margin(name, 2 * best.standard_error)
-    if useful <= USEFUL_SHARE * len(scales) and trial.losses(without_dropout, True).lead_over(best) > margin:
+    scaled = Picks(without_dropout, [], scales)
+    if useful <= USEFUL_SHARE * len(scales) and trial.losses(scaled).lead_over(best) > margin:
         log.info("About %.0f of the %s inputs carry the signal, so the others are scaled down.", useful, len(scales))
-        return Picks(without_dropout, [], scales)
+        return scaled
     return Picks(name, [])
 
 
+def _with_components(trial: "Trial", name: str, best: Losses) -> Picks | None:
+    """A linear model proposes how many principal components to take. A network may do better with fewer."""
+    data = trial.data
+    if data.components is not None or not data.fits_inputs or data.schema.embedded:
+        return None
+    most = components.best_count(data.encoder.scaled(trial.train.inputs), trial.targets_as_numbers(trial.train))
+    name, counts = "smooth" if trial.is_small or name == "noisy" else name, sorted({most, math.ceil(most / 2)} - {0})
+    leads = {count: trial.losses(Picks(name, [], None, count)).lead_over(best) for count in counts}
+    count = max(leads, key=leads.__getitem__, default=0)
+    return Picks(name, [], None, count) if count and leads[count] > _margin(name, 2 * best.standard_error) else None
+
+
 def _log_targets(trial: "Trial", picks: Picks, long_tailed: list[str]) -> list[str]:
-    linear, logarithmic = (trial.losses(picks.name, bool(picks.input_scales), names) for names in ((), long_tailed))
+    linear, logarithmic = (trial.losses(picks._replace(log_targets=names)) for names in ([], long_tailed))
     of_all_tasks = zip(linear.names, logarithmic.leads_over(linear).tolist(), strict=True)
     leads = {name: lead for name, lead in of_all_tasks if name in long_tailed}
     # One target's lead is noisy, so the mean lead of all long-tailed ones has half the say.
@@ -145,8 +173,7 @@ class Trial:
     """Fits candidates on the host and without a Trainer, which would start the job's other ranks."""
 
     def __init__(self, data: TableData) -> None:
-        # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
-        self.train, validation = (cast(TensorRows, data.dataset(split)) for split in ("train", "val"))
+        self.train, validation = (rows_for_trial(data, split) for split in ("train", "val"))
         self.data = data
         self.is_small = len(self.train) <= SMALL_TABLE
         # Random folds would mix the rows of one group or one time, which validation keeps apart.
@@ -154,27 +181,31 @@ class Trial:
         self.cross_validates = can_shuffle and self._labelled_rows(validation) < FEWEST_VALIDATION_ROWS
         folds = _cross_validation(self.train) if self.cross_validates else [Fold(self.train, validation)]
         self.folds = [fold for fold in folds if self._labelled_rows(fold.train) and self._labelled_rows(fold.held_out)]
-        self._losses: dict[tuple[str, bool, tuple[str, ...]], Losses] = {}
+        self._losses: dict[str, Losses] = {}
 
     def __str__(self) -> str:
         return f"In a trial on {'held-out training' if self.cross_validates else 'the validation'} rows"
 
-    def losses(self, name: str, scales_inputs: bool = False, log_targets: Sequence[str] = ()) -> Losses:
-        key = ("plain" if name == "precise" else name, scales_inputs, tuple(log_targets))
-        if key not in self._losses:
-            self._losses[key] = self._measure(*key)
-        return self._losses[key]
+    def losses(self, picks: Picks) -> Losses:
+        picks = picks._replace(name="plain" if picks.name == "precise" else picks.name)
+        if repr(picks) not in self._losses:
+            self._losses[repr(picks)] = self._measure(picks)
+        return self._losses[repr(picks)]
+
+    def targets_as_numbers(self, rows: TensorRows) -> Tensor:
+        return torch.cat([_as_numbers(task, rows.targets[name]) for name, task in self.data.tasks.items()], 1)
 
     def input_scales(self, rows: TensorRows) -> list[float]:
-        targets = torch.cat([_as_numbers(task, rows.targets[name]) for name, task in self.data.tasks.items()], 1)
-        scales = screening.input_scales(self.data.encoder(rows.inputs), targets)
+        scales = screening.input_scales(self.data.encoder(rows.inputs), self.targets_as_numbers(rows))
         return [float(f"{scale:.3g}") for scale in scales.tolist()]
 
-    def _measure(self, name: str, scales_inputs: bool, log_targets: Collection[str]) -> Losses:
+    def _measure(self, picks: Picks) -> Losses:
         board = None
         for fold in self.folds:
             # A screening that had seen the held-out rows would flatter itself.
-            model = self._fit(name, self.input_scales(fold.train) if scales_inputs else None, log_targets, fold.train)
+            model = self._fit(
+                picks._replace(input_scales=picks.input_scales and self.input_scales(fold.train)), fold.train
+            )
             # All folds have the same tasks, so one scoreboard can pool their rows.
             board = board or Scoreboard(model.ensemble, torch.device("cpu"), Ranks(), only=("mae", "rmse", "nll"))
             with torch.no_grad():
@@ -186,15 +217,18 @@ class Trial:
         typical, squared = torch.tensor(pairs, dtype=torch.float64).clamp(min=1e-300).log().T
         return Losses(list(figures), typical, squared, sum(found["labels"] for found in figures.values()))
 
-    def _fit(
-        self, name: str, input_scales: list[float] | None, log_targets: Collection[str], train: TensorRows
-    ) -> MWGraDModule:
+    def _fit(self, picks: Picks, train: TensorRows) -> MWGraDModule:
         torch.default_generator.manual_seed(0)
-        settings, steps = presets.settings(self.data, Picks(name, [], input_scales), None).model, STEPS
+        settings, steps, encoder = presets.settings(self.data, picks, BATCH_SIZE).model, STEPS, self.data.encoder
         if self.is_small:
             settings["num_particles"], steps = 2, STEPS // 2
-        model = presets.build_model(self.data, settings, tasks=self._tasks(log_targets))
-        model.ensemble.encoder = self.data.encoder
+        if picks.components:
+            scaled = encoder.scaled(components.some(train.inputs, len(encoder.numeric)))
+            encoder = TableEncoder.of(
+                replace(encoder.schema, components=components.projection(scaled, picks.components))
+            )
+        model = presets.build_model(self.data, settings, encoder, tasks=self._tasks(picks.log_targets))
+        model.ensemble.encoder = encoder
         step, factories = step_of(model, Ranks()), cast(Any, model.optimization)
         optimizer = factories.optimizer(model.parameters(), fused=True)
         schedule = factories.scheduler(optimizer, total_steps=steps)
@@ -234,7 +268,7 @@ def _cross_validation(rows: TensorRows) -> list[Fold]:
 
 def _as_numbers(task: Task, labels: Tensor) -> Tensor:
     """(B, columns), with NaN for a missing label. Classes are one-hot."""
-    if not isinstance(task, Classification):
-        return labels.double()[:, None]
+    if labels.is_floating_point() or not isinstance(task, Classification):
+        return labels.double().reshape(len(labels), -1)
     indicators = F.one_hot(labels.clamp(min=0), task.num_classes).double()
     return indicators[:, int(task.num_classes == 2) :].masked_fill(~task.labelled(labels)[:, None], torch.nan)

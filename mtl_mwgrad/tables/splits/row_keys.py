@@ -15,13 +15,14 @@ Names = tuple[str, ...]
 
 
 class RowKeys(NamedTuple):
-    """Each array has a uint64 per row."""
+    """Each array has a value per row."""
 
     inputs: np.ndarray  # equal for rows that the model cannot tell apart: copies
     labels: Mapping[str, np.ndarray]  # per target and time column, including earlier targets that the table still has
     own: Names  # those of the `labels` that this table uses
     groups: np.ndarray | None  # of the `group_column`
     copies_are_natural: bool  # as in a table of few categories, where equal inputs are no sign of a repeated row
+    by: Mapping[str, np.ndarray] = {}  # per column that splits the table: its times, its parts or its groups' keys
 
     def rows(self, names: Names) -> np.ndarray:
         """Of the inputs and the named labels, and numbered where those repeat, so that no two are equal."""
@@ -42,14 +43,6 @@ class RowKeys(NamedTuple):
         return self.rows(self.own) if self.copies_are_natural else self.inputs
 
 
-def row_keys(
-    inputs: Mapping[str, np.ndarray], labels: Mapping[str, np.ndarray], own: Names, groups: np.ndarray | None
-) -> RowKeys:
-    """From the keys of the columns, by name. Their order does not matter."""
-    of_inputs = combined((inputs[name] for name in sorted(inputs)), len(next(iter(inputs.values()))))
-    return RowKeys(of_inputs, labels, tuple(sorted(own)), groups, _are_copies_natural(of_inputs, inputs.values()))
-
-
 def numbered(keys: np.ndarray) -> np.ndarray | None:
     """A number from 0 for each different key, in the order of first appearance; None if no key repeats."""
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -64,7 +57,8 @@ def _occurrences(keys: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _are_copies_natural(rows: np.ndarray, columns: Iterable[np.ndarray]) -> bool:
+def are_copies_natural(rows: np.ndarray, columns: Iterable[np.ndarray]) -> bool:
+    """From the keys of all `rows`, and of each of their `columns` in some of them."""
     counts = np.unique(rows, return_counts=True)[1]
     # One huge set of copies, such as the rows without any input, would unbalance whichever part it fell into.
     if counts.max() > max(len(rows) / 20, 10) or (counts.max() > 1 and len(counts) < FEWEST_DIFFERENT_ROWS):

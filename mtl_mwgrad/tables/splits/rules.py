@@ -13,6 +13,7 @@ from mtl_mwgrad.data.loaders import seeded
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.reading.cells import Table
+    from mtl_mwgrad.tables.reading.source import Source
 
 #: A row's part is its index here. The lower it is, the more the model has seen of the row.
 PARTS = ("train", "val", "test")
@@ -44,31 +45,28 @@ class SplitRule:
         return [name for name in (self.split_column, self.group_column, self.time_column) if name]
 
 
-def read_groups(table: Table, name: str) -> np.ndarray:
-    """Each row's group, numbered from 0."""
-    cells = table.categories(name)
-    if cells.missing.any():
-        table.refuse(name, cells.missing, "names no group. Fill it in, or set `missing_values` if it is a name.")
-    return cells.codes
-
-
-def split_by_column(table: Table, name: str, groups: np.ndarray | None) -> np.ndarray:
+def stated_parts(table: Table, name: str) -> np.ndarray:
+    """Each row's part, or -1 if its cell names none."""
     cells = table.spelled(name).map(lambda word: _SPELLINGS.get(word.lower()))
-    if cells.missing.any():
-        table.refuse(name, cells.missing, "is not a split. Write train, val or test.")
+    return cells.spread([PARTS.index(word) for word in cells.words], np.int8(-1))
+
+
+def split_by_column(table: Source, name: str, parts: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    if (parts < 0).any():
+        table.refuse(name, parts < 0, "is not a split. Write train, val or test.")
     if groups is not None:
         first_rows = np.unique(groups, return_index=True)[1]
-        if (astray := cells.codes != cells.codes[first_rows[groups]]).any():
+        if (astray := parts != parts[first_rows[groups]]).any():
             table.refuse(name, astray, "is not the split of its group's first row. Correct it, or drop `group_column`.")
-    return np.array([PARTS.index(word) for word in cells.words])[cells.codes]
+    return parts
 
 
-def split_by_time(table: Table, rule: SplitRule, times: np.ndarray) -> np.ndarray:
+def split_by_time(table: Source, rule: SplitRule, times: np.ndarray) -> np.ndarray:
     """The latest rows are the test, and those before them validation. Rows of the same time stay together."""
     name = str(rule.time_column)
     if np.isnan(times).any():
         table.refuse(name, np.isnan(times), "is no time, so its row has no place in the split. Fill it in or drop it.")
-    parts, ordered = np.full(len(times), TRAIN), np.sort(times)
+    parts, ordered = np.full(len(times), TRAIN, np.int8), np.sort(times)
     for part, share in ((VAL, rule.val_fraction + rule.test_fraction), (TEST, rule.test_fraction)):
         if count := round(len(times) * share):
             parts[times >= ordered[-count]] = part
@@ -78,6 +76,20 @@ def split_by_time(table: Table, rule: SplitRule, times: np.ndarray) -> np.ndarra
                 f"{table}, column {name!r}: its {len(np.unique(times)):,} different times leave no rows for the "
                 f"{PARTS[part]} split. Use a finer `time_column`, or change val_fraction and test_fraction."
             )
+    return parts
+
+
+def split_by_hash(rule: SplitRule, hashes: np.ndarray) -> np.ndarray:
+    """The rows with the highest hashes are the test, and those below them validation. Equal ones stay together."""
+    distinct, counts = np.unique(hashes, return_counts=True)
+    middles, parts, end = counts.cumsum() - counts / 2, np.full(len(hashes), TRAIN, np.int8), len(distinct)
+    for part, share, above in ((TEST, rule.test_fraction, 0), (VAL, rule.val_fraction, rule.test_fraction)):
+        if share:
+            fewest = 1 + (part == TEST and rule.val_fraction > 0)  # for the parts below
+            if end <= fewest:
+                raise _too_few_groups(len(distinct), part)
+            end = min(max(int(np.searchsorted(middles, (1 - above - share) * len(hashes))), fewest), end - 1)
+            parts[(hashes >= distinct[end]) & (parts == TRAIN)] = part
     return parts
 
 
@@ -96,11 +108,15 @@ def split_by_seed(rows: int, rule: SplitRule, labels: list[Tensor], groups: np.n
             rest = np.flatnonzero(parts == TRAIN)
             parts[rest[_hold_out(units[rest], classes[rest], size / len(rest))]] = part
             if rule.group_column is not None and part not in parts:
-                raise ValueError(
-                    f"`group_column` has {len(place)} groups, which leaves none for the {PARTS[part]} split. "
-                    f"Use finer groups, or set {PARTS[part]}_fraction to 0."
-                )
+                raise _too_few_groups(len(place), part)
     return parts
+
+
+def _too_few_groups(count: int, part: int) -> ValueError:
+    return ValueError(
+        f"`group_column` has {count} groups, which leaves none for the {PARTS[part]} split. "
+        f"Use finer groups, or set {PARTS[part]}_fraction to 0."
+    )
 
 
 def _numbered_together(labels: list[Tensor], rows: int) -> np.ndarray:

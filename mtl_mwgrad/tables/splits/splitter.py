@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import UNKNOWN, SplitRecord, UnrecordedSplit
+from mtl_mwgrad.tables.splits.record import UNKNOWN, SplitRecord, UnrecordedSplit, is_listed
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
 from mtl_mwgrad.tables.splits.rules import TEST, SplitRule
+from mtl_mwgrad.tables.splits.ruling import own_positions
 
 log = logging.getLogger(__name__)
 
@@ -20,14 +21,12 @@ log = logging.getLogger(__name__)
 class Splitter:
     """
     Args:
-        times: Each row's time, if there is a `time_column`.
         strata: The labels of the targets that have classes.
         stratify: Whether a random split keeps the shares of those classes.
     """
 
-    table: Table
+    table: Source
     keys: RowKeys
-    times: np.ndarray | None
     strata: list[Tensor]
     stratify: bool
 
@@ -46,8 +45,8 @@ class Splitter:
             return np.where(is_new, dealt, known)
         if moved := ((dealt == TEST) & (known < TEST)).sum():
             log.warning(
-                f"{moved:,} of the {(dealt == TEST).sum():,} test rows were taken out of the test, since the model has "
-                "trained or validated on them."
+                f"{moved:,} of the {(dealt == TEST).sum():,} test rows were taken out of the test, since the model "
+                f"{'may have' if seen.rulings else 'has'} trained or validated on them."
             )
         return np.minimum(known, dealt)
 
@@ -59,17 +58,29 @@ class Splitter:
         stratify = self.stratify and split.stratify is not False
         if is_same_table:
             stratify = bool(split.stratify)
-            if split.rule is not None and all(name in self.table.header for name in split.rule.columns):
+            if split.rule is not None and all(name in self.keys.by for name in split.rule.columns):
                 rule = split.rule
         parts = self._deal(rule, stratify, keeps_copies_together=False)
-        return replace(SplitRecord.of(rule, self.keys, parts, schema), is_whole=is_same_table)
+        return replace(SplitRecord.of(rule, self.keys, parts, schema, lists_all=True), is_whole=is_same_table)
+
+    def groups(self, name: str) -> np.ndarray:
+        """Each row's group, numbered from 0."""
+        keys, cells = self.keys.by[name], None if self.table.is_large else self.table.whole().categories(name)
+        if (missing := keys == 0 if cells is None else cells.missing).any():
+            self.table.refuse(name, missing, "names no group. Fill it in, or set `missing_values` if it is a name.")
+        codes = numbered(keys) if cells is None else cells.codes
+        return np.arange(len(keys)) if codes is None else codes
 
     def _deal(self, rule: SplitRule, stratify: bool, keeps_copies_together: bool) -> np.ndarray:
-        groups = None if rule.group_column is None else rules.read_groups(self.table, rule.group_column)
+        for name in rule.columns:
+            self.table.header.place(name)
+        groups = None if rule.group_column is None else self.groups(rule.group_column)
         if rule.split_column is not None:
-            return rules.split_by_column(self.table, rule.split_column, groups)
-        if rule.time_column is not None and self.times is not None:
-            return rules.split_by_time(self.table, rule, self.times)
+            return rules.split_by_column(self.table, rule.split_column, self.keys.by[rule.split_column], groups)
+        if rule.time_column is not None and rule.time_column in self.keys.by:
+            return rules.split_by_time(self.table, rule, self.keys.by[rule.time_column])
+        if keeps_copies_together and not is_listed(self.keys):
+            return rules.split_by_hash(rule, own_positions(rule, self.keys))
         if groups is None and keeps_copies_together:
             groups = numbered(self.keys.units)
-        return rules.split_by_seed(len(self.table), rule, self.strata if stratify else [], groups)
+        return rules.split_by_seed(len(self.keys.inputs), rule, self.strata if stratify else [], groups)

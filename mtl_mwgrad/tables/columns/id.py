@@ -1,0 +1,107 @@
+"""A column of ids: values that recur and name things, such as users. `id_effects.py` works out what each stands for."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mtl_mwgrad.tables.columns.category import MANY_CATEGORIES, MOST_CATEGORIES, Category
+from mtl_mwgrad.tables.columns.column import Array, InputColumn, NumberSlot, Slot
+from mtl_mwgrad.tables.columns.keys import id_keys
+from mtl_mwgrad.tables.columns.number import Number, is_called_id
+from mtl_mwgrad.tables.columns.photo import Photo
+from mtl_mwgrad.tables.columns.text import Text
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Table
+
+
+@dataclass(frozen=True)
+class Id(InputColumn):
+    """An id stands for its effect on each signal of the targets, and for how often it occurs.
+
+    Args:
+        folds_case: Whether letter case does not tell two ids apart.
+        beside: The column that the cells are read as too, if they may well have an order.
+        signals: The names of the signals.
+        keys: The sorted keys of the ids in training.
+        features: A row for each of them, and a last one for new ids.
+        witnesses: The keys of a few training rows, by which a table that has those rows is recognised.
+    """
+
+    kind = "id"
+    folds_case: bool = False
+    beside: InputColumn | None = None
+    signals: tuple[str, ...] = ()
+    keys: Array | None = None
+    features: Array | None = None
+    witnesses: Array | None = None
+
+    @classmethod
+    def matches(cls, table: Table, name: str) -> bool:
+        """The column is called an id, or has more words than categories can hold."""
+        if not is_called_id(name) and (table.is_typed(name) or len(table.text(name).words) <= MOST_CATEGORIES):
+            return False
+        if Number.matches(table, name):
+            if not is_called_id(name) or not _are_whole(table, name):
+                return False
+        elif Photo.matches(table, name) or Text.matches(table, name):
+            return False
+        return not cls(name).identifies_rows(table)
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
+        if name not in choices.declared and len(np.unique(id_keys(table, name))) <= MANY_CATEGORIES:
+            return Category(name)
+        return cls(name, folds_case=name not in choices.declared and not is_called_id(name))
+
+    def describe(self) -> str:
+        return self.name + (f" (and as a {self.beside.kind})" if self.beside else "")
+
+    def identifies_rows(self, table: Table) -> bool:
+        return not recur(self.cell_keys(table)[~table.missing(self.name)], table.share)
+
+    def cell_keys(self, table: Table) -> np.ndarray:
+        return id_keys(table, self.name, self.folds_case).view(np.int64)
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return self.beside.row_keys(table) if self.beside else self.cell_keys(table).view(np.uint64)
+
+    def times(self, table: Table) -> np.ndarray:
+        return (self.beside or Number(self.name)).times(table)
+
+    def own_slots(self) -> list[Slot]:
+        return [NumberSlot(f"{self.name}[{signal}]") for signal in (*(f"on {s}" for s in self.signals), "count")]
+
+    def slots(self) -> list[Slot]:
+        return [*self.own_slots(), *(self.beside.slots() if self.beside else ())]
+
+    def encode(self, table: Table) -> np.ndarray:
+        if self.features is None:  # they are filled in once all training rows are known
+            own = np.zeros((len(table), len(self.signals) + 1))
+        else:
+            own = self.features.values[self.places(self.cell_keys(table))]
+        return np.hstack([own, self.beside.encode(table)]) if self.beside else own
+
+    def places(self, keys: np.ndarray) -> np.ndarray:
+        """Each key's row of the `features`."""
+        assert self.keys is not None
+        known = self.keys.values
+        places = np.searchsorted(known, keys)
+        return np.where(np.append(known, 0)[places] == keys, places, len(known))
+
+
+def recur(keys: np.ndarray, share: float) -> bool:
+    """Whether the average row has a twin in the table, of which the `keys` are that `share`."""
+    counts = np.unique(keys, return_counts=True)[1]
+    return bool(len(keys) and (counts * (counts - 1)).sum() >= share * len(keys))
+
+
+def _are_whole(table: Table, name: str) -> bool:
+    if table.is_typed(name):
+        return not np.nansum(table.numbers(name) % 1)
+    return not any(re.fullmatch(r"-?[0-9]*[.,][0-9]+", word) for word in table.categories(name).words[:1000])

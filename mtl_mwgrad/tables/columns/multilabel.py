@@ -1,0 +1,92 @@
+"""A target column whose cells each list the labels that hold."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
+from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
+from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
+from mtl_mwgrad.tables.columns.tags import set_keys
+from mtl_mwgrad.tables.reading import lists
+from mtl_mwgrad.tasks.binary import MultiLabel
+from mtl_mwgrad.tasks.task import Task
+
+if TYPE_CHECKING:
+    from mtl_mwgrad.tables.choices import Choices
+    from mtl_mwgrad.tables.reading.cells import Cells, Table
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class MultiLabelTarget(TargetColumn):
+    kind = "multilabel"
+    separator: str = ""
+    classes: tuple[str, ...] = ()
+
+    @classmethod
+    def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
+        items = lists.items_of(table, name, "")
+        return items.rows, items.table.categories(name)
+
+    @classmethod
+    def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MultiLabelTarget:
+        separator = lists.separator_in(table, name)
+        items = lists.items_of(table, name, separator)
+        words = items.table.categories(name).words
+        if separator == " " and len(table.text(name).words) <= len(words):  # `No Finding` is one label
+            separator, words = "", lists.items_of(table, name, "").table.categories(name).words
+        if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
+            return cls(name, separator, tuple(map(str, task.classes)))
+        if name not in choices.declared:
+            refuse_case_twins(items.table, name, words)
+        if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
+            table.refuse(name, items.lengths > 2, "holds a flag per label. List the names of the labels that hold.")
+        if not 0 < len(words) <= MOST_CATEGORIES:
+            limits = f"from 1 to {MOST_CATEGORIES:,} labels, and it has {len(words):,} ({listed(words)})"
+            raise ValueError(f"{table}, column {name!r}: multilabel needs {limits}. Correct it, or {LEAVE_OUT}.")
+        if table.missing(name).any() and items.lengths[~table.missing(name)].all():
+            log.warning("%s: an empty cell means that its labels are unknown. Write [] where none holds.", name)
+        return cls(name, separator, in_order(words))
+
+    def describe(self) -> str:
+        return f"{self.name} ({len(self.classes)} labels: {listed(self.classes, 3)})"
+
+    def row_keys(self, table: Table) -> np.ndarray:
+        return set_keys(lists.items_of(table, self.name, self.separator), self.name)
+
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> MultiLabelTarget:
+        return self
+
+    def following(self, task: Task) -> MultiLabelTarget:
+        is_named = isinstance(task, MultiLabel) and not task.has_unnamed_classes
+        return replace(self, classes=tuple(map(str, task.classes or ()))) if is_named else self
+
+    def suits(self, refitted: TargetColumn) -> bool:
+        return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
+
+    def encode(self, table: Table) -> Tensor:
+        items = lists.items_of(table, self.name, self.separator)
+        cells = items.table.categories(self.name)
+        codes = category_codes(cells, self.classes)
+        if (unknown := np.isnan(codes) & ~cells.missing).any():
+            problem = f"is none of the model's labels ({listed(self.classes, 20)}). Correct or remove it."
+            items.table.refuse(self.name, unknown, problem)
+        labels = np.zeros((len(table), len(self.classes)), np.float32)
+        labels[items.rows[~cells.missing], codes[~cells.missing].astype(int)] = 1
+        labels[table.missing(self.name)] = np.nan
+        return torch.from_numpy(labels)
+
+    def signals(self, labels: np.ndarray) -> Signals:
+        return {f"{self.name}={label}": lambda at=at: labels[:, at] for at, label in enumerate(self.classes)}
+
+    def task(self) -> Task:
+        return MultiLabel(len(self.classes), list(self.classes))

@@ -1,0 +1,47 @@
+"""A piece of a large table."""
+
+import logging
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+
+from mtl_mwgrad.tables.reading.arrow import TEXT
+from mtl_mwgrad.tables.reading.cells import Table
+
+log = logging.getLogger(__name__)
+
+
+class Tally(dict[tuple[str, str], tuple[int, str]]):
+    """Per warning and column, the count of its cells over all pieces, and the first of them."""
+
+    def warn(self) -> None:
+        for (message, name), (count, example) in self.items():
+            log.warning(message, f"{count:,}", name, example)
+
+
+class Piece(Table):
+    def __init__(self, *arguments: Any, tally: Tally, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.tally = tally
+
+    def warn_of_cells(self, message: str, count: int, name: str, example: str) -> None:
+        before, example = self.tally.get((message, name), (0, example))
+        self.tally[message, name] = before + count, example
+
+    def numbers(self, name: str, unit: str = "", usual_mark: str | None = None, alone: bool = False) -> np.ndarray:
+        """Arrow converts plain numbers fifty times as fast. A column with any other cell is read as usual."""
+        mark = self.decimal or ("," if self.semicolons else usual_mark or ".")
+        if self.column(name).dtype == TEXT and mark == "." and not self.missing_values:
+            cells = pa.array(self.column(name))
+            for spelled in (lambda: cells, lambda: self._without_missing(compute.utf8_trim_whitespace(cells))):
+                with suppress(pa.ArrowInvalid):
+                    if compute.all(compute.is_finite(values := spelled().cast(pa.float64()))).as_py():
+                        return values.to_numpy(zero_copy_only=False)
+        return super().numbers(name, unit, usual_mark, alone)
+
+    def _without_missing(self, cells: pa.Array) -> pa.Array:
+        words = pa.array(list(self.missing_words), cells.type)
+        return compute.if_else(compute.is_in(compute.utf8_lower(cells), words), None, cells)

@@ -1,0 +1,176 @@
+"""A table of any size, in one file or many. It is read whole if memory holds it easily, and otherwise in pieces."""
+
+import logging
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NoReturn
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.names import Header
+from mtl_mwgrad.tables.reading.piece import Piece, Tally
+from mtl_mwgrad.tables.reading.reader import Reader
+from mtl_mwgrad.ticker import ticking
+
+log = logging.getLogger(__name__)
+
+#: A table is large beyond either of these.
+LARGE_ROWS, LARGE_MEMORY = 400_000, 768 * 2**20
+PIECE_ROWS, PIECE_MEMORY = 2**16, 128 * 2**20
+#: The sample that decides a large table's schema has as many rows as this many pieces.
+SAMPLED_PIECES = 2
+
+
+class Source:
+    """Its `header` has the columns of all files, and then the keys of folders such as `day=2024-01-31`.
+
+    Args:
+        folder: Where relative paths in cells start.
+        options: Further arguments of each `Table`.
+    """
+
+    def __init__(self, readers: list[Reader], path: Path | None, folder: Path, options: dict[str, Any]) -> None:
+        self.readers, self.path, self.folder, self.options = readers, path, folder, options
+        self.has_files = readers[0].path != path
+        self._partitions = [_partition(each.path, folder) if self.has_files else {} for each in readers]
+        self._headers = [Header(each.names, str(each.path or self)) for each in readers]
+        names = list(self._headers[0].names)
+        others = {
+            name: None for own in (*(header.names for header in self._headers), *self._partitions) for name in own
+        }
+        first = Header(names, "")
+        self.header = Header([*names, *(name for name in others if name not in first)], str(self))
+        self._places = list(range(len(self.header.names)))
+        self._stamps = self._stamped()
+        #: Rows that stand below each file's header and belong to it, as their cells by the names of the columns.
+        self.header_rows: Collection[Mapping[str, str]] = ()
+        self.may_be_cut = True
+
+    def __str__(self) -> str:
+        return str(self.path or "The table")
+
+    def keep(self, names: Iterable[str]) -> "Source":
+        """Read no other columns."""
+        self._places = sorted({place for name in names for place in self.header.places(name)})
+        return self
+
+    @cached_property
+    def is_large(self) -> bool:
+        rows, memory = self._extent
+        return self.may_be_cut and (rows > LARGE_ROWS or memory > LARGE_MEMORY)
+
+    def whole(self) -> Table:
+        return self._whole
+
+    def pieces(self, what: str, encoded_width: int = 0) -> Iterator[Table]:
+        """All rows in their order, and never none. `what` is done with them, and may make each so many numbers."""
+        if not self.is_large:
+            yield self.whole()
+            return
+        rows, tally = max(min(self._piece_rows, PIECE_MEMORY // (16 * encoded_width or 1)), 1), Tally()
+        steps = ticking(sum(-(-each.rows // rows) for each in self.readers), f"{what} {self}")
+        for each, frame in self._frames(rows):
+            next(steps, None)
+            yield Piece(frame, **self._arguments(each), tally=tally)
+        tally.warn()
+        if self._stamped() != self._stamps:
+            raise ValueError(f"{self} has changed while it was read. Run again once it is complete.")
+
+    def sample(self, must_have: Callable[[Table], Iterable[int]]) -> tuple[Table, np.ndarray | slice]:
+        """Random rows, beside those of each piece that it `must_have`, and their places. A small table is its own."""
+        if not self.is_large:
+            return self.whole(), slice(None)
+        size, random = SAMPLED_PIECES * self._piece_rows, np.random.default_rng(0)
+        frames, places, start = [], [], 0
+        for piece in self.pieces("Sampling"):
+            is_taken = random.random(len(piece)) < size / self._extent[0]
+            is_taken[list(must_have(piece))] = True
+            frames.append(piece.frame[is_taken])
+            places.append(start + np.flatnonzero(is_taken))
+            start += len(piece)
+        table = self._joined(frames)
+        table.share = len(table) / start
+        log.info(f"{self} has {start:,} rows. How its columns are read is decided on {len(table):,} of them.")
+        return table, np.concatenate(places)
+
+    def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
+        """As a `Table` does, with `bad` over all rows."""
+        for piece in self.pieces("Looking for a faulty cell in"):
+            if bad[: len(piece)].any():
+                break
+            bad = bad[len(piece) :]
+        piece.refuse(name, bad, problem)
+
+    def leave_out_below_header(self, rows: Collection[Mapping[str, str]]) -> None:
+        self.header_rows = rows if self.path else ()
+        vars(self).pop("_whole", None)
+
+    @cached_property
+    def _whole(self) -> Table:
+        return self._joined([frame for _, frame in self._frames(None)])
+
+    @cached_property
+    def _extent(self) -> tuple[int, int]:
+        memory = sum(each.memory(list(self._own_places(index))) for index, each in enumerate(self.readers))
+        return sum(each.rows for each in self.readers), memory
+
+    @property
+    def _piece_rows(self) -> int:
+        return max(min(PIECE_ROWS, PIECE_MEMORY * self._extent[0] // max(self._extent[1], 1)), 1)
+
+    def _own_places(self, index: int) -> dict[int, int]:
+        """From the places in one file to those in the `header`."""
+        if not self.has_files:
+            return {place: place for place in self._places}
+        own, names = self._headers[index], {place: self.header.names[place] for place in self._places}
+        for name in (name for name in names.values() if name not in own and name not in self._partitions[index]):
+            raise ValueError(f"{own.owner} lacks the column {name!r} of the other files. Add it, or `ignore` it.")
+        return {own.place(name): place for place, name in names.items() if name in own}
+
+    def _frames(self, rows: int | None) -> Iterator[tuple[Reader, pd.DataFrame]]:
+        is_empty = True
+        for index, each in enumerate(self.readers):
+            places, keys = self._own_places(index), self._partitions[index]
+            for number, frame in enumerate(each.frames(list(places), rows)):
+                if self.has_files or rows:
+                    frame = frame[list(places)].set_axis(list(places.values()), axis=1)
+                for name in (name for name in keys if self.header.place(name) not in frame):
+                    frame[self.header.place(name)] = pd.Series(keys[name], frame.index, "string")
+                if self.has_files:
+                    frame.index = pd.MultiIndex.from_product([[str(each.path)], frame.index])
+                for cells in self.header_rows if number == 0 else ():
+                    frame = frame.iloc[1:] if len(frame) and self._begins_with(frame, cells) else frame
+                if len(frame):
+                    is_empty = False
+                    yield each, frame
+        if is_empty:
+            raise ValueError(f"{self} has a header and no rows.")
+
+    def _begins_with(self, frame: pd.DataFrame, cells: Mapping[str, str]) -> bool:
+        first = Table(frame.iloc[:1], header=self.header)
+        present = [name for name in cells if name in self.header and self.header.place(name) in frame]
+        return bool(present) and all(first.spelled(name).tolist() == [cells[name]] for name in present)
+
+    def _joined(self, frames: list[pd.DataFrame]) -> Table:
+        frame = frames[0] if len(frames) == 1 else pd.concat(frames)
+        categories = [place for place in frames[0] if frames[0][place].dtype == "category" != frame[place].dtype]
+        return Table(frame.astype(dict.fromkeys(categories, "category")), **self._arguments(self.readers[0]))
+
+    def _arguments(self, reader: Reader) -> dict[str, Any]:
+        about = {"semicolons": reader.semicolons, "percentages": reader.percentages}
+        return self.options | about | {"path": self.path, "header": self.header, "folder": self.folder}
+
+    def _stamped(self) -> list[tuple[int, int]]:
+        states = [each.path.stat() for each in self.readers if each.path]
+        return [(state.st_size, state.st_mtime_ns) for state in states]
+
+
+def _partition(file: Path | None, folder: Path) -> dict[str, str | None]:
+    pairs = (
+        map(unquote, part.split("=", 1)) for part in Path(file or "").parent.relative_to(folder).parts if "=" in part
+    )
+    return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}

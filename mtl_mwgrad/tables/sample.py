@@ -1,0 +1,90 @@
+"""Opening a table for a DataModule, and taking the rows that its schema is decided on."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables import roles
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES
+from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
+from mtl_mwgrad.tables.inheritance import Inheritance
+from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.second_header import header_rows
+from mtl_mwgrad.tables.reading.source import Source
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits.record import UnrecordedSplit
+
+log = logging.getLogger(__name__)
+
+#: However rare a class is, the sample has this many of its rows, so that training is likely to get some.
+ROWS_PER_LABEL = 16
+
+
+class Sample(NamedTuple):
+    source: Source
+    table: Table
+    places: np.ndarray | slice  # of its rows among all
+    schema: Schema  # the given one, with what has been found out about the file
+
+
+def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample:
+    """`asked` holds the arguments of `TableDataModule`."""
+    schema = given.schema
+    if asked.missing_values is not None or not schema.inputs:
+        schema = replace(schema, missing_values=None if asked.missing_values is None else tuple(asked.missing_values))
+    source = schema.open(origin, (), asked.encoding, asked.decimal, roles.named_columns(asked))
+    targets, inputs = roles.targets_and_inputs(asked, source.header, given)
+    others = [asked.split_column, asked.group_column, asked.time_column, asked.weight_column]
+    source.keep([*targets, *inputs, *filter(None, others), *(column.name for column in given.earlier_targets)])
+    # A split that was not recorded can only be made again from all rows at once.
+    source.may_be_cut = not isinstance(given.split, UnrecordedSplit)
+    if given.is_new:
+        schema = replace(schema, header_rows=_second_header(source))
+        _name_unread_columns(origin, source, asked)
+    seen = Counter[tuple[str, str]]()
+    return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
+
+
+def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
+    first = next(source.pieces("Reading"))
+    for place, cells in enumerate(rows := header_rows(first)):
+        verdict = "and is left out" if source.path else "and is read as an example. If it is none, drop it"
+        log.warning(
+            "%s looks like a second header (%s), %s.", first.row(place), listed(map(repr, cells.values()), 3), verdict
+        )
+    if not (rows and source.path):
+        return ()
+    source.leave_out_below_header(rows)
+    return tuple(tuple(cells.items()) for cells in rows)
+
+
+def _name_unread_columns(origin: Any, source: Source, asked: SimpleNamespace) -> None:
+    """A first column without a name is a saved index, and needs no word."""
+    if asked.inputs or asked.image_column:
+        return
+    levels = getattr(getattr(origin, "index", None), "names", ())
+    if unread := [str(name) for name in levels if name is not None and str(name) not in source.header]:
+        log.warning("The DataFrame's index (%s) is no input. To make it one, call reset_index().", listed(unread))
+    header, ignored = source.header, asked.ignore or []
+    unnamed = set(header.names[1:]) - {*header.others(()), *(n for e in ignored for n in header.select(e, "ignore"))}
+    if unnamed and not source.is_large:
+        table = source.whole()
+        unnamed = {name for name in unnamed if name not in table.names or not table.missing(name).all()}
+    if unnamed := unnamed - set(roles.named_columns(asked)):
+        log.warning("Columns without a name are no inputs: %s. Name them in the file.", listed(sorted(unnamed)))
+
+
+def _telling_rows(piece: Table, targets: Mapping[str, str], seen: Counter[tuple[str, str]]) -> Iterator[int]:
+    for name, kind in targets.items():
+        rows, cells = TARGET_KINDS[kind].kinds_of_label(piece, name)
+        for code, word in enumerate(cells.words[: MOST_CATEGORIES + 1]):
+            if seen[name, word] < ROWS_PER_LABEL and len(seen) <= len(targets) * (MOST_CATEGORIES + 1):
+                found = rows[cells.codes == code][: ROWS_PER_LABEL - seen[name, word]]
+                seen[name, word] += len(found)
+                yield from found

@@ -1,0 +1,75 @@
+"""One pass over a table, for all that its split depends on."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import torch
+
+from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
+from mtl_mwgrad.tables.columns.keys import combined, id_keys, number_keys, word_keys
+from mtl_mwgrad.tables.gathering import gathered
+from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.source import Source
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tables.splits import rules
+from mtl_mwgrad.tables.splits.row_keys import RowKeys, are_copies_natural
+from mtl_mwgrad.tables.splits.rules import SplitRule
+from mtl_mwgrad.tables.splits.splitter import Splitter
+
+
+def surveyed(
+    source: Source,
+    sample: Table,
+    schema: Schema,
+    rule: SplitRule,
+    clock: InputColumn | None,
+    earlier: Sequence[TargetColumn],
+    stratify: bool,
+) -> Splitter:
+    """`clock` reads the time column. The `earlier` targets are those that a model knows its rows by."""
+    readers: dict[tuple[str, str], Callable[[Table], np.ndarray]] = {}
+    for column in schema.targets:
+        readers["label", column.name] = column.row_keys
+        if column.strata(sample) is not None:
+            readers["stratum", column.name] = partial(_strata, column)
+    if clock is not None:
+        readers["by", str(rule.time_column)] = clock.times
+    if rule.split_column is not None and rule.split_column in sample.header:
+        readers["by", rule.split_column] = partial(rules.stated_parts, name=rule.split_column)
+    if (groups := rule.group_column) is not None and groups in sample.header:
+        readers["by", groups] = partial(id_keys, name=groups)
+        readers["groups", ""] = lambda table: word_keys(table.categories(groups))
+    inputs = sorted(schema.inputs, key=lambda column: column.name)
+    readers["inputs", ""] = lambda table: combined((column.row_keys(table) for column in inputs), len(table))
+    others = {column.name: column for column in earlier if ("label", column.name) not in readers}
+
+    def read(piece: Table) -> dict[tuple[str, str], np.ndarray]:
+        found = {key: reader(piece) for key, reader in readers.items()}
+        for name, column in others.items():
+            # Nobody asked for this column, so it may be absent or faulty. `warn_of_seen_rows` says when that matters.
+            found["earlier", name] = np.zeros(len(piece), np.uint64)
+            with suppress(ValueError):
+                found["earlier", name] = column.row_keys(piece)
+                continue
+            unread.add(name)
+        return found
+
+    unread: set[str] = set()
+    found = gathered(map(read, source.pieces("Splitting")))
+
+    def named(role: str) -> dict[str, np.ndarray]:
+        return {name: values for (own, name), values in found.items() if own == role}
+
+    labels, by = named("label"), named("by")
+    if clock is not None:
+        labels[str(rule.time_column)] = number_keys(by[str(rule.time_column)], np.float64)
+    known = {name: keys for name, keys in named("earlier").items() if name not in unread} | labels
+    is_natural = are_copies_natural(found["inputs", ""], (column.row_keys(sample) for column in schema.inputs))
+    keys = RowKeys(found["inputs", ""], known, tuple(sorted(labels)), found.get(("groups", "")), is_natural, by)
+    return Splitter(source, keys, list(map(torch.from_numpy, named("stratum").values())), stratify)
+
+
+def _strata(column: TargetColumn, table: Table) -> np.ndarray:
+    return np.asarray(column.strata(table), np.int16)
