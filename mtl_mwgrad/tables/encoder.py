@@ -218,9 +218,9 @@ class TableEncoder(InputEncoder):
         return inputs
 
     def encoded_quietly(self, raw: Any) -> Tensor | StreamedInputs:
-        schema, table = self.schema, self._as_table(raw)
+        schema, table, names = self.schema, self._as_table(raw), [column.name for column in self.schema.inputs]
         return encoded_inputs(
-            schema, [table] if is_read(table) else schema.open(table).pieces("Encoding", schema.row_size)
+            schema, [table] if is_read(table) else schema.open(table).keep(names).pieces("Encoding", schema.row_size)
         )
 
     def _takes_arrays(self) -> bool:

@@ -26,6 +26,7 @@ def of_table(encoder: TableEncoder | ImageEncoder, tasks: Collection[str], optio
     schema = encoder.schema if isinstance(encoder, TableEncoder) else Schema()
     keep = options.keep if isinstance(encoder, TableEncoder) else [encoder.column or "path", *options.keep]
     source = schema.open(path, keep, options.encoding, options.decimal)
+    source.keep([*keep, *(column.name for column in schema.inputs)])
     if (
         options.output
         and source.has_files

@@ -24,6 +24,8 @@ FOLDS, SWEEPS, MOST_SIGNALS, WITNESSES = 8, 3, 32, 256
 SMALLEST_SPREAD = 0.1
 #: Whole numbers are ids too if neighbours differ by this share of what any two do, by so many standard errors.
 ROUGHNESS, CERTAINTY = 0.5, 6
+#: In fewer rows, a few runs of alike rows would pass for ids.
+FEWEST_ROWS = 500
 
 
 def with_signals(schema: Schema, table: Table, train: np.ndarray, units: np.ndarray, settled: set[str]) -> Schema:
@@ -143,7 +145,7 @@ def _is_rough(values: np.ndarray, signal: np.ndarray) -> bool:
     """Whether equal values have alike signals, while the next value's is no more alike than any other's."""
     known = ~np.isnan(values) & ~np.isnan(signal)
     _, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    if not MANY_CATEGORIES < len(counts) < len(codes):
+    if not MANY_CATEGORIES < len(counts) < len(codes) >= FEWEST_ROWS:
         return False
     centred = signal[known].astype(np.float64) - signal[known].mean()
     sums = np.bincount(codes, centred)

@@ -108,7 +108,7 @@ class Schema:
         wanted = [*(column.name for column in self.inputs), *also]
         opened = open_table(source, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)
         opened.leave_out_below_header(list(map(dict, self.header_rows)))
-        return opened.keep(wanted) if self.inputs else opened
+        return opened
 
     def read_table(self, source: Any, *arguments: Any, **keywords: Any) -> Table:
         """The same, and all its rows are read at once."""

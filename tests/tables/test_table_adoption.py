@@ -44,7 +44,7 @@ def test_adopting_again_reads_nothing(monkeypatch):
     first, second = opened(FIRST), opened(SECOND)
     second.adopt(first.encoder, first.tasks)
     second.prepare_data()
-    monkeypatch.delattr(opening, "read_table")
+    monkeypatch.delattr(opening, "open_table")
     for module in (first, second):
         schema = module.schema
         module.adopt(first.encoder, first.tasks)

@@ -16,7 +16,7 @@ from jsonargparse import ArgumentParser
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.specs import describe
-from mtl_mwgrad.tables.reading import opening as reading
+from mtl_mwgrad.tables.reading import reader as reading
 
 ROWS = [["x", "site", "y"], [1.125, "a", 1], [2.375, "b", 2], [3.625, "a", 4]]
 TEXT = "".join(",".join(map(str, row)) + "\n" for row in ROWS).encode()
@@ -63,14 +63,14 @@ def test_a_compressed_file(pack, monkeypatch):
     assert_has_the_rows(opened(written(pack(TEXT))))
     with pytest.raises(ValueError, match="cannot be opened"):
         opened(written(pack(TEXT)[:-12])).prepare_data()
-    monkeypatch.setattr(reading, "MAX_BYTES", 1000)
-    with pytest.raises(ValueError, match="limit"):
-        opened(written(pack(TEXT * 100))).prepare_data()
+    monkeypatch.setattr(reading, "MAX_ROW_BYTES", 1000)
+    with pytest.raises(ValueError, match="row 5 is beyond the limit"):
+        opened(written(pack(TEXT + b"1," * 1000))).prepare_data()
 
 
 def test_unpacking_stops_at_the_limit(monkeypatch):
-    module = opened(written(gzip.compress(bytes(20_000_000))))
-    monkeypatch.setattr(reading, "MAX_BYTES", 100_000)
+    module = opened(written(gzip.compress(b"x" * 20_000_000)))
+    monkeypatch.setattr(reading, "MAX_ROW_BYTES", 100_000)
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="limit"):

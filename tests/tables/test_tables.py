@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.tables.reading import opening as reading
+from mtl_mwgrad.tables.reading import reader as reading
 
 CLEAN = """kind,site,length,count,mass,part
 oak,Orléans,1.5,1200,10.25,train
@@ -135,8 +135,8 @@ def test_a_seeded_split_is_a_repeatable_partition():
     assert parts()[2] == test != parts(split_seed=1)[2]
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS"])
+@pytest.mark.parametrize("limit", ["MAX_ROW_BYTES", "MAX_ROW_CELLS", "MAX_CELL_BYTES"])
 def test_a_table_beyond_the_limits_is_refused(limit, monkeypatch):
-    monkeypatch.setattr(reading, limit, 20)
+    monkeypatch.setattr(reading, limit, 1)
     with pytest.raises(ValueError, match="limit"):
         opened().prepare_data()

@@ -175,8 +175,8 @@ def test_frozen_columns_train_predict_and_export_with_no_code(command, frame, ca
 
 
 def test_where_the_trial_would_pick_plain_embeddings_get_the_shallow_recipe(table, monkeypatch):
-    def losses(self, name, *_):
-        figures = torch.full((2,), -0.3 if name == "plain" else 0.0)
+    def losses(self, picks):
+        figures = torch.full((2,), -0.3 if picks.name == "plain" else 0.0)
         return trial.Losses(list(TARGETS), figures, figures, 10_000)
 
     monkeypatch.setattr(trial.Trial, "losses", losses)

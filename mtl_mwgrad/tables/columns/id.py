@@ -96,9 +96,9 @@ class Id(InputColumn):
 
 
 def recur(keys: np.ndarray, share: float) -> bool:
-    """Whether the average row has a twin in the table, of which the `keys` are that `share`."""
+    """Whether the average row has more than one twin in the table, of which the `keys` are that `share`."""
     counts = np.unique(keys, return_counts=True)[1]
-    return bool(len(keys) and (counts * (counts - 1)).sum() >= share * len(keys))
+    return bool(len(keys) and (counts * (counts - 1)).sum() > share * len(keys))
 
 
 def _are_whole(table: Table, name: str) -> bool:

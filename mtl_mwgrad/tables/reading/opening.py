@@ -113,7 +113,9 @@ def _reader(path: Path, wanted: Collection[str], encoding: str | None, decimal: 
                     return read_workbook(path, archive, wanted, decimal)
                 open_bytes = partial(_member, path, _only_member(path, archive))
         return _by_content(path, open_bytes, wanted, encoding)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} cannot be opened as a workbook or an archive ({error}). Save it again.") from None
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"{path} cannot be opened ({error}). Check its permissions, or save it again.") from None
 
 

@@ -17,7 +17,7 @@ from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit, unknown_forma
 log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
-_SURVEYED_AT_ONCE = 2**24
+_SURVEYED_AT_ONCE = 2**20
 # What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-zA-Z][¡-¿×÷ˆ˜ƒ†‡‰][a-zA-Z]|[£¥¯][a-zà-ÿ]|[\ufffd]")
 

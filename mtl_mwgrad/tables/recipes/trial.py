@@ -22,6 +22,7 @@ from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position
 from mtl_mwgrad.tables import components
+from mtl_mwgrad.tables.columns.id import Id
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.tables.recipes import finetune, presets, screening
@@ -121,8 +122,12 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
         name, best = "shallow" if trial.data.schema.embedded else "plain", plain
     else:
         name, best = "noisy", noisy
-    if trial.is_small and (smooth := trial.losses(Picks("smooth", []))).lead_over(best) > best.standard_error:
-        name, best = "smooth", smooth
+    # A sharp network learns to know an id by its effects, and then overfits it. A short fit does not show that.
+    has_ids = any(isinstance(column, Id) and not column.beside for column in trial.data.schema.inputs)
+    if trial.is_small or has_ids:
+        smooth = trial.losses(Picks("smooth", []))
+        if smooth.lead_over(best) > best.standard_error * (-2 if has_ids and name != "noisy" else 1):
+            name, best = "smooth", smooth
 
     if picks := _with_components(trial, name, best):
         return picks

@@ -7,6 +7,7 @@ import torch
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tables.recipes import presets, screening, trial
+from mtl_mwgrad.tables.recipes.presets import Picks
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,7 @@ def table(frame, targets=None, **arguments):
 def test_a_clean_table_gets_the_long_recipe_and_the_random_state_is_left_alone():
     frame, _ = inputs(400, 2)
     before = torch.get_rng_state()
-    assert trial.pick(table(frame.assign(y=np.sin(3 * frame.x0) + frame.x1))) == ("precise", [], None)
+    assert trial.pick(table(frame.assign(y=np.sin(3 * frame.x0) + frame.x1))) == Picks("precise", [])
     assert torch.equal(torch.get_rng_state(), before)
 
 
@@ -47,8 +48,8 @@ def test_a_clean_table_gets_the_long_recipe_and_the_random_state_is_left_alone()
     ],
 )
 def test_the_recipe_follows_from_each_tasks_loss_relative_to_that_with_dropout(monkeypatch, plain, smooth, expected):
-    def measured(_, name, *__):
-        losses = torch.tensor({"noisy": [1.0, 1.0, 1.0], "plain": plain, "smooth": smooth}[name]).log()
+    def measured(_, picks):
+        losses = torch.tensor({"noisy": [1.0, 1.0, 1.0], "plain": plain, "smooth": smooth}[picks.name]).log()
         return trial.Losses(["a", "b", "c"], losses, losses, labels=10_000)
 
     monkeypatch.setattr(trial.Trial, "_measure", measured)
@@ -114,12 +115,12 @@ def test_rows_in_time_or_in_groups_are_never_folded_at_random(argument):
 def test_a_table_with_nothing_to_hold_out_gets_the_cautious_recipe():
     frame, noise = inputs(6, 2)
     data = mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, val_fraction=0, test_fraction=0)
-    assert trial.pick(data) == ("noisy", [], None)
+    assert trial.pick(data) == Picks("noisy", [])
 
 
 def test_a_split_by_time_never_gets_the_long_recipe(monkeypatch):
-    def measured(_, name, *__):
-        losses = torch.tensor([0.1 if name == "plain" else 1.0]).log()
+    def measured(_, picks):
+        losses = torch.tensor([0.1 if picks.name == "plain" else 1.0]).log()
         return trial.Losses(["y"], losses, losses, labels=10_000)
 
     monkeypatch.setattr(trial.Trial, "_measure", measured)
