@@ -19,10 +19,12 @@ from mtl_mwgrad.checkpoints.trust import MISPLACED, is_marked
 def confined_recipe(recipe: dict[str, Any]) -> dict[str, Any]:
     """A copy of a vetted recipe in which each class that does not suit its place is marked `MISPLACED`."""
     hints = {"encoder": mtl_mwgrad.InputEncoder, "data": LightningDataModule}
-    return {
-        name: confined_arguments(spec, mtl_mwgrad.MWGraDModule) if name == "model" else _confined(spec, hints.get(name))
-        for name, spec in recipe.items()
-    }
+    confined = {name: _confined(spec, hints.get(name)) for name, spec in recipe.items() if name != "model"}
+    if "model" in recipe:
+        confined["model"] = confined_arguments(recipe["model"], mtl_mwgrad.MWGraDModule)
+    if isinstance(subclass := recipe.get("subclass"), dict) and is_marked(str(subclass.get("class_path"))):
+        confined["subclass"] = subclass  # its arguments are confined once the user has supplied the class
+    return confined
 
 
 def confined_arguments(arguments: Any, cls: type) -> Any:
@@ -43,10 +45,10 @@ def _confined(spec: Any, hint: Any) -> Any:
         return spec
     if not isinstance(path := spec.get("class_path"), str):
         return {key: _confined(value, hint) for key, value in spec.items()}
-    if is_marked(path):
-        return spec
+    if is_marked(path):  # it is never built, but a resumed run may take its arguments
+        return {key: _confined(value, None) for key, value in spec.items()}
     if not _allows(hint, cls := resolve_name(path), bool(spec.get("factory"))):
-        return spec | {"class_path": MISPLACED + path}
+        return _confined(spec | {"class_path": MISPLACED + path}, None)
     return {
         key: confined_arguments(value, cls) if key in ("init_args", "dict_kwargs") else _confined(value, None)
         for key, value in spec.items()

@@ -316,3 +316,25 @@ def test_column_names_are_data(names):
 )
 def test_a_mapping_that_looks_like_a_spec_stays_a_mapping(mapping):
     assert build(vetted(describe(mapping), trust=False)) == mapping
+
+
+@pytest.mark.parametrize("key", ["adapters", "trunk", "backbone"])
+@pytest.mark.parametrize("value", ["stranger.Thing", ["stranger.Thing"], {"class_path": ["stranger.Thing"]}])
+def test_a_bare_import_path_does_not_reach_the_parser(stranger, key, value, capsys):
+    path = edited("recipe", "model", key, value=value)
+    with pytest.raises(SystemExit):
+        mwgrad("train", "--data", "MultiFashionSample", "--trainer.fast_dev_run", "true", "--init_from", path)
+    assert not stranger.exists()
+    assert f"The checkpoint's {key} cannot be taken" in capsys.readouterr().err
+
+
+def test_the_arguments_of_a_foreign_trunk_build_nothing_on_resuming(capsys):
+    write_table()
+    mwgrad(*TRAIN, "--recipe", "smooth")
+    stored = checkpoint(newest_run())
+    recipe = {"class_path": "mtl_mwgrad.TableRecipe", "init_args": {"data": TABLE_SPEC}}
+    stored["recipe"]["model"]["trunk"] = {"class_path": "stranger.Thing", "init_args": {"embedded": recipe}}
+    torch.save(stored, "theirs.ckpt")
+    with pytest.raises(SystemExit):
+        mwgrad(*TRAIN, "--recipe", "smooth", "--ckpt_path", "theirs.ckpt")
+    assert "misplaced mtl_mwgrad.TableRecipe" in capsys.readouterr().err

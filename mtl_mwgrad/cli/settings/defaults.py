@@ -15,15 +15,15 @@ def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
     """The networks of the checkpoint that is fine-tuned."""
     stored = checkpoint["recipe"]["model"]
     model = {key: stored[key] for key in ("num_particles", "feature_dim")}
-    if adapters := stored.get("adapters"):
-        require_buildable(adapters)
-        model["adapters"] = adapters
-    for role in (role for role in network_spec.ROLES if stored[role] is not None):
+    for role in (role for role in (*network_spec.ROLES, "adapters") if stored.get(role) is not None):
         try:
             require_buildable(stored[role])
+            # The parser would import a bare path, which the trust check takes for text.
+            if not (isinstance(stored[role], dict) and isinstance(stored[role].get("class_path"), str)):
+                raise ValueError("it is no class with its arguments. Use another checkpoint")
         except ValueError as error:
             if not (asked["model"][role] or {}).get("class_path"):
-                raise ValueError(f"The checkpoint's {role} was not taken: {error}. Or set model.{role}.") from None
+                raise ValueError(f"The checkpoint's {role} cannot be taken: {error}. Or set model.{role}.") from None
         else:
             model[role] = {key: value for key, value in stored[role].items() if key != "factory"}
     return {"model": model}
