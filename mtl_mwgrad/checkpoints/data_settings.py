@@ -5,9 +5,10 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from mtl_mwgrad.checkpoints.specs import arguments_of, object_spec
@@ -39,6 +40,13 @@ def data_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
     return (settings.get("data") or {}).get("init_args") or {}
 
 
+def is_left_out(spec: Any) -> bool:
+    """Whether a stored argument, or a part of it, was too large or could not be described."""
+    if isinstance(spec, dict):
+        return (spec.keys() == {"unsaved"} and isinstance(spec["unsaved"], str)) or is_left_out([*spec.values()])
+    return isinstance(spec, list) and any(map(is_left_out, spec))
+
+
 def is_small(value: Any) -> bool:
     return not any(islice(_values(value), MOST_VALUES, None))
 
@@ -50,9 +58,16 @@ def _values(value: Any) -> Iterator[bool]:
     elif isinstance(value, str | bytes):
         yield from (True for _ in range(0, len(value) + 1, _CHARACTERS_PER_VALUE))
     elif isinstance(shape := getattr(value, "shape", None), tuple):
-        yield from (True for _ in range(math.prod(shape) or 1))
-    elif isinstance(value, Mapping | list | tuple | set):
-        for item in value.values() if isinstance(value, Mapping) else value:
+        is_text = isinstance(value, np.ndarray) and value.dtype.kind == "U"
+        yield from _values(value.flat[: MOST_VALUES + 1].tolist()) if is_text else repeat(True, math.prod(shape) or 1)
+    elif isinstance(value, Mapping | list | tuple | set) and not value:
+        yield True
+    elif isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from islice(_values(key), 1, None)  # a short name does not count
+            yield from _values(item)
+    elif isinstance(value, list | tuple | set):
+        for item in value:
             yield from _values(item)
     elif isinstance(value, partial):
         yield from _values([value.args, value.keywords])

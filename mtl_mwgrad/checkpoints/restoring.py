@@ -10,13 +10,14 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import table_state
-from mtl_mwgrad.checkpoints.data_settings import LEFT_OUT
+from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
-from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.specs import build, resolve, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.binary import Binary
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
             arguments[name] = (_built_or_refusing if name in ("optimizer", "lr_scheduler") else built)(name, spec)
     with torch.random.fork_rng(devices=[]):  # the initial values are overwritten: leave the caller's seed alone
         try:
-            model = cls(**arguments)
+            model = cls(**typed(cls, arguments))
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
     model.ensemble.encoder = encoder
@@ -103,20 +104,23 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
             "This model was trained on plain DataLoaders, which a checkpoint does not hold. "
             "Evaluate it in Python: Trainer().test(load(path), loader)."
         )
-    if "class_path" in spec:
-        kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
-        if left_out := [name for name, value in kept.items() if value == LEFT_OUT]:
-            raise ValueError(
-                f"A checkpoint holds no data, so this one lacks its DataModule's {quoted(left_out)}. Give "
-                f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate in Python: "
-                "Trainer().test(load(path), datamodule)."
-            )
-        spec = spec | {"init_args": kept, "factory": True}
-    factory = built("data", spec)
+    in_python = "in Python: Trainer().test(load(path), datamodule)."
+    if "class_path" not in spec:
+        raise ValueError(
+            f"The checkpoint does not know how its {spec.get('unsaved')} was made. That takes an importable class "
+            f"that keeps its arguments as attributes or hyperparameters. Evaluate {in_python}"
+        )
+    kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
+    if left_out := [name for name, value in kept.items() if is_left_out(value)]:
+        raise ValueError(
+            f"A checkpoint holds only small settings, so this one lacks its DataModule's {quoted(left_out)}. Give "
+            f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate {in_python}"
+        )
+    factory = built("data", spec | {"init_args": kept, "factory": True})
     known = inspect.signature(factory.func).parameters
     for name in overrides.keys() - known:
         raise ValueError(f"{factory.func.__name__} has no --data.{name}.{suggestion(name, known)}")
-    datamodule = factory(**overrides)
+    datamodule = factory(**overrides if is_shipped(factory.func) else build(overrides))
     if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:
         datamodule.load_state_dict(state)
     return datamodule

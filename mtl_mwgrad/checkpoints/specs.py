@@ -36,7 +36,7 @@ class Factory(partial):
     class_path: str  # as the user wrote it: a library's public name outlives the module behind it
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        return self.func(*args, **_typed(self.func, build(self.keywords) | keywords))
+        return self.func(*args, **typed(self.func, build(self.keywords) | keywords))
 
 
 def build(spec: Any) -> Any:
@@ -62,7 +62,7 @@ def build(spec: Any) -> Any:
         factory = Factory(target, **arguments)
         factory.class_path = spec["class_path"]
         return factory
-    made = target(**_typed(target, build(arguments)))
+    made = target(**typed(target, build(arguments)))
     with suppress(AttributeError):  # a frozen dataclass is described by its fields
         made._built_from = arguments
     return made
@@ -89,7 +89,7 @@ def resolve(path: str) -> Any:
 def describe(value: Any) -> Any:
     """`value` as plain data. What cannot be described becomes `{"unsaved": its name}`.
 
-    An object that `build` did not make must keep each constructor argument as an attribute of that name.
+    An object that `build` did not make must keep each constructor argument as an attribute or a hyperparameter.
     """
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -141,7 +141,7 @@ def _as_written(spec: Any) -> Any:
     return [_as_written(item) for item in spec] if isinstance(spec, list) else describe(spec)
 
 
-def _typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+def typed(target: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
     """Plain data has no paths, enums or tuples: restore them where the annotations ask for them."""
     try:
         hints = get_type_hints(target.__init__ if inspect.isclass(target) else target)
@@ -180,7 +180,8 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
     if not inspect.isfunction(constructor):
         return None
     names = list(inspect.signature(constructor).parameters)[1:]
-    known = getattr(value, "constructor_keywords", {}) | {n: getattr(value, n) for n in names if hasattr(value, n)}
+    known = {**saved} if isinstance(saved := getattr(value, "hparams", None), Mapping) else {}
+    known |= getattr(value, "constructor_keywords", {}) | {n: getattr(value, n) for n in names if hasattr(value, n)}
     known |= dict.fromkeys(getattr(value, "omitted_arguments", ()))
     return {name: known[name] for name in names} if known.keys() >= set(names) else None
 

@@ -51,6 +51,9 @@ def stored(data):
         Subset(TensorDataset(VALUES), [0]),
         partial(np.array, VALUES.tolist()),
         f"{SECRET}\n" * 400,
+        np.array([f"{SECRET}\n" * 400]),
+        {f"{SECRET}\n" * 400: 1},
+        {f"{SECRET} {word}": [] for word in WORDS},
     ],
     ids=lambda rows: type(rows).__name__,
 )
@@ -78,3 +81,35 @@ def test_evaluate_asks_for_what_is_left_out(capsys):
     assert "lacks its DataModule's 'rows'. Give --data.rows," in capsys.readouterr().err
     mwgrad(*command, "--data.rows", "[1, 2, 3]")
     assert json.loads(Path("figures.json").read_text())["examples"] == 3
+
+
+class OnlyHyperparameters(Rows):
+    def __init__(self, rows, size=8):
+        super(Rows, self).__init__()
+        self.save_hyperparameters(logger=False)
+
+    def test_dataloader(self):
+        return loader(*tiny_data(self.hparams.size + len(self.hparams.rows)))
+
+
+class Forgetful(Rows):
+    def __init__(self, count):
+        LightningDataModule.__init__(self)
+
+
+@pytest.mark.parametrize("rows", [VALUES, TensorDataset(VALUES), {"train": range(100)}], ids=["large", "set", "within"])
+def test_evaluate_asks_for_whatever_was_not_stored_and_takes_a_class(rows, capsys):
+    stored(OnlyHyperparameters(rows, size=5))
+    command = ["evaluate", "--ckpt_path", "model.ckpt", "--trust", "--output", "figures.json"]
+    with pytest.raises(SystemExit):
+        mwgrad(*command)
+    assert "Give --data.rows," in capsys.readouterr().err
+    mwgrad(*command, "--data.rows", "{class_path: collections.deque, init_args: {iterable: [1, 2, 3, 4]}}")
+    assert json.loads(Path("figures.json").read_text())["examples"] == 9
+
+
+def test_evaluate_says_why_it_cannot_make_a_datamodule(capsys):
+    stored(Forgetful(3))
+    with pytest.raises(SystemExit):
+        mwgrad("evaluate", "--ckpt_path", "model.ckpt", "--trust")
+    assert "how its Forgetful was made" in capsys.readouterr().err

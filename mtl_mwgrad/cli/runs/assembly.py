@@ -14,7 +14,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mtl_mwgrad.checkpoints.restoring import load_state
-from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.specs import build, resolve, typed
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.runs.processes import EndOnError
 from mtl_mwgrad.cli.settings import network_spec
@@ -94,7 +94,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         if arguments["tasks"] is None:
             raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
     try:
-        model = cls(**arguments)
+        model = cls(**typed(cls, arguments))
         model.optimization.try_out()
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
