@@ -116,3 +116,20 @@ def test_each_job_gets_its_own_gpus(visible, devices, expected, monkeypatch):
     cell = SimpleNamespace(configs=[{"trainer": {"devices": devices}}, {"model": {}}])
     assert [compare._share(cell, job, 3).get("CUDA_VISIBLE_DEVICES") for job in range(3)] == expected
     assert compare._share(cell, 0, 1) == {}
+
+
+def test_a_runs_download_is_announced_by_the_comparison(monkeypatch, capsys):
+    def downloading(command, stdout, **_):
+        stdout.write(b"Epoch 0\nDownloading the enc")
+        stdout.flush()
+        time.sleep(0.3)
+        stdout.write(b"oder.\n")
+        stdout.flush()
+        return subprocess.CompletedProcess(command, 1)
+
+    monkeypatch.setattr(compare, "subprocess", SimpleNamespace(run=downloading, STDOUT=subprocess.STDOUT))
+    Path("grid.yaml").write_text("{datasets: [quickstart], methods: [ensemble]}")
+    for _ in range(2):  # the second time, the log holds the first announcement too
+        with pytest.raises(SystemExit):
+            mwgrad("compare", "--config", "grid.yaml")
+        assert capsys.readouterr().err.splitlines().count("Downloading the encoder.") == 1

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from mtl_mwgrad import downloads
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checks import require_count, require_extra
@@ -193,7 +194,7 @@ def _train(cell: Cell, root: Path, data_root: str | None, share: dict[str, str])
     command += ["--trainer.limit_test_batches", "0"] if cell.split == "val" else []
     command += ["--ckpt_path", "last"] if any(root.glob("*/version_*/checkpoints/last.ckpt")) else []
     log = root / "log.txt"
-    with log.open("ab") as file:
+    with log.open("ab") as file, downloads.relayed_from(log):
         process = subprocess.run(command, stdout=file, stderr=subprocess.STDOUT, env=os.environ | share)
     if process.returncode:
         last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
