@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 #: How long a writer waits for another, in seconds. Each holds the file for a few milliseconds.
 _PATIENCE = 120
 _KEYS_PER_QUERY = 500
+#: The errors of a damaged file that share their class with those of a full disk or a lock.
+_DAMAGE = ("no such column", "unsupported file format", "Could not decode")
 #: Starting a further GPU pays only if it gets this many batches.
 BATCHES_PER_DEVICE = 32
 #: A file that changed less than this many seconds ago could change again and keep its time stamp.
@@ -140,8 +142,9 @@ def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument
     try:
         with closing(sqlite3.connect(path, _PATIENCE)) as database, database:
             return query(database, argument)
-    except sqlite3.DatabaseError as error:
-        if type(error) is not sqlite3.DatabaseError or not may_renew:  # its subclasses are not about damage
+    except (sqlite3.DatabaseError, UnicodeDecodeError) as error:  # SQLite's message may quote the damaged bytes
+        is_damage = type(error) in (sqlite3.DatabaseError, UnicodeDecodeError) or str(error).startswith(_DAMAGE)
+        if not (is_damage and may_renew):
             raise
         path.unlink(missing_ok=True)
         log.warning("The cache of embeddings, %s, was damaged (%s), and is made again.", path, error)

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from mtl_mwgrad.cli.runs.run_folders import differences, last_run, new_folder, save_settings
+from tests.helpers import train
 
 
 def spec(name, /, **arguments):
@@ -73,3 +74,13 @@ def test_the_last_run_is_one_that_began_from_the_same_checkpoint():
         last("c.ckpt")
     (folders[None] / "config.yaml").unlink()
     assert last(None) in folders.values()
+
+
+@pytest.mark.parametrize("val_size", [32, 0])
+def test_test_figures_go_when_their_checkpoint_is_replaced(val_size):
+    folder = train("--data.val_size", val_size, "--trainer.max_epochs", 1)
+    assert (folder / "metrics.json").exists()
+    train(
+        "--data.val_size", val_size, "--ckpt_path", "last", "--trainer.max_epochs", 6, "--trainer.limit_test_batches", 0
+    )
+    assert not (folder / "metrics.json").exists()

@@ -102,3 +102,14 @@ def test_the_rows_of_an_earlier_release_still_count():
     execute("DROP TABLE checksums")
     assert embedded() == list(range(8, 40))
     assert embedded() == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [(b"CREATE TABLE emb", b"CREATE \xff\xfe\xff\xfe\xff emb"), (b"vector BLOB", b"vectar BLOB")]
+)
+def test_a_damaged_schema_is_made_again(old, new, caplog):
+    embedded()
+    FILE.write_bytes(FILE.read_bytes().replace(old, new))
+    assert len(embedded()) == 40
+    assert "test.sqlite, was damaged" in caplog.text
+    assert embedded() == []

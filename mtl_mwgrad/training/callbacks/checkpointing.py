@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -101,6 +102,9 @@ class RunCheckpoints(KeepBest, Checkpoint):
         checkpoint = lightning_internals.dump_checkpoint(trainer)
         if trainer.is_global_zero and self.folder is not None:
             checkpoint_format.write(checkpoint, self.folder / name)
+            if name == "best.ckpt" or not (self.folder / "best.ckpt").exists():
+                with suppress(OSError):  # a finished run goes on, and its test figures are of the state before
+                    (self.folder.parent / "metrics.json").unlink()
         finished = time.monotonic()
         self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
 
