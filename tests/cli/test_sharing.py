@@ -49,10 +49,11 @@ def test_methods_share_their_runs_alone_unless_they_differ_in_their_networks_or_
         "famo": {"model": {"weighting": "FAMO", "priorities": {"a": 2}}},
         "longer": {"model": {"weighting": "FAMO"}, "trainer": {"max_epochs": 9}},
         "plain": "ensemble",
+        "nested": {"model": {"init_args": {"estimator": "SVGD"}}},
     }
     grid = {"datasets": ["quickstart"], "settings": {"model": {"estimator": "SVGD"}}, "methods": methods}
-    default, famo, longer, plain = (cell.alone("a", ["a", "b"]) for cell in grid_cells(grid, Path("grid.yaml")))
-    assert default == famo == plain
+    default, famo, longer, plain, nested = (cell.alone("a", ["a", "b"]) for cell in grid_cells(grid, Path("grid.yaml")))
+    assert default == famo == plain == nested
     assert grid["settings"] in default.configs
     assert longer.name != default.name
     assert {"trainer": {"max_epochs": 9}} in longer.configs

@@ -88,7 +88,8 @@ def grid_cells(grid: dict[str, Any], path: Path) -> list[Cell]:
 
 def _without(configs: list[dict[str, Any]], model_arguments: Collection[str]) -> list[dict[str, Any]]:
     def rest(config: dict[str, Any]) -> dict[str, Any]:
-        model = {key: value for key, value in (config.get("model") or {}).items() if key not in model_arguments}
+        flat = (given := config.get("model") or {}) | (given.get("init_args") or {})
+        model = {key: value for key, value in flat.items() if key not in (*model_arguments, "init_args")}
         return {key: value for key, value in config.items() if key != "model"} | ({"model": model} if model else {})
 
     return list(filter(None, map(rest, configs)))

@@ -12,12 +12,11 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
 from mtl_mwgrad.cli import errors
+from mtl_mwgrad.environment import variables
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.training import lightning_internals
 
 Value = TypeVar("Value")
-
-_ALONE = {"WORLD_SIZE": "1", "RANK": "0"}
 
 
 def drawn_seed(trainer: Trainer) -> int:
@@ -61,17 +60,12 @@ def process_group(trainer: Trainer, datamodule: LightningDataModule) -> Iterator
     elif is_shipped(datamodule) or not dist.is_available() or dist.is_initialized():
         yield
     else:
-        earlier = {name: os.environ[name] for name in _ALONE if name in os.environ}
-        with TemporaryDirectory() as folder:
+        with TemporaryDirectory() as folder, variables(WORLD_SIZE="1", RANK="0"):
             dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store", 1), rank=0, world_size=1)
-            os.environ.update(_ALONE)
             try:
                 yield
             finally:
                 leave_process_group()
-                for name in _ALONE:
-                    del os.environ[name]
-                os.environ.update(earlier)
 
 
 def set_up(datamodule: LightningDataModule, trainer: Trainer, stage: str) -> None:
