@@ -14,6 +14,7 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
+from mtl_mwgrad.training.subclass_hooks import keep_hooks_of
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
 _FROM_WORKER = "from_worker"
@@ -32,6 +33,10 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     calibration: Calibration | None = None
     _first_epochs: dict[str, int]
     _fit: Any = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        keep_hooks_of(cls.__mro__[cls.__mro__.index(CheckpointHooks) - 1], cls)  # those of `MWGraDModule`
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         specs = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}

@@ -177,3 +177,57 @@ def test_a_mistake_in_the_config_is_one_line(model, error, capsys):
         train("--config", "mine.yaml")
     (line,) = capsys.readouterr().err.splitlines()
     assert error in line
+
+
+class Typed(mw.MWGraDModule):
+    def __init__(self, notes: Path = Path("notes"), **arguments):
+        super().__init__(**arguments)
+        self.file = notes / "first.txt"
+
+
+def test_its_arguments_get_their_types_from_yaml_and_from_a_checkpoint():
+    folder = train("--model", f"{__name__}.Typed", "--model.notes", "here", "--trainer.max_epochs", 1)
+    assert Typed.load_from_checkpoint(folder / "checkpoints" / "last.ckpt").file == Path("here/first.txt")
+
+
+class WithoutSuper(mw.MWGraDModule):
+    """Lightning's own hooks are empty, so their overrides seldom call `super()`."""
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["note"] = "kept"
+
+    def on_load_checkpoint(self, checkpoint):
+        self.note = checkpoint["note"]
+
+    def on_validation_epoch_start(self):
+        self.passes = getattr(self, "passes", 0) + 1
+
+    def on_validation_epoch_end(self):
+        self.log("own", self.passes)
+
+    def on_test_epoch_end(self):
+        self.log("own", 0.0)
+
+
+class Grandchild(WithoutSuper):
+    def on_validation_epoch_end(self):
+        super().on_validation_epoch_end()
+
+
+@pytest.mark.parametrize("name", ["WithoutSuper", "Grandchild"])
+def test_its_hooks_need_not_call_super(name):
+    plain, own = train(), train("--model", f"{__name__}.{name}")
+    assert_same_state(checkpoint(own, "best"), checkpoint(plain, "best"))
+    assert (own / "metrics.json").read_text() == (plain / "metrics.json").read_text()
+    assert mw.load(own / "checkpoints" / "best.ckpt", trust=True).note == "kept"
+
+
+def test_it_may_replace_the_whole_validation():
+    class OwnValidation(mw.MWGraDModule):
+        def validation_step(self, batch, batch_idx):
+            pass
+
+        def on_validation_epoch_end(self):
+            self.log("val/loss", 3.0)
+
+    assert quiet_trainer().validate(OwnValidation(TRUNK, TASKS), BATCHES, verbose=False) == [{"val/loss": 3.0}]
