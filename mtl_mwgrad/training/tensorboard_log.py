@@ -1,4 +1,4 @@
-"""A TensorBoard log that ends, with one warning, when it cannot be written. The run goes on."""
+"""A TensorBoard or CSV log that ends, with one warning, when it cannot be written. The run goes on."""
 
 import atexit
 import io
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog  # type: ignore[import-untyped]
 from tensorboard.summary.writer.record_writer import RecordWriter  # type: ignore[import-untyped]
@@ -24,22 +24,36 @@ log = logging.getLogger(__name__)
 
 
 def tolerate_write_errors(trainer: Trainer) -> None:
-    """Convert the Trainer's plain, local TensorBoard loggers in place, which keeps all their arguments."""
+    """Convert the Trainer's plain, local loggers in place, which keeps all their arguments."""
+    tolerant: dict[type, type] = {TensorBoardLogger: _TolerantLogger, CSVLogger: _TolerantCSVLogger}
     for logger in trainer.loggers:
-        if type(logger) is TensorBoardLogger and "://" not in logger.save_dir:
-            logger.__class__ = _TolerantLogger
+        if type(logger) in tolerant and "://" not in str(logger.save_dir):
+            logger.__class__ = tolerant[type(logger)]
 
 
-class _EventFile(FileWriter):
+class _Dispensable:
+    has_failed = False
+
+    @contextmanager
+    def giving_up_on_error(self, folder: Path, name: str = "TensorBoard's log") -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not self.has_failed:
+                log.warning("The run goes on without %s. %s", name, unwritable(folder, error))
+            self.has_failed = True
+
+
+class _EventFile(FileWriter, _Dispensable):
     """Writes in the caller's thread. TensorBoard's own thread dies of an error, and prints its traceback."""
 
     def __init__(self, folder: str, suffix: str, purge_step: int | None) -> None:
         self.path = Path(folder, f"events.out.tfevents.{time.time():.6f}.{os.getpid()}{suffix}")
-        self._pending, self._has_failed = io.BytesIO(), False
+        self._pending = io.BytesIO()
         self.add_event(Event(file_version="brain.Event:2"))
         if purge_step is not None:
             self.add_event(Event(session_log=SessionLog(status=SessionLog.START)), purge_step)
-        with self.giving_up_on_error():
+        with self.giving_up_on_error(self.path.parent):
             self.path.parent.mkdir(parents=True, exist_ok=True)
         atexit.register(self.flush)  # for what the user adds after the fit
 
@@ -52,20 +66,11 @@ class _EventFile(FileWriter):
 
     def flush(self) -> None:
         records, self._pending = self._pending.getvalue(), io.BytesIO()
-        if records and not self._has_failed:  # nothing can be read after a record that was cut off
-            with self.giving_up_on_error(), self.path.open("ab") as file:
+        if records and not self.has_failed:  # nothing can be read after a record that was cut off
+            with self.giving_up_on_error(self.path.parent), self.path.open("ab") as file:
                 file.write(records)
 
     close = flush
-
-    @contextmanager
-    def giving_up_on_error(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            if not self._has_failed:
-                log.warning("The run goes on without TensorBoard's log. %s", unwritable(self.path.parent, error))
-            self._has_failed = True
 
 
 class _Writer(SummaryWriter):
@@ -89,5 +94,15 @@ class _TolerantLogger(TensorBoardWithOwnWriter):
 
     @rank_zero_only
     def save(self) -> None:
-        with self.experiment.events.giving_up_on_error():  # it writes hparams.yaml
+        with self.experiment.events.giving_up_on_error(Path(self.log_dir)):  # it writes hparams.yaml
+            super().save()
+
+
+class _TolerantCSVLogger(CSVLogger, _Dispensable):
+    def log_hyperparams(self, params: Any = None) -> None:
+        with self.giving_up_on_error(Path(self.log_dir), "its CSV log"):
+            super().log_hyperparams(params)
+
+    def save(self) -> None:
+        with self.giving_up_on_error(Path(self.log_dir), "its CSV log"):
             super().save()

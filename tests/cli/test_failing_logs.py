@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.runs import run_folders
 from mtl_mwgrad.training import tensorboard_log
-from tests.helpers import PLANTS, train
+from tests.helpers import PLANTS, mwgrad, train
 
 OWN_LOGGER = ["--trainer.logger", "TensorBoardLogger", "--trainer.logger.save_dir"]
 
@@ -94,3 +94,20 @@ def test_the_reader_of_the_progress_goes_away(capsys):
         folder = train()
     assert capsys.readouterr().err == f"The run goes on without its standard output: {os.strerror(errno.EPIPE)}.\n"
     assert (folder / "metrics.json").exists()
+
+
+class BlockFigures(Callback):
+    def on_train_start(self, trainer, model):
+        Path(trainer.logger.log_dir, "metrics.csv").mkdir()
+
+
+def test_a_csv_log_fails_within_a_run(capsys):
+    flags = ["--trainer.logger", "CSVLogger", "--trainer.logger.save_dir", "figures"]
+    assert_went_on(capsys, train(*flags, "--trainer.callbacks+", f"{__name__}.BlockFigures"), "figures")
+
+
+def test_an_evaluation_goes_on_too(capsys):
+    best = train() / "checkpoints" / "best.ckpt"
+    Path("lightning_logs").touch()
+    mwgrad("evaluate", "--ckpt_path", best, "--trainer.logger", "true", "--output", "metrics.json")
+    assert_went_on(capsys, Path(), "lightning_logs")

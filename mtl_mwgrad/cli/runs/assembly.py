@@ -29,6 +29,7 @@ from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.lightning_internals import forget_purge_step, profiler
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.support import require_supported, require_whole_parameters
+from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
 
 #: Lightning's advice that does not apply here.
 _NEEDLESS_WARNINGS = (
@@ -146,6 +147,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
         arguments |= {"precision": None, "plugins": [*_as_list(arguments["plugins"]), float16]}
     trainer = Trainer(**arguments)
     require_supported(trainer)
+    tolerate_write_errors(trainer)
     slurm.disable_lightnings_requeueing(trainer)
     return trainer
 
