@@ -84,3 +84,14 @@ def test_test_figures_go_when_their_checkpoint_is_replaced(val_size):
         "--data.val_size", val_size, "--ckpt_path", "last", "--trainer.max_epochs", 6, "--trainer.limit_test_batches", 0
     )
     assert not (folder / "metrics.json").exists()
+
+
+def test_the_last_run_is_one_on_the_same_root_if_there_is_one():
+    def settings(root):
+        return {"model": {}, "seed_everything": 0, "data": spec("builtins.dict", root=root)}
+
+    folders = {root: new_folder(Path("runs"), "run") for root in "ab"}
+    for root, folder in folders.items():
+        save_settings(folder, settings(root))
+    assert {root: last_run(Path("runs"), lambda _, root=root: settings(root)) for root in folders} == folders
+    assert last_run(Path("runs"), lambda _: settings("moved")) in folders.values()

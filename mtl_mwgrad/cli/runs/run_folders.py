@@ -65,7 +65,7 @@ def runs_under(root: Path) -> list[Path]:
 def last_run(root: Path, continuing: Callable[..., Mapping[str, Any]]) -> Path:
     """The newest run with the model, data, seed and `init_from` that the command would have in `continuing` it.
 
-    A command may leave out `init_from`, though a run without one then comes first. Its batch decides between several.
+    A command may leave out `init_from`, though a run without one then comes first. Root and batch break ties.
     """
     runs = runs_under(root)
     changes: list[str] = []
@@ -84,7 +84,8 @@ def last_run(root: Path, continuing: Callable[..., Mapping[str, Any]]) -> Path:
         changed += differences(then, now or then, "init_from")
         if not changed:
             same_batches = _same_batches(batching(saved), batching(settings))
-            matches[folder] = (slurm.belongs_to_job(folder), then == now, *same_batches)
+            same_root = data_arguments(saved).get("root") == data_arguments(settings).get("root")
+            matches[folder] = (slurm.belongs_to_job(folder), then == now, same_root, *same_batches)
         changes = changes or changed
     if matches:
         return max(matches, key=matches.__getitem__)
