@@ -9,7 +9,6 @@ from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from mtl_mwgrad.checkpoints.specs import arguments_of, object_spec
 from mtl_mwgrad.tasks.task import Task
@@ -53,7 +52,7 @@ def is_small(value: Any) -> bool:
 
 def _values(value: Any) -> Iterator[bool]:
     """One item per number or word. It is lazy, because the value may be a whole data set."""
-    if isinstance(value, Task | nn.Module | os.PathLike) or inspect.isclass(value) or inspect.isroutine(value):
+    if isinstance(value, Task | os.PathLike) or inspect.isclass(value) or inspect.isroutine(value):
         yield True
     elif isinstance(value, str | bytes):
         yield from (True for _ in range(0, len(value) + 1, _CHARACTERS_PER_VALUE))

@@ -34,6 +34,12 @@ class Rows(LightningDataModule):
         return loader(*tiny_data(len(self.rows)))
 
 
+class Lookup(torch.nn.Module):
+    def __init__(self, rows):
+        super().__init__()
+        self.rows = rows
+
+
 def stored(data):
     (trainer := quiet_trainer()).fit(tiny_model(), data)
     return torch.load(saved(trainer), weights_only=True)
@@ -50,6 +56,7 @@ def stored(data):
         pd.DataFrame(VALUES.numpy()),
         Subset(TensorDataset(VALUES), [0]),
         partial(np.array, VALUES.tolist()),
+        [Lookup(VALUES)],
         f"{SECRET}\n" * 400,
         np.array([f"{SECRET}\n" * 400]),
         {f"{SECRET}\n" * 400: 1},
