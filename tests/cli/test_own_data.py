@@ -99,3 +99,8 @@ def test_a_stream_that_every_rank_reads_whole_is_named(is_sharded):
     output += on_two_devices(evaluation(), "ddp")
     for split in "training", "validation", "test":
         assert output.count(f"same {split} rows from Stream") == (not is_sharded)
+
+
+def test_evaluating_it_on_one_device_gives_no_advice_about_ranks():
+    mwgrad(*training("Plain"))
+    assert "sync_dist" not in forked_python("-m", "mtl_mwgrad", *evaluation(), env={"PYTHONPATH": str(ROOT)}).stderr

@@ -3,6 +3,7 @@
 import os
 import secrets
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from tempfile import TemporaryDirectory
@@ -60,7 +61,8 @@ def process_group(trainer: Trainer, datamodule: LightningDataModule) -> Iterator
     elif is_shipped(datamodule) or not dist.is_available() or dist.is_initialized():
         yield
     else:
-        with TemporaryDirectory() as folder, variables(WORLD_SIZE="1", RANK="0"):
+        with TemporaryDirectory() as folder, variables(WORLD_SIZE="1", RANK="0"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*sync_dist=True")  # Lightning takes any group for several ranks
             dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store", 1), rank=0, world_size=1)
             try:
                 yield
