@@ -38,6 +38,8 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
             model = cls(**typed(cls, arguments))
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
+    if cls is not base and "particle" in (subclass := checkpoint["recipe"].get("subclass") or {}):
+        model = model.particle(subclass["particle"])
     model.ensemble.encoder = encoder
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     if strict is not False or "subclass" in checkpoint["recipe"]:  # or else the hook may miss its own entries

@@ -106,6 +106,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
     if isinstance(value, Mapping):
+        if any(isinstance(describe(key), list | dict) for key in value):
+            return {"unsaved": "keys other than names or numbers"}
         plain = {describe(key): describe(item) for key, item in value.items()}
         return plain if _stands_for(plain) == "mapping" else {"pairs": [list(pair) for pair in plain.items()]}
     if isinstance(value, Factory):

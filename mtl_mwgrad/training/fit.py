@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from itertools import chain
 from typing import Any
 
 import torch
@@ -33,6 +34,18 @@ def step_of(model: Any, ranks: Ranks) -> Step:
     return Step(model.ensemble, model.flow, model.head_estimator, *settings, ranks)
 
 
+def _name_unoptimized(model: Any) -> None:
+    """A Lightning user expects a subclass's own parameters to train."""
+    groups = [group["params"] for group in model.trainer.optimizers[0].param_groups]
+    known = set(map(id, chain(model.ensemble.parameters(), model.flow.parameters(), *groups)))
+    if names := [name for name, own in model.named_parameters() if own.requires_grad and id(own) not in known]:
+        warnings.warn(
+            f"The optimiser lacks these parameters, so they will not learn: {listed(names)}. Put them in a network "
+            "or a task, add them in configure_optimizers, or freeze them with requires_grad_(False).",
+            stacklevel=1,
+        )
+
+
 class Fit:
     """The state of one call of `Trainer.fit`.
 
@@ -52,6 +65,8 @@ class Fit:
         if model.flow.is_front and model.trainer.is_global_zero:
             log.warning(FRONT_NOTE)
         model.optimization.require_validation(model.trainer)
+        if model.trainer.is_global_zero:
+            _name_unoptimized(model)
         if model.flow.weighting.loss_rule is not None:
             model.trainer.optimizers[0].register_step_post_hook(lambda *_: self._after_optimizer_step(model.trainer))
 

@@ -8,6 +8,7 @@ import atexit
 import subprocess
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -222,6 +223,12 @@ class TensorBoardWithOwnWriter(TensorBoardLogger):
         if self._experiment is None:
             self._experiment = self.writer_class(self.log_dir, **self._kwargs)
         return self._experiment
+
+
+def set_hyperparameters(module: Any, values: dict[str, Any]) -> None:
+    """`save_hyperparameters` compares them with each of a subclass's arguments, which fails for an array."""
+    module._set_hparams(values)
+    module._hparams_initial, module._hparams_name, module._log_hyperparams = deepcopy(module.hparams), None, True
 
 
 def logged_hyperparameters(owner: LightningModule | LightningDataModule) -> dict[str, Any]:

@@ -140,7 +140,7 @@ class MWGraDModule(CheckpointHooks):
         self._first_epochs = {}
         self._scoring: Any = None
         self._met: tuple[Any, ...] = ()
-        self.save_hyperparameters(hyperparameters(self.spec))
+        lightning_internals.set_hyperparameters(self, hyperparameters(self.spec))
 
     @property
     def tasks(self) -> dict[str, Task]:
@@ -189,12 +189,14 @@ class MWGraDModule(CheckpointHooks):
         alone.ensemble.keep_particle(index)
         alone.flow.keep_particle(index)
         alone.flow.resize(max(Particles(alone.ensemble.trunks).dim, 1))
-        for arguments in (alone.spec, alone.hparams, (alone.subclass_spec or {}).get("init_args", {})):
+        for arguments in (alone.spec, alone.hparams):
             arguments["num_particles"] = 1
             if arguments.get("adapters"):
                 arguments.update(adapters=None, freeze_backbone=True)
             if isinstance(arguments.get("priorities"), list):
                 arguments["priorities"] = arguments["priorities"][index]
+        if alone.subclass_spec:  # its constructor may not take these arguments, so `load` picks the particle again
+            alone.subclass_spec.setdefault("particle", int(index))
         alone.calibration, alone.report = None, {}
         return alone
 
@@ -300,7 +302,7 @@ class MWGraDModule(CheckpointHooks):
     def on_validation_epoch_end(self) -> None:
         scoring, trainer = self._scoring, self.trainer
         self._finish_scoring()
-        if not trainer.sanity_checking:
+        if scoring is not None and not trainer.sanity_checking:
             self.calibration = scoring.calibrator.compute()
             if trainer.state.fn == "fit":
                 self.optimization.validated(trainer, scoring.overall(self.report)["loss"])
@@ -317,7 +319,8 @@ class MWGraDModule(CheckpointHooks):
         )
 
     def _finish_scoring(self) -> None:
-        self.report, self._scoring = self._scoring.finish(self), None
+        if self._scoring is not None:  # a subclass's hook may get here twice
+            self.report, self._scoring = self._scoring.finish(self), None
 
     # Prediction
 

@@ -12,7 +12,7 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from lightning.pytorch import Callback, LightningDataModule, seed_everything
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, seed_everything
 from lightning.pytorch.callbacks import LambdaCallback, StochasticWeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
@@ -322,3 +322,13 @@ def test_the_logged_hyperparameters(logs):
     data = LightningDataModule()
     data.save_hyperparameters({"crop": {"size": 3}}, logger=logs)
     assert internals.logged_hyperparameters(data) == ({"crop/size": 3} if logs else {})
+
+
+def test_hyperparameters_are_set_as_if_saved():
+    ours, theirs = LightningModule(), LightningModule()
+    internals.set_hyperparameters(ours, {"rate": 1})
+    theirs.save_hyperparameters({"rate": 1})
+    ours.hparams["rate"] = theirs.hparams["rate"] = 2
+    assert {key: value for key, value in vars(ours).items() if "hp" in key or "hyper" in key} == {
+        key: value for key, value in vars(theirs).items() if "hp" in key or "hyper" in key
+    }

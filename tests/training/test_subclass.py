@@ -4,6 +4,7 @@ import json
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -231,3 +232,48 @@ def test_it_may_replace_the_whole_validation():
             self.log("val/loss", 3.0)
 
     assert quiet_trainer().validate(OwnValidation(TRUNK, TASKS), BATCHES, verbose=False) == [{"val/loss": 3.0}]
+
+
+class Indirect(mw.MWGraDModule):
+    def on_validation_epoch_end(self):
+        self.finish()
+
+    def on_test_epoch_end(self):
+        self.finish()
+
+    def finish(self):
+        return super().on_test_epoch_end() if self.trainer.testing else super().on_validation_epoch_end()
+
+
+def test_its_hooks_may_reach_their_base_through_another_method():
+    model, trainer = Indirect(TRUNK, TASKS), quiet_trainer()
+    for run, split in (trainer.validate, "val"), (trainer.test, "test"):
+        run(model, BATCHES, verbose=False)
+        assert (model.report["split"], model.report["examples"]) == (split, 32)
+
+
+def test_an_argument_may_be_an_array_or_have_tuples_for_keys():
+    sides = np.array([1.0, 3.0])
+    assert_close(Counting.load_from_checkpoint(fitted(Counting(1, sides, trunk=TRUNK, tasks=TASKS))).sides, sides)
+    path = fitted(Counting(1, sides := {(1, 2): 3}, trunk=TRUNK, tasks=TASKS))
+    assert Counting.load_from_checkpoint(path).sides == sides
+
+
+class Sized(mw.MWGraDModule):
+    def __init__(self, members: int):
+        super().__init__(TRUNK, TASKS, priorities=[{"a": 1 + place} for place in range(members)])
+
+
+def test_one_of_its_particles_is_stored_and_loaded():
+    alone, (inputs, _) = Sized(3).particle(2).particle(0), tiny_data()
+    (trainer := quiet_trainer()).test(alone, BATCHES, verbose=False)
+    loaded = Sized.load_from_checkpoint(saved(trainer))
+    assert_close(loaded(inputs), alone(inputs))
+    assert loaded.spec["priorities"] == {"a": 3}
+
+
+def test_a_parameter_of_its_own_that_cannot_learn_is_named():
+    model = OnlyHooks(TRUNK, TASKS, estimator=mw.Critic())
+    model.extra, model.frozen = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1).requires_grad_(False)
+    with pytest.warns(UserWarning, match=r"will not learn: extra\.weight\. "):
+        fitted(model)
