@@ -71,8 +71,12 @@ def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
-    of_encoder = {key: value for key, value in stored.items() if key.startswith("ensemble.encoder.") and key in state}
-    return state | of_encoder | table_state.only(stored)
+    for key in stored.keys() & state.keys():
+        of_subclass = not key.startswith(("ensemble.", "flow.", "head_estimator."))
+        fits = getattr(stored[key], "shape", None) == getattr(state[key], "shape", None)
+        if key.startswith("ensemble.encoder.") or (of_subclass and fits):
+            state[key] = stored[key]
+    return state | table_state.only(stored)
 
 
 def restore_columns(ensemble: Ensemble, state: Mapping[str, Any]) -> None:

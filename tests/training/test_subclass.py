@@ -277,3 +277,12 @@ def test_a_parameter_of_its_own_that_cannot_learn_is_named():
     model.extra, model.frozen = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1).requires_grad_(False)
     with pytest.warns(UserWarning, match=r"will not learn: extra\.weight\. "):
         fitted(model)
+
+
+def test_a_load_that_is_not_strict_keeps_its_buffers_that_fit():
+    path = fitted(Counting(7, trunk=TRUNK, tasks=TASKS))
+    assert Counting.load_from_checkpoint(path, strict=False, tasks={"c": mw.Regression()}).count == 28
+    stored = torch.load(path, weights_only=True)
+    stored["state_dict"]["count"] = torch.ones(2)
+    torch.save(stored, path)
+    assert Counting.load_from_checkpoint(path, strict=False).count == 0
