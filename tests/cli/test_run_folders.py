@@ -1,9 +1,10 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from mtl_mwgrad.cli.runs.run_folders import differences, last_run, new_folder, save_settings
-from tests.helpers import train
+from tests.helpers import PLANTS, checkpoint, mwgrad, newest_run, train
 
 
 def spec(name, /, **arguments):
@@ -95,3 +96,15 @@ def test_the_last_run_is_one_on_the_same_root_if_there_is_one():
         save_settings(folder, settings(root))
     assert {root: last_run(Path("runs"), lambda _, root=root: settings(root)) for root in folders} == folders
     assert last_run(Path("runs"), lambda _: settings("moved")) in folders.values()
+
+
+@pytest.mark.parametrize("factor", [1, 3])
+def test_the_best_state_on_a_table_gives_way_once_that_is_corrected(factor, capsys):
+    command = ["train", "--data", "TableDataModule", "--data.path", "t.csv", "--data.targets", "{height: regression}"]
+    command += ["--recipe", "smooth"]
+    (rows := pd.read_csv(PLANTS)).to_csv("t.csv", index=False)
+    mwgrad(*command, "--trainer.max_epochs", 1)
+    rows.assign(height=rows.height * factor).to_csv("t.csv", index=False)
+    mwgrad(*command, "--trainer.max_epochs", 2, "--ckpt_path", "last")
+    assert ("has changed since the checkpoint" in capsys.readouterr().out) == (factor != 1)
+    assert factor == 1 or checkpoint(newest_run(), "best")["global_step"] == 2

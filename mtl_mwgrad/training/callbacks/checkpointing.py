@@ -1,7 +1,10 @@
 """Keeps a run's `last.ckpt` and `best.ckpt`, and stops cleanly on a signal."""
 
+import logging
 import math
+import os
 import time
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,10 +14,13 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
+from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest
+
+log = logging.getLogger(__name__)
 
 
 class RunCheckpoints(KeepBest, Checkpoint):
@@ -28,17 +34,21 @@ class RunCheckpoints(KeepBest, Checkpoint):
         self.every_seconds, self.recipe = every_seconds, recipe
         self.monitor = self._asked_monitor = monitor
         self.best_loss = math.inf
+        self._data_crc: int | None = None
         self._due = 0.0
         self._validated = False
         self._stop, self._agreement = StopRequest(), _Agreement()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_loss": self.best_loss, "monitor": self.monitor}
+        return {"best_loss": self.best_loss, "monitor": self.monitor, "data_crc": self._data_crc}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best_loss = state_dict["best_loss"]
         if self.best_loss < math.inf:  # a resumed run must go on comparing the same figure
             self.monitor = state_dict.get("monitor", "val/loss")
+        if None not in (crcs := {state_dict.get("data_crc"), self._data_crc}) and len(crcs) > 1:
+            log.warning("The data's file has changed since the checkpoint, so the next validation replaces best.ckpt.")
+            self.best_loss = math.inf
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor, "max_epochs": trainer.max_epochs}
@@ -47,6 +57,7 @@ class RunCheckpoints(KeepBest, Checkpoint):
         if stage == "fit":
             self._stop = StopRequest()
             self._stop.protect_workers(trainer)
+            self._data_crc = trainer.strategy.broadcast(_file_crc(lightning_internals.datamodule(trainer)))
             if (first := trainer.strategy.broadcast(self.recipe)) != self.recipe:
                 raise ValueError(f"The ranks' trials picked different recipes. Add `--recipe {first}`.")
 
@@ -107,6 +118,18 @@ class RunCheckpoints(KeepBest, Checkpoint):
                     (self.folder.parent / "metrics.json").unlink()
         finished = time.monotonic()
         self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
+
+
+def _file_crc(data: Any) -> int | None:
+    """Only of a shipped DataModule, which reads its whole file anyway."""
+    path = getattr(data, "path", None) if isinstance(data, BatchedDataModule) else None
+    if not (isinstance(path, str) and os.path.isfile(path)):
+        return None
+    crc = 0
+    with open(path, "rb") as file:
+        while block := file.read(2**20):
+            crc = zlib.crc32(block, crc)
+    return crc
 
 
 class _Agreement:
