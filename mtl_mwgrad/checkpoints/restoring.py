@@ -10,13 +10,14 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import table_state
-from mtl_mwgrad.checkpoints.data_settings import LEFT_OUT
+from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
-from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.specs import build, resolve, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.binary import Binary
 
 log = logging.getLogger(__name__)
@@ -34,9 +35,11 @@ def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool 
             arguments[name] = (_built_or_refusing if name in ("optimizer", "lr_scheduler") else built)(name, spec)
     with torch.random.fork_rng(devices=[]):  # the initial values are overwritten: leave the caller's seed alone
         try:
-            model = cls(**arguments)
+            model = cls(**typed(cls, arguments))
         except TypeError as error:
             raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
+    if cls is not base and "particle" in (subclass := checkpoint["recipe"].get("subclass") or {}):
+        model = model.particle(subclass["particle"])
     model.ensemble.encoder = encoder
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
     if strict is not False or "subclass" in checkpoint["recipe"]:  # or else the hook may miss its own entries
@@ -68,8 +71,12 @@ def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble
     new = [name for name in ensemble.names if name not in kept]
     # A warning, because Python shows nothing less by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
-    of_encoder = {key: value for key, value in stored.items() if key.startswith("ensemble.encoder.") and key in state}
-    return state | of_encoder | table_state.only(stored)
+    for key in stored.keys() & state.keys():
+        of_subclass = not key.startswith(("ensemble.", "flow.", "head_estimator."))
+        fits = getattr(stored[key], "shape", None) == getattr(state[key], "shape", None)
+        if key.startswith("ensemble.encoder.") or (of_subclass and fits):
+            state[key] = stored[key]
+    return state | table_state.only(stored)
 
 
 def restore_columns(ensemble: Ensemble, state: Mapping[str, Any]) -> None:
@@ -103,20 +110,23 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
             "This model was trained on plain DataLoaders, which a checkpoint does not hold. "
             "Evaluate it in Python: Trainer().test(load(path), loader)."
         )
-    if "class_path" in spec:
-        kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
-        if left_out := [name for name, value in kept.items() if value == LEFT_OUT]:
-            raise ValueError(
-                f"A checkpoint holds no data, so this one lacks its DataModule's {quoted(left_out)}. Give "
-                f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate in Python: "
-                "Trainer().test(load(path), datamodule)."
-            )
-        spec = spec | {"init_args": kept, "factory": True}
-    factory = built("data", spec)
+    in_python = "in Python: Trainer().test(load(path), datamodule)."
+    if "class_path" not in spec:
+        raise ValueError(
+            f"The checkpoint does not know how its {spec.get('unsaved')} was made. That takes an importable class "
+            f"that keeps its arguments as attributes or hyperparameters. Evaluate {in_python}"
+        )
+    kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
+    if left_out := [name for name, value in kept.items() if is_left_out(value)]:
+        raise ValueError(
+            f"A checkpoint holds only small settings, so this one lacks its DataModule's {quoted(left_out)}. Give "
+            f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate {in_python}"
+        )
+    factory = built("data", spec | {"init_args": kept, "factory": True})
     known = inspect.signature(factory.func).parameters
     for name in overrides.keys() - known:
         raise ValueError(f"{factory.func.__name__} has no --data.{name}.{suggestion(name, known)}")
-    datamodule = factory(**overrides)
+    datamodule = factory(**overrides if is_shipped(factory.func) else build(overrides))
     if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:
         datamodule.load_state_dict(state)
     return datamodule

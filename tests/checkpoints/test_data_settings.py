@@ -34,6 +34,12 @@ class Rows(LightningDataModule):
         return loader(*tiny_data(len(self.rows)))
 
 
+class Lookup(torch.nn.Module):
+    def __init__(self, rows):
+        super().__init__()
+        self.rows = rows
+
+
 def stored(data):
     (trainer := quiet_trainer()).fit(tiny_model(), data)
     return torch.load(saved(trainer), weights_only=True)
@@ -50,7 +56,11 @@ def stored(data):
         pd.DataFrame(VALUES.numpy()),
         Subset(TensorDataset(VALUES), [0]),
         partial(np.array, VALUES.tolist()),
+        [Lookup(VALUES)],
         f"{SECRET}\n" * 400,
+        np.array([f"{SECRET}\n" * 400]),
+        {f"{SECRET}\n" * 400: 1},
+        {f"{SECRET} {word}": [] for word in WORDS},
     ],
     ids=lambda rows: type(rows).__name__,
 )
@@ -78,3 +88,35 @@ def test_evaluate_asks_for_what_is_left_out(capsys):
     assert "lacks its DataModule's 'rows'. Give --data.rows," in capsys.readouterr().err
     mwgrad(*command, "--data.rows", "[1, 2, 3]")
     assert json.loads(Path("figures.json").read_text())["examples"] == 3
+
+
+class OnlyHyperparameters(Rows):
+    def __init__(self, rows, size=8):
+        super(Rows, self).__init__()
+        self.save_hyperparameters(logger=False)
+
+    def test_dataloader(self):
+        return loader(*tiny_data(self.hparams.size + len(self.hparams.rows)))
+
+
+class Forgetful(Rows):
+    def __init__(self, count):
+        LightningDataModule.__init__(self)
+
+
+@pytest.mark.parametrize("rows", [VALUES, TensorDataset(VALUES), {"train": range(100)}], ids=["large", "set", "within"])
+def test_evaluate_asks_for_whatever_was_not_stored_and_takes_a_class(rows, capsys):
+    stored(OnlyHyperparameters(rows, size=5))
+    command = ["evaluate", "--ckpt_path", "model.ckpt", "--trust", "--output", "figures.json"]
+    with pytest.raises(SystemExit):
+        mwgrad(*command)
+    assert "Give --data.rows," in capsys.readouterr().err
+    mwgrad(*command, "--data.rows", "{class_path: collections.deque, init_args: {iterable: [1, 2, 3, 4]}}")
+    assert json.loads(Path("figures.json").read_text())["examples"] == 9
+
+
+def test_evaluate_says_why_it_cannot_make_a_datamodule(capsys):
+    stored(Forgetful(3))
+    with pytest.raises(SystemExit):
+        mwgrad("evaluate", "--ckpt_path", "model.ckpt", "--trust")
+    assert "how its Forgetful was made" in capsys.readouterr().err

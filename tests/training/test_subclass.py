@@ -4,6 +4,7 @@ import json
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -177,3 +178,111 @@ def test_a_mistake_in_the_config_is_one_line(model, error, capsys):
         train("--config", "mine.yaml")
     (line,) = capsys.readouterr().err.splitlines()
     assert error in line
+
+
+class Typed(mw.MWGraDModule):
+    def __init__(self, notes: Path = Path("notes"), **arguments):
+        super().__init__(**arguments)
+        self.file = notes / "first.txt"
+
+
+def test_its_arguments_get_their_types_from_yaml_and_from_a_checkpoint():
+    folder = train("--model", f"{__name__}.Typed", "--model.notes", "here", "--trainer.max_epochs", 1)
+    assert Typed.load_from_checkpoint(folder / "checkpoints" / "last.ckpt").file == Path("here/first.txt")
+
+
+class WithoutSuper(mw.MWGraDModule):
+    """Lightning's own hooks are empty, so their overrides seldom call `super()`."""
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["note"] = "kept"
+
+    def on_load_checkpoint(self, checkpoint):
+        self.note = checkpoint["note"]
+
+    def on_validation_epoch_start(self):
+        self.passes = getattr(self, "passes", 0) + 1
+
+    def on_validation_epoch_end(self):
+        self.log("own", self.passes)
+
+    def on_test_epoch_end(self):
+        self.log("own", 0.0)
+
+
+class Grandchild(WithoutSuper):
+    def on_validation_epoch_end(self):
+        super().on_validation_epoch_end()
+
+
+@pytest.mark.parametrize("name", ["WithoutSuper", "Grandchild"])
+def test_its_hooks_need_not_call_super(name):
+    plain, own = train(), train("--model", f"{__name__}.{name}")
+    assert_same_state(checkpoint(own, "best"), checkpoint(plain, "best"))
+    assert (own / "metrics.json").read_text() == (plain / "metrics.json").read_text()
+    assert mw.load(own / "checkpoints" / "best.ckpt", trust=True).note == "kept"
+
+
+def test_it_may_replace_the_whole_validation():
+    class OwnValidation(mw.MWGraDModule):
+        def validation_step(self, batch, batch_idx):
+            pass
+
+        def on_validation_epoch_end(self):
+            self.log("val/loss", 3.0)
+
+    assert quiet_trainer().validate(OwnValidation(TRUNK, TASKS), BATCHES, verbose=False) == [{"val/loss": 3.0}]
+
+
+class Indirect(mw.MWGraDModule):
+    def on_validation_epoch_end(self):
+        self.finish()
+
+    def on_test_epoch_end(self):
+        self.finish()
+
+    def finish(self):
+        return super().on_test_epoch_end() if self.trainer.testing else super().on_validation_epoch_end()
+
+
+def test_its_hooks_may_reach_their_base_through_another_method():
+    model, trainer = Indirect(TRUNK, TASKS), quiet_trainer()
+    for run, split in (trainer.validate, "val"), (trainer.test, "test"):
+        run(model, BATCHES, verbose=False)
+        assert (model.report["split"], model.report["examples"]) == (split, 32)
+
+
+def test_an_argument_may_be_an_array_or_have_tuples_for_keys():
+    sides = np.array([1.0, 3.0])
+    assert_close(Counting.load_from_checkpoint(fitted(Counting(1, sides, trunk=TRUNK, tasks=TASKS))).sides, sides)
+    path = fitted(Counting(1, sides := {(1, 2): 3}, trunk=TRUNK, tasks=TASKS))
+    assert Counting.load_from_checkpoint(path).sides == sides
+
+
+class Sized(mw.MWGraDModule):
+    def __init__(self, members: int):
+        super().__init__(TRUNK, TASKS, priorities=[{"a": 1 + place} for place in range(members)])
+
+
+def test_one_of_its_particles_is_stored_and_loaded():
+    alone, (inputs, _) = Sized(3).particle(2).particle(0), tiny_data()
+    (trainer := quiet_trainer()).test(alone, BATCHES, verbose=False)
+    loaded = Sized.load_from_checkpoint(saved(trainer))
+    assert_close(loaded(inputs), alone(inputs))
+    assert loaded.spec["priorities"] == {"a": 3}
+
+
+def test_a_parameter_of_its_own_that_cannot_learn_is_named():
+    model = OnlyHooks(TRUNK, TASKS, estimator=mw.Critic())
+    model.extra, model.frozen = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1).requires_grad_(False)
+    with pytest.warns(UserWarning, match=r"will not learn: extra\.weight\. "):
+        fitted(model)
+
+
+def test_a_load_that_is_not_strict_keeps_its_buffers_that_fit():
+    path = fitted(Counting(7, trunk=TRUNK, tasks=TASKS))
+    assert Counting.load_from_checkpoint(path, strict=False, tasks={"c": mw.Regression()}).count == 28
+    stored = torch.load(path, weights_only=True)
+    stored["state_dict"]["count"] = torch.ones(2)
+    torch.save(stored, path)
+    assert Counting.load_from_checkpoint(path, strict=False).count == 0

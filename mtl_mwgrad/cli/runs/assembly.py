@@ -14,7 +14,7 @@ from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from mtl_mwgrad.checkpoints.restoring import load_state
-from mtl_mwgrad.checkpoints.specs import build, resolve
+from mtl_mwgrad.checkpoints.specs import build, resolve, typed
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.runs.processes import EndOnError
 from mtl_mwgrad.cli.settings import network_spec
@@ -29,6 +29,7 @@ from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.lightning_internals import forget_purge_step, profiler
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.support import require_supported, require_whole_parameters
+from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
 
 #: Lightning's advice that does not apply here.
 _NEEDLESS_WARNINGS = (
@@ -94,7 +95,7 @@ def make_model(settings: dict[str, Any], datamodule: LightningDataModule) -> MWG
         if arguments["tasks"] is None:
             raise ValueError(f"Set model.tasks, or give {type(datamodule).__name__} an attribute `tasks`.")
     try:
-        model = cls(**arguments)
+        model = cls(**typed(cls, arguments))
         model.optimization.try_out()
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
@@ -146,6 +147,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
         arguments |= {"precision": None, "plugins": [*_as_list(arguments["plugins"]), float16]}
     trainer = Trainer(**arguments)
     require_supported(trainer)
+    tolerate_write_errors(trainer)
     slurm.disable_lightnings_requeueing(trainer)
     return trainer
 
