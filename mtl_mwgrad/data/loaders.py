@@ -58,7 +58,8 @@ def as_tensors(inputs: Any, dtype: torch.dtype) -> Any:
 
     def converted(array: np.ndarray) -> Any:
         kind = array.dtype.kind
-        return torch.tensor(array.copy(), dtype=dtype if kind == "f" else None) if kind in "biuf" else array
+        native = array.astype(array.dtype.newbyteorder("="), order="C") if kind in "biuf" else None
+        return array if native is None else torch.tensor(native, dtype=dtype if kind == "f" else None)
 
     return map_tensors(converted, inputs, np.ndarray)
 

@@ -189,14 +189,14 @@ def _devices(trainer: Trainer) -> str:
 
 def _write_records(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder: Path) -> None:
     """The timings have a file of their own, so that a repeated run has the same `metrics.json`."""
-    if trainer.global_step:  # under ddp_spawn it is 0, because only the workers trained
-        about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
+    about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}
+    timings = trainer.global_step and about | stopwatch.figures()  # under ddp_spawn, only the workers made steps
+    for name, record in {"training.json": timings, "validation.json": model.report}.items():
         try:
-            write_json(folder / "training.json", about | stopwatch.figures())
+            if record:
+                write_json(folder / name, record)
         except OSError as error:
-            log.warning("The run goes on without its timings. %s", error)
-    if model.report:
-        write_json(folder / "validation.json", model.report)
+            log.warning("The run goes on without its %s. %s", name, error)
 
 
 def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule, folder: Path | None) -> None:

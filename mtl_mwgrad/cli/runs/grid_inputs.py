@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import mtl_mwgrad
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.settings.config_files import read_config
 from mtl_mwgrad.files import matching_files, pattern_folder
@@ -19,15 +20,17 @@ FOLDER = "/"
 
 
 def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[..., Any]) -> Digests:
-    """A folder that holds the working folder or one of the `outputs` is no input, and nor is the downloads' `root`.
+    """A folder that holds the working folder or one of the `outputs` is no input, and nor is our downloads' `root`.
 
     `named_files` finds the files that a file names in turn, in groups.
     """
     settings = {key: value for config in cell.configs for key, value in _texts(config)}
     targets = tuple(key.removeprefix("data.targets.") for key in settings if key.startswith("data.targets."))
     digests, written = {}, [Path.cwd(), *(output.resolve() for output in outputs)]
+    kind = settings.get("data.class_path", settings.get("data", "")).removeprefix("mtl_mwgrad.")
+    is_ours = not kind or kind in mtl_mwgrad.__all__
     for key, value in settings.items():
-        if not key.startswith(("data", "model", "init_from", "ckpt_path")) or key == "data.root":
+        if not key.startswith(("data", "model", "init_from", "ckpt_path")) or (key == "data.root" and is_ours):
             continue
         if os.path.isfile(path := Path(os.path.expanduser(value))):
             digests[key] = _digest([path])

@@ -53,8 +53,10 @@ def combined(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
     """One key per row from its cells' keys, mixed as in SplitMix64."""
     keys = np.zeros(rows, np.uint64)
     for column in columns:
-        keys = (keys ^ column.astype(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
-        keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        keys ^= column.astype(np.uint64, copy=False)
+        keys += np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            keys ^= keys >> np.uint64(shift)
+            keys *= np.uint64(factor)
         keys ^= keys >> np.uint64(31)
     return keys

@@ -32,12 +32,11 @@ class Vector(InputColumn):
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
         """Whole numbers are tags if their count varies, and without brackets they may be a code or a date."""
-        separator = lists.separator_in(table, name)
-        if not table.holds_lists(name):
-            first = [
-                item.strip(" []{}") for word in table.text(name).words[:20] for item in word.split(separator or "|")
-            ]
-            if not separator or not all(map(is_bare_number, filter(None, first))) or is_mostly_numbers(table, name):
+        if not ((separator := lists.separator_in(table, name)) or table.holds_lists(name)):
+            return False
+        if separator:
+            first = [item.strip(" []{}") for word in table.text(name).words[:20] for item in word.split(separator)]
+            if not all(map(is_bare_number, filter(None, first))) or is_mostly_numbers(table, name):
                 return False
             has_fractions, is_marked = "." in "".join(first), lists.is_bracketed(table, name) or separator in "|;"
         items = lists.items_of(table, name, separator)

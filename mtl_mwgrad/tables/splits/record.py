@@ -91,7 +91,8 @@ class SplitRecord:
         if (parts == UNKNOWN).all():
             return self
         trained = [rows.inputs[parts == TRAIN].view(np.int64), *([self.probes.values] if self.probes else [])]
-        lowest = np.unique(np.sort(np.concatenate(trained))[: 16 * PROBES])[:PROBES].copy()
+        ordered = np.sort(np.concatenate(trained))
+        lowest = ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0][:PROBES].copy()
         rulings = dict.fromkeys([*self.rulings, Ruling.of(self.rule, rows, parts)])
         return replace(self, rulings=tuple(rulings), probes=Array(lowest))
 
