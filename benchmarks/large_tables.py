@@ -77,7 +77,9 @@ def step_with(users: int) -> float:
     import mtl_mwgrad as mw
 
     frame = log_of(2_000_000, 1, 0).assign(user_id=np.arange(2_000_000) % users)
-    data = mw.TableDataModule(frame, TARGETS, columns={"user_id": "id"}, val_fraction=0, test_fraction=0, batch_size=256)
+    data = mw.TableDataModule(
+        frame, TARGETS, columns={"user_id": "id"}, val_fraction=0, test_fraction=0, batch_size=256
+    )
     recipe, seconds = mw.TableRecipe(data, "smooth"), []
     for steps in (10, 100, 1100):
         model, started = recipe.model(), time.process_time()

@@ -1,5 +1,6 @@
 """The data of the runs in `tests/fixtures`, and the commands by which they were made in each format."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,14 @@ COMMANDS = {
         *f"{_SMALL} --data.path sales.csv --recipe plain --model.trunk.feature_dim 8".split(),
         *("--data.missing_values", "[-999]"),
         *("--data.targets", "{amount: regression, payment: binary, grade: classification}"),
+    ],
+    "log": [
+        *f"{_SMALL} --data.path log.csv --recipe smooth --model.trunk.feature_dim 8".split(),
+        *("--data.targets", "{stars: regression, moods: classification}"),
+    ],
+    "large_log": [
+        *f"{_SMALL} --data.path large_log.csv --recipe smooth --model.trunk.feature_dim 8 --data.components 6".split(),
+        *("--data.targets", "{stars: regression, moods: multilabel}"),
     ],
     "photos": [
         *f"{_SMALL} --data.path photos.csv --data.image_column file --data.image_size 8".split(),
@@ -37,6 +46,20 @@ def write_sales():
     table["payment"] = np.where(table.price > 0.7, "fraud", "ok")
     table["grade"] = random.integers(3, size=rows)
     pd.concat([table, table[:20]]).to_csv("sales.csv", index=False)
+
+
+def write_log(name="log"):
+    """Format 3 read its ids as numbers and its lists as categories. As `large_log`, it was split as a large table."""
+    random, rows = np.random.default_rng(0), 400
+    table = pd.DataFrame({"user_id": random.integers(60, size=rows)})
+    table["genres"] = random.choice(["jazz", "folk", "jazz|folk", "rock|jazz", "rock|folk|jazz"], rows)
+    table["sound"] = random.choice(["[0.5, 1.5]", "[2.5, -1.0]", "[0.0, 0.25]"], rows)
+    table["stars"] = (np.sin(table.user_id) + random.normal(size=rows)).round(2)
+    table["moods"] = random.choice(["calm", "calm|sad", "sad"], rows)
+    table.to_csv(f"{name}.csv", index=False)
+
+
+write_large_log = partial(write_log, "large_log")
 
 
 def write_photos():

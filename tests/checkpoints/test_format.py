@@ -77,7 +77,14 @@ def test_a_run_of_format_1_resumes():
     assert checkpoint("runs/config/version_0")["global_step"] == 18
 
 
-STORED = ["format_1/photos", "format_2/photos", "format_2/sales", "format_3/sales"]
+STORED = [
+    "format_1/photos",
+    "format_2/photos",
+    "format_2/sales",
+    "format_3/sales",
+    "format_3/log",
+    "format_4/large_log",
+]
 
 
 def laid_out(run):

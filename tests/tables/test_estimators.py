@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 from lightning.pytorch import seed_everything
@@ -136,3 +137,24 @@ def test_fits_and_predictions_in_threads_are_those_in_sequence_and_leave_no_trac
         found = list(pool.map(lambda job: job(), jobs))
     assert all(map(np.array_equal, found, expected))
     assert process_state() == before
+
+
+@pytest.mark.parametrize(
+    "role", [{"ignore": ["ex*"]}, {"weight_column": "extra"}, {"split_column": "extra"}, {"group_column": "extra"}]
+)
+def test_a_column_with_a_role_is_no_input_and_a_prediction_does_without_it(role):
+    extra = np.resize(["train", "train", "val"] if "split_column" in role else np.arange(1, 21), 60)
+    X = pd.DataFrame({"extra": extra, "a": np.linspace(0, 1, 60)})
+    model = mw.MWGraDRegressor("smooth", max_epochs=1, data_arguments=role, model_arguments={"num_particles": 2})
+    assert [column.name for column in model.fit(X, X.a).model_.schema.inputs] == ["a"]
+    np.testing.assert_array_equal(model.predict(X), model.predict(X[["a"]]))
+    if "weight_column" in role:
+        with pytest.raises(ValueError, match="either sample_weight"):
+            model.fit(X, X.a, sample_weight=np.ones(60))
+
+
+def test_a_table_that_speaks_arrow():
+    X = pd.DataFrame({"site": ["a", "b"] * 20, "x": np.linspace(0, 1, 40)})
+    model = mw.MWGraDRegressor("smooth", max_epochs=1, model_arguments={"num_particles": 2})
+    model.fit(pa.Table.from_pandas(X), X.x)
+    np.testing.assert_array_equal(model.predict(pa.Table.from_pandas(X)), model.predict(X))

@@ -31,20 +31,21 @@ class Vector(InputColumn):
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
-        """Whole numbers are tags if their count varies, and without brackets they may be a code or a date."""
-        if not ((separator := lists.separator_in(table, name)) or table.holds_lists(name)):
-            return False
+        """Whole numbers are tags if their count varies. Without brackets, `|` or `;` they may be a code or a date."""
+        separator = lists.separator_in(table, name)
         if separator:
             first = [item.strip(" []{}") for word in table.text(name).words[:20] for item in word.split(separator)]
-            if not all(map(is_bare_number, filter(None, first))) or is_mostly_numbers(table, name):
+            if not all(is_bare_number(item.removesuffix(".")) for item in first if item):
                 return False
             has_fractions, is_marked = "." in "".join(first), lists.is_bracketed(table, name) or separator in "|;"
-        items = lists.items_of(table, name, separator)
-        if table.holds_lists(name):
-            if not items.table.is_typed(name):
+            if not (has_fractions or is_marked) or is_mostly_numbers(table, name):
                 return False
-            has_fractions, is_marked = items.table.column(name).dtype.kind == "f", True
-        return has_fractions or (is_marked and len(np.unique(items.lengths[~table.missing(name)])) == 1)
+        elif table.holds_lists(name) and (flat := lists.items_of(table, name, "").table).is_typed(name):
+            has_fractions, is_marked = flat.column(name).dtype.kind == "f", True
+        else:
+            return False
+        lengths = lists.items_of(table, name, separator).lengths[~table.missing(name)]
+        return (has_fractions and is_marked) or not np.ptp(lengths)
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Vector:

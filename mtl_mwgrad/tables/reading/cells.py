@@ -174,10 +174,10 @@ class Table:
 
     @once_per_column
     def holds_lists(self, name: str) -> bool:
-        """Whether the column holds lists as such, and not as text."""
-        column = self.column(name)
+        """Whether the column holds flat lists as such, and not as text."""
+        column, kinds = self.column(name), (list, tuple, set, np.ndarray)
         first = next(iter(column.dropna()), None) if column.dtype.kind == "O" and column.dtype != "string" else None
-        return isinstance(first, list | tuple | set | np.ndarray)
+        return isinstance(first, kinds) and not isinstance(next(iter(first), None), (*kinds, dict))
 
     @once_per_column
     def readings(self, name: str) -> tuple[Cells, Readings]:

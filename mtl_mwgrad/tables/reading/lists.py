@@ -15,7 +15,8 @@ _WORDS_FOR_DETECTION = 2000
 
 def separator_in(table: Table, name: str) -> str:
     """Empty if no cell has one, or if the column is not text."""
-    if table.holds_lists(name) or table.column(name).dtype.kind != "O":
+    column = table.column(name)
+    if column.dtype.kind != "O" or not isinstance(next(iter(column.dropna()), None), str):
         return ""
     words = table.text(name).words
     text = "\n".join(words[:: len(words) // _WORDS_FOR_DETECTION + 1])

@@ -68,6 +68,7 @@ class SplitRecord:
         record = replace(earlier, rule=rule) if earlier else cls(rule, (np.empty(0, np.uint64),) * len(PARTS))
         targets = {column.name: column.unfitted() for column in (*record.targets, *schema.targets)}
         record = replace(record, targets=tuple(targets.values()))
+        of_groups = parts
         if not (lists_all or is_listed(rows)):
             # Rows that are listed already stay so, as the list has the first word.
             is_unlisted = record.listed_parts(rows) == UNKNOWN
@@ -75,11 +76,12 @@ class SplitRecord:
             if is_unlisted.all():
                 return record
             parts = np.where(is_unlisted, UNKNOWN, parts)
+            of_groups = np.where(record._look_up(rows.units) == UNKNOWN, UNKNOWN, parts)
         singles = [(column.name,) for column in schema.targets[:MOST_SINGLE_TARGETS]]
         sets = tuple(dict.fromkeys([rows.own, *singles, ()] if rows.copies_are_natural else [rows.own]))
         lowest = np.minimum(parts, record.recorded_parts(rows))  # a `split_column` may call a trained row a test row
         known = [(rows.rows(names), lowest) for names in sets]
-        known += [(keys, parts) for keys in (rows.inputs, rows.groups) if keys is not None]
+        known += [(rows.inputs, parts), *([] if rows.groups is None else [(rows.groups, of_groups)])]
         keys = (
             np.unique(np.concatenate([old, *(new[where == part] for new, where in known)]))
             for part, old in enumerate(record.keys)
