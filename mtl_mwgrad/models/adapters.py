@@ -16,7 +16,7 @@ from torch.utils.module_tracker import ModuleTracker
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.models import calling
 from mtl_mwgrad.models.lora import LoRA, Pair, change_of_outputs
-from mtl_mwgrad.structures import tensors_in, with_tensors
+from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +43,8 @@ class AdaptedBase:
             raise TypeError(f"adapters must be a LoRA, as in LoRA(rank=8), not {settings!r}.")
         self.base, self.layers, self.fingerprint = base, settings.chosen(base), fingerprint(base)
         self.runs_in_turn, self._unseen = False, set(self.layers)
+        #: Whether adapters run in a reentrant checkpoint, which has no gradient unless one of its inputs needs one.
+        self._is_reentrant = False
         # In front of a user's hooks, which then see what they would after a merge.
         self._hooks = [
             layer.register_forward_hook(partial(self._adapt, name), prepend=True, with_kwargs=True)
@@ -56,7 +58,7 @@ class AdaptedBase:
             raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
         each = [[(pair.A, pair.B) for pair in trunk.adapters.values()] for trunk in trunks]
         for layer in self.base.modules():  # for good, since a gradient checkpoint runs some of them again later
-            layer.training = trunks.training and _needs_training_mode(layer)
+            _set_mode(layer, trunks.training)
         # The hooks of a sharded base would not see that a tensor within vmap needs a gradient.
         if len(each) > 1 and not (self.runs_in_turn or torch.compiler.is_compiling() or is_sharded(self.base)):
             try:
@@ -102,7 +104,9 @@ class AdaptedBase:
         return [with_tensors(structure, own) for own in zip(*map(Tensor.unbind, tensors), strict=True)]
 
     def _alone(self, pairs: Any, inputs: Any) -> Any:
-        outputs, matrices = self._run(pairs, inputs), self._by_layer(pairs)
+        was_known, outputs, matrices = self._is_reentrant, self._run(pairs, inputs), self._by_layer(pairs)
+        if self._is_reentrant and not was_known:
+            outputs = self._run(pairs, inputs)
         # Autograd takes the latest operation first, so it is through with one particle before it begins the next.
         for tensor in tensors_in(outputs):
             if tensor.grad_fn is not None:
@@ -110,10 +114,11 @@ class AdaptedBase:
         return outputs
 
     def _run(self, pairs: Any, inputs: Any, mapped: Tensor | None = None) -> Any:
-        _running.forward = self._by_layer(pairs)
+        _running.forward, _running.has_graph = self._by_layer(pairs), torch.is_grad_enabled()
+        tracks = self._is_reentrant and _running.has_graph
         try:
-            with _FusedKernels(mapped):
-                outputs = calling.run(self.base, inputs)
+            with _FusedKernels(mapped, tracks):
+                outputs = calling.run(self.base, map_tensors(_tracked, inputs) if tracks else inputs)
         finally:
             _running.forward = {}
         if not tensors_in(outputs):
@@ -131,6 +136,7 @@ class AdaptedBase:
         if id(layer) not in matrices:  # the base was called on its own
             return outputs
         self._unseen.discard(name)
+        self._is_reentrant |= not torch.is_grad_enabled() and _running.has_graph
         inputs = [*arguments, *keywords.values()][0]
         return change_of_outputs(layer, inputs, *matrices[id(layer)]).add_(outputs).to(outputs.dtype)
 
@@ -147,19 +153,26 @@ def fingerprint(base: nn.Module) -> Tensor:
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
 
-def _needs_training_mode(layer: nn.Module) -> bool:
+def _set_mode(layer: nn.Module, trains: bool) -> None:
     """In evaluation mode transformers sets no gradient checkpoints, and cuDNN has no backward pass for an RNN."""
-    return bool(getattr(layer, "gradient_checkpointing", False)) or isinstance(layer, nn.RNNBase)
+    layer.training = trains and (bool(getattr(layer, "gradient_checkpointing", False)) or isinstance(layer, nn.RNNBase))
+    if layer.training:  # for those reasons only, so without dropout
+        vars(layer).update({name: 0.0 for name, rate in vars(layer).items() if "drop" in name and type(rate) is float})
+
+
+def _tracked(tensor: Tensor) -> Tensor:
+    return tensor + tensor.new_zeros((), requires_grad=True) if tensor.is_floating_point() else tensor
 
 
 class _FusedKernels(TorchFunctionMode):
     """Takes linear layers and attention out of vmap, under which their fused kernels are missing or faulty.
 
     Any such mode also keeps torch's transformer layers off their fast path, which would skip the hooks.
+    If it `tracks`, embeddings need a gradient.
     """
 
-    def __init__(self, mapped: Tensor | None) -> None:
-        self.mapped = mapped
+    def __init__(self, mapped: Tensor | None, tracks: bool) -> None:
+        self.mapped, self.tracks = mapped, tracks
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         keywords = keywords or {}
@@ -167,7 +180,8 @@ class _FusedKernels(TorchFunctionMode):
             return _OutsideVmap.apply(self.mapped, function, list(keywords), *arguments, *keywords.values())
         if self.mapped is not None and function is F.multi_head_attention_forward:
             keywords = keywords | {"need_weights": True}  # which it computes without those kernels
-        return function(*arguments, **keywords)
+        outputs = function(*arguments, **keywords)
+        return _tracked(outputs) if self.tracks and function in (F.embedding, F.embedding_bag) else outputs
 
 
 class _OutsideVmap(torch.autograd.Function):

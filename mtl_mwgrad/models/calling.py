@@ -34,7 +34,17 @@ def run(network: nn.Module, inputs: Any) -> Any:
     inputs = map_tensors(prepared, inputs)
     if _takes_items(network, inputs):
         return network(*inputs)
-    return network(**inputs) if _takes_keywords(network, inputs) else network(inputs)
+    return network(**inputs) if _takes_keywords(network, inputs) else call_whole(network, inputs)
+
+
+def call_whole(network: nn.Module, inputs: Any) -> Any:
+    try:
+        return network(inputs)
+    except (TypeError, AttributeError) as error:
+        if isinstance(inputs, tuple | list):
+            cure = "To unpack it, give a module of your own a `forward` with several arguments that have no default"
+            raise TypeError(f"{error}. The network got a tuple as its one argument. {cure}.") from error
+        raise
 
 
 def without_hub_kernels() -> AbstractContextManager[None]:

@@ -14,13 +14,13 @@ from torch import Tensor, nn
 from mtl_mwgrad.checks import quoted, require_count
 from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
-from mtl_mwgrad.models.experts import PLE, Gate
+from mtl_mwgrad.models.experts import PLE
 from mtl_mwgrad.models.factories import Factory, Loss, trainable
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
-from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors, zip_tensors
+from mtl_mwgrad.structures import tensors_in, with_tensors, zip_tensors
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.features import has_decoder, padding_of, pooled, with_padding_filled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
@@ -112,7 +112,7 @@ class Ensemble(nn.Module):
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):
                 hidden = self._for_trunks(calling.run(self.backbone, hidden), inputs)
         if isinstance(self.trunks, Stacked):
-            features = self.trunks(calling.widened(hidden, self.trunks))
+            features = calling.call_whole(self.trunks, calling.widened(hidden, self.trunks))
         else:
             if self.adapted is None:
                 fed = [(trunk, hidden) for trunk in self.trunks]
@@ -120,8 +120,7 @@ class Ensemble(nn.Module):
                 outputs = zip(self.trunks, self.adapted(self.trunks, hidden), strict=True)
                 fed = [(particle.trunk, self._for_trunks(own, inputs)) for particle, own in outputs]
             each = [calling.hidden_states(calling.run(trunk, own)) for trunk, own in fed]
-            features = torch.stack(each) if isinstance(each[0], Tensor) else zip_tensors(torch.stack, each)
-            features = map_tensors(lambda tensor: calling.widened(tensor, self.heads), features)
+            features = zip_tensors(lambda tensors: calling.widened(torch.stack(tensors), self.heads), each)
         self._check_features(features)
         padding = self._padding(features, inputs)
         return features if padding is None else features.masked_fill(padding[..., None], 0)
@@ -245,6 +244,8 @@ class Ensemble(nn.Module):
 
     def _apply(self, *arguments: Any, **keywords: Any) -> Any:
         self.refresh()
+        for loss in (loss for loss in self.losses.values() if isinstance(loss, nn.Module)):  # no checkpoint holds them
+            loss._apply(*arguments, **keywords)
         return super()._apply(*arguments, **keywords)
 
     def _make_heads(self, count: int, last_layer: Any) -> nn.ModuleList:
@@ -266,7 +267,8 @@ class Ensemble(nn.Module):
         """The backbone's outputs. Layers from torch or this package cannot unpack a Hugging Face output themselves."""
         if (hidden := calling.hidden_states(outputs)) is outputs:
             return outputs
-        first = calling.first_layer(first_particle(self.trunks))
+        trunk = self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0]
+        first = calling.first_layer(trunk.trunk if isinstance(trunk, AdaptedTrunk) else trunk)
         if isinstance(first, MLP | SharedMLP | PLE) and hidden.ndim == 3:  # these take one vector per example
             padding = padding_of(inputs, hidden.shape[:2])
             return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
@@ -275,7 +277,7 @@ class Ensemble(nn.Module):
     def _for_head(self, group: TaskGroup, features: Any, inputs: Any) -> Any:
         """A linear head takes the mean of the real tokens, or of the pixels."""
         if not isinstance(features, Tensor):
-            if isinstance(group.task, ShippedTask) and group.task.has_default_head:
+            if getattr(group.task, "has_default_head", False):
                 raise ValueError(
                     f"The trunk returns a {type(features).__name__}, and the task {group.names[0]!r} takes one tensor. "
                     f"Give it a `head` of your own, or return a dict with an entry for each of {quoted(self.names)}."
@@ -301,9 +303,11 @@ class Ensemble(nn.Module):
         return padding_of(inputs, features.shape[1:3]) if are_tokens else None
 
     def _check_features(self, features: Any) -> None:
-        """A structure is the heads' business."""
-        size = self.feature_dim
-        for entry in [features[name] for name in self.names] if self.are_by_task(features) else [features]:
+        """A structure is the heads' business, and so is the entry for a user's own head."""
+        size, entries = self.feature_dim, [features]
+        if self.are_by_task(features):
+            entries = [features[name] for name, task in self.tasks.items() if getattr(task, "has_default_head", False)]
+        for entry in entries:
             if isinstance(entry, Tensor):
                 fits, found = entry.ndim > 2 and size in (entry.shape[2], entry.shape[-1]), tuple(entry.shape[1:])
             else:
@@ -315,16 +319,6 @@ class Ensemble(nn.Module):
                     f"{f'a {type(entry).__name__}' if found is None else f'shape {found}'}. Correct feature_dim or "
                     "the trunk's last layer."
                 )
-
-
-def gate_of(heads: Any) -> Gate | None:
-    """The gate of a group's stacked heads, or of its first particle."""
-    return first if isinstance(first := calling.first_layer(first_particle(heads)), Gate) else None
-
-
-def first_particle(particles: Any) -> nn.Module:
-    first = particles.module if isinstance(particles, Stacked) else particles[0]
-    return first.trunk if isinstance(first, AdaptedTrunk) else first
 
 
 def _along_tasks(tensors: tuple[Tensor, ...]) -> Tensor:
@@ -353,10 +347,8 @@ def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
 
 
 def _run_each(heads: nn.ModuleList, features: Any) -> Tensor:
-    outputs = []
-    for head, own in zip(heads, zip(*(tensor.unbind() for tensor in tensors_in(features)), strict=True), strict=True):
-        outputs.append(calling.run(head, with_tensors(features, own)))
-    return torch.stack(outputs)
+    each = zip(heads, *map(Tensor.unbind, tensors_in(features)), strict=True)
+    return torch.stack([calling.run(head, with_tensors(features, own)) for head, *own in each])
 
 
 def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Tensor:

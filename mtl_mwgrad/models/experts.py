@@ -113,14 +113,13 @@ class Level(nn.Module):
 class Gate(nn.Module):
     """One task's own experts, its gate and its tower."""
 
-    #: (..., E): the experts' mean shares in the latest training batch, the shared ones first.
-    usage: Tensor | None = None
-
     def __init__(self, size: int, width: int, shared: int, own: int, depth: int, tower: int, dropout: float) -> None:
         super().__init__()
         self.scores = ExpertLinear(1, size, shared + own)
         self.experts = experts(own, size, width, depth if own else 0, dropout)
         self.tower = experts(1, width, width, tower, dropout)
+        #: (..., E): the experts' mean shares in the latest training batch, the shared ones first.
+        self.usage: Tensor | None = None
 
     def forward(self, features: tuple[Tensor, Tensor]) -> Tensor:
         """(B, E, F) and (B, D) to (B, F). Stacked, all three have the axes (m, B, k) in place of B."""

@@ -14,7 +14,7 @@ from mtl_mwgrad.tasks.classification import Classification
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
 WATCHED_STEPS = 8
-_REARRANGES = re.compile("Stack|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample")
+_KEEPS_VALUES = re.compile("Stack|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp")
 
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
@@ -43,7 +43,7 @@ def warn_of_squashed_logits(ensemble: Ensemble, outputs: Sequence[Sequence[Tenso
     for group, of_group in zip(ensemble.groups, outputs, strict=True):
         takes_logits = isinstance(group.task, Classification) and is_shipped(group.task, "predict")
         node = of_group[0].grad_fn if of_group and takes_logits else None
-        while node is not None and _REARRANGES.search(node.name()):
+        while node is not None and _KEEPS_VALUES.search(node.name()):
             node = node.next_functions[0][0]
         if node is not None and (found := re.match("Sigmoid|Softmax", node.name())):
             warnings.warn(

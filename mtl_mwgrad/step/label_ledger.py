@@ -1,6 +1,7 @@
 """Counts each task's labels during a fit. A task measures its targets in the first epoch in which it has any."""
 
 import warnings
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -44,9 +45,7 @@ class LabelLedger:
 
     def first_epochs(self) -> dict[str, int]:
         labels = [] if self._counts is None else self._counts[0].tolist()
-        return {
-            name: self._epoch for name, count in zip(self.ensemble.names, labels, strict=False) if count
-        } | self._first_epochs
+        return dict.fromkeys(compress(self.ensemble.names, labels), self._epoch) | self._first_epochs
 
     def open_epoch(self) -> None:
         """A fit that resumes within an epoch skips this call, so the part that it sees causes no warning."""
@@ -58,11 +57,8 @@ class LabelLedger:
         if self._counts is None:
             return
         self._first_epochs, counts, self._counts = self.first_epochs(), self._counts.tolist(), None
-        rows = [
-            row
-            for row in zip(self.ensemble.objectives, *counts, strict=True)
-            if warns and row[0] not in self._warned_about
-        ]
+        every_row = zip(self.ensemble.objectives, *counts, strict=True)
+        rows = [row for row in every_row if warns and row[0] not in self._warned_about]
         for name, used, left_out in (row for row in rows if row[2]):
             warnings.warn(
                 f"The task {name!r} lost {left_out:,} of its {used + left_out:,} labelled rows in epoch {self._epoch}: "

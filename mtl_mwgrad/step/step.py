@@ -2,6 +2,7 @@
 
 import logging
 import math
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,9 @@ from torch import Tensor
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.priorities import mixing_refused
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint
 from mtl_mwgrad.step.batches import Part, as_parts
@@ -76,6 +79,8 @@ class Step:
 
     def on_features(self, parts: list[Part], structures: list[Any], position: Position) -> Outcome:
         flow, particles, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
+        if flow.is_front and (common or trainable(self.ensemble.task_list)):  # a callback may have unfrozen them
+            raise mixing_refused("a shared parameter", "Keep the backbone and the tasks' own parameters frozen")
         features = differentiable(structures)
         with without_autocast(flow.weights.device):
             # gradients: each task's s[k], as far back as the features. Each head moves by its task's gradient alone.
@@ -137,9 +142,7 @@ class Step:
         if self.gram_space == "features" and self.ensemble.are_by_task(features):
             reached = [set(map(id, differentiable(features[name]))) for name in self.ensemble.names]
             if not set.intersection(*reached):
-                log.warning(
-                    "The tasks share none of their features, so their gradients are compared at the parameters."
-                )
+                log.warning("The tasks share none of their features, so gradients are compared at the parameters.")
                 self.gram_space = "parameters"
         if self.gram_space == "features":
             return UpdateAtFeatures(self.flow, self.ranks, self.update_weights_every)
@@ -150,11 +153,7 @@ class Step:
     def _require_finite(self, heads: HeadStep, position: Position) -> None:
         """The losses are the same on all ranks, so they stop together."""
         if not math.isfinite(heads.loss):
-            failed = [
-                name
-                for name, ok in zip(self.ensemble.objectives, heads.losses.isfinite().tolist(), strict=True)
-                if not ok
-            ]
+            failed = list(compress(self.ensemble.objectives, (~heads.losses.isfinite()).tolist()))
             raise FloatingPointError(
                 f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "
                 "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."

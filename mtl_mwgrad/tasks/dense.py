@@ -219,10 +219,8 @@ class _DenseGaussianHead(nn.Module):
         channels = self.variance.out_features
         # A user's module may work in place.
         mean = self.mean(features if isinstance(self.mean, _Pointwise) else map_tensors(Tensor.clone, features))
-        mean, variance = (
-            _channels_first(mean, channels, 1),
-            self.variance(for_variance(features, self.variance.in_features, mean)),
-        )
+        variance = self.variance(for_variance(features, self.variance.in_features, mean))
+        mean = _channels_first(mean, channels, 1)
         if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
             variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
         else:

@@ -30,7 +30,7 @@ def pooled(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
 
 def for_variance(features: Any, feature_dim: int, mean: Tensor) -> Tensor:
     """What the variance beside a user's `mean` reads: the first tensor of the features' size, or else zeros."""
-    if isinstance(features, Tensor):
+    if isinstance(features, Tensor) and feature_dim in (features.shape[1:2] + features.shape[-1:]):
         return features.detach()
     for tensor in tensors_in(features):
         is_alike = tensor.ndim == 2 or (tensor.ndim > 3 and mean.ndim in (2, tensor.ndim))

@@ -92,6 +92,9 @@ class TaskGroup:
             raise ValueError(f"The task {self.names[0]!r} does not fit: {str(error).rstrip('.')}.") from error
 
     def labels(self, outputs: Tensor, targets: Tensor, weights: Tensor | None = None) -> Labels:
+        if (rows := outputs.shape[1]) != len(targets):
+            found = f"The task {self.names[0]!r} has {len(targets)} rows of targets and {rows} of outputs."
+            raise ValueError(f"{found} The trunk and the head must keep the batch as their first axis.")
         weights = None if weights is None else weights.to(widest_float(weights.device))
         return self._masker(self.task, outputs, targets, weights)
 

@@ -60,21 +60,19 @@ class Sums(ColumnMetric):
         values = self.weighted(values, weights)[0]
         self.sums.scatter_add_(0, indices.reshape(values.shape), values.to(self.sums.dtype))
 
+    def compute(self) -> Tensor:
+        """By default the first term's weighted mean."""
+        return self.sums[1] / self.sums[0]
+
 
 class Mean(Sums):
     def update(self, values: Tensor, weights: Tensor | None = None) -> None:
         self.add(weights, values)
 
-    def compute(self) -> Tensor:
-        return self.sums[1] / self.sums[0]
-
 
 class Accuracy(Sums):
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         self.add(weights, probabilities.argmax(-1) == labels)
-
-    def compute(self) -> Tensor:
-        return self.sums[1] / self.sums[0]
 
 
 class MeanError(Sums):

@@ -207,7 +207,7 @@ def test_gradient_checkpointing_changes_nothing(reentrant):
     model.backbone.gradient_checkpointing_enable({"use_reentrant": reentrant})
     model.backbone.encoder.layer[2].intermediate.register_forward_hook(lambda *_: calls.append(1))
     assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
-    assert len(calls) == 2 * 3
+    assert len(calls) == 2 * 3 + reentrant  # one pass finds that out
 
     def fitted(kind):
         model = adapted(Checkpointed)
@@ -216,6 +216,35 @@ def test_gradient_checkpointing_changes_nothing(reentrant):
         return flat(model)
 
     assert_close(fitted(reentrant), fitted(None))
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")  # in the pass that finds this out
+@pytest.mark.parametrize(("first", "inputs"), [(partial(nn.Linear, 3, 3), X), (partial(nn.Embedding, 20, 3), IDS)])
+def test_a_reentrant_checkpoint_behind_frozen_layers_does_not_hide_the_adapters(first, inputs):
+    class Late(nn.Sequential):
+        reentrant = False
+
+        def forward(self, x):
+            return checkpointed(self[1], self[0](x).mul_(2), use_reentrant=self.reentrant)
+
+    model = adapted(lambda: Late(first(), nn.Linear(3, 8)), last_layers=1)
+    expected = features_and_gradients(model, inputs)
+    model.backbone.reentrant = True
+    assert_close(features_and_gradients(model, inputs), expected)
+
+
+def test_what_must_run_in_training_mode_drops_nothing():
+    model = adapted(t5)
+    expected = features_and_gradients(model, TEXTS)
+    model.backbone.gradient_checkpointing_enable({"use_reentrant": False})
+    assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
+
+    class Recurrent(nn.Sequential):
+        def forward(self, x):
+            return self[1](self[0](x))[0]
+
+    model = adapted(lambda: Recurrent(nn.Linear(3, 3), nn.GRU(3, 8, 2, dropout=0.5)), layers=["0"])
+    assert_close(model.ensemble.features(X), model.eval().ensemble.features(X))
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.models.exporting import traced
 from mtl_mwgrad.models.stacked import Stacked
 from tests.helpers import (
     PLANTS,
@@ -80,6 +81,40 @@ def test_a_tuple_of_inputs_trains_predicts_and_exports():
         assert_close(trainer.predict(model, whole_batches(batch))[0]["a"].mean, model(inputs)["a"])
     mwgrad("export", "--ckpt_path", saved(trainer), "--trust", "--input_shape", 3, "--input_shape", 1)
     assert_close(torch.export.load("model.pt2").module()(inputs)["a"]["mean"], model(inputs)["a"])
+
+
+@pytest.mark.parametrize("trunk", [partial(nn.Linear, 3, 4), partial(mw.MLP, 3, 4), partial(mw.MMoE, 3, 4)])
+def test_a_trunk_that_takes_no_tuple_is_told_how_to(trunk):
+    with pytest.raises(TypeError, match=r"got a tuple as its one argument\. To unpack it"):
+        tiny_model(trunk=trunk)((X, X))
+
+
+@pytest.mark.parametrize("kind", [mw.Binary, mw.Regression])
+def test_a_head_of_ones_own_takes_an_entry_of_any_width(kind):
+    class Uneven(nn.Linear):
+        def forward(self, x):
+            return dict(zip("ab", super().forward(x).split([4, 6], 1), strict=True))
+
+    model = tiny_model(trunk=partial(Uneven, 3, 10), tasks=BINARY | {"b": kind(head=lambda _: nn.Linear(6, 1))})
+    before = flat(model.ensemble.heads[1])
+    quiet_trainer().fit(model, loader(X, TARGETS))
+    assert (flat(model.ensemble.heads[1]) != before).sum() >= 3 * 7
+    with pytest.raises(ValueError, match=r"returned shape \(32, 6\)\. Correct feature_dim"):
+        tiny_model(trunk=partial(Uneven, 3, 10))(X)
+
+
+def test_features_with_the_tasks_in_front_of_the_rows_are_refused():
+    class TasksFirst(nn.Linear):
+        def forward(self, x):
+            return super().forward(x).expand(2, -1, -1)
+
+    with pytest.raises(ValueError, match=r"'a' has 8 rows of targets and 2 of outputs\. .* first axis"):
+        quiet_trainer().fit(tiny_model(trunk=partial(TasksFirst, 3, 4)), loader(X, TARGETS))
+
+
+def test_a_mixture_that_has_just_trained_can_be_traced():
+    quiet_trainer().fit(model := tiny_model(**NETWORKS["MMoE"]), loader(X, LABELS))
+    assert_close(traced(model.ensemble, X).module()(X)["b"]["mean"], model(X)["b"])
 
 
 def test_a_default_head_refuses_a_structure():

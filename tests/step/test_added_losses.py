@@ -108,6 +108,16 @@ def test_a_reconstruction_needs_no_targets():
     assert flat(model).isfinite().all()
 
 
+def test_a_module_follows_the_models_dtype_and_device():
+    class Judge(nn.Linear):
+        def forward(self, outputs, batch):
+            return super().forward(outputs["buy"]).square().mean()
+
+    model = tiny_model(tasks=TASKS, losses={"judged": Judge(1, 2).requires_grad_(False)})
+    quiet_trainer(precision="64-true").fit(model, loader(X, TARGETS))
+    assert model.to("meta").ensemble.losses["judged"].weight.is_meta
+
+
 def test_from_the_command_line(capsys):
     run = train("--model.losses", json.dumps({"alike": f"{__name__}.agreement"}))
     assert "\nalike " in capsys.readouterr().out

@@ -66,11 +66,17 @@ class Squashed(nn.Linear):
         return torch.sigmoid(super().forward(features)).squeeze(1)
 
 
+class Clamped(Squashed):
+    def forward(self, features):
+        return super().forward(features).clamp(1e-4, 1 - 1e-4)
+
+
 @pytest.mark.parametrize(
     ("task", "last"),
     [
         (mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Sigmoid())), "sigmoid"),
         (mw.Binary(head=lambda width: Squashed(width, 1)), "sigmoid"),
+        (mw.Binary(head=lambda width: Clamped(width, 1)), "sigmoid"),
         (mw.Classification(2, head=lambda width: nn.Sequential(nn.Linear(width, 2), nn.Softmax(1))), "softmax"),
     ],
 )

@@ -74,6 +74,14 @@ def test_what_cannot_make_a_front_is_refused_with_the_cure(arguments, cure):
         tiny_model(**{"priorities": PRIORITIES} | arguments)
 
 
+@pytest.mark.parametrize("holder", ["backbone", "task"])
+def test_a_shared_parameter_that_trains_after_all_is_refused(holder):
+    model = tiny_model(priorities=PRIORITIES, backbone=tiny_backbone, freeze_backbone=True)
+    (model.backbone if holder == "backbone" else model.tasks["a"]).scale = torch.nn.Parameter(torch.ones(1))
+    with pytest.raises(ValueError, match="Keep the backbone and the tasks' own parameters frozen"):
+        quiet_trainer().fit(model, loader(X, TARGETS))
+
+
 def test_the_shipped_config_prints_and_draws_its_front(capsys):
     sizes = ["--data.train_size", 64, "--data.val_size", 32, "--data.test_size", 32, "--trainer.max_epochs", 1]
     mwgrad("train", "--config", "quickstart.yaml", "--config", "front.yaml", *sizes)
