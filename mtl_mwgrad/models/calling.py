@@ -61,7 +61,7 @@ def in_dtype(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
     """Convert to or from half precision. Under autocast a half-precision tensor is meant, and stays."""
     if dtype is None or tensor.dtype == dtype or not tensor.is_floating_point():
         return tensor
-    if dtype in HALF_PRECISION or (tensor.dtype in HALF_PRECISION and not _is_autocast(tensor.device.type)):
+    if dtype in HALF_PRECISION or (tensor.dtype in HALF_PRECISION and not is_autocast(tensor.device.type)):
         return tensor.to(dtype)
     return tensor
 
@@ -108,9 +108,7 @@ def last_layer(network: nn.Module) -> nn.Module:
 
 def first_layer(network: nn.Module) -> nn.Module:
     """The module that receives the inputs: the network itself, or the first in a plain Sequential."""
-    while type(network) is nn.Sequential and len(network):
-        network = network[0]
-    return network
+    return first_layer(network[0]) if type(network) is nn.Sequential and len(network) else network
 
 
 def takes_tensors_only(layer: nn.Module) -> bool:
@@ -136,7 +134,7 @@ def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
     return len(arguments) > 1 and (names_all or getattr(network, "main_input_name", None) in inputs)
 
 
-def _is_autocast(device_type: str) -> bool:
+def is_autocast(device_type: str) -> bool:
     return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
 
 

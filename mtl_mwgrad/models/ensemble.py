@@ -77,9 +77,7 @@ class Ensemble(nn.Module):
             trunks = factories.checked("trunk", (trunk() for _ in range(num_particles)))
         if adapters is not None and self.backbone is not None:
             self.adapted = AdaptedBase(self.backbone, adapters)
-            self.trunks: Any = factories.looped(
-                [AdaptedTrunk(trunk, self.adapted.layers, adapters) for trunk in trunks]
-            )
+            self.trunks: Any = factories.looped([AdaptedTrunk(own, self.adapted.layers, adapters) for own in trunks])
         else:
             self.trunks = Stacked(trunks) if can_stack(trunks) else factories.looped(trunks)
         passes_on = self.backbone is not None and isinstance(trunks[0], nn.Identity)

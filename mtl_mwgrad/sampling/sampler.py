@@ -121,7 +121,9 @@ def sample(
     if snapshot_every:
         snapshots[len(grams)] = final.clone()
     ratio = _check_spread(particles.detach(), targets, len(grams))
-    return SampleResult(final, flow.weights, torch.stack(history), _stationarities(grams), snapshots, converged, ratio)
+    # Solved together at the end, which is far cheaper than once per step.
+    stationarities = torch.cat([stationarity(chunk) for chunk in torch.stack(grams).split(256)])
+    return SampleResult(final, flow.weights, torch.stack(history), stationarities, snapshots, converged, ratio)
 
 
 def _choose_move(
@@ -179,11 +181,6 @@ def _check_spread(particles: Tensor, targets: Targets, steps: int) -> Tensor | N
     if not seeks_modes and (warning := narrow_spread_warning(particles, gradient, flow.estimator)):
         warnings.warn(warning, stacklevel=3)
     return stein_terms(particles, gradient).mean(0)
-
-
-def _stationarities(grams: list[Tensor]) -> Tensor:
-    """Solved together at the end, which is far cheaper than once per step."""
-    return torch.cat([stationarity(chunk) for chunk in torch.stack(grams).split(256)])
 
 
 def _check_start(x0: Tensor, estimator: Estimator | None) -> None:

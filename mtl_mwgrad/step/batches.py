@@ -42,12 +42,11 @@ def as_parts(batch: Any) -> list[Part]:
 
 
 def _part(inputs: Any, targets: Mapping[str, Any], weights: Any = None) -> Part:
-    widened = {
-        name: labels.long() for name, labels in targets.items() if getattr(labels, "dtype", None) in _WIDE_UNSIGNED
-    }
-    if getattr(weights, "dtype", None) in _WIDE_UNSIGNED:
-        weights = weights.long()
-    return Part(inputs, {**targets, **widened} if widened else targets, weights)
+    def is_wide(values: Any) -> bool:
+        return getattr(values, "dtype", None) in _WIDE_UNSIGNED
+
+    widened = {name: labels.long() for name, labels in targets.items() if is_wide(labels)}
+    return Part(inputs, {**targets, **widened} if widened else targets, weights.long() if is_wide(weights) else weights)
 
 
 def check_batch(batch: Any, ensemble: Ensemble) -> None:

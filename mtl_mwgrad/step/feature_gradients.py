@@ -10,7 +10,7 @@ from mtl_mwgrad.step.gradients import as_columns, gradients
 from mtl_mwgrad.step.task_order import TaskOrder
 
 #: For a head with more outputs, forming its gradient is cheaper than working with the factors.
-MOST_FACTORED_OUTPUTS = 8
+MOST_FACTORED = 8
 
 
 class FullGradient(NamedTuple):
@@ -84,9 +84,8 @@ class FeatureGradients:
 
     def weighted(self, weights: Tensor) -> Tensor:
         """Σ_k w_k s[k], of shape (m, N), for weights (K,) or (m, K)."""
-        first, *rest = (
-            group.weighted(part) for group, part in zip(self.groups, self.order.split(weights), strict=True)
-        )
+        parts = zip(self.groups, self.order.split(weights), strict=True)
+        first, *rest = (group.weighted(part) for group, part in parts)
         return sum(rest, first)
 
     def mapped(self, function: Callable[[Tensor], tuple[Tensor, ...]]) -> list[Tensor]:
@@ -99,11 +98,7 @@ class FeatureGradients:
         """Each particle's Gram (m, K, K). Between two outputs of linear heads it is (δ_k·δ_l) (W_k·W_l)."""
         factored, formed, factored_tasks, formed_tasks = [], [], [], []
         for group, places in zip(self.groups, self.order.groups, strict=True):
-            if (
-                isinstance(group, LinearGradients)
-                and group.spread is None
-                and group.delta.shape[3] <= MOST_FACTORED_OUTPUTS
-            ):
+            if isinstance(group, LinearGradients) and not group.spread and group.delta.shape[3] <= MOST_FACTORED:
                 factored.append(group)
                 factored_tasks += [place for place in places for _ in range(group.delta.shape[3])]
             else:

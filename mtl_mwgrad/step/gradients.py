@@ -1,12 +1,13 @@
 """Between the networks' parameters and the flat (m, d) tensors that `flow` works on."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.models.calling import is_autocast
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.structures import tensors_in
@@ -112,10 +113,5 @@ class _GivenGradient(torch.autograd.Function):
         return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)
 
 
-@contextmanager
-def without_autocast(device: torch.device) -> Iterator[None]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        yield
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if is_autocast(device.type) else nullcontext()

@@ -1,6 +1,7 @@
 """An optimiser step that updates the weights. Its batches and ranks are summed before a weight rule sees them."""
 
 from abc import ABC, abstractmethod
+from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
@@ -98,9 +99,7 @@ class UpdateAtFeatures(WeightUpdate):
 
 def _sum(first: Any, second: Any) -> Any:
     if isinstance(first, Field):
-        return Field(
-            *(_sum(getattr(first, key), getattr(second, key)) for key in ("gradients", "mixing", "entropy", "common"))
-        )
+        return Field(*(_sum(getattr(first, part.name), getattr(second, part.name)) for part in fields(Field)))
     return None if first is None else first + second
 
 

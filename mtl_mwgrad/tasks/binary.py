@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
-from mtl_mwgrad.tasks.shipped import HeadFactory
+from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 
@@ -73,8 +73,7 @@ class Binary(Classification):
                 f"{labels[wrong][0].item()}"
             )
 
-    def aligned(self, targets: list[Tensor]) -> list[Tensor]:
-        return [labels.reshape(len(labels)) for labels in targets]
+    aligned = ShippedTask.aligned
 
 
 @shipped

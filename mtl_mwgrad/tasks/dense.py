@@ -136,8 +136,7 @@ class MultiLabelSegmentation(MultiLabel):
             logs = logs * factors.view(-1, *[1] * (outputs.ndim - 2), 2)
         return -self._expected(logs, targets)
 
-    def mean_probabilities(self, outputs: Tensor) -> Tensor:
-        return Classification.mean_probabilities(self, outputs)
+    mean_probabilities = Classification.mean_probabilities
 
     def make_metrics(self) -> dict[str, Metric]:
         return {"miou": LabelIoU(self.num_labels, 2)} | _of_constant_size(super().make_metrics())

@@ -189,8 +189,7 @@ class _Kept(ColumnMetric):
 
 
 class Collected(_Kept):
-    def update(self, values: Tensor, labelled: Tensor) -> None:
-        self.keep(values, labelled)
+    update = _Kept.keep
 
 
 class _Ranking(_Kept):
@@ -203,9 +202,8 @@ class _Ranking(_Kept):
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         labels, weights = self.by_column(labels, weights)
         probabilities = probabilities[..., self.first_class :].reshape(*labels.shape, self.width - 2)
-        self.keep(
-            torch.cat([labels[..., None].float(), weights[..., None].float(), probabilities.float()], 2), weights != 0
-        )
+        parts = (labels[..., None], weights[..., None], probabilities)
+        self.keep(torch.cat([part.float() for part in parts], 2), weights != 0)
 
     def compute(self) -> Tensor:
         rows = super().compute().nan_to_num().permute(1, 2, 0)
