@@ -20,7 +20,7 @@ from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
-from mtl_mwgrad.structures import tensors_in, with_tensors, zip_tensors
+from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors, zip_tensors
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.features import has_decoder, padding_of, pooled, with_padding_filled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
@@ -120,8 +120,10 @@ class Ensemble(nn.Module):
             each = [calling.hidden_states(calling.run(trunk, own)) for trunk, own in fed]
             features = zip_tensors(lambda tensors: calling.widened(torch.stack(tensors), self.heads), each)
         self._check_features(features)
-        padding = self._padding(features, inputs)
-        return features if padding is None else features.masked_fill(padding[..., None], 0)
+        if self.are_by_task(features) and not has_decoder(inputs):
+            own = {name: entry for name, entry in features.items() if isinstance(entry, Tensor)}
+            return {**features, **map_tensors(lambda entry: self._with_padding_zeroed(entry, inputs), own)}
+        return self._with_padding_zeroed(features, inputs)
 
     def are_by_task(self, features: Any) -> bool:
         return isinstance(features, Mapping) and all(name in features for name in self.names)
@@ -296,6 +298,10 @@ class Ensemble(nn.Module):
         with group.named_errors():
             return pooled(features, self.feature_dim, 2)
 
+    def _with_padding_zeroed(self, features: Any, inputs: Any) -> Any:
+        padding = self._padding(features, inputs)
+        return features if padding is None else features.masked_fill(padding[..., None], 0)
+
     def _padding(self, features: Any, inputs: Any) -> Tensor | None:
         are_tokens = isinstance(features, Tensor) and features.ndim == 4 and features.shape[3] == self.feature_dim
         return padding_of(inputs, features.shape[1:3]) if are_tokens else None
@@ -346,7 +352,10 @@ def evaluating(module: nn.Module, enabled: bool = True) -> Iterator[None]:
 
 def _run_each(heads: nn.ModuleList, features: Any) -> Tensor:
     each = zip(heads, *map(Tensor.unbind, tensors_in(features)), strict=True)
-    return torch.stack([calling.run(head, with_tensors(features, own)) for head, *own in each])
+    outputs = [calling.run(head, with_tensors(features, own)) for head, *own in each]
+    if not isinstance(outputs[0], Tensor):
+        raise ValueError(f"A head must return one tensor, and gave a {type(outputs[0]).__name__}. Join its parts.")
+    return torch.stack(outputs)
 
 
 def _without_padding(outputs: Tensor, padding: Tensor, task: ShippedTask) -> Tensor:

@@ -1,5 +1,6 @@
 """Low-rank adapters (Hu et al., 2021): which layers get one, and the pair of matrices that it is."""
 
+import re
 import warnings
 from collections import Counter
 from fnmatch import fnmatchcase
@@ -93,7 +94,7 @@ def is_transposed(layer: nn.Module) -> bool:
 def _has_matrix(layer: nn.Module) -> bool:
     if isinstance(layer, (nn.Linear, *_CONVOLUTIONS)):
         return True
-    has_one = any("weight" in name and value.ndim > 1 for name, value in layer.named_parameters(recurse=False))
+    has_one = any(re.search("weight|proj", n) and value.ndim > 1 for n, value in layer.named_parameters(recurse=False))
     return has_one and not isinstance(layer, nn.Embedding | nn.EmbeddingBag | nn.LayerNorm)
 
 
@@ -101,7 +102,8 @@ def _obstacle(layer: Any, uses: Counter[int]) -> str | None:
     """Why B A could not be added to its outputs and later to its weight, with the same effect."""
     if isinstance(layer, nn.modules.linear.NonDynamicallyQuantizableLinear):
         return "MultiheadAttention never calls it"
-    if not (defining_class(type(layer), "forward") in (nn.Linear, *_CONVOLUTIONS) or is_transposed(layer)):
+    owner = defining_class(type(layer), "forward")
+    if not (owner in (nn.Linear, *_CONVOLUTIONS) or owner.__name__ == "FalconLinear" or is_transposed(layer)):
         return f"a {type(layer).__name__}"
     if getattr(layer, "groups", 1) > 1:
         return "a grouped convolution"

@@ -14,7 +14,7 @@ from mtl_mwgrad.tasks.classification import Classification
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
 WATCHED_STEPS = 8
-_KEEPS_VALUES = re.compile("Stack|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp")
+_KEEPS_VALUES = re.compile("Stack|Cat|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp")
 
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:

@@ -84,10 +84,11 @@ class Heads:
         detached = map_tensors(lambda tensor: tensor.detach().requires_grad_(id(tensor) in cut), features)
         batch, indices = _Batch(parts, detached, differentiable(detached)), range(len(ensemble.groups))
         answers, like = [self._answers(index, batch) for index in indices], batch.leaves[0]
-        if not self._is_checked:
-            warn_of_squashed_logits(ensemble, [[answer.outputs for answer in of_group] for of_group in answers])
-            self._is_checked = all(answers) or bool(ensemble.losses)
         added = self._added(batch, answers)
+        if not self._is_checked:
+            outputs = [[a.outputs for a in answers[i]] + [of_part[i] for of_part in added.outputs] for i in indices]
+            warn_of_squashed_logits(ensemble, outputs)
+            self._is_checked = all(outputs)
         totals = [self._totals(index, answers[index], like) for index in indices]
         totals += [torch.tensor([[rows], [0], [rows]]).to(totals[0]) for rows in added.rows]
         total = self.ranks.sum(self.order.join(totals))

@@ -12,7 +12,7 @@ from mtl_mwgrad.structures import map_tensors
 
 
 def added_losses(ensemble: Ensemble, outputs: Mapping[str, Tensor], part: Part, rows: int) -> dict[str, Tensor]:
-    """Each particle's loss (m,) on the first `rows`, from `outputs` (m, B, ...). A loss may return None to sit out."""
+    """Each particle's loss (m,) on the first `rows`, from `outputs` (m, B, ...). None is 0, unless all give it."""
     batch: Any = part[:2] if part.weights is None else tuple(part)
     if rows < (size := next(iter(outputs.values())).shape[1]):
         batch = map_tensors(lambda tensor: tensor[:rows] if tensor.shape[:1] == (size,) else tensor, batch)
@@ -20,12 +20,12 @@ def added_losses(ensemble: Ensemble, outputs: Mapping[str, Tensor], part: Part, 
     losses = {}
     for name, loss in ensemble.losses.items():
         values = [loss(dict(own), batch) for own in each]
-        if values[0] is None:
+        if (given := next((value for value in values if value is not None), None)) is None:
             continue
-        if not isinstance(values[0], Tensor) or values[0].numel() != 1:
-            found = f"shape {tuple(values[0].shape)}" if isinstance(values[0], Tensor) else f"{values[0]!r:.40}"
+        if not isinstance(given, Tensor) or given.numel() != 1:
+            found = f"shape {tuple(given.shape)}" if isinstance(given, Tensor) else f"{given!r:.40}"
             raise ValueError(f"The loss {name!r} must return a tensor of one number, and gave {found}. Take its mean.")
-        losses[name] = torch.stack(values).reshape(-1)
+        losses[name] = torch.stack([given.new_zeros(()) if value is None else value.sum() for value in values])
     return losses
 
 

@@ -303,6 +303,14 @@ def test_what_cannot_be_adapted_is_named():
         adapted(with_idle_layer)(X)
 
 
+def test_falcons_linear_layers_are_adapted_and_fused_experts_are_named():
+    sizes = {"vocab_size": 20, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    assert len(chosen(transformers.FalconModel(transformers.FalconConfig(**sizes)))) == 4
+    config = transformers.MixtralConfig(**sizes, intermediate_size=4, num_key_value_heads=2)
+    with pytest.warns(UserWarning, match=r"mlp\.experts"):
+        chosen(transformers.MixtralModel(config))
+
+
 def test_torchs_own_transformer_keeps_off_its_fast_path():
     def make():
         return nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 8, batch_first=True), 2).eval()

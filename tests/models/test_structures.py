@@ -122,6 +122,22 @@ def test_a_default_head_refuses_a_structure():
         tiny_model(trunk=Stages)(X)
 
 
+def test_a_head_must_return_one_tensor():
+    with pytest.raises(ValueError, match=r"'a' does not fit: A head must return one tensor, and gave a tuple\. Join"):
+        tiny_model(tasks={"a": mw.Binary(head=lambda width: nn.GRU(width, 1))})(X)
+
+
+def test_no_kernel_sees_the_padding_of_a_tasks_own_tokens():
+    class ByTask(nn.Embedding):
+        def forward(self, inputs):
+            return dict.fromkeys("ab", super().forward(inputs["ids"]))
+
+    inputs = {"ids": torch.tensor([[1, 2, 3]]), "attention_mask": torch.tensor([[1, 1, 0]])}
+    features = tiny_model(trunk=partial(ByTask, 5, 4)).ensemble.features(inputs)
+    assert features["a"] is features["b"]
+    assert features["a"][0, 0].any(1).tolist() == [True, True, False]
+
+
 def test_a_vector_per_task_is_not_taken_for_tokens_silently():
     with pytest.warns(UserWarning, match="as many vectors per example as there are tasks"):
         tiny_model(trunk=lambda: nn.Sequential(nn.Linear(3, 8), nn.Unflatten(1, (2, 4))))(X)

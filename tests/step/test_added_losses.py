@@ -108,6 +108,25 @@ def test_a_reconstruction_needs_no_targets():
     assert flat(model).isfinite().all()
 
 
+@pytest.mark.parametrize("idle", [0, 1])
+def test_a_particle_for_which_it_is_none_counts_as_zero(idle):
+    def if_positive(outputs, batch):
+        return outputs["buy"].mean() if outputs["buy"].mean() > 0 else None
+
+    model = tiny_model(tasks={"buy": mw.Binary()}, losses={"sure": if_positive}, num_particles=2)
+    head = model.ensemble.heads[0].module
+    head.weight.data.zero_(), head.bias.data.fill_(3)[idle].neg_()
+    quiet_trainer().validate(model, whole_batches((X, {})), verbose=False)
+    assert model.report["tasks"]["sure"]["loss"] == 1.5
+
+
+def test_a_head_that_only_it_reaches_is_named_if_it_returns_probabilities():
+    buy = mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Sigmoid()))
+    model = tiny_model(tasks=TASKS | {"buy": buy}, losses={"both": click_then_buy})
+    with pytest.warns(UserWarning, match="head of the task 'buy' ends in a sigmoid"):
+        quiet_trainer().fit(model, loader(X, TARGETS))
+
+
 def test_a_module_follows_the_models_dtype_and_device():
     class Judge(nn.Linear):
         def forward(self, outputs, batch):

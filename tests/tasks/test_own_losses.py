@@ -71,12 +71,18 @@ class Clamped(Squashed):
         return super().forward(features).clamp(1e-4, 1 - 1e-4)
 
 
+class Joined(nn.Linear):
+    def forward(self, features):
+        return torch.cat([column.sigmoid() for column in super().forward(features).split(1, 1)], 1)
+
+
 @pytest.mark.parametrize(
     ("task", "last"),
     [
         (mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Sigmoid())), "sigmoid"),
         (mw.Binary(head=lambda width: Squashed(width, 1)), "sigmoid"),
         (mw.Binary(head=lambda width: Clamped(width, 1)), "sigmoid"),
+        (mw.Classification(2, head=lambda width: Joined(width, 2)), "sigmoid"),
         (mw.Classification(2, head=lambda width: nn.Sequential(nn.Linear(width, 2), nn.Softmax(1))), "softmax"),
     ],
 )
