@@ -112,5 +112,7 @@ class Targets:
             cure = "Lower step_size." if step else "Start where the target has mass."
             raise FloatingPointError(f"{where}: {error}. {cure}") from None
         except (ValueError, RuntimeError, IndexError) as error:
+            if "within the support" in str(error):  # as torch says it. A shifted distribution declares none
+                raise ValueError(f"{where}: a particle is outside its support. Give Energy a `support`.") from error
             raise ValueError(f"{where}, on particles of shape {tuple(points.shape)}: {error}") from error
         return gradient

@@ -12,6 +12,7 @@ import mtl_mwgrad as mw
 
 sample = partial(mw.sample, progress=False)
 GAMMA = D.Gamma(2.0, 3.0)
+SHIFTED = D.TransformedDistribution(GAMMA, D.AffineTransform(5.0, 1.0))  # torch declares it unbounded
 TARGETS = {
     "gamma": GAMMA,
     "gamma with a pole": D.Gamma(0.7, 1.0),
@@ -82,6 +83,7 @@ def test_samples_are_compared_on_the_support():
         (lambda: sample([mw.Energy(GAMMA), mw.Energy(TARGETS["beta"])], torch.rand(4)), "share one support"),
         (lambda: sample([mw.Energy(TARGETS["matrix"])], torch.rand(4, 3, 2)), r"shape \(2, 3\), but .* \(3, 2\)"),
         (lambda: sample([mw.Energy(torch.sin, constraints.simplex)], torch.ones(1)), "too few axes"),
+        (lambda: sample([mw.Energy(SHIFTED)], 5 + torch.rand(4)), "Give Energy a `support`"),
         (lambda: mw.Energy(torch.sin, constraints.positive_definite), "no bijection"),
         (lambda: mw.Energy(torch.sin, "positive"), "torch.distributions.constraints"),
     ],
