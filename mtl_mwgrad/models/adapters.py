@@ -20,10 +20,11 @@ from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors
 
 log = logging.getLogger(__name__)
 
-#: Per adapted layer's id, its A and B.
-Matrices = dict[int, tuple[Tensor, Tensor]]
+#: Per adapted layer, its A and B. The key names their owner too, since several models may hook into one base.
+Matrices = dict[tuple["AdaptedBase", str], tuple[Tensor, Tensor]]
 #: What this thread's pass uses: `forward`, and `backward` for the layers that a gradient checkpoint runs again.
 _running = threading.local()
+_CHECKPOINTS = "It uses gradient checkpointing."
 
 
 class AdaptedTrunk(nn.Module):
@@ -65,6 +66,7 @@ class AdaptedBase:
                 return self._together(each, inputs)
             except RuntimeError as error:  # a fault of the network or the inputs comes up again below
                 cause = str(error).strip().partition("\n")[0]
+                cause = _CHECKPOINTS if getattr(self.base, "is_gradient_checkpointing", False) else cause
             outputs = [self._alone(pairs, inputs) for pairs in each]
             log.warning("The backbone does not allow its particles to run in one batch, so they run in turn: %s", cause)
             self.runs_in_turn = True
@@ -99,7 +101,7 @@ class AdaptedBase:
             return tensors_in(structure := self._run(pairs, inputs, mapped=pairs[0][0]))
 
         stacked = [tuple(map(torch.stack, zip(*pairs, strict=True))) for pairs in zip(*each, strict=True)]
-        with torch.autograd.graph.disable_saved_tensors_hooks("It uses gradient checkpointing."):
+        with torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTS):
             tensors = torch.vmap(run, randomness="same")(stacked)
         return [with_tensors(structure, own) for own in zip(*map(Tensor.unbind, tensors), strict=True)]
 
@@ -129,16 +131,16 @@ class AdaptedBase:
         return outputs
 
     def _by_layer(self, pairs: Any) -> Matrices:
-        return dict(zip(map(id, self.layers.values()), pairs, strict=True))
+        return {(self, name): pair for name, pair in zip(self.layers, pairs, strict=True)}
 
     def _adapt(self, name: str, layer: nn.Module, arguments: Any, keywords: Any, outputs: Tensor) -> Tensor:
         matrices = getattr(_running, "backward" if ModuleTracker().is_bw else "forward", {})
-        if id(layer) not in matrices:  # the base was called on its own
+        if (self, name) not in matrices:  # the base was called on its own, or by another model
             return outputs
         self._unseen.discard(name)
         self._is_reentrant |= not torch.is_grad_enabled() and _running.has_graph
         inputs = [*arguments, *keywords.values()][0]
-        return change_of_outputs(layer, inputs, *matrices[id(layer)]).add_(outputs).to(outputs.dtype)
+        return change_of_outputs(layer, inputs, *matrices[self, name]).add_(outputs).to(outputs.dtype)
 
 
 def is_sharded(base: nn.Module) -> bool:
@@ -173,10 +175,13 @@ class _FusedKernels(TorchFunctionMode):
 
     def __init__(self, mapped: Tensor | None, tracks: bool) -> None:
         self.mapped, self.tracks = mapped, tracks
+        self.unmapped: list[Any] = [F.linear, F.scaled_dot_product_attention]
+        if mapped is not None and calling.is_autocast(mapped.device.type):  # under vmap these take no mixed dtypes
+            self.unmapped += [F.batch_norm, F.conv1d, F.conv2d, F.conv3d]
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         keywords = keywords or {}
-        if self.mapped is not None and function in (F.linear, F.scaled_dot_product_attention):
+        if self.mapped is not None and function in self.unmapped:
             return _OutsideVmap.apply(self.mapped, function, list(keywords), *arguments, *keywords.values())
         if self.mapped is not None and function is F.multi_head_attention_forward:
             keywords = keywords | {"need_weights": True}  # which it computes without those kernels
@@ -191,7 +196,8 @@ class _OutsideVmap(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, mapped: Tensor, function: Any, names: list[str], *values: Any) -> Any:  # type: ignore[override]
-        axes, count = axes[3:], len(values) - len(names)
+        axes = [axis if isinstance(axis, int) else None for axis in axes[3:]]  # a stride has a tuple of None
+        count = len(values) - len(names)
 
         def call(*given: Any) -> Tensor:
             return function(*given[:count], **dict(zip(names, given[count:], strict=True)))

@@ -176,6 +176,23 @@ def test_the_first_layers_run_once_and_the_others_in_one_batch():
     assert [rows for _, (rows, _), weight, *_ in shapes if weight == [8, 12]] == [25, 25, 3 * 25]
 
 
+def test_a_convnet_in_mixed_precision_does_not_run_in_turn():
+    model = adapted(resnet)
+    with torch.autocast("cpu"):
+        together = model.ensemble.features(PHOTOS)
+        assert not model.ensemble.adapted.runs_in_turn
+        model.ensemble.adapted.runs_in_turn = True
+        assert_close(together, model.ensemble.features(PHOTOS), rtol=0.05, atol=0.05)
+
+
+def test_two_models_on_one_base_do_not_run_each_others_hooks():
+    base, expected = seeded(Branching), adapted(Branching)
+    for model in [adapted(lambda: base), adapted(lambda: base)]:
+        model.load_state_dict(expected.state_dict())
+        assert_close(model(X), expected(X))
+        assert_close(model.particle(1)(X), expected.particle(1)(X))
+
+
 def test_running_in_turn_is_said_once(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "handlers", [caplog.handler])
     monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "propagate", False)
@@ -185,6 +202,9 @@ def test_running_in_turn_is_said_once(caplog, monkeypatch):
     assert not model.ensemble.adapted.runs_in_turn
     model(X), model(X)
     assert caplog.text.count("so they run in turn") == 1
+    (model := adapted(bert)).backbone.gradient_checkpointing_enable()
+    model(TEXTS)
+    assert "in turn: It uses gradient checkpointing." in caplog.text
 
 
 class Checkpointed(nn.Sequential):
