@@ -16,14 +16,15 @@ from torch.utils.module_tracker import ModuleTracker
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.models import calling
 from mtl_mwgrad.models.lora import LoRA, Pair, change_of_outputs
-from mtl_mwgrad.structures import tensors_in, with_tensors
+from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors
 
 log = logging.getLogger(__name__)
 
-#: Per adapted layer's id, its A and B.
-Matrices = dict[int, tuple[Tensor, Tensor]]
+#: Per adapted layer, its A and B. The key names their owner too, since several models may hook into one base.
+Matrices = dict[tuple["AdaptedBase", str], tuple[Tensor, Tensor]]
 #: What this thread's pass uses: `forward`, and `backward` for the layers that a gradient checkpoint runs again.
 _running = threading.local()
+_CHECKPOINTS = "It uses gradient checkpointing."
 
 
 class AdaptedTrunk(nn.Module):
@@ -43,6 +44,8 @@ class AdaptedBase:
             raise TypeError(f"adapters must be a LoRA, as in LoRA(rank=8), not {settings!r}.")
         self.base, self.layers, self.fingerprint = base, settings.chosen(base), fingerprint(base)
         self.runs_in_turn, self._unseen = False, set(self.layers)
+        #: Whether adapters run in a reentrant checkpoint, which has no gradient unless one of its inputs needs one.
+        self._is_reentrant = False
         # In front of a user's hooks, which then see what they would after a merge.
         self._hooks = [
             layer.register_forward_hook(partial(self._adapt, name), prepend=True, with_kwargs=True)
@@ -56,13 +59,14 @@ class AdaptedBase:
             raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
         each = [[(pair.A, pair.B) for pair in trunk.adapters.values()] for trunk in trunks]
         for layer in self.base.modules():  # for good, since a gradient checkpoint runs some of them again later
-            layer.training = trunks.training and _needs_training_mode(layer)
+            _set_mode(layer, trunks.training)
         # The hooks of a sharded base would not see that a tensor within vmap needs a gradient.
         if len(each) > 1 and not (self.runs_in_turn or torch.compiler.is_compiling() or is_sharded(self.base)):
             try:
                 return self._together(each, inputs)
             except RuntimeError as error:  # a fault of the network or the inputs comes up again below
                 cause = str(error).strip().partition("\n")[0]
+                cause = _CHECKPOINTS if getattr(self.base, "is_gradient_checkpointing", False) else cause
             outputs = [self._alone(pairs, inputs) for pairs in each]
             log.warning("The backbone does not allow its particles to run in one batch, so they run in turn: %s", cause)
             self.runs_in_turn = True
@@ -97,12 +101,14 @@ class AdaptedBase:
             return tensors_in(structure := self._run(pairs, inputs, mapped=pairs[0][0]))
 
         stacked = [tuple(map(torch.stack, zip(*pairs, strict=True))) for pairs in zip(*each, strict=True)]
-        with torch.autograd.graph.disable_saved_tensors_hooks("It uses gradient checkpointing."):
+        with torch.autograd.graph.disable_saved_tensors_hooks(_CHECKPOINTS):
             tensors = torch.vmap(run, randomness="same")(stacked)
         return [with_tensors(structure, own) for own in zip(*map(Tensor.unbind, tensors), strict=True)]
 
     def _alone(self, pairs: Any, inputs: Any) -> Any:
-        outputs, matrices = self._run(pairs, inputs), self._by_layer(pairs)
+        was_known, outputs, matrices = self._is_reentrant, self._run(pairs, inputs), self._by_layer(pairs)
+        if self._is_reentrant and not was_known:
+            outputs = self._run(pairs, inputs)
         # Autograd takes the latest operation first, so it is through with one particle before it begins the next.
         for tensor in tensors_in(outputs):
             if tensor.grad_fn is not None:
@@ -110,10 +116,11 @@ class AdaptedBase:
         return outputs
 
     def _run(self, pairs: Any, inputs: Any, mapped: Tensor | None = None) -> Any:
-        _running.forward = self._by_layer(pairs)
+        _running.forward, _running.has_graph = self._by_layer(pairs), torch.is_grad_enabled()
+        tracks = self._is_reentrant and _running.has_graph
         try:
-            with _FusedKernels(mapped):
-                outputs = calling.run(self.base, inputs)
+            with _FusedKernels(mapped, tracks):
+                outputs = calling.run(self.base, map_tensors(_tracked, inputs) if tracks else inputs)
         finally:
             _running.forward = {}
         if not tensors_in(outputs):
@@ -124,15 +131,16 @@ class AdaptedBase:
         return outputs
 
     def _by_layer(self, pairs: Any) -> Matrices:
-        return dict(zip(map(id, self.layers.values()), pairs, strict=True))
+        return {(self, name): pair for name, pair in zip(self.layers, pairs, strict=True)}
 
     def _adapt(self, name: str, layer: nn.Module, arguments: Any, keywords: Any, outputs: Tensor) -> Tensor:
         matrices = getattr(_running, "backward" if ModuleTracker().is_bw else "forward", {})
-        if id(layer) not in matrices:  # the base was called on its own
+        if (self, name) not in matrices:  # the base was called on its own, or by another model
             return outputs
         self._unseen.discard(name)
+        self._is_reentrant |= not torch.is_grad_enabled() and _running.has_graph
         inputs = [*arguments, *keywords.values()][0]
-        return change_of_outputs(layer, inputs, *matrices[id(layer)]).add_(outputs).to(outputs.dtype)
+        return change_of_outputs(layer, inputs, *matrices[self, name]).add_(outputs).to(outputs.dtype)
 
 
 def is_sharded(base: nn.Module) -> bool:
@@ -147,27 +155,38 @@ def fingerprint(base: nn.Module) -> Tensor:
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
 
-def _needs_training_mode(layer: nn.Module) -> bool:
+def _set_mode(layer: nn.Module, trains: bool) -> None:
     """In evaluation mode transformers sets no gradient checkpoints, and cuDNN has no backward pass for an RNN."""
-    return bool(getattr(layer, "gradient_checkpointing", False)) or isinstance(layer, nn.RNNBase)
+    layer.training = trains and (bool(getattr(layer, "gradient_checkpointing", False)) or isinstance(layer, nn.RNNBase))
+    if layer.training:  # for those reasons only, so without dropout
+        vars(layer).update({name: 0.0 for name, rate in vars(layer).items() if "drop" in name and type(rate) is float})
+
+
+def _tracked(tensor: Tensor) -> Tensor:
+    return tensor + tensor.new_zeros((), requires_grad=True) if tensor.is_floating_point() else tensor
 
 
 class _FusedKernels(TorchFunctionMode):
     """Takes linear layers and attention out of vmap, under which their fused kernels are missing or faulty.
 
     Any such mode also keeps torch's transformer layers off their fast path, which would skip the hooks.
+    If it `tracks`, embeddings need a gradient.
     """
 
-    def __init__(self, mapped: Tensor | None) -> None:
-        self.mapped = mapped
+    def __init__(self, mapped: Tensor | None, tracks: bool) -> None:
+        self.mapped, self.tracks = mapped, tracks
+        self.unmapped: list[Any] = [F.linear, F.scaled_dot_product_attention]
+        if mapped is not None and calling.is_autocast(mapped.device.type):  # under vmap these take no mixed dtypes
+            self.unmapped += [F.batch_norm, F.conv1d, F.conv2d, F.conv3d]
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         keywords = keywords or {}
-        if self.mapped is not None and function in (F.linear, F.scaled_dot_product_attention):
+        if self.mapped is not None and function in self.unmapped:
             return _OutsideVmap.apply(self.mapped, function, list(keywords), *arguments, *keywords.values())
         if self.mapped is not None and function is F.multi_head_attention_forward:
             keywords = keywords | {"need_weights": True}  # which it computes without those kernels
-        return function(*arguments, **keywords)
+        outputs = function(*arguments, **keywords)
+        return _tracked(outputs) if self.tracks and function in (F.embedding, F.embedding_bag) else outputs
 
 
 class _OutsideVmap(torch.autograd.Function):
@@ -177,7 +196,8 @@ class _OutsideVmap(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: Any, mapped: Tensor, function: Any, names: list[str], *values: Any) -> Any:  # type: ignore[override]
-        axes, count = axes[3:], len(values) - len(names)
+        axes = [axis if isinstance(axis, int) else None for axis in axes[3:]]  # a stride has a tuple of None
+        count = len(values) - len(names)
 
         def call(*given: Any) -> Tensor:
             return function(*given[:count], **dict(zip(names, given[count:], strict=True)))

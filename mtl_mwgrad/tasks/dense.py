@@ -136,8 +136,7 @@ class MultiLabelSegmentation(MultiLabel):
             logs = logs * factors.view(-1, *[1] * (outputs.ndim - 2), 2)
         return -self._expected(logs, targets)
 
-    def mean_probabilities(self, outputs: Tensor) -> Tensor:
-        return Classification.mean_probabilities(self, outputs)
+    mean_probabilities = Classification.mean_probabilities
 
     def make_metrics(self) -> dict[str, Metric]:
         return {"miou": LabelIoU(self.num_labels, 2)} | _of_constant_size(super().make_metrics())
@@ -219,10 +218,8 @@ class _DenseGaussianHead(nn.Module):
         channels = self.variance.out_features
         # A user's module may work in place.
         mean = self.mean(features if isinstance(self.mean, _Pointwise) else map_tensors(Tensor.clone, features))
-        mean, variance = (
-            _channels_first(mean, channels, 1),
-            self.variance(for_variance(features, self.variance.in_features, mean)),
-        )
+        variance = self.variance(for_variance(features, self.variance.in_features, mean))
+        mean = _channels_first(mean, channels, 1)
         if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
             variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
         else:

@@ -176,6 +176,23 @@ def test_the_first_layers_run_once_and_the_others_in_one_batch():
     assert [rows for _, (rows, _), weight, *_ in shapes if weight == [8, 12]] == [25, 25, 3 * 25]
 
 
+def test_a_convnet_in_mixed_precision_does_not_run_in_turn():
+    model = adapted(resnet)
+    with torch.autocast("cpu"):
+        together = model.ensemble.features(PHOTOS)
+        assert not model.ensemble.adapted.runs_in_turn
+        model.ensemble.adapted.runs_in_turn = True
+        assert_close(together, model.ensemble.features(PHOTOS), rtol=0.05, atol=0.05)
+
+
+def test_two_models_on_one_base_do_not_run_each_others_hooks():
+    base, expected = seeded(Branching), adapted(Branching)
+    for model in [adapted(lambda: base), adapted(lambda: base)]:
+        model.load_state_dict(expected.state_dict())
+        assert_close(model(X), expected(X))
+        assert_close(model.particle(1)(X), expected.particle(1)(X))
+
+
 def test_running_in_turn_is_said_once(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "handlers", [caplog.handler])
     monkeypatch.setattr(logging.getLogger("mtl_mwgrad"), "propagate", False)
@@ -185,6 +202,9 @@ def test_running_in_turn_is_said_once(caplog, monkeypatch):
     assert not model.ensemble.adapted.runs_in_turn
     model(X), model(X)
     assert caplog.text.count("so they run in turn") == 1
+    (model := adapted(bert)).backbone.gradient_checkpointing_enable()
+    model(TEXTS)
+    assert "in turn: It uses gradient checkpointing." in caplog.text
 
 
 class Checkpointed(nn.Sequential):
@@ -207,7 +227,7 @@ def test_gradient_checkpointing_changes_nothing(reentrant):
     model.backbone.gradient_checkpointing_enable({"use_reentrant": reentrant})
     model.backbone.encoder.layer[2].intermediate.register_forward_hook(lambda *_: calls.append(1))
     assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
-    assert len(calls) == 2 * 3
+    assert len(calls) == 2 * 3 + reentrant  # one pass finds that out
 
     def fitted(kind):
         model = adapted(Checkpointed)
@@ -216,6 +236,35 @@ def test_gradient_checkpointing_changes_nothing(reentrant):
         return flat(model)
 
     assert_close(fitted(reentrant), fitted(None))
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")  # in the pass that finds this out
+@pytest.mark.parametrize(("first", "inputs"), [(partial(nn.Linear, 3, 3), X), (partial(nn.Embedding, 20, 3), IDS)])
+def test_a_reentrant_checkpoint_behind_frozen_layers_does_not_hide_the_adapters(first, inputs):
+    class Late(nn.Sequential):
+        reentrant = False
+
+        def forward(self, x):
+            return checkpointed(self[1], self[0](x).mul_(2), use_reentrant=self.reentrant)
+
+    model = adapted(lambda: Late(first(), nn.Linear(3, 8)), last_layers=1)
+    expected = features_and_gradients(model, inputs)
+    model.backbone.reentrant = True
+    assert_close(features_and_gradients(model, inputs), expected)
+
+
+def test_what_must_run_in_training_mode_drops_nothing():
+    model = adapted(t5)
+    expected = features_and_gradients(model, TEXTS)
+    model.backbone.gradient_checkpointing_enable({"use_reentrant": False})
+    assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
+
+    class Recurrent(nn.Sequential):
+        def forward(self, x):
+            return self[1](self[0](x))[0]
+
+    model = adapted(lambda: Recurrent(nn.Linear(3, 3), nn.GRU(3, 8, 2, dropout=0.5)), layers=["0"])
+    assert_close(model.ensemble.features(X), model.eval().ensemble.features(X))
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -272,6 +321,14 @@ def test_what_cannot_be_adapted_is_named():
 
     with pytest.warns(UserWarning, match="did not call spare"):
         adapted(with_idle_layer)(X)
+
+
+def test_falcons_linear_layers_are_adapted_and_fused_experts_are_named():
+    sizes = {"vocab_size": 20, "hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    assert len(chosen(transformers.FalconModel(transformers.FalconConfig(**sizes)))) == 4
+    config = transformers.MixtralConfig(**sizes, intermediate_size=4, num_key_value_heads=2)
+    with pytest.warns(UserWarning, match=r"mlp\.experts"):
+        chosen(transformers.MixtralModel(config))
 
 
 def test_torchs_own_transformer_keeps_off_its_fast_path():
