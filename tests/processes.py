@@ -3,6 +3,7 @@
 A test that depends on what is imported, or on a launcher's real start-up, uses `helpers.python` instead.
 """
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -26,6 +27,7 @@ PATIENCE = 300
 
 
 def fork(function, *arguments):
+    gc.collect()  # a child that collected an onnxruntime session would wait for ever for its threads
     process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
     process.start()
     return process
@@ -91,6 +93,7 @@ class ForkedPython:
 
     def __init__(self, args, env=None, cwd=None, stdout=1, stderr=2, is_group_leader=False):
         assert args[0] == sys.executable
+        gc.collect()  # as in `fork`
         self.returncode, self.pid = None, os.fork()
         if self.pid:
             return

@@ -81,8 +81,10 @@ def suited_to(model: dict[str, Any], weighting: Weighting | None, priorities: An
     """
     model = model | ({} if weighting is None else {"normalize_gradients": weighting.adaptive})
     if are_per_particle(priorities):
-        kept = {name: value for name, value in model["trunk"]["init_args"].items() if name in ("depth", "dropout")}
-        model |= {"trunk": spec("MLP", **kept), "num_particles": len(priorities)}
+        model["num_particles"] = len(priorities)
+        if model["trunk"]["class_path"].endswith("SharedMLP"):
+            kept = {name: value for name, value in model["trunk"]["init_args"].items() if name in ("depth", "dropout")}
+            model["trunk"] = spec("MLP", **kept)
     return model
 
 

@@ -152,3 +152,8 @@ def test_the_recipe_adapters_refuses_maps(command, capsys):
     with pytest.raises(SystemExit) as stop:
         mwgrad(*command, "--recipe", "adapters")
     assert "not for masks or maps" in f"{stop.value}{capsys.readouterr().err}"
+
+
+def test_a_front_keeps_its_decoders_behind_a_frozen_encoder(command):
+    mwgrad(*command, "--model.priorities", "[{box: 9}, {}]", "--model.freeze_backbone", True, "--trainer.max_steps", 2)
+    assert len(json.loads((newest_run() / "metrics.json").read_text())["particles"]) == 2
