@@ -39,7 +39,7 @@ FAR = 0.25
 #: Scaled numbers are squeezed smoothly into ±BOUND, so that a gross outlier cannot dominate a batch.
 BOUND = 5.0
 #: So many rows are predicted at a time. Rows with text or photos for a backbone take far more memory.
-BATCH_SIZE, STREAMED_BATCH_SIZE = 1024, 64
+BATCH_SIZE, STREAMED_BATCH_SIZE = 512, 64
 
 
 class TableEncoder(InputEncoder):

@@ -10,7 +10,6 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 from torch import Tensor
 
-from mtl_mwgrad.tables.columns.category import MANY_CATEGORIES
 from mtl_mwgrad.tables.columns.column import Array, InputColumn, Signals
 from mtl_mwgrad.tables.columns.id import Id, recur
 from mtl_mwgrad.tables.columns.keys import combined
@@ -24,8 +23,8 @@ FOLDS, SWEEPS, MOST_SIGNALS, WITNESSES = 8, 3, 32, 256
 SMALLEST_SPREAD = 0.1
 #: Whole numbers are ids too if neighbours differ by this share of what any two do, by so many standard errors.
 ROUGHNESS, CERTAINTY = 0.5, 6
-#: In fewer rows, a few runs of alike rows would pass for ids.
-FEWEST_ROWS = 500
+#: A network learns fewer values one by one, and in fewer rows a few runs of alike rows would pass for ids.
+FEWEST_VALUES, FEWEST_ROWS = 20, 500
 
 
 def with_signals(schema: Schema, table: Table, train: np.ndarray, units: np.ndarray, settled: set[str]) -> Schema:
@@ -39,7 +38,7 @@ def with_signals(schema: Schema, table: Table, train: np.ndarray, units: np.ndar
         if type(column) is Number and column.name not in settled:
             values = column.values(table)[rows]
             known = values[~np.isnan(values)]
-            may_be = not (known % 1).any() and len(np.unique(known)) > MANY_CATEGORIES and recur(known, table.share)
+            may_be = not (known % 1).any() and recur(known, table.share)
             if may_be and not column.unit and any(_is_rough(values, signals[name]()[rows]) for name in names):
                 column = Id(column.name, beside=column)
         return replace(column, signals=names) if isinstance(column, Id) else column
@@ -145,7 +144,7 @@ def _is_rough(values: np.ndarray, signal: np.ndarray) -> bool:
     """Whether equal values have alike signals, while the next value's is no more alike than any other's."""
     known = ~np.isnan(values) & ~np.isnan(signal)
     _, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    if not MANY_CATEGORIES < len(counts) < len(codes) >= FEWEST_ROWS:
+    if len(codes) < FEWEST_ROWS or (counts - 1).clip(max=10).sum() <= 10 * FEWEST_VALUES:  # a rare value counts less
         return False
     centred = signal[known].astype(np.float64) - signal[known].mean()
     sums = np.bincount(codes, centred)

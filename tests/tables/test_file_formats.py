@@ -20,9 +20,10 @@ from tests.helpers import mwgrad, newest_run
 from tests.tables.single_column import column_of, encoded
 
 FILES = {
-    "JSON Lines": '{"size": 1.5, "soil": "red clay", "y": 1}\n\n{"soil": "sand", "y": -1}\n{"y": 1, "size": 3, "soil": "sand"}',
-    "ARFF": "% Plots\n@RELATION plots\n@attribute size numeric\n@attribute 'soil' {sand, 'red clay'}\n@attribute y {-1,1}\n"
-    "@data\n1.5,'red clay',1\n% a note\n?, sand, -1\n3,sand,1\n",
+    "JSON Lines": '{"size": 1.5, "soil": "red clay", "y": 1}\n\n{"soil": "sand", "y": -1}\n'
+    '{"y": 1, "size": 3, "soil": "sand"}',
+    "ARFF": "% Plots\n@RELATION plots\n@attribute size numeric\n@attribute 'soil' {sand, 'red clay'}\n"
+    "@attribute y {-1,1}\n@data\n1.5,'red clay',1\n% a note\n?, sand, -1\n3,sand,1\n",
     "sparse ARFF": "@relation plots\n@attribute size real\n@attribute soil {sand,'red clay'}\n@attribute y {-1,1}\n"
     "@data\n{0 1.5, 1 'red clay', 2 1}\n{0 ?}\n{0 3,2 1}\n",
     "aligned": '3\nsize soil y \na.x 1.5 "red clay"  1\nb.x  NA sand -1\nc.x   3 sand  1\n',
@@ -61,7 +62,7 @@ def test_a_faulty_row_is_named(name, faulty, row):
     [b"SQLite format 3\0", b"ARROW1\0\0", b'[{"y": 1}]', b"<html><table>", bytes(range(256)), b"1 2:0.5 7:1\n0 3:1\n"],
 )
 def test_an_unknown_format_is_refused_as_such(content):
-    with pytest.raises(ValueError, match="in a format that cannot be read.*Save it as CSV"):
+    with pytest.raises(ValueError, match=r"in a format that cannot be read.*Save it as CSV"):
         opened(content).prepare_data()
 
 

@@ -121,7 +121,7 @@ def test_a_split_holds(rule):
 
 def test_copies_stay_together_unless_they_are_natural():
     train, val, test = parts_of(opened(pd.concat([rows(1500)] * 2)))
-    assert not (train & test or train & val)
+    assert not train & (test | val)
     few = opened(rows().assign(x=lambda frame: frame.x % 2, y=0.0 + np.arange(3000) % 2), inputs=["x"])
     assert [len(few.dataset(part)) for part in PARTS] == [2100, 300, 600]
     assert parts_of(few) == [{0.5, 1.5}] * 3
@@ -176,7 +176,7 @@ def test_a_faulty_cell_is_named_with_its_file_and_row(suffix, column, cell):
 
 def test_a_file_that_lacks_a_column_is_named():
     rows(10).drop(columns="y").to_parquet(written(rows()) + "/3.parquet")
-    with pytest.raises(ValueError, match="3.parquet lacks the column 'y'"):
+    with pytest.raises(ValueError, match=r"3\.parquet lacks the column 'y'"):
         opened("log").prepare_data()
 
 

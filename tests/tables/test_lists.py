@@ -100,7 +100,7 @@ def test_nested_cells_are_skipped_with_a_warning(nested, caplog):
 
 @pytest.mark.parametrize("spelled", [list, ";".join, "|".join, " ".join, repr])
 def test_several_photos_in_a_cell_are_refused(spelled):
-    with pytest.raises(ValueError, match="row 2, column 'x'.*one photo.*a column of its own"):
+    with pytest.raises(ValueError, match=r"row 2, column 'x'.*one photo.*a column of its own"):
         column_of([spelled(["a.png"]), spelled(["b.png", "c.png"]), spelled(["d.png"])])
 
 

@@ -24,13 +24,14 @@ from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training.hardware import embedding_on
+from mtl_mwgrad.training.hardware import embedding_on, keep_freed_memory
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
 
 
 def run(arguments: list[str]) -> None:
     options = _options(arguments)
+    keep_freed_memory()
     model = load(options.ckpt_path, trust=options.trust)
     try:
         model.to(options.device)
@@ -92,7 +93,7 @@ def _options(arguments: list[str]) -> Any:
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy this column, such as an id")
     parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or Windows-1252")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, if in doubt")
-    parser.add_argument("--batch_size", type=int, help="by default 256, or 1,024 rows of a table")
+    parser.add_argument("--batch_size", type=int, help="by default 256, or 512 rows of a table")
     parser.add_argument("--device", default="cpu", help="such as cuda:0")
     options = parser.parse_intermixed_args(arguments)
     require_count(batch_size=options.batch_size)
