@@ -35,12 +35,10 @@ def with_signals(schema: Schema, table: Table, train: np.ndarray, units: np.ndar
     names = tuple(islice(signals, MOST_SIGNALS))
 
     def changed(column: InputColumn) -> InputColumn:
-        if type(column) is Number and column.name not in settled:
-            values = column.values(table)[rows]
-            known = values[~np.isnan(values)]
-            may_be = not (known % 1).any() and recur(known, table.share)
-            if may_be and not column.unit and any(_is_rough(values, signals[name]()[rows]) for name in names):
-                column = Id(column.name, beside=column)
+        may_change = type(column) is Number and column.name not in settled and not column.unit
+        if may_change and _may_be_ids(values := column.times(table), train, table.share):
+            is_rough = any(_is_rough(values[rows], signals[name]()[rows]) for name in names)
+            column = Id(column.name, beside=column) if is_rough else column
         return replace(column, signals=names) if isinstance(column, Id) else column
 
     return replace(schema, inputs=tuple(map(changed, schema.inputs)))
@@ -53,6 +51,7 @@ def fill_in(
     ids: Mapping[str, np.ndarray],
     train: np.ndarray,
     keys: RowKeys,
+    time_column: str | None,
 ) -> Schema:
     """Write the features of the `ids` into the encoded `cells`, and return the schema that knows the effects.
 
@@ -67,7 +66,7 @@ def fill_in(
     ):
         return schema
     distinct, codes = zip(*(np.unique(ids[c.name][rows], return_inverse=True) for c in columns), strict=True)
-    folds, sizes = (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8), [len(d) + 1 for d in distinct]
+    folds, sizes = _folds(keys, rows, time_column), [len(own) + 1 for own in distinct]
     place = {slot.name: at for at, (_, slot) in enumerate(schema.slots)}
     signals, learnt = _signals(schema, targets), []
 
@@ -93,6 +92,14 @@ def fill_in(
         places = [place[slot.name] for slot in column.own_slots()]
         cells[others[:, None], places] = table[column.places(ids[column.name][others])]
     return replace(schema, inputs=tuple(fitted.get(column.name, column) for column in schema.inputs))
+
+
+def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None) -> np.ndarray:
+    """They are cut as the split is, so that an id is about as often new to a fold as to the held-out rows."""
+    if time_column is None:
+        return (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8)
+    times = keys.by[time_column][rows]
+    return np.searchsorted(np.quantile(times, np.arange(1, FOLDS) / FOLDS), times).astype(np.int8)
 
 
 def _signals(schema: Schema, targets: Mapping[str, Tensor]) -> Signals:
@@ -138,6 +145,14 @@ def _variances(counts: np.ndarray, sums: np.ndarray, squares: float) -> tuple[fl
         return 1.0, 0.0
     within = max((squares - explained) / (rows - groups), 1e-6)
     return within, max((explained - (groups - 1) * within) / (rows - (counts**2).sum() / rows), 0.0)
+
+
+def _may_be_ids(values: np.ndarray, train: np.ndarray, share: float) -> bool:
+    """They are whole and recur. A count of days is of no use as an id if the held-out rows are later."""
+    known, others = (part[~np.isnan(part)] for part in (values[train], values[~train]))
+    if (known % 1).any() or not recur(known, share):
+        return False
+    return bool(((others < known.min()) | (others > known.max())).sum() <= len(others) / 2)
 
 
 def _is_rough(values: np.ndarray, signal: np.ndarray) -> bool:

@@ -110,7 +110,9 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
     rows, ids = encoded_rows(schema, source, choices.weight_column)
     if ids:
         train = parts == TRAIN if rows.weights is None else (parts == TRAIN) & (rows.weights > 0).numpy()
-        schema = id_effects.fill_in(schema, cells_of(rows.inputs).numpy(), rows.targets, ids, train, keys)
+        schema = id_effects.fill_in(
+            schema, cells_of(rows.inputs).numpy(), rows.targets, ids, train, keys, rule.time_column
+        )
     prepared = PreparedTable(schema, rows, keys, parts, record).with_components(asked.components, given)
     # The sample may lack the lowest label.
     return prepared.on_log_scale(choices.log_targets, given) if source.is_large else prepared

@@ -61,6 +61,16 @@ def test_whole_numbers_with_a_smooth_effect_stay_numbers(curve):
     assert kinds(frame.assign(liked=frame.item_id % 2))["age"] == "number"
 
 
+def test_the_days_that_split_a_log_are_no_ids():
+    assert kinds(log_of().rename(columns={"user_id": "day"}), time_column="day")["day"] == "number"
+
+
+@pytest.mark.parametrize("rule", [{"time_column": "day"}, {"group_column": "day"}])
+def test_an_id_that_is_always_new_to_the_test_is_new_in_training_too(rule):
+    data = mw.TableDataModule(log_of().assign(day=lambda frame: frame.user_id), TARGETS, **rule)
+    assert not effect(data, data.dataset("all").inputs).any()
+
+
 def test_a_declared_kind_stands():
     assert kinds(log_of(users=20), columns={"user_id": "id", "item_id": "number"}) == {
         "user_id": "id",

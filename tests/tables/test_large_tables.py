@@ -97,6 +97,15 @@ def test_every_source_gives_the_same_rows_and_split(given, count):
         assert_close((found.inputs, found.targets), (wanted.inputs, wanted.targets))
 
 
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%dT%H:%M", "%d.%m.%Y", "%Y-%m-%d %H:%M+01:00"])
+def test_pieces_read_numbers_and_dates_as_a_whole_table_does(spelling):
+    frame = rows().assign(at=pd.date_range("2024-01-01", periods=3000, freq="97min").strftime(spelling))
+    frame = frame.astype({"x": str})
+    frame.loc[[5, 900], "at"], frame.loc[[7, 1500, 2900], "x"] = [None, "NA"], [None, "n/a", "1,250.5"]
+    encoder = opened(written(frame, suffix="csv"), inputs=["x", "at"]).encoder
+    assert_close(encoder.encode("log"), encoder.encode(encoder.schema.read_table("log")), equal_nan=True)
+
+
 def test_the_keys_of_partitions_are_columns():
     rows().to_parquet("log", partition_cols=["site"])
     Path("log/_SUCCESS").touch()

@@ -145,6 +145,8 @@ class Date(InputColumn):
         column = table.column(self.name)
         if column.dtype.kind == "M" and self.has_days and not table.missing_values:
             return table.timestamps(self.name)
+        if self.has_days and (clock := table.plain_times(self.name)) is not None:
+            return clock, np.full(len(table), np.nan)
         cells, moments = table.text(self.name), moments_of(table, self.name)
         order = self.order or settle_order(table, self.name, "Write dates as 2024-01-31.")
         if self.first_year != FIRST_YEAR:

@@ -220,6 +220,10 @@ class Table:
             return clock, np.full(len(self), np.nan)
         return clock, ((stamps.tz_localize(None) - stamps.tz_convert(None)) / pd.Timedelta(minutes=1)).to_numpy()
 
+    def plain_times(self, name: str) -> np.ndarray | None:
+        """The microseconds since 1970, if there is a quick way to read this column of text."""
+        return None
+
     def located(self, name: str, may_be_missing: bool = False, kept: type | tuple[()] = ()) -> list[Any]:
         """Each cell as a path from the table's folder, or None if it is missing. One of the type `kept` stays."""
         paths = [

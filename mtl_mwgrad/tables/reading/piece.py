@@ -42,6 +42,14 @@ class Piece(Table):
                         return values.to_numpy(zero_copy_only=False)
         return super().numbers(name, unit, usual_mark, alone)
 
+    def plain_times(self, name: str) -> np.ndarray | None:
+        """Arrow reads ISO 8601 without a zone."""
+        if self.column(name).dtype == TEXT and not self.missing_values:
+            with suppress(pa.ArrowInvalid):
+                times = pa.array(self.column(name)).cast(pa.timestamp("us")).cast(pa.int64())
+                return times.to_numpy(zero_copy_only=False).astype(float)
+        return None
+
     def _without_missing(self, cells: pa.Array) -> pa.Array:
         words = pa.array(list(self.missing_words), cells.type)
         return compute.if_else(compute.is_in(compute.utf8_lower(cells), words), None, cells)
