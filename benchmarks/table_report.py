@@ -59,6 +59,7 @@ def write_report(folder: Path) -> None:
 
 def table_row(name: str, summary: pd.Series, runs: pd.DataFrame, baselines: dict) -> list:
     picks = runs.recipe + np.where(runs.log_targets > 0, " + log", "") + np.where(runs.scales_inputs, " + scales", "")
+    picks += np.where(runs.reindex(columns=["components"]).components > 0, " + components", "")
     return [
         name,
         summary.collection,

@@ -51,6 +51,7 @@ def run(source: Source, seed: int, variant: str, split: str) -> dict[str, Any]:
         "recipe": recipe.name,
         "log_targets": len(recipe.data.log_targets or []),
         "scales_inputs": recipe.input_scales is not None,
+        "components": recipe.data.components or 0,
         "cpu_seconds": round(trial_seconds + time.process_time() - started),
     }
     identity = {"table": source.name, "collection": source.collection, "split": source.split_name(seed)}
