@@ -65,7 +65,7 @@ def fill_in(
         and not np.isin(row_keys[row_keys <= known.values.max(initial=np.iinfo(np.int64).min)], known.values).any()
     ):
         return schema
-    distinct, codes = zip(*(np.unique(ids[c.name][rows], return_inverse=True) for c in columns), strict=True)
+    distinct, codes = zip(*(_numbered(ids[column.name][rows]) for column in columns), strict=True)
     folds, sizes = _folds(keys, rows, time_column), [len(own) + 1 for own in distinct]
     place = {slot.name: at for at, (_, slot) in enumerate(schema.slots)}
     signals, learnt = _signals(schema, targets), []
@@ -92,6 +92,11 @@ def fill_in(
         places = [place[slot.name] for slot in column.own_slots()]
         cells[others[:, None], places] = table[column.places(ids[column.name][others])]
     return replace(schema, inputs=tuple(fitted.get(column.name, column) for column in schema.inputs))
+
+
+def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, codes = np.unique(keys, return_inverse=True)
+    return distinct, codes.astype(np.int32)  # all columns' codes are in memory at once
 
 
 def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None) -> np.ndarray:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.data.loaders import TensorRows
+from mtl_mwgrad.data.loaders import TensorRows, seeded
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
@@ -44,7 +44,7 @@ SMALL_TABLE = 2000
 PRECISE_LEAD = math.log(2)
 #: Scales for the inputs are tried if a table has this many inputs, and the screening singles out a quarter or fewer.
 WIDE_TABLE, USEFUL_SHARE = 16, 0.25
-#: Of a larger table, the trial takes random rows with about so many cells.
+#: Of a table with more cells, the trial takes random rows: twice as many as a fit sees.
 MOST_CELLS = 2**25
 
 
@@ -78,9 +78,9 @@ class Losses(NamedTuple):
 def rows_for_trial(data: TableData, split: str) -> TensorRows:
     # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
     rows = cast(TensorRows, data.dataset(split))
-    if len(rows) <= (most := max(MOST_CELLS // data.schema.row_size, STEPS * BATCH_SIZE)):
+    if len(rows) * data.schema.row_size <= MOST_CELLS:
         return rows
-    return rows.subset(torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:most].sort().values)
+    return rows.subset(torch.randperm(len(rows), generator=seeded(0))[: 2 * STEPS * BATCH_SIZE].sort().values)
 
 
 def is_needed(data: TableData, name: str) -> bool:
