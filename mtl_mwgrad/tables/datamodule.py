@@ -63,7 +63,7 @@ class InMemoryTable:
 
         self.frame = rows.copy() if isinstance(rows, pd.DataFrame) else as_arrow(rows)  # it is read later
         if self.frame is None:
-            raise ValueError(f"path must be a path, a DataFrame or an Arrow table, not a {type(rows).__name__}.")
+            raise ValueError(f"path must be a path, a DataFrame or one Arrow table, not a {type(rows).__name__}.")
 
     def __str__(self) -> str:
         return "This DataFrame"

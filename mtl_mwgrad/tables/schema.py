@@ -102,7 +102,9 @@ class Schema:
         elif (arrow := as_arrow(source)) is not None:
             source = arrow
         elif not isinstance(source, pd.DataFrame):
-            is_one_row = isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values()))
+            lists = {column.name for column in (*self.inputs, *self.targets) if column.takes_lists}
+            cells = [source[name] for name in source.keys() - lists] if isinstance(source, Mapping) else []
+            is_one_row = cells and not any(map(pd.api.types.is_list_like, cells))
             source = pd.DataFrame([source] if is_one_row else source)
         missing_values = None if self.missing_values is None else list(self.missing_values)
         wanted = [*(column.name for column in self.inputs), *also]

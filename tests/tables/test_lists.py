@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 from torch.testing import assert_close
@@ -33,6 +34,17 @@ def test_tags_and_labels_in_any_spelling(spelled):
 @pytest.mark.parametrize(("first", "then"), [(list, "|".join), ("|".join, list), (list, repr)])
 def test_a_model_reads_lists_in_another_spelling(first, then):
     assert_close(table_of(list(map(first, LISTS))).encoder.encode({"x": list(map(then, LISTS))}), HOT)
+
+
+@pytest.mark.parametrize("items", [pa.string_view(), pa.dictionary(pa.int32(), pa.string())])
+def test_lists_of_the_types_that_polars_gives(items):
+    table = pa.table({"x": pa.array(LISTS, pa.large_list(items))})
+    assert_close(table_of(LISTS).encoder.encode(table), HOT)
+
+
+def test_a_dict_with_lists_may_be_one_row():
+    data = mw.TableDataModule(pd.DataFrame({"x": LISTS, "n": range(12), "y": 1.0}), {"y": "regression"})
+    assert data.encoder.encode({"x": ["oak", "elm"], "n": 5}).tolist() == [[1, 1, 0, 5]]
 
 
 def test_only_declared_tags_are_cut_at_spaces():

@@ -48,7 +48,7 @@ class Array:
     """A field with too many numbers for a tuple. A checkpoint holds its one tensor once, however often it occurs."""
 
     def __init__(self, values: Any) -> None:
-        self.tensor = torch.as_tensor(values).cpu()
+        self.tensor = values.cpu() if isinstance(values, Tensor) else torch.from_numpy(np.asarray(values))
 
     @property
     def values(self) -> np.ndarray:
@@ -65,6 +65,8 @@ class Array:
 class Column:
     #: The name of this kind in `columns` or `targets`, and in a checkpoint.
     kind: ClassVar[str]
+    #: Whether one cell may be a list.
+    takes_lists: ClassVar[bool] = False
     name: str
 
     def describe(self) -> str:

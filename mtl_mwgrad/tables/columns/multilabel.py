@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class MultiLabelTarget(TargetColumn):
-    kind = "multilabel"
+    kind, takes_lists = "multilabel", True
     separator: str = ""
     classes: tuple[str, ...] = ()
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Tags(InputColumn):
     """Each tag is a feature of 0 or 1. With `pools`, one more stands for all that are rare or new."""
 
-    kind = "tags"
+    kind, takes_lists = "tags", True
     separator: str = ""
     tags: tuple[str, ...] = ()
     pools: bool = False

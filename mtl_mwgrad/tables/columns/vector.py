@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Vector(InputColumn):
     """With `flagged`, a further feature says that a cell is missing."""
 
-    kind = "vector"
+    kind, takes_lists = "vector", True
     size: int = 0
     separator: str = ""
     centres: tuple[float, ...] = ()

@@ -20,7 +20,9 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 def as_arrow(table: Any) -> pa.Table | None:
     """None if it is not such a table. pandas' own types are read as they are."""
-    if hasattr(table, "with_format") and hasattr(table, "num_rows"):  # Hugging Face's, which may select rows lazily
+    if hasattr(table, "with_format") and isinstance(
+        getattr(table, "num_rows", None), int
+    ):  # Hugging Face's, which may select rows lazily
         table = table.with_format("arrow")[:]
     if hasattr(table, "collect_schema") and hasattr(table, "collect"):
         raise ValueError("A lazy table of Polars has no rows yet. Call its collect(), or give the path of its files.")
@@ -116,6 +118,8 @@ def _series(cells: pa.ChunkedArray) -> pd.Series:
         cells = cells.cast(pa.dictionary(pa.int32(), pa.large_string()))
     if _is_text(cells.type):
         return cells.cast(pa.large_string()).to_pandas(types_mapper={pa.large_string(): TEXT}.get)
+    if pa.types.is_nested(cells.type) and re.search("_view|dictionary", str(cells.type)):  # as Polars' lists are
+        return pd.Series(cells.to_pylist(), dtype=object)
     whole = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}  # floats would round a long id
     return cells.to_pandas(types_mapper=whole.get if cells.null_count else None, date_as_object=False)
 
