@@ -27,10 +27,13 @@ ROUGHNESS, CERTAINTY = 0.5, 6
 FEWEST_VALUES, FEWEST_ROWS = 20, 500
 
 
-def with_signals(schema: Schema, table: Table, train: np.ndarray, units: np.ndarray, settled: set[str]) -> Schema:
-    """Name the signals of the schema's ids. Numbers that act as ids become such, unless their kind is `settled`."""
+def with_signals(schema: Schema, table: Table, train: np.ndarray, copies: np.ndarray, settled: set[str]) -> Schema:
+    """Name the signals of the schema's ids. Numbers that act as ids become such, unless their kind is `settled`.
+
+    `copies` has one key for rows that repeat each other, which would pass for an id's effect.
+    """
     rows = np.flatnonzero(train)
-    rows = rows[np.unique(units[rows], return_index=True)[1]]  # copies would pass for an id's effect
+    rows = rows[np.unique(copies[rows], return_index=True)[1]]
     signals = _signals(schema, schema.encode_targets(table))
     names = tuple(islice(signals, MOST_SIGNALS))
 
@@ -60,10 +63,7 @@ def fill_in(
     columns = [column for column in schema.inputs if isinstance(column, Id)]
     rows, known = np.flatnonzero(train), columns[0].witnesses
     row_keys = keys.inputs[rows].view(np.int64)
-    if (
-        known
-        and not np.isin(row_keys[row_keys <= known.values.max(initial=np.iinfo(np.int64).min)], known.values).any()
-    ):
+    if known and not np.isin(row_keys, known.values).any():
         return schema
     distinct, codes = zip(*(_numbered(ids[column.name][rows]) for column in columns), strict=True)
     folds, sizes = _folds(keys, rows, time_column), [len(own) + 1 for own in distinct]

@@ -104,7 +104,8 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
             splitter = survey(schema := replace(schema, inputs=useful), stratify=asked.stratify)
             parts = parts if is_listed(splitter.keys) else splitter.split(rule, seen)
     keys = splitter.keys
-    schema = _fitted(table, schema, parts[sampled] == TRAIN, keys.units[sampled], choices, given)
+    copies = keys._replace(groups=None).units[sampled]
+    schema = _fitted(table, schema, parts[sampled] == TRAIN, copies, choices, given)
     record = SplitRecord.of(rule, keys, parts, schema, seen)
     warn_of_seen_rows(record, keys, parts == TEST, "test rows")
     rows, ids = encoded_rows(schema, source, choices.weight_column)
@@ -136,7 +137,7 @@ def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance
 
 
 def _fitted(
-    table: Table, schema: Schema, train: np.ndarray, units: np.ndarray, choices: Choices, given: Inheritance
+    table: Table, schema: Schema, train: np.ndarray, copies: np.ndarray, choices: Choices, given: Inheritance
 ) -> Schema:
     """A target that the model has a task for needs no training labels: the table may be only for testing."""
     inherited = given.targets_for(choices.targets)
@@ -154,7 +155,7 @@ def _fitted(
     if not given.schema.inputs:
         plain = replace(schema, inputs=tuple(column.fitted(table, train, choices) for column in schema.inputs))
         settled = set(choices.inputs if "id" in choices.undetected else choices.declared)
-        schema = id_effects.with_signals(plain, table, train, units, settled)
+        schema = id_effects.with_signals(plain, table, train, copies, settled)
         fitting.announce("Inputs", schema.inputs)
         warn_of_leaks(table, plain, train)
     fitting.announce("Targets", [column for column in schema.targets if column.name in new])

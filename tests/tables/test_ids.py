@@ -61,6 +61,16 @@ def test_whole_numbers_with_a_smooth_effect_stay_numbers(curve):
     assert kinds(frame.assign(liked=frame.item_id % 2))["age"] == "number"
 
 
+def test_whole_numbers_are_found_to_be_ids_under_a_split_by_group():
+    frame = log_of().rename(columns={"user_id": "member"}).assign(site=np.arange(3000) % 10)
+    assert kinds(frame, group_column="site")["member"] == "id"
+
+
+def test_copies_do_not_make_a_number_an_id():
+    frame = log_of(600, users=1000).rename(columns={"user_id": "size"}).assign(item_id=np.linspace(0, 1, 600))
+    assert kinds(pd.concat([frame.assign(stars=frame.item_id, liked=frame.item_id > 0.5)] * 3))["size"] == "number"
+
+
 def test_the_days_that_split_a_log_are_no_ids():
     assert kinds(log_of().rename(columns={"user_id": "day"}), time_column="day")["day"] == "number"
 
