@@ -122,11 +122,13 @@ def _recipe_and_input_scales(trial: "Trial") -> Picks:
         name, best = "shallow" if trial.data.schema.embedded else "plain", plain
     else:
         name, best = "noisy", noisy
-    # A sharp network learns to know an id by its effects, and then overfits it. A short fit does not show that.
-    has_ids = any(isinstance(column, Id) and not column.beside for column in trial.data.schema.inputs)
+    # A sharp network overfits an id that it knows by its effects, and dropout hides the few effects. Short fits show
+    # little of either.
+    schema = trial.data.schema
+    has_ids = not schema.embedded and any(isinstance(column, Id) and not column.beside for column in schema.inputs)
     if trial.is_small or has_ids:
         smooth = trial.losses(Picks("smooth", []))
-        if smooth.lead_over(best) > best.standard_error * (-2 if has_ids and name != "noisy" else 1):
+        if smooth.lead_over(best) > best.standard_error * (-2 if has_ids else 1):
             name, best = "smooth", smooth
 
     if picks := _with_components(trial, name, best):
@@ -154,7 +156,9 @@ def _with_components(trial: "Trial", name: str, best: Losses) -> Picks | None:
     name, counts = "smooth" if trial.is_small or name == "noisy" else name, sorted({most, math.ceil(most / 2)} - {0})
     leads = {count: trial.losses(Picks(name, [], None, count)).lead_over(best) for count in counts}
     count = max(leads, key=leads.__getitem__, default=0)
-    return Picks(name, [], None, count) if count and leads[count] > _margin(name, 2 * best.standard_error) else None
+    # Components discard much, so the small lead of a short fit does not last.
+    wins = count and leads[count] > max(2 * best.standard_error, PRECISE_LEAD / 2)
+    return Picks(name, [], None, count) if wins else None
 
 
 def _log_targets(trial: "Trial", picks: Picks, long_tailed: list[str]) -> list[str]:

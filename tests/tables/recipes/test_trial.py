@@ -127,3 +127,14 @@ def test_a_split_by_time_never_gets_the_long_recipe(monkeypatch):
     frame, noise = inputs(200, 2)
     tables = [mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, time_column=by) for by in (None, "x0")]
     assert [trial.pick(data).name for data in tables] == ["precise", "plain"]
+
+
+@pytest.mark.parametrize(("smooth", "expected"), [(1.01, "smooth"), (1.1, "noisy")])
+def test_a_table_of_ids_gets_the_smooth_recipe_unless_that_loses(smooth, expected, monkeypatch):
+    def measured(_, picks):
+        losses = torch.tensor([smooth if picks.name == "smooth" else 1.0]).log()
+        return trial.Losses(["y"], losses, losses, labels=10_000)
+
+    monkeypatch.setattr(trial.Trial, "_measure", measured)
+    frame = pd.DataFrame({"user_id": np.arange(4000) % 100, "y": np.sin(np.arange(4000))})
+    assert trial.pick(table(frame)).name == expected
