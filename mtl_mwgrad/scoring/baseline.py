@@ -1,13 +1,20 @@
 """Finding the tasks that did no better than one constant answer would."""
 
+import logging
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.scoreboard import Figures, Scored
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
+
+log = logging.getLogger(__name__)
 
 #: Fewer labels than this say nothing either way.
 FEWEST_LABELS = 10
@@ -55,3 +62,9 @@ class BaselineBoard:
                 ):
                     found.append(f"{name} (its commonest class)")
         return found
+
+
+def warn_of_baselines(report: Mapping[str, Any]) -> None:
+    if unbeaten := report.get("unbeaten_baselines"):
+        cure = "Check how the inputs are read, or train for longer."
+        log.warning("No better than always giving one answer: %s. %s", listed(unbeaten), cure)

@@ -103,7 +103,7 @@ def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None) -> np.ndarr
     """They are cut as the split is, so that an id is about as often new to a fold as to the held-out rows."""
     if time_column is None:
         return (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8)
-    times = keys.by[time_column][rows]
+    times = keys.by["time", time_column][rows]
     return np.searchsorted(np.quantile(times, np.arange(1, FOLDS) / FOLDS), times).astype(np.int8)
 
 

@@ -7,6 +7,7 @@ from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.record import Split, SplitRecord
+from mtl_mwgrad.tables.splits.rules import SplitRule
 from mtl_mwgrad.tasks.task import Task
 
 
@@ -36,6 +37,13 @@ class Inheritance:
     def earlier_targets(self) -> tuple[TargetColumn, ...]:
         """Those that the model knows its rows by."""
         return self.split.targets if isinstance(self.split, SplitRecord) else ()
+
+    @property
+    def earlier_rules(self) -> list[SplitRule]:
+        """Those that must be applied again to tell which rows the model has seen."""
+        if isinstance(self.split, SplitRecord):
+            return [ruling.rule for ruling in self.split.rulings]
+        return [self.split.rule] if self.split and self.split.rule else []
 
     def targets_for(self, kinds: Mapping[str, str]) -> dict[str, TargetColumn]:
         """The settled targets that can serve as `kinds` asks. Binary and other classes can stand for each other."""

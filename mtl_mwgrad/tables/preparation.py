@@ -85,7 +85,7 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
     # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.
     can_split = not given.is_complete or all(name in table.header for name in rule.columns)
     clock = _clock(table, rule, schema.inputs, choices, given.splits) if can_split else None
-    survey = partial(surveyed, source, table, rule=rule, clock=clock, earlier=given.earlier_targets)
+    survey = partial(surveyed, source, table, rule=rule, clock=clock, given=given)
     splitter, seen = survey(schema, stratify=asked.stratify), given.split
     if isinstance(unrecorded := seen, UnrecordedSplit):
         choices, seen = replace(choices, scales_to_steps=unrecorded.scales_to_steps), None

@@ -41,6 +41,7 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
     source = schema.open(origin, (), asked.encoding, asked.decimal, roles.named_columns(asked))
     targets, inputs = roles.targets_and_inputs(asked, source.header, given)
     others = [asked.split_column, asked.group_column, asked.time_column, asked.weight_column]
+    others += [name for rule in given.earlier_rules for name in (rule.split_column, rule.group_column)]
     source.keep([*targets, *inputs, *filter(None, others), *(column.name for column in given.earlier_targets)])
     # A split that was not recorded can only be made again from all rows at once.
     source.may_be_cut = not isinstance(given.split, UnrecordedSplit)

@@ -1,6 +1,5 @@
 """One pass over the validation or test data, from one loader or several."""
 
-import logging
 from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
@@ -9,10 +8,9 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
-from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.scoring.baseline import BaselineBoard
+from mtl_mwgrad.scoring.baseline import BaselineBoard, warn_of_baselines
 from mtl_mwgrad.scoring.conformal import Calibration, Calibrator
 from mtl_mwgrad.scoring.coverage import CoverageBoard
 from mtl_mwgrad.scoring.figures import MANY_TASKS, dominated, means
@@ -23,8 +21,6 @@ from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.samplers import RepeatWatch, unpadded_size
 from mtl_mwgrad.training.training_log import publish
-
-log = logging.getLogger(__name__)
 
 
 class ScoringPass:
@@ -86,13 +82,10 @@ class ScoringPass:
         each = [
             self._logged(module, *boards, f"/dataloader_idx_{index}", {}) for index, boards in enumerate(self._each)
         ]
-        trainer = module.trainer
-        is_final = trainer.state.fn != "fit" and not getattr(trainer, "fast_dev_run", False)
-        if is_final and (unbeaten := self._baseline.unbeaten(report["tasks"])) and trainer.is_global_zero:
-            log.warning(
-                "No better than always giving one answer: %s. Check how the inputs are read, or train for longer.",
-                listed(unbeaten),
-            )
+        if unbeaten := self._baseline.unbeaten(report["tasks"]):
+            report["unbeaten_baselines"], trainer = unbeaten, module.trainer
+            if trainer.state.fn != "fit" and trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False):
+                warn_of_baselines(report)
         about = {"split": self.split, **report, "weights": self.flow.mean_weights.tolist()}
         if positive_classes := _positive_classes(self.ensemble):
             about["positive_classes"] = positive_classes

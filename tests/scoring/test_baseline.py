@@ -1,11 +1,13 @@
 """The warning about tasks that do no better than a constant answer."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch import nn
 
 import mtl_mwgrad as mw
-from tests.helpers import scored
+from tests.helpers import mwgrad, scored
 
 
 class Passing(nn.Linear):
@@ -43,3 +45,13 @@ def test_an_overconfident_model_is_judged_by_its_answers(right, expected, caplog
     labels = torch.randint(3, (600,))
     answers = torch.where(torch.rand(600) < right, labels, torch.randint(3, (600,)))
     assert is_named(mw.Classification(3, head=Passing), 50.0 * torch.eye(3)[answers], labels, caplog) == expected
+
+
+@pytest.mark.parametrize("test_fraction", [0.2, 0])
+def test_a_run_says_so_once(test_fraction, capsys):
+    x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    pd.DataFrame({"x": x, "easy": x, "noise": noise}).to_csv("t.csv", index=False)
+    data = ["--data", "TableDataModule", "--data.path", "t.csv", "--data.test_fraction", test_fraction]
+    flags = ["--recipe", "smooth", "--model.num_particles", 2, "--trainer.max_epochs", 4]
+    mwgrad("train", *data, "--data.targets", "{easy: regression, noise: regression}", *flags)
+    assert capsys.readouterr().out.count("one answer: noise (its mean). ") == 1

@@ -137,7 +137,7 @@ def test_copies_stay_together_unless_they_are_natural():
 
 
 @pytest.mark.parametrize("first_rule", RULES[:3])
-@pytest.mark.parametrize("then", [*RULES[:3], {"split_seed": 1}, {"test_fraction": 0.5}])
+@pytest.mark.parametrize("then", [*RULES[:3], {"group_column": "day"}, {"split_seed": 1}, {"test_fraction": 0.5}])
 @pytest.mark.parametrize(("first_count", "count"), [(3000, 3500), (3000, 800), (800, 3000)])
 def test_a_trained_row_is_never_tested_silently(first_rule, then, first_count, count, caplog):
     first = opened(rows(first_count), **first_rule)

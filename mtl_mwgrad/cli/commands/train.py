@@ -31,6 +31,7 @@ from mtl_mwgrad.cli.settings.parsing import Settings
 from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.files import write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
+from mtl_mwgrad.scoring.baseline import warn_of_baselines
 from mtl_mwgrad.scoring.conformal import fingerprint
 from mtl_mwgrad.training.callbacks.checkpointing import RunCheckpoints
 from mtl_mwgrad.training.callbacks.combined_batch import CombinedBatch
@@ -214,12 +215,14 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
                 publish(trainer, dict(figures), checkpoint["global_step"] - 1)
             checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
     # Lightning gives the other ranks the first one's weights.
-    model.report, model.calibration = {}, trainer.strategy.broadcast(model.calibration)
+    validation, model.report, model.calibration = model.report, {}, trainer.strategy.broadcast(model.calibration)
     if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:
         trainer.test(model, datamodule, verbose=False)
     if model.report and trainer.is_global_zero:
         print(f"\n{metrics_table(model.report)}\n")
         if folder is not None:
             write_json(folder / "metrics.json", model.report)
+    elif trainer.is_global_zero and folder is not None:
+        warn_of_baselines(validation)
     if folder is not None:
         print(f"Run folder: {folder}")

@@ -22,7 +22,7 @@ class RowKeys(NamedTuple):
     own: Names  # those of the `labels` that this table uses
     groups: np.ndarray | None  # of the `group_column`
     copies_are_natural: bool  # as in a table of few categories, where equal inputs are no sign of a repeated row
-    by: Mapping[str, np.ndarray] = {}  # per column that splits the table: its times, its parts or its groups' keys
+    by: Mapping[tuple[str, str], np.ndarray] = {}  # per role (time, part or group) and column that may split the table
 
     def rows(self, names: Names) -> np.ndarray:
         """Of the inputs and the named labels, and numbered where those repeat, so that no two are equal."""

@@ -53,10 +53,10 @@ def _labels(rows: RowKeys) -> Names | None:
 
 def _positions(rule: SplitRule, rows: RowKeys, labels: Names | None) -> np.ndarray | None:
     if not rule.is_random:
-        positions = rows.by.get(str(rule.split_column or rule.time_column))
+        positions = rows.by.get(("part", rule.split_column) if rule.split_column else ("time", str(rule.time_column)))
         return None if positions is None else positions.astype(float, copy=False)
     if rule.group_column is not None:
-        units = rows.by.get(rule.group_column)
+        units = rows.by.get(("group", rule.group_column))
     else:
         units = rows.inputs if labels is None else rows.rows(labels) if rows.labels.keys() >= set(labels) else None
     if units is None:
@@ -67,4 +67,4 @@ def _positions(rule: SplitRule, rows: RowKeys, labels: Names | None) -> np.ndarr
 def _checksum(rule: SplitRule, rows: RowKeys) -> int:
     if rule.split_column is None:
         return 0
-    return int(combined([rows.inputs, rows.by[rule.split_column]], len(rows.inputs)).sum() >> np.uint64(11))
+    return int(combined([rows.inputs, rows.by["part", rule.split_column]], len(rows.inputs)).sum() >> np.uint64(11))

@@ -58,14 +58,14 @@ class Splitter:
         stratify = self.stratify and split.stratify is not False
         if is_same_table:
             stratify = bool(split.stratify)
-            if split.rule is not None and all(name in self.keys.by for name in split.rule.columns):
+            if split.rule is not None and all(name in self.table.header for name in split.rule.columns):
                 rule = split.rule
         parts = self._deal(rule, stratify, keeps_copies_together=False)
         return replace(SplitRecord.of(rule, self.keys, parts, schema, lists_all=True), is_whole=is_same_table)
 
     def groups(self, name: str) -> np.ndarray:
         """Each row's group, numbered from 0."""
-        keys, cells = self.keys.by[name], None if self.table.is_large else self.table.whole().categories(name)
+        keys, cells = self.keys.by["group", name], None if self.table.is_large else self.table.whole().categories(name)
         if (missing := keys == 0 if cells is None else cells.missing).any():
             self.table.refuse(name, missing, "names no group. Fill it in, or set `missing_values` if it is a name.")
         codes = numbered(keys) if cells is None else cells.codes
@@ -76,9 +76,9 @@ class Splitter:
             self.table.header.place(name)
         groups = None if rule.group_column is None else self.groups(rule.group_column)
         if rule.split_column is not None:
-            return rules.split_by_column(self.table, rule.split_column, self.keys.by[rule.split_column], groups)
-        if rule.time_column is not None and rule.time_column in self.keys.by:
-            return rules.split_by_time(self.table, rule, self.keys.by[rule.time_column])
+            return rules.split_by_column(self.table, rule.split_column, self.keys.by["part", rule.split_column], groups)
+        if rule.time_column is not None and ("time", rule.time_column) in self.keys.by:
+            return rules.split_by_time(self.table, rule, self.keys.by["time", rule.time_column])
         if keeps_copies_together and not is_listed(self.keys):
             return rules.split_by_hash(rule, own_positions(rule, self.keys))
         if groups is None and keeps_copies_together:

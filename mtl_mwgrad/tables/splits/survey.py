@@ -1,7 +1,6 @@
 """One pass over a table, for all that its split depends on."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.keys import combined, id_keys, number_keys, word_keys
 from mtl_mwgrad.tables.gathering import gathered
+from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
@@ -25,46 +25,48 @@ def surveyed(
     schema: Schema,
     rule: SplitRule,
     clock: InputColumn | None,
-    earlier: Sequence[TargetColumn],
+    given: Inheritance,
     stratify: bool,
 ) -> Splitter:
-    """`clock` reads the time column. The `earlier` targets are those that a model knows its rows by."""
+    """`clock` reads the time column."""
     readers: dict[tuple[str, str], Callable[[Table], np.ndarray]] = {}
     for column in schema.targets:
         readers["label", column.name] = column.row_keys
         if column.strata(sample) is not None:
             readers["stratum", column.name] = partial(_strata, column)
     if clock is not None:
-        readers["by", str(rule.time_column)] = clock.times
-    if rule.split_column is not None and rule.split_column in sample.header:
-        readers["by", rule.split_column] = partial(rules.stated_parts, name=rule.split_column)
-    if (groups := rule.group_column) is not None and groups in sample.header:
-        readers["by", groups] = partial(id_keys, name=groups)
+        readers["time", str(rule.time_column)] = clock.times
+    for own in (rule, *given.earlier_rules):
+        for role, name, reader in ("part", own.split_column, rules.stated_parts), ("group", own.group_column, id_keys):
+            if name is not None and name in sample.header:
+                readers[role, name] = partial(reader, name=name)
+    if ("group", groups := str(rule.group_column)) in readers:
         readers["groups", ""] = lambda table: word_keys(table.categories(groups))
     inputs = sorted(schema.inputs, key=lambda column: column.name)
     readers["inputs", ""] = lambda table: combined((column.row_keys(table) for column in inputs), len(table))
-    others = {column.name: column for column in earlier if ("label", column.name) not in readers}
+    others = {column.name: column for column in given.earlier_targets if ("label", column.name) not in readers}
+
+    unread: set[str] = set()
 
     def read(piece: Table) -> dict[tuple[str, str], np.ndarray]:
         found = {key: reader(piece) for key, reader in readers.items()}
         for name, column in others.items():
             # Nobody asked for this column, so it may be absent or faulty. `warn_of_seen_rows` says when that matters.
-            found["earlier", name] = np.zeros(len(piece), np.uint64)
-            with suppress(ValueError):
+            try:
                 found["earlier", name] = column.row_keys(piece)
-                continue
-            unread.add(name)
+            except ValueError:
+                found["earlier", name] = np.zeros(len(piece), np.uint64)
+                unread.add(name)
         return found
 
-    unread: set[str] = set()
     found = gathered(map(read, source.pieces("Splitting")))
 
     def named(role: str) -> dict[str, np.ndarray]:
         return {name: values for (own, name), values in found.items() if own == role}
 
-    labels, by = named("label"), named("by")
+    labels, by = named("label"), {key: found[key] for key in found if key[0] in ("time", "part", "group")}
     if clock is not None:
-        labels[str(rule.time_column)] = number_keys(by[str(rule.time_column)], np.float64)
+        labels[str(rule.time_column)] = number_keys(by["time", str(rule.time_column)], np.float64)
     known = {name: keys for name, keys in named("earlier").items() if name not in unread} | labels
     is_natural = are_copies_natural(found["inputs", ""], (column.row_keys(sample) for column in schema.inputs))
     keys = RowKeys(found["inputs", ""], known, tuple(sorted(labels)), found.get(("groups", "")), is_natural, by)
