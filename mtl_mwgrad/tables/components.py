@@ -2,6 +2,8 @@
 rows apart is too faint for a network to find, unless it is given at the same scale as the rest.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,8 @@ from mtl_mwgrad.tables.columns.column import Array
 
 #: The components are found on at most so many cells.
 MOST_CELLS = 4_000_000
-#: Numbers are collinear if there are at least so many, and a third of the components have this share of the variance.
-FEWEST_NUMBERS, VARIANCE = 8, 0.98
+#: A component is faint below this share of the columns' mean spread. Faint ones matter if they cut an error by `GAIN`.
+FAINT, GAIN, MOST_TARGETS = 0.1, 1.2, 16
 
 
 def projection(scaled: Tensor, count: int) -> Array:
@@ -25,18 +27,21 @@ def projection(scaled: Tensor, count: int) -> Array:
 
 
 def best_count(scaled: Tensor, targets: Tensor) -> int:
-    """With which a linear model predicts left-out `targets` (B, T) best. It is 0 if the numbers are not collinear."""
-    if min(scaled.shape) < FEWEST_NUMBERS:
+    """With which a linear model predicts left-out `targets` (B, T) best. It is 0 unless faint components matter."""
+    if scaled.shape[1] < 2:
         return 0
-    rows, targets = some(scaled, scaled.shape[1]).double(), some(targets, scaled.shape[1]).double()
+    rows, targets = (some(part, scaled.shape[1]).double() for part in (scaled, targets[:, :MOST_TARGETS]))
     scores, lengths, _ = torch.linalg.svd(rows - rows.mean(0), full_matrices=False)
-    if lengths[: len(lengths) // 3].square().sum() <= VARIANCE * lengths.square().sum():
+    strong = int((lengths > FAINT * (lengths.square().sum() / rows.shape[1]).sqrt()).sum())
+    if not 0 < strong < (usable := min(int((lengths > 2e-6 * lengths[0]).sum()), len(rows) // 4)):
         return 0
     residuals, leverage, errors = (targets - targets.nanmean(0)).nan_to_num(0), 1 / len(rows), []
-    for score in scores.T[: min(int((lengths > 2e-6 * lengths[0]).sum()), len(rows) // 4)]:
+    for score in scores.T[:usable]:
         residuals, leverage = residuals - score.outer(score @ residuals), leverage + score.square()
-        errors.append((residuals / (1 - leverage)[:, None]).abs().mean(0).clamp(min=1e-12).log().mean())
-    losses = torch.stack(errors)
+        errors.append((residuals / (1 - leverage)[:, None]).abs().mean(0).clamp(min=1e-12).log())
+    each, losses = torch.stack(errors), torch.stack(errors).mean(1)
+    if (each[:strong].amin(0) - each.amin(0)).max() < math.log(GAIN):
+        return 0
     return 1 + int((losses <= losses.min() + 0.5 * len(rows) ** -0.5).nonzero()[0])  # the fewest that do about as well
 
 

@@ -46,6 +46,9 @@ def test_a_linear_model_finds_their_number_only_where_columns_are_collinear():
     table = torch.tensor(spectra().to_numpy())
     assert components.best_count(table[:, :-1], table[:, -1:]) == 3
     assert components.best_count(torch.randn(200, 30), table[:, -1:]) == 0
+    assert components.best_count(table[:, :-1], table[:, :1] + 0.1 * torch.randn(200, 1)) == 0
+    twins = torch.randn(200, 1) + 0.003 * torch.randn(200, 2)
+    assert components.best_count(twins, twins[:, :1] - twins[:, 1:]) == 2
 
 
 def test_the_user_can_turn_them_off(monkeypatch):
