@@ -11,6 +11,4 @@ settings: {trainer: {max_epochs: 2, precision: bf16-mixed}}
 methods:
   adapters: {recipe: adapters}
   finetune: {recipe: finetune}
-  one set: {recipe: adapters, model: {num_particles: 1}}
-  no repulsion: {recipe: adapters, model: {estimator: Independent}}
 seeds: [0, 1, 2]
