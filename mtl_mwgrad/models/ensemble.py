@@ -205,6 +205,10 @@ class Ensemble(nn.Module):
             self.adapted.merge(self.trunks[0])
             self.adapted, self.trunks[0] = None, self.trunks[0].trunk
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The adapters' hooks lead back to the backbone, and a compiled one can be copied only from their side."""
+        return {"adapted": self.adapted} | super().__getstate__()
+
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
         state, prefix = super().state_dict(*arguments, **keywords), keywords.get("prefix", "")
         if self.adapted is not None:

@@ -147,6 +147,12 @@ def test_a_particle_equals_pefts_model_and_its_merged_one(make, inputs):
     assert_close(*(calling.hidden_states(calling.run(base, inputs)) for base in (model.backbone, plain)))
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # dynamo's own
+def test_a_particle_of_a_compiled_base_merges_too():
+    model = adapted(lambda: torch.compile(nn.Sequential(dense(), nn.Linear(4, 8)), backend="eager")).eval()
+    assert_close(model.particle(1).ensemble.features(X)[0], model.ensemble.features(X)[1], rtol=1e-4, atol=1e-5)
+
+
 def test_a_convolutions_stride_dilation_and_padding_hold():
     model = adapted(convolutions)
     assert_close(model.ensemble.features(PHOTOS[:, :, 0])[2], model.particle(2).ensemble.features(PHOTOS[:, :, 0])[0])
