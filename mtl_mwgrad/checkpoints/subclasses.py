@@ -3,7 +3,6 @@
 import inspect
 import logging
 from collections.abc import Mapping
-from types import FrameType
 from typing import Any
 
 from mtl_mwgrad.checkpoints.argument_types import confined_arguments
@@ -13,19 +12,14 @@ from mtl_mwgrad.checkpoints.trust import is_marked
 log = logging.getLogger(__name__)
 
 
-def subclass_spec(model: Any, base: type, frame: FrameType | None) -> dict[str, Any] | None:
-    """Read from the calls that led to the `frame` of `base`'s constructor, as Lightning reads hyperparameters."""
-    if (cls := type(model)) is base:
+def subclass_spec(cls: Any, base: type, positional: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any] | None:
+    """Positional arguments beyond those that `cls` names are taken to be passed on to `base`."""
+    if cls is base:
         return None
-    arguments: dict[str, Any] = {}
-    while frame is not None:
-        if frame.f_code.co_name == "__init__":
-            names, rest, keywords, values = inspect.getargvalues(frame)
-            if names and values.get(names[0]) is model:
-                passed_on = (name for name in inspect.signature(base).parameters if name not in names)
-                arguments = dict(zip(passed_on, values.get(rest or "", ()), strict=False))
-                arguments |= {n: values[n] for n in names[1:] if n in values} | values.get(keywords or "", {})
-        frame = frame.f_back
+    own = [p for p in _parameters(cls).values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    names = dict.fromkeys([*(p.name for p in own if p.kind is not p.KEYWORD_ONLY), *_parameters(base)])
+    arguments = {p.name: p.default for p in own if p.default is not p.empty}
+    arguments |= dict(zip((name for name in names if name not in keywords), positional, strict=False)) | keywords
     return {"class_path": f"{cls.__module__}.{cls.__qualname__}", "init_args": describe(arguments)}
 
 
@@ -39,7 +33,7 @@ def stored_class(checkpoint: Mapping[str, Any], base: type) -> type:
             raise ValueError(f"The checkpoint's model, {path}, is no subclass of {base.__name__}. Restore its code.")
         return cls
     parts = {key.partition(".")[0] for key in checkpoint["state_dict"]} - {"ensemble", "flow", "table_state"}
-    if parts or spec["init_args"].keys() - inspect.signature(base).parameters.keys():
+    if parts or spec["init_args"].keys() - _parameters(base).keys():
         raise ValueError(
             f"The checkpoint's model is a {path}, and importing that runs its code. If you trust the file, pass "
             f"--trust (in Python: trust=True), or call {path.rpartition('.')[2]}.load_from_checkpoint."
@@ -49,7 +43,7 @@ def stored_class(checkpoint: Mapping[str, Any], base: type) -> type:
 
 def stored_arguments(checkpoint: Mapping[str, Any], cls: type, base: type) -> tuple[dict[str, Any], dict[str, Any]]:
     """What to call `cls` with: specs, and the plain values among its hyperparameters, which replace those."""
-    recipe, takes, of_base = checkpoint["recipe"], inspect.signature(cls).parameters, inspect.signature(base).parameters
+    recipe, takes, of_base = checkpoint["recipe"], _parameters(cls), _parameters(base)
     subclass, specs = recipe.get("subclass"), recipe["model"]
     if subclass and cls is base:
         path = subclass["class_path"].rpartition(" ")[2]
@@ -63,3 +57,8 @@ def stored_arguments(checkpoint: Mapping[str, Any], cls: type, base: type) -> tu
         specs = {name: spec for name, spec in specs.items() if name in takes or defaults.get(name, ...) != spec}
     saved = dict.items(checkpoint.get("hyper_parameters") or {})
     return specs, {name: value for name, value in saved if name in takes and name not in of_base}
+
+
+def _parameters(cls: Any) -> dict[str, inspect.Parameter]:
+    """Of its `__init__`, since for the class itself Python 3.10 may answer with those of an inherited `__new__`."""
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])

@@ -34,6 +34,13 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     _first_epochs: dict[str, int]
     _fit: Any = None
 
+    def __new__(cls, *positional: Any, **keywords: Any) -> Any:
+        """Notes the arguments before a subclass's constructor can change them, which loading would do again."""
+        model = super().__new__(cls)
+        if positional or keywords:  # a copy is made with none
+            vars(model)["_called_with"] = positional, keywords
+        return model
+
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         keep_hooks_of(cls.__mro__[cls.__mro__.index(CheckpointHooks) - 1], cls)  # those of `MWGraDModule`

@@ -1,6 +1,5 @@
 """The LightningModule, which connects the step to the Trainer."""
 
-import inspect
 import os
 from collections.abc import Callable, Collection, Iterator
 from copy import deepcopy
@@ -133,7 +132,8 @@ class MWGraDModule(CheckpointHooks):
         self.update_weights_every = update_weights_every
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
         self.optimized = OptimizedParameters()
-        self.spec, self.subclass_spec = describe(arguments), subclass_spec(self, MWGraDModule, inspect.currentframe())
+        self.spec = describe(arguments)
+        self.subclass_spec = subclass_spec(type(self), MWGraDModule, *vars(self).pop("_called_with", ((), {})))
         #: The figures of the latest validation or test pass, as `metrics.json` holds them.
         self.report: dict[str, Any] = {}
         #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.

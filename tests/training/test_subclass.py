@@ -60,6 +60,16 @@ class OnlyHooks(mw.MWGraDModule):
         self.has_started = True
 
 
+class Altering(mw.MWGraDModule):
+    """It changes its arguments before its base sees them."""
+
+    def __init__(self, members=1, *positional, **arguments):
+        self.label = arguments.pop("label", None)
+        arguments["temperature"] /= 2
+        members += 1
+        super().__init__(*positional, num_particles=members, **arguments)
+
+
 def fitted(model, **arguments):
     (trainer := quiet_trainer()).fit(model, BATCHES, **arguments)
     return saved(trainer)
@@ -74,6 +84,11 @@ def test_it_loads_with_its_arguments_hooks_and_buffers(load):
     assert any(buffer is loaded.count for buffer in loaded.buffers())
     assert_close(loaded.state_dict(), model.state_dict())
     assert load(path, stride=2).stride == 2
+
+
+def test_it_loads_with_the_arguments_that_it_was_called_with():
+    loaded = Altering.load_from_checkpoint(fitted(Altering(2, TRUNK, TASKS, temperature=0.5, label="mine")))
+    assert (loaded.flow.num_particles, loaded.flow.temperature, loaded.label) == (3, 0.25, "mine")
 
 
 def test_it_resumes():
