@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted, require_count
+from mtl_mwgrad.memory import count_batch
 from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
 from mtl_mwgrad.models.experts import PLE
@@ -105,6 +106,8 @@ class Ensemble(nn.Module):
 
         A single tensor is (m, B, F), (m, B, T, F) or (m, B, F, h, w). Its padding is zero, so that no kernel sees it.
         """
+        if not (torch.is_grad_enabled() or torch.compiler.is_compiling()):
+            count_batch()
         hidden = inputs if self.encoder is None else self.encoder(inputs)
         if self.backbone is not None and self.adapted is None:
             with evaluating(self.backbone, self.backbone.training and not trainable(self.backbone)):

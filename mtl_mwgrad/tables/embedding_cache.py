@@ -17,6 +17,7 @@ from urllib.parse import quote
 import numpy as np
 import torch
 
+from mtl_mwgrad.memory import count_batch
 from mtl_mwgrad.ticker import ticking
 from mtl_mwgrad.training.forking import in_children, spares_cuda
 from mtl_mwgrad.training.hardware import embedding_devices, has_gpu
@@ -135,6 +136,7 @@ class _CacheFile:
                 vectors = dict(zip(batch_keys, map(bytes, make(batches[index])), strict=True))
                 vectors |= self.run(_add, vectors)  # another process may have been first, and all must agree to the bit
             found |= vectors
+            count_batch()
         return found
 
 

@@ -68,9 +68,3 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(mmap_threshold, 2**30)
         libc.mallopt(trim_threshold, 2**30)
-
-
-def release_freed_memory(*_: Any) -> None:
-    """glibc seldom reuses the room of a large tensor that has small ones around it, and keeps it all the same."""
-    if platform.libc_ver()[0] == "glibc":
-        ctypes.CDLL(None).malloc_trim(0)

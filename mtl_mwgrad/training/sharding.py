@@ -12,11 +12,11 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from torch import Tensor, nn
 
+from mtl_mwgrad.memory import release_freed_memory
 from mtl_mwgrad.models.adapters import is_sharded
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.training import lightning_internals
-from mtl_mwgrad.training.hardware import release_freed_memory
 
 #: A block with more than this share of the weights is split further, if it holds a list of layers.
 LARGEST_SHARE = 0.25
