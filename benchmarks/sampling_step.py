@@ -9,7 +9,7 @@ import torch
 from timing import interleaved, machine, ratio
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.training.hardware import keep_freed_memory
+from mtl_mwgrad.memory import keep_freed_memory
 
 #: Pyro holds several m×m×d tensors at once. It is not run where one of them would be larger than this.
 MAX_PYRO_BYTES = 2**30

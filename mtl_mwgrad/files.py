@@ -135,12 +135,16 @@ def as_text_cell(cell: Any) -> Any:
     return cell
 
 
+def require_no_input(path: Path, *inputs: str | Path) -> None:
+    if path.is_file() and any(Path(read).exists() and path.samefile(read) for read in inputs):
+        raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
+
+
 def require_writable(path: Path, *inputs: str | Path) -> None:
     """Fail now, not after the work, if the file `path` cannot be written or is one of the `inputs`."""
     for named in path, *inputs:
         require_local(named)
-    if path.is_file() and any(Path(read).exists() and path.samefile(read) for read in inputs):
-        raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
+    require_no_input(path, *inputs)
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
     if path.exists() and not path.is_file():

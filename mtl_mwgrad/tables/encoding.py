@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from mtl_mwgrad.data.loaders import TensorRows
 from mtl_mwgrad.tables.columns.id import Id
 from mtl_mwgrad.tables.columns.map import MapTarget
-from mtl_mwgrad.tables.gathering import gathered
+from mtl_mwgrad.tables.gathering import gathered, with_role
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.streaming import StreamedInputs, StreamedRows
 
@@ -39,11 +39,11 @@ def encoded_rows(
         raise ValueError(
             f"{source}, column {weight_column!r}: every weight is 0. Correct it, or leave out `weight_column`."
         )
-    targets = {name: torch.from_numpy(labels) for name, labels in _with_role(arrays, "labels").items()}
+    targets = {name: torch.from_numpy(labels) for name, labels in with_role(arrays, "labels").items()}
     rest = targets, None if weights is None else torch.from_numpy(weights)
     maps = {column: arrays["maps", column.name] for column in schema.targets if isinstance(column, MapTarget)}
     rows = TensorRows(inputs, *rest) if isinstance(inputs, Tensor) else StreamedRows(inputs, *rest, maps)
-    return rows, _with_role(arrays, "ids")
+    return rows, with_role(arrays, "ids")
 
 
 def _inputs(schema: Schema, table: Table) -> Arrays:
@@ -52,7 +52,7 @@ def _inputs(schema: Schema, table: Table) -> Arrays:
 
 
 def _as_inputs(schema: Schema, arrays: Arrays) -> Tensor | StreamedInputs:
-    cells, sources = torch.from_numpy(arrays["cells", ""]), tuple(_with_role(arrays, "sources").values())
+    cells, sources = torch.from_numpy(arrays["cells", ""]), tuple(with_role(arrays, "sources").values())
     return StreamedInputs(schema.finetuned, cells, sources) if sources else cells
 
 
@@ -69,10 +69,6 @@ def _others(schema: Schema, table: Table, weight_column: str | None) -> Arrays:
         if not (is_valid := weights >= 0).all():
             table.refuse(weight_column, ~is_valid, "is no weight. Give every row a number of at least 0.")
     return arrays
-
-
-def _with_role(arrays: Mapping[tuple[str, str], np.ndarray], role: str) -> dict[str, np.ndarray]:
-    return {name: array for (own, name), array in arrays.items() if own == role}
 
 
 def _objects(values: Sequence[Any]) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from mtl_mwgrad.data.image_encoder import ImageEncoder
+from mtl_mwgrad.files import require_no_input
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.encoder import BATCH_SIZE, TableEncoder
@@ -27,17 +28,10 @@ def of_table(encoder: TableEncoder | ImageEncoder, tasks: Collection[str], optio
     keep = options.keep if isinstance(encoder, TableEncoder) else [encoder.column or "path", *options.keep]
     source = schema.open(path, keep, options.encoding, options.decimal)
     source.keep([*keep, *(column.name for column in schema.inputs)])
-    if (
-        options.output
-        and source.has_files
-        and options.output.resolve() in (r.path.resolve() for r in source.readers if r.path)
-    ):
-        raise ValueError(
-            f"{options.output} is an input of this command, and writing would destroy it. Name another file."
-        )
-    source.may_be_cut = not any(
-        isinstance(column, MapTarget) for column in schema.targets
-    )  # their files' names must differ
+    if options.output:
+        require_no_input(options.output, *(reader.path for reader in source.readers if reader.path))
+    # The names of the maps' files must differ over the whole table.
+    source.may_be_cut = not any(isinstance(column, MapTarget) for column in schema.targets)
     pieces = (Examples(_identifiers(table, keep), table) for table in source.pieces("Predicting", schema.row_size))
     if isinstance(encoder, ImageEncoder):
         return (piece._replace(inputs=piece.inputs.paths(keep[0])) for piece in pieces)

@@ -38,3 +38,8 @@ def gathered(pieces: Iterable[Mapping[Key, np.ndarray]]) -> dict[Key, np.ndarray
         for key in files.keys() - objects:
             arrays[key] = np.asarray(np.memmap(files[key], first[key].dtype, "r+", shape=shapes[key]))
     return {key: np.concatenate(objects[key]) if key in objects else arrays[key] for key in first}
+
+
+def with_role(arrays: Mapping[tuple[str, str], np.ndarray], role: str) -> dict[str, np.ndarray]:
+    """Of `arrays` by their role and their column, those of one role, by their column."""
+    return {name: array for (own, name), array in arrays.items() if own == role}

@@ -76,9 +76,10 @@ def fill_in(
         signal = None if name is None else signals[name]()[rows]
         out_of_fold = np.empty((len(columns), len(rows)), np.float16)
         for fold in range(FOLDS):
-            features = _features(codes, sizes, signal, folds != fold)
+            is_held_out = folds == fold
+            features = _features(codes, sizes, signal, ~is_held_out)
             for own, of_ids, own_codes in zip(out_of_fold, features, codes, strict=True):
-                own[folds == fold] = of_ids[own_codes[folds == fold]]
+                own[is_held_out] = of_ids[own_codes[is_held_out]]
         for column, own in zip(columns, out_of_fold, strict=True):
             cells[rows, place[column.own_slots()[index].name]] = own
         learnt += [] if known else [_features(codes, sizes, signal, np.ones(len(rows), bool))]

@@ -1,7 +1,5 @@
 """Settings that depend on the machine."""
 
-import ctypes
-import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -59,12 +57,3 @@ def has_gpu() -> bool:
 
 def runs_on_cpu(accelerator: object) -> bool:
     return accelerator == "cpu" or (accelerator == "auto" and not has_gpu())
-
-
-def keep_freed_memory() -> None:
-    """Make glibc keep freed memory. Otherwise each step pays page faults to get its activations' memory back."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        libc = ctypes.CDLL(None)
-        libc.mallopt(mmap_threshold, 2**30)
-        libc.mallopt(trim_threshold, 2**30)

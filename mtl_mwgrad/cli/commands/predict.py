@@ -19,12 +19,13 @@ from mtl_mwgrad.data.encoder import encoders
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import as_tensors
 from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_writable
+from mtl_mwgrad.memory import keep_freed_memory
 from mtl_mwgrad.models.ensemble import evaluating
 from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
 from mtl_mwgrad.tasks.task import Prediction, Task
-from mtl_mwgrad.training.hardware import embedding_on, keep_freed_memory
+from mtl_mwgrad.training.hardware import embedding_on
 from mtl_mwgrad.training.loading import load
 from mtl_mwgrad.training.numerics import full_precision
 

@@ -30,6 +30,7 @@ from mtl_mwgrad.cli.settings.defaults import announce_recipe
 from mtl_mwgrad.cli.settings.parsing import Settings
 from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.files import write_json
+from mtl_mwgrad.memory import keep_freed_memory
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.scoring.baseline import warn_of_baselines
 from mtl_mwgrad.scoring.conformal import fingerprint
@@ -38,7 +39,7 @@ from mtl_mwgrad.training.callbacks.combined_batch import CombinedBatch
 from mtl_mwgrad.training.callbacks.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
-from mtl_mwgrad.training.hardware import embedding_on, fastest_precision, keep_freed_memory, own_devices
+from mtl_mwgrad.training.hardware import embedding_on, fastest_precision, own_devices
 from mtl_mwgrad.training.lightning_internals import script_processes
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows

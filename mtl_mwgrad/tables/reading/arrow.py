@@ -20,10 +20,8 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 def as_arrow(table: Any) -> pa.Table | None:
     """None if it is not such a table. pandas' own types are read as they are."""
-    if hasattr(table, "with_format") and isinstance(
-        getattr(table, "num_rows", None), int
-    ):  # Hugging Face's, which may select rows lazily
-        table = table.with_format("arrow")[:]
+    if hasattr(table, "with_format") and isinstance(getattr(table, "num_rows", None), int):
+        table = table.with_format("arrow")[:]  # Hugging Face's, which may select rows lazily
     if hasattr(table, "collect_schema") and hasattr(table, "collect"):
         raise ValueError("A lazy table of Polars has no rows yet. Call its collect(), or give the path of its files.")
     if isinstance(table, pd.DataFrame | pd.Series) or not hasattr(table, "__arrow_c_stream__"):
@@ -112,10 +110,8 @@ def _is_text(kind: pa.DataType) -> bool:
 
 
 def _series(cells: pa.ChunkedArray) -> pd.Series:
-    if pa.types.is_dictionary(cells.type) and _is_text(
-        cells.type.value_type
-    ):  # Polars' are of a kind that pandas lacks
-        cells = cells.cast(pa.dictionary(pa.int32(), pa.large_string()))
+    if pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type):
+        cells = cells.cast(pa.dictionary(pa.int32(), pa.large_string()))  # Polars' are of a kind that pandas lacks
     if _is_text(cells.type):
         return cells.cast(pa.large_string()).to_pandas(types_mapper={pa.large_string(): TEXT}.get)
     if pa.types.is_nested(cells.type) and re.search("_view|dictionary", str(cells.type)):  # as Polars' lists are

@@ -8,7 +8,7 @@ import torch
 
 from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.keys import combined, id_keys, number_keys, word_keys
-from mtl_mwgrad.tables.gathering import gathered
+from mtl_mwgrad.tables.gathering import gathered, with_role
 from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.source import Source
@@ -61,16 +61,13 @@ def surveyed(
 
     found = gathered(map(read, source.pieces("Splitting")))
 
-    def named(role: str) -> dict[str, np.ndarray]:
-        return {name: values for (own, name), values in found.items() if own == role}
-
-    labels, by = named("label"), {key: found[key] for key in found if key[0] in ("time", "part", "group")}
+    labels, by = with_role(found, "label"), {key: found[key] for key in found if key[0] in ("time", "part", "group")}
     if clock is not None:
         labels[str(rule.time_column)] = number_keys(by["time", str(rule.time_column)], np.float64)
-    known = {name: keys for name, keys in named("earlier").items() if name not in unread} | labels
+    known = {name: keys for name, keys in with_role(found, "earlier").items() if name not in unread} | labels
     is_natural = are_copies_natural(found["inputs", ""], (column.row_keys(sample) for column in schema.inputs))
     keys = RowKeys(found["inputs", ""], known, tuple(sorted(labels)), found.get(("groups", "")), is_natural, by)
-    return Splitter(source, keys, list(map(torch.from_numpy, named("stratum").values())), stratify)
+    return Splitter(source, keys, list(map(torch.from_numpy, with_role(found, "stratum").values())), stratify)
 
 
 def _strata(column: TargetColumn, table: Table) -> np.ndarray:
