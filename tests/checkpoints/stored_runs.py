@@ -1,11 +1,15 @@
 """The data of the runs in `tests/fixtures`, and the commands by which they were made in each format."""
 
+import shutil
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from PIL import Image
+
+#: Tiny pretrained encoders. They are stored, since a later library may draw other weights from the same seed.
+ENCODERS = Path(__file__).parent.parent / "fixtures" / "format_4" / "encoders"
 
 _SMALL = "--model.num_particles 2 --trainer.max_epochs 2 --trainer.precision 32 --data TableDataModule"
 COMMANDS = {
@@ -27,7 +31,29 @@ COMMANDS = {
         *["--model.trunk.width", "2", "--model.trunk.depth", "1", "--model.trunk.feature_dim", "4"],
         *("--data.targets", "{shade: classification, level: regression}"),
     ],
+    "overlays": [
+        *("--config", "quickstart.yaml", "--model.num_particles", "2", "--model.update_weights_every", "2"),
+        *("--model.trunk.width", "2", "--model.trunk.depth", "1", "--model.trunk.feature_dim", "8"),
+        *("--data.batch_size", "16", "--data.train_size", "96", "--data.val_size", "32", "--data.test_size", "51"),
+        *("--trainer.max_epochs", "2", "--trainer.precision", "32"),
+    ],
+    "reviews": [
+        *f"{_SMALL} --data.path reviews.csv --data.text_encoder words --recipe smooth".split(),
+        *("--model.trunk.feature_dim", "8", "--data.targets", "{liked: binary, stars: regression}"),
+    ],
+    "adapters": [
+        *f"{_SMALL} --data.path adapters.csv --data.text_encoder words --recipe adapters".split(),
+        *("--model.adapters.rank", "2", "--data.targets", "{liked: binary, stars: regression}"),
+    ],
+    "album": [
+        *f"{_SMALL} --data.path album.csv --data.image_encoder pixels --data.photo_size 32 --recipe smooth".split(),
+        *("--model.trunk.feature_dim", "8", "--data.targets", "{shade: classification, level: regression}"),
+    ],
 }
+
+
+def write_overlays():
+    """They are made from the bundled sample, and need no file."""
 
 
 def write_sales():
@@ -69,3 +95,25 @@ def write_photos():
         Image.fromarray(pixels).save(f"{index}.png")
         lines.append(f"{index}.png,{('dark', 'light')[index % 2]},{pixels.mean():.1f}")
     Path("photos.csv").write_text("\n".join(lines))
+
+
+def write_album():
+    """The photos, for a pretrained encoder."""
+    write_photos()
+    Path("photos.csv").rename("album.csv")
+    shutil.copytree(ENCODERS / "pixels", "pixels", dirs_exist_ok=True)
+
+
+def write_reviews(name="reviews"):
+    random, rows = np.random.default_rng(0), 80
+    words = ["the", "food", "was", "very", "seat", "and", "staff", "room", "quite", "a"]
+    liked = random.random(rows) < 0.4
+    texts = [" ".join([*random.choice(words, 7), "good" if is_liked else "bad"]) for is_liked in liked]
+    table = pd.DataFrame({"review": texts, "nights": random.normal(size=rows).round(2)})
+    table["liked"] = np.where(liked, "yes", "no")
+    table["stars"] = (3 + liked + table.nights / 2).round(2)
+    table.to_csv(f"{name}.csv", index=False)
+    shutil.copytree(ENCODERS / "words", "words", dirs_exist_ok=True)
+
+
+write_adapters = partial(write_reviews, "adapters")

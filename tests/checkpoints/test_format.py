@@ -24,15 +24,22 @@ def assert_has_figures(now, path):
     assert_close([stored, now["weights"]], [then["tasks"], then["weights"]], rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("run", ["format_1/images", "format_1/table", "format_1/mlp", "format_2/table"])
+@pytest.fixture(autouse=True)
+def _own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("MWGRAD_CACHE", str(tmp_path / "cache"))
+
+
+@pytest.mark.parametrize(
+    "run", ["format_1/images", "format_1/table", "format_1/mlp", "format_2/table", "format_4/overlays"]
+)
 def test_a_stored_checkpoint_gives_its_figures(run):
-    data = [] if run.endswith("images") else ["--data.path", PLANTS]
+    data = [] if run.endswith(("images", "overlays")) else ["--data.path", PLANTS]
     mwgrad("evaluate", "--ckpt_path", FIXTURES / run / "checkpoints" / "last.ckpt", "--output", "now.json", *data)
     assert f"format_{checkpoint(FIXTURES / run)['format_version']}" in run
     assert_has_figures(json.loads(Path("now.json").read_text()), FIXTURES / run / "metrics.json")
 
 
-@pytest.mark.parametrize("run", ["format_1/mlp", "format_2/table"])
+@pytest.mark.parametrize("run", ["format_1/mlp", "format_2/table", "format_4/overlays"])
 def test_a_stored_run_goes_on_as_its_release_would_have(run):
     """Format 1 kept each particle's and task's parameters apart, and so did its optimiser."""
     shutil.copy(PLANTS, ".")
@@ -85,6 +92,9 @@ STORED = [
     "format_3/sales",
     "format_3/log",
     "format_4/large_log",
+    "format_4/reviews",
+    "format_4/adapters",
+    "format_4/album",
 ]
 
 
@@ -114,11 +124,12 @@ def test_a_stored_run_evaluates_predicts_and_resumes(run):
         assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
 
 
-def test_the_command_of_a_stored_run_resumes_it():
-    laid_out("format_2/sales")
-    mwgrad("train", *stored_runs.COMMANDS["sales"], "--ckpt_path", "last", "--trainer.max_epochs", 3)
+@pytest.mark.parametrize("run", ["format_2/sales", "format_4/overlays"])
+def test_the_command_of_a_stored_run_resumes_it(run):
+    laid_out(run)
+    mwgrad("train", *stored_runs.COMMANDS[Path(run).name], "--ckpt_path", "last", "--trainer.max_epochs", 3)
     now = json.loads(Path("runs/run/version_0/metrics.json").read_text())
-    assert_has_figures(now, FIXTURES / "format_2/sales/metrics_after_3_epochs.json")
+    assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
 
 
 def test_a_model_without_a_record_of_its_rows_never_tests_on_them_silently(capsys, caplog):

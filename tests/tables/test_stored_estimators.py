@@ -6,7 +6,9 @@ import pickle
 import numpy as np
 import pytest
 
-from tests.helpers import FIXTURES
+import mtl_mwgrad as mw
+from tests.helpers import FIXTURES, flat, quiet_trainer
+from tests.tables.stored_encoder_estimators import tables
 from tests.tables.stored_estimators import table
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -31,3 +33,18 @@ def test_their_models_are_whole(stored):
     assert [column.name for column in model.schema.inputs] == ["size", "soil", "sown"]
     assert all(len(model.split_record.keys[part]) for part in (0, 1))
     assert "table_state.train" in model.state_dict()
+
+
+def test_those_of_text_and_photos_predict_as_they_did_and_fit_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("MWGRAD_CACHE", str(tmp_path / "cache"))
+    reviews, album = tables()
+    pickled = gzip.decompress((FIXTURES / "format_4" / "estimators.pickle.gz").read_bytes())
+    of_text, of_photos, probabilities, levels = pickle.loads(pickled)
+    np.testing.assert_allclose(of_text.predict_proba(reviews[["review", "nights"]]), probabilities, atol=1e-5)
+    np.testing.assert_allclose(of_photos.predict(album[["file"]]), levels, rtol=1e-4)
+    lower, upper = of_photos.predict_interval(album[["file"]], 0.8)
+    assert ((lower < levels) & (levels < upper)).all()
+    before = flat(of_photos.model_)
+    data = mw.TableDataModule(album.rename(columns={"level": "y0"}), {"y0": "regression"}, inputs=["file"])
+    quiet_trainer().fit(of_photos.model_, data)
+    assert not flat(of_photos.model_).equal(before)
