@@ -6,6 +6,7 @@ model:
   trunk: mtl_mwgrad.LeNet
   num_particles: 5
   update_weights_every: 1
+  normalize_gradients: false
   optimizer:
     class_path: torch.optim.Adam
     init_args: {lr: 0.001, weight_decay: 0}

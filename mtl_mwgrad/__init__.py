@@ -12,7 +12,7 @@ from typing import Any
 
 from mtl_mwgrad.moved_modules import MovedModules
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 sys.meta_path.append(MovedModules())
 
 _EXPORTS = {

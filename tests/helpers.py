@@ -57,6 +57,7 @@ def tiny_model(method="mwgrad_blob", cls=mw.MWGraDModule, **arguments):
         "estimator": estimator(),
         "weighting": weighting(),
         "temperature": 0.3,
+        "normalize_gradients": False,  # as the published methods have it
         "update_weights_every": 2,
         "optimizer": lambda parameters: torch.optim.SGD(parameters, lr=0.1),
     }

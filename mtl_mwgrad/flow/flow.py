@@ -1,5 +1,6 @@
 """The method's state and how it changes, shared by sampling and training."""
 
+import math
 from collections.abc import Sequence
 from copy import deepcopy
 
@@ -13,13 +14,18 @@ from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.priorities import mixing_refused, prioritised
 from mtl_mwgrad.flow.weightings import Weighting
 
+#: The common norm is at least this, or else a tenth of the largest. Otherwise one objective that has converged, or whose
+#: loss is in a tiny unit, would take the others down with it until only the entropy term moved the particles.
+SMALLEST_COMMON_NORM = 0.03
+
 
 class Flow(nn.Module):
     """An estimator, a weight rule and their state. It works on copies, so the originals can be reused.
 
     Args:
         shape: (K, m, d).
-        normalize: Rescale each objective's gradients to a common norm before they are weighed.
+        normalize: Rescale each objective's gradients to a common norm before they are weighed. None does so
+            if the rule reads the gradients.
         priorities: One per objective, or a row of those per particle. They multiply the rule's weights in each move.
     """
 
@@ -34,7 +40,7 @@ class Flow(nn.Module):
         weighting: Weighting,
         shape: tuple[int, int, int],
         temperature: float = 1.0,
-        normalize: bool = False,
+        normalize: bool | None = False,
         seed: int = 0,
         priorities: Sequence[float] | Sequence[Sequence[float]] | None = None,
     ) -> None:
@@ -46,7 +52,9 @@ class Flow(nn.Module):
         require_positive(temperature=temperature, or_zero=True)
         self.num_objectives, self.num_particles, self.dim = shape
         self.estimator, self.weighting = deepcopy(estimator), deepcopy(weighting)
-        self.temperature, self.normalize, self.seed = temperature, normalize, seed
+        self.temperature = temperature
+        self.normalize = weighting.adaptive if normalize is None else normalize
+        self.seed = seed
         self.estimator.setup(self.dim, seed)
         self.register_buffer("weights", self._initial_weights().float())
         self.register_buffer("scales", torch.ones(self.num_objectives))
@@ -85,6 +93,11 @@ class Flow(nn.Module):
     def adapts(self) -> bool:
         """Whether `update` changes anything."""
         return self.weighting.adaptive or self.normalize
+
+    @property
+    def unmeasured(self) -> Tensor:
+        """Which objectives (K,) have had no gradient at any update, so that their scale is not known yet."""
+        return (self.squared_norms[1] == 0) & (self.scales == 1)
 
     @property
     def needs_separate_entropy(self) -> bool:
@@ -146,9 +159,12 @@ class Flow(nn.Module):
         if (active is not None and not len(active)) or not field.gram.isfinite().all():
             return before
         if self.normalize:
-            self._update_scales(field.gradient_gram().diagonal(), memory)
+            squares = field.gradient_gram().diagonal()
+            self._update_scales(squares, memory)
             field = field.scaled(self.scales)
-        if self.weighting.adaptive:
+            # No scale helps a gradient of zero, which would draw all the weight and stop the other objectives.
+            active = squares.nonzero().flatten() if active is None else active[squares[active] > 0]
+        if self.weighting.adaptive and (active is None or len(active)):
             self.weights.copy_(self._next_weights(field, active))
         return before if self.weighting.incremental else self.move_weights
 
@@ -176,13 +192,15 @@ class Flow(nn.Module):
         return weights
 
     def _update_scales(self, squares: Tensor, memory: float) -> None:
-        """Scale the gradients to the geometric mean of their norms. A zero gradient keeps its last scale."""
+        """Scale the gradients to the geometric mean of their norms. A zero gradient keeps its last norm."""
         present = squares > 0
         remembered = memory * self.squared_norms + torch.stack([squares, torch.ones_like(squares)])
         self.squared_norms.copy_(torch.where(present, remembered, self.squared_norms))
         logs = (self.squared_norms[0] / self.squared_norms[1]).log() / 2
         known = self.squared_norms[1] > 0 if memory else present
         common = logs.masked_fill(~known, 0).sum() / known.sum()
+        tenth_of_largest = logs.masked_fill(~known, -torch.inf).max() - math.log(10)
+        common = common.maximum(tenth_of_largest.clamp(max=math.log(SMALLEST_COMMON_NORM)))
         self.scales.copy_(torch.where(known, (common - logs).exp(), self.scales))
 
     def _initial_weights(self) -> Tensor:

@@ -63,6 +63,7 @@ class Step:
         self._heads = Heads(ensemble, head_estimator, kernel_space == "outputs", ranks, flow.weights.device)
         self._of_parameters = Interaction()
         self._update: WeightUpdate | None = None
+        self._lacks_scales = flow.normalize
         self._may_checkpoint = ensemble.backbone is not None or not isinstance(ensemble.trunks, Stacked)
         self._last_parts: list[Part] = []
         self.watch = GradientWatch()
@@ -108,7 +109,7 @@ class Step:
                 watch=self.watch,
             )
             # move: Σ_k w_k v[k]
-            if not flow.adapts or position.step % self.update_weights_every:
+            if not self._updates_weights(heads, position):
                 return Outcome(heads.directions + trunks.directions(flow.move_weights, flow.scales), heads, None)
             # Gram and weights: G_kl = v[k]·v[l] gives the next w
             if (update := self._update) is None or position.starts_step:
@@ -125,6 +126,27 @@ class Step:
                 features = self.features(parts)
             with torch.enable_grad(), without_autocast(self.flow.weights.device):
                 rule.after_step(_labelled_losses(self._heads(parts, features, self.flow.temperature)))
+
+    def _updates_weights(self, heads: HeadStep, position: Position) -> bool:
+        if not self.flow.adapts:
+            return False
+        if position.step % self.update_weights_every == 0:
+            return True
+        if not position.starts_step:
+            return self._update is not None
+        return self._meets_unmeasured_task(heads)
+
+    def _meets_unmeasured_task(self, heads: HeadStep) -> bool:
+        """A task whose first gradient comes between two updates would enter at its own scale, however large."""
+        if not self._lacks_scales:
+            return False
+        unmeasured = self.flow.unmeasured
+        self._lacks_scales = bool(unmeasured.any())
+        waiting = unmeasured & (heads.counts[0] > 0)
+        if not waiting.any():
+            return False
+        squared_norms = self.ranks.sum(heads.feature_gradients.grams().sum(0).diagonal())
+        return bool((squared_norms[waiting] > 0).any())
 
     def _interaction(self, particles: Particles, features: list[Tensor], position: Position) -> Interaction:
         if not particles.dim:

@@ -14,6 +14,8 @@ from mtl_mwgrad.step.trunks import TrunkPass
 
 #: With the Gram at the features, the norms are smoothed over about this many steps.
 SMOOTHING_STEPS = 20
+#: With the Gram at the parameters, they are smoothed over about this many updates.
+SMOOTHING_UPDATES = 10
 
 
 class WeightUpdate(ABC):
@@ -37,7 +39,7 @@ class WeightUpdate(ABC):
         self._total = measured if self._total is None else _sum(self._total, measured)
         self._counts, self._batches = self._counts + counts, self._batches + 1
 
-    def _new_weights(self, field: Field | GramField, memory: float = 0.0) -> Tensor:
+    def _new_weights(self, field: Field | GramField, memory: float) -> Tensor:
         self.field, self.active = field, self._counts.nonzero().flatten()
         return self.flow.update(field, self.active, memory)
 
@@ -60,18 +62,22 @@ class UpdateAtParameters(WeightUpdate):
             self._kept_graphs.append(trunks)
         if not is_last:
             return trunks.zero_directions()
-        weights = self._new_weights(field := _mean(self._total, self._batches, self.ranks))
+        field = _mean(self._total, self._batches, self.ranks)
+        weights = self._new_weights(field, memory=1 - 1 / SMOOTHING_UPDATES)
         if self._kept_graphs:
             return self._through_kept_graphs(weights, flow.scales)
         return trunks.along(field.scaled(flow.scales) if flow.normalize else field, weights * self._batches)
 
 
 class UpdateAtFeatures(WeightUpdate):
-    """Takes the Gram with no backward pass. Given the steps between two updates, `every`, it smooths the norms."""
+    """Takes the Gram with no backward pass.
+
+    `every` is the number of steps between two updates. Without it, this stands in for an update at the parameters.
+    """
 
     def __init__(self, flow: Flow, ranks: Ranks, every: int | None = None) -> None:
         super().__init__(flow, ranks)
-        self._memory = 0.0 if every is None else (1 - 1 / SMOOTHING_STEPS) ** min(every, 1000)
+        self._memory = 1 - 1 / SMOOTHING_UPDATES if every is None else (1 - 1 / SMOOTHING_STEPS) ** min(every, 1000)
         # Smoothed norms change slowly, so a step may move by the scales of the step before. The first has none.
         has_scales = every is not None and (not flow.normalize or bool(flow.squared_norms[1].any()))
         self._earlier_scales = flow.scales.clone() if has_scales else None

@@ -58,7 +58,8 @@ class MWGraDModule(CheckpointHooks):
         temperature: τ, the strength of the entropy term that keeps the particles apart.
         kernel_space: Whether kernels compare the particles' outputs on the batch, or their parameters.
         update_weights_every: Optimiser steps between updates of the weights. 1 is the paper's algorithm.
-        normalize_gradients: Rescale the tasks' gradients to a common norm before weighing them.
+        normalize_gradients: Rescale the tasks' gradients to a common norm before weighing them. By default it is on,
+            except under Uniform, Fixed and the rules that read the losses.
         head_estimator: How each task's heads interact. By default SVGD, or Independent if the trunks are.
         optimizer: Makes the optimiser from the parameters. It is fused where it can be.
         lr_scheduler: Makes the schedule from the optimiser. A `total_steps` left open becomes the run's length.
@@ -89,7 +90,7 @@ class MWGraDModule(CheckpointHooks):
         temperature: float = 0.01,
         kernel_space: Literal["outputs", "parameters"] = "outputs",
         update_weights_every: int = 16,
-        normalize_gradients: bool = False,
+        normalize_gradients: bool | None = None,
         head_estimator: Estimator | None = None,
         optimizer: OptimizerFactory = torch.optim.AdamW,
         lr_scheduler: SchedulerFactory | None = None,

@@ -25,6 +25,12 @@ def assert_has_figures(now, path):
 
 
 @pytest.fixture(autouse=True)
+def _as_the_stored_runs_were_continued(monkeypatch):
+    """They took the norms at the parameters without smoothing."""
+    monkeypatch.setattr("mtl_mwgrad.step.weight_update.SMOOTHING_UPDATES", 1)
+
+
+@pytest.fixture(autouse=True)
 def _own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("MWGRAD_CACHE", str(tmp_path / "cache"))
 

@@ -1,12 +1,12 @@
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.flow.field import Field
-from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.flow.flow import SMALLEST_COMMON_NORM, Flow
 from mtl_mwgrad.flow.simplex import min_norm_weights, project_to_simplex
 from tests.helpers import METHODS
 
@@ -99,6 +99,8 @@ def test_the_projection_is_the_nearest_point_of_the_simplex(values):
 def test_normalizing_removes_the_tasks_relative_scale(problem):
     x, gradients = problem
     gradients = torch.cat([gradients, gradients[:1] + 1])
+    norms = gradients.square().sum(2).mean(1).sqrt()
+    assume(norms.log().mean().exp() > SMALLEST_COMMON_NORM)  # below it, the largest norm has a say
     factors = torch.ones(len(gradients), 1, 1, dtype=torch.float64)
     factors[0], factors[-1] = 100, 0.01
     assert_close(

@@ -24,6 +24,8 @@ from mtl_mwgrad.training.hardware import embedding_on, own_devices
 Earlier = Mapping[str, Any]
 #: The Trainer's arguments that decide how many ranks there are, and how they start.
 _RANK_ARGUMENTS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+#: Where the command leaves one of the model's arguments open, a resumed run keeps what it had.
+_KEPT_ON_RESUMING = ("lr_scheduler_interval", "normalize_gradients")
 _NO_DOWNLOAD = "--print_config starts none. Train once, or add `--recipe none` to print the settings without a recipe."
 
 
@@ -77,8 +79,9 @@ class Request:
         earlier, data = earlier or {}, data_arguments(settings)
         data |= {argument: value for argument, value in settled.items() if argument in data}
         settings["monitor"] = settings["monitor"] or earlier.get("monitor", "val/score")
-        if settings["model"]["lr_scheduler_interval"] is None:
-            settings["model"]["lr_scheduler_interval"] = (earlier.get("model") or {}).get("lr_scheduler_interval")
+        for key in _KEPT_ON_RESUMING:
+            if settings["model"][key] is None:
+                settings["model"][key] = (earlier.get("model") or {}).get(key)
         return settings
 
     def datamodule(self, settings: Settings) -> Any:

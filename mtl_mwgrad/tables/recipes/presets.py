@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeAlias
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH
 from mtl_mwgrad.flow.priorities import are_per_particle
-from mtl_mwgrad.flow.weightings import Weighting
 from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.training.module import MWGraDModule
 
@@ -62,7 +61,6 @@ def method_defaults(temperature: float) -> dict[str, Any]:
         "temperature": temperature,
         "gram_space": "features",  # so that a backbone's backward pass runs once, and not once per task
         "update_weights_every": 4,
-        "normalize_gradients": True,
         "estimator": spec("Blob"),
         "weighting": spec("ProjectedGradient", beta=0.1),
         "lr_scheduler": spec("WarmupLinearDecay"),
@@ -74,12 +72,9 @@ def posterior_temperature(rows: int) -> float:
     return float(f"{1 / rows:.3g}")
 
 
-def suited_to(model: dict[str, Any], weighting: Weighting | None, priorities: Any) -> dict[str, Any]:
-    """Fixed weights turn the normalisation of gradients off, so that a plain ensemble stays plain.
-
-    The particles of a front may share no matrices.
-    """
-    model = model | ({} if weighting is None else {"normalize_gradients": weighting.adaptive})
+def suited_to(model: dict[str, Any], priorities: Any) -> dict[str, Any]:
+    """The particles of a front may share no matrices."""
+    model = dict(model)
     if are_per_particle(priorities):
         model["num_particles"] = len(priorities)
         if model["trunk"]["class_path"].endswith("SharedMLP"):

@@ -6,7 +6,7 @@ from typing import Any
 from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.restoring import built
-from mtl_mwgrad.checkpoints.specs import build, class_name
+from mtl_mwgrad.checkpoints.specs import class_name
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
 from mtl_mwgrad.tables.encoder import encoder_for
 from mtl_mwgrad.tables.recipes import finetune, presets
@@ -96,7 +96,7 @@ def _as_config(settings: RecipeSettings, asked: Mapping[str, Any]) -> dict[str, 
     """Less what does not go with the settings that were `asked` for."""
     unsuited = [key for key, suited in _SUITED.items() if class_name(asked["model"][key]) not in suited]
     model = {key: value for key, value in settings.model.items() if key not in unsuited}
-    model = presets.suited_to(model, build(asked["model"]["weighting"]), asked["model"]["priorities"])
+    model = presets.suited_to(model, asked["model"]["priorities"])
     given = asked["trainer"]
     # bfloat16 would blur a precise fit. Only a backbone is large enough to gain from it.
     trainer: dict[str, Any] = {} if given["plugins"] or "backbone" in model else {"precision": "32-true"}

@@ -53,8 +53,8 @@ class TableRecipe:
         return RECIPES[picks.name](self.data, picks, None).model
 
     def model(self, **arguments: Any) -> MWGraDModule:
-        """`arguments` of `MWGraDModule` replace the recipe's. Fixed weights turn the normalisation of gradients off."""
-        settings = presets.suited_to(self.model_settings(), arguments.get("weighting"), arguments.get("priorities"))
+        """`arguments` of `MWGraDModule` replace the recipe's."""
+        settings = presets.suited_to(self.model_settings(), arguments.get("priorities"))
         return presets.build_model(self.data, settings, **arguments)
 
     def trainer(self, **arguments: Any) -> Trainer:
