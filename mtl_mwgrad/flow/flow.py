@@ -14,8 +14,8 @@ from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.priorities import mixing_refused, prioritised
 from mtl_mwgrad.flow.weightings import Weighting
 
-#: The common norm is at least this, or else a tenth of the largest. Otherwise one objective that has converged, or whose
-#: loss is in a tiny unit, would take the others down with it until only the entropy term moved the particles.
+#: The common norm is at least this, or else a tenth of the largest. Otherwise one objective that has converged, or
+#: whose loss is in a tiny unit, would take the others down with it until only the entropy term moved the particles.
 SMALLEST_COMMON_NORM = 0.03
 
 

@@ -10,9 +10,11 @@ from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.data.encoder import connect, encoders, take_offered_encoder, use_encoder
 from mtl_mwgrad.data.loaders import run_seed
+from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.subclass_hooks import keep_hooks_of
 
@@ -24,6 +26,8 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     """The base of `MWGraDModule`."""
 
     ensemble: Ensemble
+    flow: Flow
+    optimization: Optimization
     optimized: OptimizedParameters
     #: The arguments of `MWGraDModule` as plain data, from which a checkpoint rebuilds the model.
     spec: dict[str, Any]
@@ -68,6 +72,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
         self._fit, self._first_epochs = None, checkpoint.get("first_epochs", {})
         self.calibration = checkpoint.get("calibration")
         if trainer.state.fn == "fit":
+            self._keep_open_settings(checkpoint.get("recipe", {}).get("model", {}))
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def teardown(self, stage: str) -> None:
@@ -100,6 +105,15 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
             stored = matching.matched(stored, self.state_dict(), self.ensemble)
         state_dict |= {prefix + key: value for key, value in stored.items()}
         super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+
+    def _keep_open_settings(self, stored: Mapping[str, Any]) -> None:
+        """Where the model's arguments leave one of these open, a resumed run keeps what it had."""
+        interval = stored.get("lr_scheduler_interval")
+        if self.spec["lr_scheduler_interval"] is None and interval is not None:
+            self.spec["lr_scheduler_interval"] = self.optimization.interval = interval
+        normalize = stored.get("normalize_gradients")
+        if self.spec["normalize_gradients"] is None and normalize is not None:
+            self.spec["normalize_gradients"] = self.flow.normalize = normalize
 
     def _restore_encoder(self, spec: Any) -> None:
         """From its vetted spec, if it is a shipped one. A user's must come from the model or its DataModule."""

@@ -67,7 +67,8 @@ class MWGraDModule(CheckpointHooks):
         freeze_backbone: Leave the backbone's parameters and statistics as they are.
         gram_space: Where the tasks' gradients are compared to update the weights: at the parameters, as in the
             paper, with a backward pass per task, or at the features, with none.
-        lr_scheduler_interval: Whether the schedule advances with each optimiser step (the default) or each epoch.
+        lr_scheduler_interval: Whether the schedule advances with each optimiser step or each epoch. By default
+            torch's schedules count as its documentation has it, and any other counts steps.
         backbone_lr_factor: The backbone's learning rate over the optimiser's. A pretrained one needs less than 1.
         priorities: How much each task matters, by name; a task that is not named has 1. A priority multiplies the
             task's weight under any rule, and its share in `val/score` and `val/loss`. A list has a mapping for each

@@ -7,20 +7,20 @@ settings, so no other part of the package knows that formats exist.
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints.formats import format_1, format_2
+from mtl_mwgrad.checkpoints.formats import format_1, format_2, format_4
 from mtl_mwgrad.models.ensemble import Ensemble
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+#: Per format, what brings a checkpoint to the next. Format 4 only added entries, which have defaults.
+_CONVERTERS = {1: format_1.upgrade, 2: format_2.upgrade, 3: lambda _: None, 4: format_4.upgrade}
 
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
     """In place, and as far as that is possible without the model."""
-    for version, converter in enumerate((format_1, format_2), 1):
+    for version, convert in _CONVERTERS.items():
         if checkpoint.get("format_version") == version:
-            converter.upgrade(checkpoint)
+            convert(checkpoint)
             checkpoint["format_version"] = version + 1
-    if checkpoint.get("format_version") == 3:  # format 4 only adds entries, which have defaults
-        checkpoint["format_version"] = 4
 
 
 def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, Any]:
@@ -34,7 +34,13 @@ def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) ->
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    return format_2.upgraded_config(format_1.upgraded_config(config))
+    """A saved config names its format from format 5 on."""
+    version = config.pop("format_version", None)
+    if version is None:
+        return format_4.upgraded_config(format_2.upgraded_config(format_1.upgraded_config(config)))
+    if version != FORMAT_VERSION:
+        raise ValueError(f"The config has format {version}; this release reads {FORMAT_VERSION}. Upgrade mtl-mwgrad.")
+    return config
 
 
 def optimized_names(checkpoint: Mapping[str, Any], ensemble: Ensemble) -> list[str]:

@@ -12,6 +12,7 @@ import yaml
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.settings.config_files import read_config
@@ -47,7 +48,7 @@ def save_settings(folder: Path, settings: Mapping[str, Any]) -> None:
 
 
 def as_yaml(settings: Mapping[str, Any]) -> str:
-    return yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump({**settings, "format_version": FORMAT_VERSION}, sort_keys=False, allow_unicode=True)
 
 
 def runs_under(root: Path) -> list[Path]:

@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
-from lightning.pytorch.utilities import rank_zero_warn
 from torch import nn
-from torch.optim import Optimizer, lr_scheduler
+from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mtl_mwgrad.checks import require_choice, require_positive
@@ -18,24 +17,13 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.optimisers.schedule import default_interval
 
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
 #: A key that only the backbone's parameter group has. Its value is the group's share of the learning rate.
 BACKBONE_FACTOR = "lr_factor"
-#: Schedules whose arguments count epochs in torch's documentation.
-_EPOCH_SCHEDULES = tuple(
-    getattr(lr_scheduler, name)
-    for name in [
-        "StepLR",
-        "MultiStepLR",
-        "ExponentialLR",
-        "CosineAnnealingLR",
-        "CosineAnnealingWarmRestarts",
-        "PolynomialLR",
-    ]
-)
 _UNSUPPORTED = {
     torch.optim.LBFGS: "the method's direction is not the gradient of one loss",
     torch.optim.SparseAdam: "the method's direction is dense",
@@ -85,18 +73,14 @@ class Optimization:
             )
         if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, so Lightning's monitor is a dummy
             return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
-        if self.interval is None and isinstance(schedule, _EPOCH_SCHEDULES):
-            rank_zero_warn(
-                f"{type(schedule).__name__} advances with every optimiser step here. If its arguments count epochs, "
-                "set lr_scheduler_interval to epoch; if they count steps, set it to step."
-            )
-        return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self.interval or "step"}}
+        return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self._interval_of(schedule)}}
 
     def try_out(self) -> Optimizer:
         """Make the optimiser and its schedule for a dummy, so that a bad argument fails before any long work."""
         made = self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False)
         if self.scheduler is not None:
-            self.scheduler(made, **({"total_steps": 1000} if _needs_length(self.scheduler) else {}))
+            length = {"total_steps": 1000} if _needs_length(self.scheduler) else {}
+            self._interval_of(self.scheduler(made, **length))
         return made
 
     def learning_rate(self) -> float:
@@ -120,9 +104,17 @@ class Optimization:
 
     def validated(self, trainer: Trainer, loss: float) -> None:
         """Advance the schedules that follow the validation loss."""
-        if self.interval != "epoch" or trainer.is_last_batch or _is_epochs_last_validation(trainer):
+        has_epochs = math.isfinite(trainer.num_training_batches)  # a stream may never end
+        counts_epochs = self.interval == "epoch" or (self.interval is None and has_epochs)
+        if not counts_epochs or trainer.is_last_batch or _is_epochs_last_validation(trainer):
             for schedule in self._plateaus(trainer):
                 schedule.step(loss)
+
+    def _interval_of(self, schedule: LRScheduler) -> str:
+        if self.interval is not None:
+            return self.interval
+        # A factory that is handed the run's length in steps counts steps, whatever it makes.
+        return "step" if self.scheduler and _needs_length(self.scheduler) else default_interval(schedule)
 
     def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool) -> Optimizer:
         made = self.optimizer(parameters, **({"fused": True} if fused else {}))

@@ -1,9 +1,22 @@
-"""The default learning-rate schedule."""
+"""The default learning-rate schedule, and what the arguments of any schedule count."""
 
 from typing import Any
 
-from torch.optim import Optimizer
+from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler
+
+#: Their arguments count epochs in torch's documentation.
+_EPOCH_SCHEDULES = (
+    lr_scheduler.StepLR,
+    lr_scheduler.MultiStepLR,
+    lr_scheduler.ConstantLR,
+    lr_scheduler.LinearLR,
+    lr_scheduler.ExponentialLR,
+    lr_scheduler.MultiplicativeLR,
+    lr_scheduler.PolynomialLR,
+    lr_scheduler.CosineAnnealingLR,
+    lr_scheduler.CosineAnnealingWarmRestarts,
+)
 
 
 class WarmupLinearDecay(LRScheduler):
@@ -33,3 +46,19 @@ class WarmupLinearDecay(LRScheduler):
         super().load_state_dict(state_dict | {"total_steps": self.total_steps})
         for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
             group["lr"] = rate
+
+
+def default_interval(schedule: LRScheduler) -> str:
+    """Whether `schedule` counts by the "epoch" or by the "step"."""
+    if isinstance(schedule, lr_scheduler.SequentialLR | lr_scheduler.ChainedScheduler):
+        intervals = {default_interval(part) for part in schedule._schedulers}
+    elif isinstance(schedule, lr_scheduler.LambdaLR):  # torch documents epochs, and transformers' warm-ups count steps
+        intervals = {"epoch", "step"}
+    else:
+        intervals = {"epoch" if isinstance(schedule, _EPOCH_SCHEDULES) else "step"}
+    if len(intervals) > 1:
+        raise ValueError(
+            f"This {type(schedule).__name__} may count epochs or optimiser steps. Set lr_scheduler_interval to epoch "
+            "or to step."
+        )
+    return intervals.pop()
