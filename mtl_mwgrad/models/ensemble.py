@@ -189,7 +189,8 @@ class Ensemble(nn.Module):
 
     def common_parameters(self) -> list[nn.Parameter]:
         """The trainable parameters in front of the heads that all particles share."""
-        found = [] if self.backbone is None else trainable(self.backbone)
+        shared = [part for part in (self.encoder, self.backbone) if part is not None]
+        found = [parameter for part in shared for parameter in trainable(part)]
         stacked = self.trunks.common_parameters() if isinstance(self.trunks, Stacked) else []
         return found + [parameter for parameter in stacked if parameter.requires_grad]
 

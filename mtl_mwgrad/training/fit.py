@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from itertools import chain
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from mtl_mwgrad.step.label_ledger import LabelLedger
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
+from mtl_mwgrad.training.optimisers.optimized_parameters import require_optimized
 from mtl_mwgrad.training.samplers import RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 
@@ -32,18 +32,6 @@ def step_of(model: Any, ranks: Ranks) -> Step:
     """The step that an `MWGraDModule`'s settings describe."""
     settings = (model.kernel_space, model.gram_space, model.update_weights_every)
     return Step(model.ensemble, model.flow, model.head_estimator, *settings, ranks)
-
-
-def _name_unoptimized(model: Any) -> None:
-    """A Lightning user expects a subclass's own parameters to train."""
-    groups = [group["params"] for group in model.trainer.optimizers[0].param_groups]
-    known = set(map(id, chain(model.ensemble.parameters(), model.flow.parameters(), *groups)))
-    if names := [name for name, own in model.named_parameters() if own.requires_grad and id(own) not in known]:
-        warnings.warn(
-            f"The optimiser lacks these parameters, so they will not learn: {listed(names)}. Put them in a network "
-            "or a task, add them in configure_optimizers, or freeze them with requires_grad_(False).",
-            stacklevel=1,
-        )
 
 
 class Fit:
@@ -65,8 +53,8 @@ class Fit:
         if model.flow.is_front and model.trainer.is_global_zero:
             log.warning(FRONT_NOTE)
         model.optimization.require_validation(model.trainer)
-        if model.trainer.is_global_zero:
-            _name_unoptimized(model)
+        require_optimized(model)
+        model.optimized.release_checkpoint()
         if model.flow.weighting.loss_rule is not None:
             model.trainer.optimizers[0].register_step_post_hook(lambda *_: self._after_optimizer_step(model.trainer))
 
@@ -85,7 +73,9 @@ class Fit:
             self._count_watched_step(trainer)
         with without_autocast(device):
             self._log.add(trainer, outcome, position)
-        directions = model.optimized.with_thawed(outcome.directions, model, trainer.optimizers[0], self.ranks)
+        directions = model.optimized.with_thawed(
+            outcome.directions, model, model.ensemble, model.optimization, self.ranks
+        )
         return outcome.heads.loss, directions
 
     def _after_optimizer_step(self, trainer: Trainer) -> None:

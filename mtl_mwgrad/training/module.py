@@ -23,6 +23,7 @@ from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priorit
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.models.exporting import write_for_peft
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.scoring import conformal
 from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
@@ -36,7 +37,7 @@ from mtl_mwgrad.training.hardware import embedding_on
 from mtl_mwgrad.training.hparams_tab import log_settings
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
-from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
+from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters, own_parameters
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
@@ -247,7 +248,13 @@ class MWGraDModule(CheckpointHooks):
 
     def configure_optimizers(self) -> Any:
         self.optimized.begin(self.ensemble, is_resumed=self.trainer.ckpt_path is not None)
-        return self.optimization.configure(self.ensemble, self.trainer)
+        parameters = trainable(self.ensemble)
+        # An override adds a subclass's own parameters itself, and torch refuses a parameter in two groups.
+        if type(self).configure_optimizers is MWGraDModule.configure_optimizers:
+            parameters += own_parameters(self).values()
+        configured = self.optimization.configure(parameters, self.ensemble, self.trainer)
+        self.optimized.fit_stored_state(self, configured["optimizer"] if isinstance(configured, dict) else configured)
+        return configured
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         if not self.optimization.waits_for_validation(scheduler):

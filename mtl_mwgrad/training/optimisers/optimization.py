@@ -14,7 +14,6 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mtl_mwgrad.checks import require_choice, require_positive
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.optimisers.schedule import default_interval
@@ -22,7 +21,7 @@ from mtl_mwgrad.training.optimisers.schedule import default_interval
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
-#: A key that only the backbone's parameter group has. Its value is the group's share of the learning rate.
+#: A key that only the backbone's parameter groups have. Its value is the group's share of the learning rate.
 BACKBONE_FACTOR = "lr_factor"
 _UNSUPPORTED = {
     torch.optim.LBFGS: "the method's direction is not the gradient of one loss",
@@ -47,26 +46,21 @@ class Optimization:
         #: If set, it replaces the learning rate that the optimiser was given.
         self.rate: float | None = None
 
-    def configure(self, ensemble: Ensemble, trainer: Trainer) -> Any:
-        """What `configure_optimizers` returns."""
-        if not (parameters := trainable(ensemble)):
+    def configure(self, parameters: list[nn.Parameter], ensemble: Ensemble, trainer: Trainer) -> Any:
+        """What `configure_optimizers` returns. The factory sees all `parameters` at once."""
+        if not parameters:
             raise ValueError("There is nothing to train: every parameter of the trunk and the heads is frozen.")
         for stacked in (module for module in ensemble.modules() if isinstance(module, Stacked)):
             stacked.mark()
         fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
-        has_backbone_group = ensemble.backbone is not None and self.backbone_lr_factor != 1
-        backbone = trainable(ensemble.backbone) if ensemble.backbone is not None and has_backbone_group else []
-        in_backbone = set(map(id, backbone))
-        others = [parameter for parameter in parameters if id(parameter) not in in_backbone]
-        made = self._optimizer_for(others, fuse and _can_fuse(parameters, trainer))
-        if has_backbone_group:  # a frozen backbone's group is empty until it thaws
-            rate = made.param_groups[0]["lr"] * self.backbone_lr_factor
-            made.add_param_group({"params": backbone, "lr": rate, BACKBONE_FACTOR: self.backbone_lr_factor})
+        made = self._optimizer_for(parameters, fuse and _can_fuse(parameters, trainer))
+        self._group_options = [_options(group) for group in made.param_groups]
+        twins = self._split_off_backbone(made, ensemble.backbone)
         if self.scheduler is None:
             return made
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
         schedule = self.scheduler(made, **length)
-        if has_backbone_group and made.param_groups[0]["lr"] == made.param_groups[1]["lr"] != 0:
+        if any(group["lr"] == twin["lr"] != 0 for group, twin in zip(made.param_groups, twins, strict=False)):
             raise ValueError(
                 f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor. Give it a list of "
                 "two rates, the particles' and the backbone's, or set backbone_lr_factor to 1."
@@ -74,6 +68,20 @@ class Optimization:
         if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, so Lightning's monitor is a dummy
             return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
         return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self._interval_of(schedule)}}
+
+    def add_thawed(
+        self, thawed: list[nn.Parameter], parameters: list[nn.Parameter], ensemble: Ensemble, optimizer: Optimizer
+    ) -> None:
+        """Put each of the `thawed` among the `parameters` in the group that it would have had from the start."""
+        wanted = set(thawed)
+        has_twins = ensemble.backbone is not None and self.backbone_lr_factor != 1
+        of_backbone = set(ensemble.backbone.parameters()) if ensemble.backbone is not None and has_twins else set()
+        for group in self._optimizer_for(parameters, False).param_groups:
+            for parameter in filter(wanted.__contains__, group["params"]):
+                place = self._place_of(_options(group))
+                if parameter in of_backbone:
+                    place += len(self._group_options)
+                optimizer.param_groups[place]["params"].append(parameter)
 
     def try_out(self) -> Optimizer:
         """Make the optimiser and its schedule for a dummy, so that a bad argument fails before any long work."""
@@ -110,6 +118,30 @@ class Optimization:
             for schedule in self._plateaus(trainer):
                 schedule.step(loss)
 
+    def _split_off_backbone(self, optimizer: Optimizer, backbone: nn.Module | None) -> list[dict[str, Any]]:
+        """Give each group a twin at the backbone's rate. A frozen backbone's twins are empty until it thaws."""
+        if backbone is None or self.backbone_lr_factor == 1:
+            return []
+        of_backbone = set(backbone.parameters())
+        groups = list(optimizer.param_groups)
+        for group in groups:
+            twin = group | {"lr": group["lr"] * self.backbone_lr_factor, BACKBONE_FACTOR: self.backbone_lr_factor}
+            twin["params"] = [parameter for parameter in group["params"] if parameter in of_backbone]
+            group["params"] = [parameter for parameter in group["params"] if parameter not in of_backbone]
+            optimizer.add_param_group(twin)
+        return optimizer.param_groups[len(groups) :]
+
+    def _place_of(self, options: dict[str, str]) -> int:
+        """The position of the factory's group that had these `options` when the fit began."""
+        replaced = {} if self.rate is None else {"lr": ""}
+        for place, at_start in enumerate(self._group_options):
+            if at_start | replaced == options | replaced:
+                return place
+        raise ValueError(
+            "The optimiser's factory puts an unfrozen parameter in a group that it did not make when the fit began, "
+            "and a schedule cannot take a new one. Let the factory always make all its groups, even empty ones."
+        )
+
     def _interval_of(self, schedule: LRScheduler) -> str:
         if self.interval is not None:
             return self.interval
@@ -128,6 +160,10 @@ class Optimization:
     def _plateaus(self, trainer: Trainer) -> list[Any]:
         schedules = [config.scheduler for config in trainer.lr_scheduler_configs]
         return [schedule for schedule in schedules if self.waits_for_validation(schedule)]
+
+
+def _options(group: dict[str, Any]) -> dict[str, str]:
+    return {key: repr(value) for key, value in group.items() if key not in ("params", "param_names", "fused")}
 
 
 def _is_epochs_last_validation(trainer: Trainer) -> bool:

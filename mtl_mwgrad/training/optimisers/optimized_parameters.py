@@ -2,73 +2,114 @@
 
 from typing import Any
 
+from lightning.pytorch import LightningModule
+from lightning.pytorch.callbacks import BaseFinetuning
 from torch import nn
 from torch.optim import Optimizer
 
 from mtl_mwgrad.checkpoints.formats import optimized_names
 from mtl_mwgrad.checkpoints.matching import stored_layout
-from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer
+from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer, regroup_optimizer
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.training.optimisers.optimization import BACKBONE_FACTOR
+from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.optimisers.optimization import Optimization
+
+
+def own_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """The trainable parameters that a subclass has added, by name. A critic and a weight rule train their own."""
+    of_method = {*model.get_submodule("ensemble").parameters(), *model.get_submodule("flow").parameters()}
+    return {name: own for name, own in model.named_parameters() if own.requires_grad and own not in of_method}
+
+
+def require_optimized(model: LightningModule) -> None:
+    """A subclass that has its own `configure_optimizers` must not forget its parameters."""
+    optimizers = model.trainer.optimizers
+    held = {parameter for one in optimizers for group in one.param_groups for parameter in group["params"]}
+    if names := [name for name, parameter in own_parameters(model).items() if parameter not in held]:
+        raise ValueError(
+            f"The optimiser lacks these parameters, so they would not learn: {listed(names)}. Add them in "
+            "configure_optimizers, or freeze them with requires_grad_(False)."
+        )
 
 
 class OptimizedParameters:
+    #: The checkpoint that a fit resumes from, until the optimiser that must take its state is made.
+    _resumed: dict[str, Any] | None = None
+
     def __init__(self) -> None:
         #: The parameters that were frozen when the fit began, and have moved since.
         self.thawed: list[str] = []
         #: The ids of the parameters that were trainable then. It stays None if a subclass makes the optimiser.
         self._trainable_at_start: set[int] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_resumed": None}
+
     def begin(self, ensemble: Ensemble, is_resumed: bool) -> None:
         """Call it when the optimiser is made, which is also when DDP takes note of what is trainable."""
         self._trainable_at_start = set(map(id, trainable(ensemble)))
         self.thawed = self.thawed if is_resumed else []
 
-    def with_thawed(self, directions: Directions, model: nn.Module, optimizer: Optimizer, ranks: Ranks) -> Directions:
+    def with_thawed(
+        self, directions: Directions, model: LightningModule, ensemble: Ensemble, made_by: Optimization, ranks: Ranks
+    ) -> Directions:
         """Give the optimiser what was unfrozen since the fit began. DDP does not know those, so average them here."""
         if self._trainable_at_start is None:
             return directions
         late = {id(parameter) for parameter, _ in directions} - self._trainable_at_start
         if not late:
             return directions
-        held = {id(parameter) for group in optimizer.param_groups for parameter in group["params"]}
-        for name, parameter in model.named_parameters():
-            if id(parameter) in late and name not in self.thawed:
-                self.thawed.append(name)
-            if id(parameter) in late and id(parameter) not in held:
-                _group_for(name, optimizer)["params"].append(parameter)
+        thawed = {name: parameter for name, parameter in model.named_parameters() if id(parameter) in late}
+        self.thawed += [name for name in thawed if name not in self.thawed]
+        optimizer = model.trainer.optimizers[0]
+        held = {parameter for group in optimizer.param_groups for parameter in group["params"]}
+        if lacking := [parameter for parameter in thawed.values() if parameter not in held]:
+            made_by.add_thawed(lacking, trainable(ensemble), ensemble, optimizer)
         return [
             (parameter, ranks.mean(direction) if id(parameter) in late else direction)
             for parameter, direction in directions
         ]
 
     def save(self, checkpoint: dict[str, Any], model: nn.Module, optimizers: list[Optimizer]) -> None:
-        """Store the names of the optimiser's parameters, by which `restore` matches its state to another layout."""
-        names = {id(parameter): name for name, parameter in model.named_parameters()}
-        groups = optimizers[0].param_groups if optimizers else []
-        held = [names.get(id(parameter), "") for group in groups for parameter in group["params"]]
-        checkpoint |= {"optimized": held, "thawed": list(self.thawed)}
+        """Store the names of the optimiser's parameters, by which its state is matched to another layout."""
+        groups = _names_by_group(model, optimizers[0]) if optimizers else []
+        checkpoint |= {"optimized": [name for group in groups for name in group], "thawed": list(self.thawed)}
 
     def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
-        """Rearrange the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
-        self.thawed, parameters = list(checkpoint.get("thawed", [])), dict(model.named_parameters())
+        """Rename the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
+        self.thawed = list(checkpoint.get("thawed", []))
+        parameters = dict(model.named_parameters())
         for name in parameters.keys() & self.thawed:
             parameters[name].requires_grad_()
-        names, layout = optimized_names(checkpoint, ensemble), stored_layout(checkpoint["state_dict"])
-        for stored in checkpoint.get("optimizer_states", [])[:1]:
-            has_other_layout = layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys()
-            # A callback that adds parameter groups restores them itself, and needs their order kept.
-            has_added_groups = any(BACKBONE_FACTOR not in group for group in stored["param_groups"][1:])
-            if has_other_layout or (self.thawed and not has_added_groups):
-                checkpoint["optimizer_states"][0] = rearranged_optimizer(stored, names, layout, ensemble)
+        if not checkpoint.get("optimizer_states"):
+            return
+        names = optimized_names(checkpoint, ensemble)
+        layout = stored_layout(checkpoint["state_dict"])
+        stored = checkpoint["optimizer_states"][0]
+        if layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys():
+            order = [name for name, parameter in parameters.items() if parameter.requires_grad]
+            stored, names = rearranged_optimizer(stored, names, layout, ensemble, order)
+        checkpoint["optimizer_states"][0] = stored
+        checkpoint["optimized"] = names
+        self._resumed = checkpoint
+
+    def release_checkpoint(self) -> None:
+        self._resumed = None
+
+    def fit_stored_state(self, model: LightningModule, optimizer: Optimizer) -> None:
+        """Give the state that is about to be restored the groups that the new `optimizer` has."""
+        checkpoint = self._resumed
+        if checkpoint is None or lightning_internals.callbacks(model.trainer, BaseFinetuning):
+            return  # that callback adds groups, and restores all of them itself
+        if len(checkpoint["optimizer_states"][0]["param_groups"]) <= len(optimizer.param_groups):
+            regroup_optimizer(checkpoint, _names_by_group(model, optimizer))
+        self.release_checkpoint()
 
 
-def _group_for(name: str, optimizer: Optimizer) -> dict[str, Any]:
-    """The parameter group that the parameter `name` would be in, had it been trainable from the start."""
-    for group in optimizer.param_groups:
-        if BACKBONE_FACTOR in group and name.startswith("ensemble.backbone."):
-            return group
-    return optimizer.param_groups[0]
+def _names_by_group(model: nn.Module, optimizer: Optimizer) -> list[list[str]]:
+    names = {parameter: name for name, parameter in model.named_parameters()}
+    return [[names.get(parameter, "") for parameter in group["params"]] for group in optimizer.param_groups]
