@@ -183,9 +183,15 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
         return None
     names = list(inspect.signature(constructor).parameters)[1:]
     known = {**saved} if isinstance(saved := getattr(value, "hparams", None), Mapping) else {}
-    known |= getattr(value, "constructor_keywords", {}) | {n: getattr(value, n) for n in names if hasattr(value, n)}
+    known |= getattr(value, "constructor_keywords", {})
+    # An argument may share its name with a method, as a regression's `loss` does.
+    known |= {n: getattr(value, n) for n in names if hasattr(value, n) and not _is_method_of(value, getattr(value, n))}
     known |= dict.fromkeys(getattr(value, "omitted_arguments", ()))
     return {name: known[name] for name in names} if known.keys() >= set(names) else None
+
+
+def _is_method_of(owner: object, attribute: object) -> bool:
+    return inspect.ismethod(attribute) and attribute.__self__ is owner
 
 
 def hyperparameters(spec: Mapping[str, Any]) -> dict[str, Any]:

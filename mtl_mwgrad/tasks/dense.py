@@ -17,7 +17,7 @@ from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last, for_variance
 from mtl_mwgrad.tasks.metrics import LabelIoU, MeanIoU
-from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.regression import Regression, RegressionLoss
 from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
@@ -165,6 +165,7 @@ class DenseRegression(Regression):
         std: Their standard deviation. Give both or neither.
         head: Makes a head that returns (B, channels, h, w) from the size of the features. By default a 1×1
             convolution.
+        loss: The error that is minimised: "squared", "absolute" or "huber", as for `Regression`.
     """
 
     is_dense = True
@@ -175,9 +176,10 @@ class DenseRegression(Regression):
         mean: float | list[float] | None = None,
         std: float | list[float] | None = None,
         head: HeadFactory | None = None,
+        loss: RegressionLoss = "squared",
     ) -> None:
         require_count(channels=channels)
-        super().__init__(mean, std, channels, head)
+        super().__init__(mean, std, channels, head, loss=loss)
         self.channels, self.entry_shape, self.resize = channels, (), _Resize()
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:

@@ -13,7 +13,7 @@ from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.tasks.labels import LabelMasker, Labels
+from mtl_mwgrad.tasks.labels import LabelMasker, Labels, filled
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Task, any_beyond, over
@@ -21,6 +21,10 @@ from mtl_mwgrad.tasks.task import Task, any_beyond, over
 
 class TaskGroup:
     """One task, or k of one kind whose outputs (m, B, k, ...) and targets (B, k, ...) have an axis for them."""
+
+    #: What the first batches showed of a regression's subclass with a loss of its own.
+    _is_standardised: bool | None = None
+    _trains_variance = False
 
     def __init__(self, members: Mapping[str, Task], places: list[int]) -> None:
         self.names, self.members = list(members), list(members.values())
@@ -110,16 +114,44 @@ class TaskGroup:
 
     def summed_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
         """Per member (k,), the weighted loss of the outputs (m, B, ...), summed over the particles and the labels."""
-        m, targets, in_loss = len(outputs), labels.loss_targets, labels.in_loss
+        m, in_loss = len(outputs), labels.in_loss
         if is_shipped(self.task, "loss"):  # it holds entry by entry, so all particles can go in at once
+            targets = labels.loss_targets
+            if isinstance(self.task, Regression):
+                targets = self.task.on_output_scale(targets, outputs)
             losses = self.task.loss(outputs.flatten(0, 1), targets.expand(m, *targets.shape).flatten(0, 1))
             losses = losses.reshape(m, *in_loss.shape).sum(0)
+        elif isinstance(self.task, Regression):
+            losses = self._own_regression_losses(outputs, labels)
         else:
             losses = self._own_losses(outputs, labels)
         losses = losses.masked_fill(~in_loss, 0)
         if labels.weights is not None:
             losses = losses * over(labels.weights.to(losses.dtype), losses)
         return self.totals(losses)
+
+    def _own_regression_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
+        """A subclass's loss gets its targets on the scale of the outputs, and need not train the variance."""
+        task = self.task
+        if self._is_standardised is None:
+            self._is_standardised = task.predicts_through_scale(outputs)
+        if not self._is_standardised:
+            return self._own_losses(outputs, labels)
+        targets = task.on_output_scale(labels.loss_targets, outputs)
+        if not labels.loss_sees_missing:
+            targets = filled(targets, labels.labelled)
+        losses = self._own_losses(outputs, labels._replace(loss_targets=targets))
+        if not (losses.requires_grad and is_shipped(task, "make_head") and labels.in_loss.any()):
+            return losses
+        if not self._trains_variance:
+            (gradient,) = torch.autograd.grad(losses.sum(), outputs, retain_graph=True)
+            self._trains_variance = bool(gradient[..., 1].any())
+        if self._trains_variance:
+            return losses
+        errors = outputs[..., 0].detach() - targets.nan_to_num().reshape(outputs.shape[1:-1])
+        term = task.variance_term(outputs, errors).sum(0)
+        term = term.masked_fill(~over(labels.labelled, term), 0)
+        return losses + term.reshape(*losses.shape, -1).mean(-1)
 
     def _own_losses(self, outputs: Tensor, labels: Labels) -> Tensor:
         """A user's loss may compare rows, so it gets one particle's at a time, and only those that have a label."""

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torchmetrics import Metric
 
-from mtl_mwgrad.checks import require_count, require_positive
+from mtl_mwgrad.checks import require_choice, require_count, require_positive
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.shipped import is_shipped, shipped
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.features import for_variance, pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.target_scale import TargetScale
-from mtl_mwgrad.tasks.task import Prediction, over
+from mtl_mwgrad.tasks.task import Prediction, copied, over
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
 MIN_VARIANCE = 1e-4
@@ -28,6 +28,7 @@ MOST_LOG_DEVIATIONS = 5
 #: A log-normal's mean is exp(variance / 2) times its median. A larger variance is too uncertain to go in an exponent.
 MOST_LOG_VARIANCE = 2
 
+RegressionLoss = Literal["squared", "absolute", "huber"]
 VarianceGradient = Literal["log_variance", "likelihood"]
 #: A saved state holds the position in this list.
 VARIANCE_GRADIENTS: list[VarianceGradient] = ["log_variance", "likelihood"]
@@ -67,6 +68,8 @@ class Regression(ShippedTask):
         minimum: No prediction and no bound of an interval is below it.
         log_offset: Learn log(target + log_offset), which suits a long tail. `mean` and `std` are then those of the
             logarithm. A label below `minimum` is learnt as `minimum`.
+        loss: The error that is minimised. "squared" learns the mean, and "absolute" the median. "huber" is squared up
+            to one standard deviation of the targets, and absolute beyond.
     """
 
     #: How the variance is trained: with the gradient that the likelihood has for a log variance, or with the
@@ -81,9 +84,11 @@ class Regression(ShippedTask):
         head: HeadFactory | None = None,
         minimum: float | None = None,
         log_offset: float | None = None,
+        loss: RegressionLoss = "squared",
     ) -> None:
-        super().__init__(head, size=size)
+        super().__init__(head, size=size, loss=loss)
         require_count(size=size)
+        require_choice("loss", loss, get_args(RegressionLoss))
         if (mean is None) != (std is None):
             raise ValueError("Regression takes both mean and std, or neither.")
         for name, value in {"minimum": minimum, "log_offset": log_offset}.items():
@@ -100,8 +105,21 @@ class Regression(ShippedTask):
         return GaussianHead(feature_dim, self.constructor_keywords["size"], custom)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        mean, variance = _mean_and_variance(outputs)
-        squared_error = (mean - self._standardised(targets, mean)).square()
+        """The `targets` are standardised, as the means `outputs[..., 0]` are."""
+        errors = outputs[..., 0] - targets.reshape(outputs.shape[:-1])
+        match self.constructor_keywords["loss"]:
+            case "absolute":
+                losses = errors.abs()
+            case "huber":
+                losses = F.huber_loss(errors, torch.zeros_like(errors), reduction="none")
+            case _:
+                losses = errors.square() / 2
+        return losses + self.variance_term(outputs, errors)
+
+    def variance_term(self, outputs: Tensor, errors: Tensor) -> Tensor:
+        """Zeros, with the gradient that teaches the variance these `errors`. So the logged loss stays the error's."""
+        variance = _mean_and_variance(outputs)[1]
+        squared_error = errors.square()
         if self.variance_gradient == "likelihood":
             variance_loss = (variance.log() + squared_error.detach() / variance) / 2
         else:
@@ -109,8 +127,21 @@ class Regression(ShippedTask):
             # targets a spike throws the variance far up, where it stays. The gradient for a log variance does not.
             surprise = ((squared_error + MIN_VARIANCE) / variance).detach().clamp(max=MOST_SURPRISE)
             variance_loss = outputs[..., 1] * (1 - surprise) / 2
-        # The variance adds a gradient but no value, so that the logged loss stays half the squared error.
-        return squared_error / 2 + (variance_loss - variance_loss.detach())
+        return variance_loss - variance_loss.detach()
+
+    def on_output_scale(self, targets: Tensor, like: Tensor) -> Tensor:
+        return self._target_scale.standardised(targets).to(like.dtype)
+
+    def predicts_through_scale(self, outputs: Tensor) -> bool:
+        """Whether `predict` takes the outputs (m, B, ...) for standardised. A subclass's own may not."""
+        if is_shipped(self, "predict"):
+            return True
+        answers = []
+        for mean in (0, 1):
+            probe = copied(self)
+            probe.set_scale(mean, 1 + mean)
+            answers.append(probe.predict(outputs.detach().clone()).mean)
+        return not torch.allclose(*answers, rtol=0, atol=0, equal_nan=True)
 
     def predict(self, outputs: Tensor) -> Prediction:
         mean, noise, spread = self._combined(outputs)
@@ -123,7 +154,8 @@ class Regression(ShippedTask):
             # The squared error is least at a log-normal's mean, which lies above the exponential of the mean logarithm.
             is_log = columns.is_logarithmic
             log_variance = data_variance.minimum(squared_deviation).clamp(max=MOST_LOG_VARIANCE)
-            value = self._target_scale.restored(mean + is_log * log_variance / (2 * columns.deviation))
+            above_median = 0 if self.constructor_keywords["loss"] == "absolute" else is_log * log_variance
+            value = self._target_scale.restored(mean + above_median / (2 * columns.deviation))
             squared_slope = (value + columns.log_offset.nan_to_num()).square().masked_fill(~is_log, 1)
             # A log-normal's variance is its squared mean times exp(variance) - 1, continued linearly past the cap.
             relative = log_variance.exp() * (1 + data_variance - log_variance) - 1
@@ -243,7 +275,7 @@ class Regression(ShippedTask):
         self.set_column_state(self.column_state() * torch.tensor([0, 1, 1]))
 
     def group_key(self) -> Hashable:
-        return None if self.entry_shape else self.mean is None
+        return None if self.entry_shape else (self.mean is None, self.constructor_keywords["loss"])
 
     def merged(self, tasks: Sequence[Any]) -> ShippedTask:
         merged = super().merged(tasks)
@@ -255,6 +287,10 @@ class Regression(ShippedTask):
 
     def set_column_state(self, state: Tensor) -> None:
         self._target_scale.set_moments(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.constructor_keywords.setdefault("loss", "squared")  # for a pickle that lacks it
 
     def get_extra_state(self) -> Tensor:
         """The moments, then the variance gradient, then the offset of the logarithm if there is one."""
