@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted
-from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout
+from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.target_scale import is_another_scale
@@ -78,6 +78,10 @@ def transferred(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -
     for place, task in enumerate(ensemble.tasks.values()):
         if place in states and _takes_stored_state(task, states[place]):
             state |= {k: v for k, v in _with_prefix(f"{_TASKS}{place}.", states[place]).items() if k in current}
+    untrained = ensemble.untrained.difference(kept).union(name for name in kept if name in layout["untrained"])
+    state[LAYOUT] = encoded_layout(
+        ensemble.layout() | {"untrained": sorted(untrained), "is_fitted": layout["is_fitted"]}
+    )
     return state, [name for name in ensemble.names if name in kept]
 
 

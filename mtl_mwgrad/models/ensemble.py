@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from types import MappingProxyType
@@ -15,6 +15,7 @@ from mtl_mwgrad.checks import quoted, require_count
 from mtl_mwgrad.memory import count_batch
 from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
+from mtl_mwgrad.models.answers import starts_untrained, untrained_error
 from mtl_mwgrad.models.experts import PLE
 from mtl_mwgrad.models.factories import Factory, Loss, trainable
 from mtl_mwgrad.models.lora import LoRA
@@ -47,6 +48,10 @@ class Ensemble(nn.Module):
     losses: Mapping[str, Loss] = MappingProxyType({})
     #: Runs the backbone, if the trunks hold adapters for it.
     adapted: AdaptedBase | None = None
+    #: The tasks whose heads no label and no loss has reached yet.
+    untrained: frozenset[str] = frozenset()
+    #: Whether any fit has begun. Until then the whole model is as its factories made it, and answers for every task.
+    is_fitted = True
 
     def __init__(
         self,
@@ -91,6 +96,7 @@ class Ensemble(nn.Module):
         self.heads: Any = self._make_heads(num_particles, calling.last_layer(trunks[0]))
         #: Turns stored inputs into the networks' inputs. It comes from the DataModule.
         self.encoder: nn.Module | None = None
+        self.is_fitted = False
 
     @property
     def tasks(self) -> dict[str, Task]:
@@ -100,6 +106,14 @@ class Ensemble(nn.Module):
     def objectives(self) -> list[str]:
         """What is weighed: the tasks, then the further losses."""
         return [*self.names, *self.losses]
+
+    def answering(self, asked: Collection[str] | None = None) -> list[str]:
+        """The tasks to answer for: those that are `asked` for, or else all whose heads have learnt."""
+        withheld = self.untrained if self.is_fitted else frozenset()
+        names = list(asked or [name for name in self.names if name not in withheld] or self.names)
+        if refused := [name for name in names if name in withheld]:
+            raise untrained_error(refused)
+        return names
 
     def features(self, inputs: Any) -> Any:
         """What the trunks return, with the particles as each tensor's first axis.
@@ -179,7 +193,8 @@ class Ensemble(nn.Module):
             whole = group.task.predict(outputs)
             return [whole] if len(group) == 1 else map(Prediction, *(field.unbind(1) for field in whole))
 
-        return self.by_name(map(predictions, self.groups, self.grouped_outputs(inputs)))
+        every = self.by_name(map(predictions, self.groups, self.grouped_outputs(inputs)))
+        return {name: every[name] for name in self.answering()}
 
     def by_name(self, per_group: Iterable[Iterable[Any]]) -> dict[str, Any]:
         """From one value per member of each group to a dict by task name, in the order of the tasks."""
@@ -233,7 +248,10 @@ class Ensemble(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """Classes that have no names take the stored ones."""
-        stored = decoded_layout(state)["classes"]
+        layout = decoded_layout(state)
+        self.untrained = frozenset(layout["untrained"])
+        self.is_fitted = layout["is_fitted"]
+        stored = layout["classes"]
         for name, task in self.tasks.items():
             if isinstance(task, Classification) and task.has_unnamed_classes and stored.get(name):
                 task.name_classes(stored[name])
@@ -242,7 +260,8 @@ class Ensemble(nn.Module):
     def layout(self) -> dict[str, Any]:
         named = {name: task for name, task in self.tasks.items() if not getattr(task, "has_unnamed_classes", False)}
         classes = dict.fromkeys(self.names) | {n: t.classes and list(map(str, t.classes)) for n, t in named.items()}
-        layout = {"classes": classes, "groups": [group.names for group in self.groups]}
+        layout: dict[str, Any] = {"classes": classes, "groups": [group.names for group in self.groups]}
+        layout |= {"untrained": sorted(self.untrained), "is_fitted": self.is_fitted}
         return layout | {"losses": list(self.losses)} if self.losses else layout
 
     def refresh(self) -> None:
@@ -264,6 +283,7 @@ class Ensemble(nn.Module):
             return nn.Sequential(last_layer.make_branch(task), made) if self.has_branches else made
 
         made = {name: [head(task) for _ in range(count)] for name, task in self.tasks.items()}
+        self.untrained = frozenset(name for name, heads in made.items() if starts_untrained(heads))
         return nn.ModuleList(
             Stacked([[made[name][particle] for name in group.names] for particle in range(count)])
             if group.has_linear_head

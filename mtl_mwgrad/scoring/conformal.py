@@ -97,11 +97,13 @@ def calibrated_limits(
         raise ValueError("Only the shipped kinds of task have intervals, and this model has none of those.")
     for name in set(names or ()) - set(known):
         raise ValueError(f"There is no task {name!r} with intervals.{suggestion(name, known)}")
+    answering = ensemble.answering(names)
+    wanted = [name for name in answering if name in known]
     if calibration is None:
         raise ValueError(f"The model has no calibration, as it was never validated. {_CURE}")
     if calibration["fingerprint"] != fingerprint(ensemble):
         raise ValueError(f"The model has changed since it was last validated, so its calibration is void. {_CURE}")
-    ordered = {name: calibration["scores"].get(name, torch.empty(0, 1)) for name in names or known}
+    ordered = {name: calibration["scores"].get(name, torch.empty(0, 1)) for name in wanted}
     limits = {name: quantiles(values, coverage) for name, values in ordered.items()}
     if short := [name for name, limit in limits.items() if limit.isnan().any()]:
         fewest = min(int((~ordered[name].isnan()).sum(0).min()) for name in short)

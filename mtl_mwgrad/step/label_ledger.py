@@ -41,6 +41,9 @@ class LabelLedger:
     def add(self, counts: Tensor, reached: set[str], epoch: int) -> None:
         """`counts` (2, K) are a batch's labels and its rows that were left out. The `reached` tasks need no labels."""
         self._warned_about |= reached
+        self.ensemble.is_fitted = True
+        if self.ensemble.untrained:
+            self.ensemble.untrained -= {*compress(self.ensemble.names, counts[0].tolist()), *reached}
         self._counts, self._epoch = counts if self._counts is None else self._counts + counts, epoch
 
     def first_epochs(self) -> dict[str, int]:

@@ -21,6 +21,7 @@ from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
+from mtl_mwgrad.models.answers import Answers
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.models.exporting import write_for_peft
 from mtl_mwgrad.models.factories import trainable
@@ -337,13 +338,15 @@ class MWGraDModule(CheckpointHooks):
     def forward(self, inputs: Any) -> dict[str, Tensor]:
         """Per task, the particles' mean probabilities or mean value."""
         means = {name: prediction.mean for name, prediction in self._in_batches(self.ensemble, inputs).items()}
-        return tuple(means.values()) if lightning_internals.is_being_traced(self) else means  # type: ignore[return-value]  # for a logger's graph
+        if lightning_internals.is_being_traced(self):  # for a logger's graph
+            return tuple(means.values())  # type: ignore[return-value]
+        return self._as_answers(means)
 
     @torch.no_grad()
     def predict(self, inputs: Any) -> dict[str, Prediction]:
         """Per task, the prediction with its confidence and uncertainties, in evaluation mode."""
         with evaluating(self.ensemble), full_precision(self.device):
-            return self._in_batches(self.ensemble, inputs)
+            return self._as_answers(self._in_batches(self.ensemble, inputs))
 
     @torch.no_grad()
     def intervals(
@@ -360,7 +363,8 @@ class MWGraDModule(CheckpointHooks):
         ensemble = self.ensemble
         limits = conformal.calibrated_limits(ensemble, self.calibration, coverage, tasks, per_class)
         with evaluating(ensemble), full_precision(self.device):
-            return self._in_batches(lambda x: conformal.regions_within(limits, self.tasks, ensemble.outputs(x)), inputs)
+            sets = self._in_batches(lambda x: conformal.regions_within(limits, self.tasks, ensemble.outputs(x)), inputs)
+        return self._as_answers(sets)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Prediction]:
         if not has_targets(batch):
@@ -370,6 +374,10 @@ class MWGraDModule(CheckpointHooks):
                 if not isinstance(batch, tuple | list) or isinstance(batch[0], str):
                     raise
         return self.predict(batch[0])  # the networks take no sequence, so the rest of it is labels
+
+    def _as_answers(self, by_task: dict[str, Any]) -> dict[str, Any]:
+        withheld = self.ensemble.untrained - by_task.keys()
+        return Answers(by_task, withheld) if withheld and self.ensemble.is_fitted else by_task
 
     def _in_batches(self, answer: Callable[[Any], Any], inputs: Any) -> Any:
         """The `answer` to what a loader would have made of the `inputs`."""

@@ -25,7 +25,7 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
 
 def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, Any]:
     """A model's bare state dict, which has no version, for the `ensemble` that is about to load it."""
-    return format_2.upgraded_state(format_1.upgraded_state(dict(state), ensemble))
+    return format_4.upgraded_state(format_2.upgraded_state(format_1.upgraded_state(dict(state), ensemble)))
 
 
 def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:

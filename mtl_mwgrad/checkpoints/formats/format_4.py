@@ -1,9 +1,12 @@
 """From format 4 to format 5.
 
-Format 4 advanced every schedule with each step unless it was told otherwise.
+Format 4 advanced every schedule with each step unless it was told otherwise. It did not record which heads had learnt.
 """
 
 from typing import Any
+
+from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
+from mtl_mwgrad.models.ensemble import encoded_layout
 
 #: Today's default for these is the step too.
 _STEP_SCHEDULES = ("WarmupLinearDecay", "OneCycleLR", "CyclicLR")
@@ -14,6 +17,14 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     _keep_interval(recipe["model"])
     if recipe.get("subclass"):
         _keep_interval(recipe["subclass"]["init_args"])
+    for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # the second is weight averaging's
+        checkpoint[key] = upgraded_state(checkpoint[key])
+
+
+def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
+    if LAYOUT not in state or "untrained" in stored_layout(state):
+        return state
+    return state | {LAYOUT: encoded_layout(stored_layout(state) | {"untrained": [], "is_fitted": True})}
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
