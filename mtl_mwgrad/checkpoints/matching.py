@@ -11,7 +11,6 @@ from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.tasks.regression import Regression
-from mtl_mwgrad.tasks.target_scale import is_another_scale
 from mtl_mwgrad.tasks.task import Task
 
 State = dict[str, Any]
@@ -64,20 +63,19 @@ def transferred(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -
     """The state to start fine-tuning from, and the tasks whose stored heads fit. The rest stays as in `current`."""
     layout, fresh = stored_layout(stored), _heads(current, ensemble.layout())
     heads, classes, kept = _heads(stored, layout), ensemble.layout()["classes"], []
+    task_states = _by_index(stored, _TASKS)
+    learnt = {name: task_states.get(place, {}) for place, name in enumerate(layout["classes"])}
     for group, module in zip(ensemble.groups, ensemble.heads, strict=True):
-        for name in group.names:
+        for name, task in zip(group.names, group.members, strict=True):
             if name in heads and _same_classes(layout["classes"][name], classes[name]):
                 head = _stacked_like(heads[name], module)
-                if _shapes(head) == _shapes(fresh[name]):
+                if _shapes(head) == _shapes(fresh[name]) and _takes_stored_scale(task, learnt[name]):
                     fresh[name] = head
                     kept.append(name)
     state = {key: value for key, value in current.items() if not key.startswith(("ensemble.backbone.", _TRUNKS))}
     state |= {key: value for key, value in stored.items() if key.startswith("ensemble.backbone.")}
     state |= _with_prefix(_TRUNKS, _stacked_like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
-    states = _by_index(_task_states(stored, layout, ensemble, kept), _TASKS)
-    for place, task in enumerate(ensemble.tasks.values()):
-        if place in states and _takes_stored_state(task, states[place]):
-            state |= {k: v for k, v in _with_prefix(f"{_TASKS}{place}.", states[place]).items() if k in current}
+    state |= {key: value for key, value in _task_states(stored, layout, ensemble, kept).items() if key in current}
     untrained = ensemble.untrained.difference(kept).union(name for name in kept if name in layout["untrained"])
     state[LAYOUT] = encoded_layout(
         ensemble.layout() | {"untrained": sorted(untrained), "is_fitted": layout["is_fitted"]}
@@ -85,15 +83,15 @@ def transferred(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -
     return state, [name for name in ensemble.names if name in kept]
 
 
-def _takes_stored_state(task: Task, stored: State) -> bool:
-    """A kept head predicts on the scale that it learnt. A newly given scale stands only if it is far off."""
-    if not isinstance(task, Regression) or task.measures_targets:
+def _takes_stored_scale(task: Task, stored: State) -> bool:
+    """A kept head predicts on the scale that it learnt, so a task that cannot go on with that scale gets a new head."""
+    if not isinstance(task, Regression):
         return True
     learnt = deepcopy(task)
     learnt.set_extra_state(stored["_extra_state"])
-    if (learnt.log_offset is None) != (task.log_offset is None):
-        return task.log_offset is None and task.minimum is not None
-    return not task.entry_shape and not is_another_scale(learnt.mean_and_std, task.mean_and_std)
+    if learnt.log_offset is None:
+        return task.log_offset is None
+    return task.log_offset is not None or task.minimum is not None or task.measures_targets
 
 
 def rearranged(values: Mapping[str, Any], layout: Layout, ensemble: Ensemble) -> State:

@@ -28,7 +28,7 @@ class LabelLedger:
         if first_epochs is None:
             for task in ensemble.task_list:
                 if isinstance(task, ShippedTask):
-                    task.forget_targets()
+                    task.begin_fit()
             ensemble.refresh()
 
     def observe(self, parts: list[Part], epoch: int, device: torch.device) -> None:

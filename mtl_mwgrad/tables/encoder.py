@@ -107,9 +107,7 @@ class TableEncoder(InputEncoder):
     def begin_fit(self, data: Any, ensemble: Ensemble, is_resumed: bool) -> None:
         if hasattr(data, "training_record"):
             if self.split_record is not None and not is_resumed:
-                targets.rescale(ensemble.tasks, data.training_targets())
-                ensemble.refresh()
-                self.meet(data, ensemble)
+                targets.require_within_minimum(ensemble.tasks, data.training_targets())
             self.split_record = data.training_record(self.split_record)
 
     def paths(self, source: Any, column: str) -> list[Any]:

@@ -233,7 +233,7 @@ class Classification(ShippedTask):
             counts += shares.masked_fill(~over(labelled, shares), 0).reshape(-1, *counts.shape).sum(0)
         self.class_tally = self.class_tally + reduce(counts)
 
-    def forget_targets(self) -> None:
+    def begin_fit(self) -> None:
         if self.class_tally is not None:
             self.class_tally = torch.zeros_like(self.class_tally)
 

@@ -161,7 +161,7 @@ class DenseRegression(Regression):
 
     Args:
         channels: Numbers per pixel. Each channel has its own scale.
-        mean: The targets' mean, or each channel's. By default it is measured during a fit's first epoch with labels.
+        mean: The targets' mean, or each channel's. By default it is measured during the first epoch with labels.
         std: Their standard deviation. Give both or neither.
         head: Makes a head that returns (B, channels, h, w) from the size of the features. By default a 1×1
             convolution.
@@ -189,7 +189,7 @@ class DenseRegression(Regression):
         """(m, B, channels, H, W, 2), without the axis of a single channel."""
         before = ((), (1,)) if self.channels == 1 else ((self.channels,),)
         outputs = self.resize(outputs, inputs, None if targets is None else _size(targets, outputs, before))
-        return outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2)
+        return super().arranged(outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2), inputs, targets)
 
     def labelled_entries(self, targets: Tensor) -> Tensor:
         return ~_without_single_channel(targets.isnan())

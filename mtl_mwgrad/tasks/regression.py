@@ -16,7 +16,7 @@ from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.features import for_variance, pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
-from mtl_mwgrad.tasks.target_scale import TargetScale
+from mtl_mwgrad.tasks.target_scale import SETTLED, TargetScale
 from mtl_mwgrad.tasks.task import Prediction, copied, over
 
 #: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
@@ -61,7 +61,7 @@ class Regression(ShippedTask):
     The network works on standardised targets; predictions and metrics are in the targets' own units.
 
     Args:
-        mean: The targets' mean, or each column's. By default it is measured during a fit's first epoch with labels.
+        mean: The targets' mean, or each column's. By default it is measured during the first epoch with labels.
         std: Their standard deviation. Give both or neither.
         size: The number of columns, for targets (B, size). Each has its own scale.
         head: Makes a head with an output per column from the size of the features. By default it is linear.
@@ -75,6 +75,8 @@ class Regression(ShippedTask):
     #: How the variance is trained: with the gradient that the likelihood has for a log variance, or with the
     #: likelihood's gradient through the softplus.
     variance_gradient: VarianceGradient = "log_variance"
+    #: Whether the `head` came pretrained, and so returns the values themselves in place of standardised ones.
+    head_has_units = False
 
     def __init__(
         self,
@@ -98,11 +100,22 @@ class Regression(ShippedTask):
             raise ValueError(f"With a minimum of {minimum}, log_offset must be at least {-minimum}, not {log_offset}.")
         self.mean, self.std, self.minimum, self.log_offset = mean, std, minimum, log_offset
         self.entry_shape = () if size is None else (int(size),)
-        moments = _moments(0, 1, size or 1) if mean is None else _moments(mean, std, size or 1)
+        moments = _moments(0, 0, 1, size or 1) if mean is None else _moments(SETTLED, mean, std, size or 1)
         self._target_scale = TargetScale.of(moments, minimum, log_offset)
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return GaussianHead(feature_dim, self.constructor_keywords["size"], custom)
+
+    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+        if not self.head_has_units:
+            return outputs
+        means, variances = outputs.unbind(-1)
+        return torch.stack([self.without_units(means), variances], -1)
+
+    def without_units(self, means: Tensor) -> Tensor:
+        """The standardised values of `means` (m, B, ...), which are on the scale that is `learnt`."""
+        columns = self._target_scale.columns(means[0])
+        return ((means - columns.centre) / columns.deviation).to(means.dtype)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The `targets` are standardised, as the means `outputs[..., 0]` are."""
@@ -247,7 +260,14 @@ class Regression(ShippedTask):
 
     def set_scale(self, mean: float, std: float) -> None:
         """Standardise by these from now on. If the task is part of an ensemble, call that one's `refresh` next."""
-        self.set_column_state(_moments(mean, std, len(self.column_state())))
+        self.set_column_state(_moments(SETTLED, mean, std, len(self.column_state())))
+
+    def widen(self, factors: Tensor) -> None:
+        """Multiply each column's deviation by its factor. Call the ensemble's `refresh` next."""
+        moments = self.column_state().clone()
+        widened = (self._target_scale.columns(moments).deviation * factors).square()
+        moments[:, 2] = torch.where(factors > 1, widened, moments[:, 2])
+        self.set_column_state(moments)
 
     def learnt(self, values: Tensor) -> Tensor:
         """Labels on the scale that the network learns, before standardisation: themselves, or their logarithm."""
@@ -270,9 +290,8 @@ class Regression(ShippedTask):
         """The labels (n, columns), with NaN where one is missing."""
         return targets.reshape(-1, len(self.column_state()))
 
-    def forget_targets(self) -> None:
-        # Only the count is reset, as the new data may have no label for this task.
-        self.set_column_state(self.column_state() * torch.tensor([0, 1, 1]))
+    def begin_fit(self) -> None:
+        self._target_scale.settle()  # the head has learnt on this scale, and another would move its predictions
 
     def group_key(self) -> Hashable:
         return None if self.entry_shape else (self.mean is None, self.constructor_keywords["loss"])
@@ -293,16 +312,17 @@ class Regression(ShippedTask):
         self.constructor_keywords.setdefault("loss", "squared")  # for a pickle that lacks it
 
     def get_extra_state(self) -> Tensor:
-        """The moments, then the variance gradient, then the offset of the logarithm if there is one."""
+        """The moments, then one number for two switches, then the offset of the logarithm if there is one."""
         moments, offset = self.column_state().flatten(), self._target_scale.settings[0, 1:]
-        gradient = moments.new_tensor([VARIANCE_GRADIENTS.index(self.variance_gradient)])
-        return torch.cat([moments, gradient, offset[offset.isfinite()]])
+        switches = moments.new_tensor([VARIANCE_GRADIENTS.index(self.variance_gradient) + 2 * self.head_has_units])
+        return torch.cat([moments, switches, offset[offset.isfinite()]])
 
     def set_extra_state(self, state: Tensor) -> None:
         """Settings that the state leaves out are the likelihood's gradient and no logarithm."""
         moments, minimum = self.column_state(), self._target_scale.settings[0, 0].item()
         settings = state[moments.numel() :].tolist()
-        self.variance_gradient = VARIANCE_GRADIENTS[int(settings[0])] if settings else "likelihood"
+        self.variance_gradient = VARIANCE_GRADIENTS[int(settings[0]) % 2] if settings else "likelihood"
+        self.head_has_units = bool(settings) and settings[0] >= 2
         log_offset = settings[1] if len(settings) > 1 else None
         if log_offset is not None or self._target_scale.has_logarithm:  # a subclass may use this name for its own ends
             self.log_offset = log_offset
@@ -314,11 +334,11 @@ def _mean_and_variance(outputs: Tensor) -> tuple[Tensor, Tensor]:
     return mean, F.softplus(variance) + MIN_VARIANCE
 
 
-def _moments(mean: Any, std: Any, columns: int) -> Tensor:
-    """(columns, 3): a count of zero, the mean and the variance."""
+def _moments(count: int, mean: Any, std: Any, columns: int) -> Tensor:
+    """(columns, 3): the count, the mean and the variance."""
     centres, deviations = _per_column(mean, columns), _per_column(std, columns)
     require_positive(std=float(deviations.min()))
-    return torch.stack([torch.zeros_like(centres), centres, deviations.square()], 1)
+    return torch.stack([torch.full_like(centres, count), centres, deviations.square()], 1)
 
 
 def _per_column(value: Any, columns: int) -> Tensor:

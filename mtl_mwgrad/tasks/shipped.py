@@ -69,8 +69,8 @@ class ShippedTask(Task):
         if labels.shape[1:] not in (*wanted, (*self.entry_shape, 1)):
             raise ValueError(f"it takes {' or '.join(map(batch_shape, wanted))}, and got {tuple(labels.shape)}")
 
-    def forget_targets(self) -> None:
-        """Let the targets that `observe` sees next replace those that it has seen."""
+    def begin_fit(self) -> None:
+        """Called before a fit that is not a resumed one, to keep or to forget what `observe` has measured."""
 
     # Running several tasks as one
 

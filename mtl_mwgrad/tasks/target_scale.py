@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
 
+#: In place of a column's count of labels, once no further label may change its scale.
+SETTLED = -1
+
 
 class Columns(NamedTuple):
     """Each column's scale, shaped to broadcast over values (B, columns, ...)."""
@@ -30,7 +33,8 @@ class TargetScale(nn.Module):
     Its tensors are not buffers, so that they stay in float64 whatever the model's dtype and device.
 
     Args:
-        moments: (columns, 3), the count, mean and variance of the learnt values.
+        moments: (columns, 3), the count, mean and variance of the learnt values. A count of `SETTLED` ends the
+            measuring.
         settings: (columns, 2), the minimum and the offset of the logarithm, as `Columns` has them.
     """
 
@@ -96,14 +100,16 @@ class TargetScale(nn.Module):
         seen, centre, earlier = self.moments.T
         share, shift = count / (seen + count), mean - centre
         merged = [seen + count, centre + share * shift, (1 - share) * (earlier + share * shift**2) + share * variance]
-        self.set_moments(torch.where(count[:, None] > 0, torch.stack(merged, 1), self.moments))
+        is_measured = (count > 0) & (seen != SETTLED)
+        self.set_moments(torch.where(is_measured[:, None], torch.stack(merged, 1), self.moments))
+
+    def settle(self) -> None:
+        """Keep the scale of each column that has one."""
+        moments = self.moments.clone()
+        has_scale = (moments != moments.new_tensor([0, 0, 1])).any(1)
+        moments[has_scale, 0] = SETTLED
+        self.set_moments(moments)
 
     def _apply(self, *arguments: Any, **keywords: Any) -> Any:
         self._on_device = None
         return super()._apply(*arguments, **keywords)
-
-
-def is_another_scale(old: tuple[float, float], new: tuple[float, float]) -> bool:
-    """Whether a mean has moved by more than four deviations, or the deviation by more than a factor of four."""
-    (old_mean, old_std), (new_mean, new_std) = old, new
-    return max(abs(new_mean - old_mean) / old_std, new_std / old_std, old_std / new_std) > 4

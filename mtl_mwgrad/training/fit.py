@@ -14,6 +14,7 @@ from mtl_mwgrad.flow.priorities import FRONT_NOTE
 from mtl_mwgrad.step.backward import WATCHED_STEPS
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.gradients import Directions, without_autocast
+from mtl_mwgrad.step.head_scales import HeadScales
 from mtl_mwgrad.step.label_ledger import LabelLedger
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
@@ -46,6 +47,7 @@ class Fit:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
         self.step = step_of(model, self.ranks)
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
+        self._scales = HeadScales(ensemble, self.ranks, set(first_epochs or ()))
         self._log = TrainingLog(ensemble, model.flow)
         self._repeats = RepeatWatch("training", training_loaders(model.trainer), self.ranks, model.device)
         self._compared_batches = 0
@@ -65,6 +67,8 @@ class Fit:
         if batch_idx == 0:
             self.ledger.open_epoch()
         self.ledger.observe(parts, trainer.current_epoch, device)
+        with without_autocast(device):
+            self._scales.see(parts, features)
         if self._repeats.sums:
             self._watch_repeats(trainer, parts, batch_idx)
         outcome = self.step.on_features(parts, features, position)

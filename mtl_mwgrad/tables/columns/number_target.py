@@ -13,7 +13,6 @@ from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.duration import Duration
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tasks.regression import Regression
-from mtl_mwgrad.tasks.target_scale import is_another_scale
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -84,15 +83,7 @@ class NumberTarget(TargetColumn):
         return replace(scaled, minimum=task.minimum, log_offset=task.log_offset)
 
     def suits(self, refitted: TargetColumn) -> bool:
-        if not isinstance(refitted, NumberTarget) or (self.minimum is not None and refitted.minimum is None):
-            return False
-        if self.log_offset is not None:  # its scale cannot be compared here; a new fit does that on the labels
-            return True
-        if self.mean is None or self.std is None or refitted.mean is None or refitted.std is None:
-            return False
-        return refitted.log_offset is None and not is_another_scale(
-            (self.mean, self.std), (refitted.mean, refitted.std)
-        )
+        return isinstance(refitted, NumberTarget) and (self.minimum is None or refitted.minimum is not None)
 
     def encode(self, table: Table) -> Tensor:
         values = torch.tensor(self.cells.values(table))

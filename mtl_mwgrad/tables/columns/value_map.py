@@ -15,7 +15,6 @@ from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.maps.files import read_map
 from mtl_mwgrad.tasks.dense import DenseRegression
-from mtl_mwgrad.tasks.target_scale import is_another_scale
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
@@ -68,10 +67,9 @@ class ValueMapTarget(MapTarget):
         return replace(self, mean=tuple(np.nanmean(values, 1).tolist()), std=std)
 
     def suits(self, refitted: TargetColumn) -> bool:
-        if not isinstance(refitted, ValueMapTarget) or replace(refitted, mean=self.mean, std=self.std) != self:
+        if not isinstance(refitted, ValueMapTarget) or len(refitted.mean or ()) != len(self.mean or ()):
             return False
-        before, now = (list(zip(column.mean or (), column.std or (), strict=True)) for column in (self, refitted))
-        return len(before) == len(now) and not any(map(is_another_scale, before, now))
+        return replace(refitted, mean=self.mean, std=self.std) == self
 
     def task(self) -> Task:
         mean, std = (list(values) if values else None for values in (self.mean, self.std))
