@@ -154,6 +154,8 @@ class Ensemble(nn.Module):
             entries = [self._for_head(group, entry, masks) for entry in entries]
         if not isinstance(heads, Stacked) or (len(entries) == 1 and isinstance(entries[0], Tensor)):
             return entries[0]
+        if are_by_task:
+            group.require_same_rows({name: tensors_in(features[name])[0].shape[1] for name in group.names})
         return zip_tensors(_along_tasks, entries)
 
     def head_outputs(self, index: int, features: Any, inputs: Any, targets: Tensor | None = None) -> Tensor:

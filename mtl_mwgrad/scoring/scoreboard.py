@@ -11,7 +11,7 @@ from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.task_metric import task_metrics
 from mtl_mwgrad.step.batches import Part
-from mtl_mwgrad.step.objectives import added_losses, every_groups_outputs
+from mtl_mwgrad.step.objectives import AddedLoss, added_losses, every_groups_outputs
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.labels import Labels
 from mtl_mwgrad.tasks.regression import Regression
@@ -26,25 +26,28 @@ class Scored(NamedTuple):
 
     examples: int
     groups: list[tuple[int, Tensor, Labels]]  # each group that has targets: its index, outputs (m, B, ...), labels
-    losses: dict[str, Tensor]  # each of the further losses, per particle (m,)
+    losses: dict[str, AddedLoss]
 
     def of_particle(self, index: int) -> "Scored":
         groups = [(place, outputs[index : index + 1], labels) for place, outputs, labels in self.groups]
-        return Scored(self.examples, groups, {name: values[index] for name, values in self.losses.items()})
+        losses = {name: loss._replace(values=loss.values[index]) for name, loss in self.losses.items()}
+        return Scored(self.examples, groups, losses)
 
 
-def scored(ensemble: Ensemble, part: Part, most: int | None = None) -> Scored:
-    """Examples beyond `most` are a sampler's padding."""
-    features, rows, groups, known = ensemble.features(part.inputs), slice(most), [], {}
+def scored(ensemble: Ensemble, part: Part) -> Scored:
+    """Where the tasks differ in their rows, as graphs and their nodes do, the fewest are the examples."""
+    features = ensemble.features(part.inputs)
+    groups = []
+    known = {}
     for index, group in enumerate(ensemble.groups):
         if (targets := group.targets(part.targets)) is not None:
             outputs = known[index] = ensemble.head_outputs(index, features, part.inputs, targets)
-            groups.append((index, outputs[:, rows], group.labels(outputs, targets, part.weights).rows(rows)))
+            groups.append((index, outputs, group.labels(outputs, targets, part.weights)))
     every = every_groups_outputs(ensemble, features, part, known) if ensemble.losses else list(known.values())
-    if not (examples := len(range(every[0].shape[1])[rows])):
+    if not any(outputs.shape[1] for outputs in every):
         return Scored(0, [], {})
-    losses = added_losses(ensemble, ensemble.by_task(every), part, examples) if ensemble.losses else {}
-    return Scored(examples, groups, losses)
+    losses = added_losses(ensemble, ensemble.by_task(every), part) if ensemble.losses else {}
+    return Scored(min(outputs.shape[1] for outputs in every), groups, losses)
 
 
 class Scoreboard:
@@ -67,9 +70,9 @@ class Scoreboard:
 
     def update(self, batch: Scored) -> None:
         self.examples += batch.examples
-        for name, values in batch.losses.items():
-            self.added[name][0] += batch.examples * values.mean()
-            self.added[name][1] += batch.examples
+        for name, (values, rows) in batch.losses.items():
+            self.added[name][0] += rows * values.mean()
+            self.added[name][1] += rows
         for index, outputs, labels in batch.groups:
             group, losses, counts = self.ensemble.groups[index], self.losses[index], self.counts[index]
             losses[0] += group.summed_losses(outputs, labels) / len(outputs)

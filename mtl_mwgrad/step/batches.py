@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.checks import quoted, suggestion
+from mtl_mwgrad.checks import listed, quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 
 #: Torch has few operators for these, so they become int64.
@@ -57,10 +57,10 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
             f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}. The rows' weights "
             "may follow as a third item."
         )
-    for inputs, targets, weights in parts:
+    for _, targets, weights in parts:
         if not ensemble.losses:  # they may read any targets, or none
             _check_names(names, targets)
-        size = rows = inputs.shape[0] if isinstance(inputs, Tensor) else None
+        rows = {}
         for name in filter(targets.__contains__, names):
             labels = targets[name]
             if not isinstance(labels, Tensor) or labels.ndim == 0:
@@ -68,20 +68,24 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
                     f"The batch has no tensor of targets for the task {name!r}, but {labels!r:.40}. Give it a "
                     "row per example, with NaN or -100 for missing labels."
                 )
-            if size is not None and labels.shape[0] != size:
-                raise ValueError(f"The batch has {size} inputs but {len(labels)} targets for {name!r}.")
-            rows = len(labels)
-        if weights is not None and rows is not None:
+            rows[name] = len(labels)
+        if weights is not None:
             _check_weights(weights, rows)
         for group in ensemble.groups:
             group.check(targets)
 
 
-def _check_weights(weights: Any, size: int) -> None:
+def _check_weights(weights: Any, rows: Mapping[str, int]) -> None:
+    """`rows` holds each task's number of them."""
     rule = "A batch's third item is the rows' weights"
-    if not isinstance(weights, Tensor) or weights.shape != (size,):
+    if len(set(rows.values())) > 1:
+        counts = listed(f"{name!r} has {count}" for name, count in rows.items())
+        raise ValueError(f"{rule}, and the tasks differ in their rows: {counts}. Give each task a loader of its own.")
+    size = next(iter(rows.values()), None)
+    if not isinstance(weights, Tensor) or weights.ndim != 1 or size not in (None, len(weights)):
         found = f"shape {tuple(weights.shape)}" if isinstance(weights, Tensor) else f"{weights!r:.40}"
-        raise ValueError(f"{rule}, a tensor of shape ({size},), and this one has {found}. Correct it or leave it out.")
+        wanted = f"a tensor of shape ({'batch' if size is None else size},)"
+        raise ValueError(f"{rule}, {wanted}, and this one has {found}. Correct it or leave it out.")
     if not (is_valid := weights.isfinite() & (weights >= 0)).all():
         raise ValueError(
             f"{rule}, finite numbers of at least 0, and one is {weights[~is_valid][0].item()}. A weight of 0 leaves "

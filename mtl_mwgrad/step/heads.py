@@ -131,8 +131,8 @@ class Heads:
         for place, part in enumerate(batch.parts if sums else ()):
             known = {index: a.outputs for index, of_group in enumerate(answers) for a in of_group if a.part == place}
             outputs.append(every_groups_outputs(ensemble, batch.features[place], part, known))
-            by_task, size = ensemble.by_task(outputs[-1]), outputs[-1][0].shape[1]
-            for name, values in added_losses(ensemble, by_task, part, size).items():
+            by_task = ensemble.by_task(outputs[-1])
+            for name, (values, size) in added_losses(ensemble, by_task, part).items():
                 sums[name], rows[name] = sums[name] + size * values.sum().to(sums[name].dtype), rows[name] + size
                 reached |= used_outputs(values, by_task)
         return _Added(outputs, list(sums.values()), list(rows.values()), reached)

@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 
-@dataclass(frozen=True)
+@dataclass
 class Ranks:
     """The processes that share each batch."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.shipped import is_shipped
@@ -63,6 +64,7 @@ class TaskGroup:
         if len(self) == 1 or not present:
             return found[0]
         if len({targets.shape for targets in present}) > 1:
+            self.require_same_rows({name: len(given[name]) for name in self.names if name in given})
             first_member: Any = self.members[0]
             present = first_member.aligned(present)
         if len(present) < len(found):
@@ -70,6 +72,14 @@ class TaskGroup:
             missing = torch.full_like(first, torch.nan, dtype=widest_float(first.device))
             present = [missing if targets is None else next(rest) for targets in found]
         return torch.stack(present).transpose(0, 1).contiguous()
+
+    def require_same_rows(self, rows: Mapping[str, int]) -> None:
+        if len(set(rows.values())) > 1:
+            counts = listed(f"{name!r} has {count}" for name, count in rows.items())
+            raise ValueError(
+                f"Tasks of one kind run as one, and these differ in their rows: {counts}. If that is meant, give each "
+                "a head of its own, as in head=lambda width: nn.Linear(width, 1), so that they run apart."
+            )
 
     def check(self, given: Mapping[str, Tensor]) -> None:
         """Raise a ValueError that names the task whose targets are wrong."""
@@ -98,7 +108,7 @@ class TaskGroup:
     def labels(self, outputs: Tensor, targets: Tensor, weights: Tensor | None = None) -> Labels:
         if (rows := outputs.shape[1]) != len(targets):
             found = f"The task {self.names[0]!r} has {len(targets)} rows of targets and {rows} of outputs."
-            raise ValueError(f"{found} The trunk and the head must keep the batch as their first axis.")
+            raise ValueError(f"{found} Give it a target for each row, with the rows as the outputs' first axis.")
         weights = None if weights is None else weights.to(widest_float(weights.device))
         return self._masker(self.task, outputs, targets, weights)
 

@@ -20,7 +20,7 @@ from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
 from mtl_mwgrad.training.optimisers.optimized_parameters import require_optimized
-from mtl_mwgrad.training.samplers import RepeatWatch
+from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 
 #: The ranks compare what they have read after this many batches, and give up after that many: a stream may not end.
@@ -49,7 +49,7 @@ class Fit:
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._scales = HeadScales(ensemble, self.ranks, set(first_epochs or ()))
         self._log = TrainingLog(ensemble, model.flow)
-        self._repeats = RepeatWatch("training", training_loaders(model.trainer), self.ranks, model.device)
+        self._repeats = RepeatWatch(training_loaders(model.trainer), self.ranks, model.device)
         self._compared_batches = 0
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
         if model.flow.is_front and model.trainer.is_global_zero:
@@ -95,7 +95,9 @@ class Fit:
         is_last |= trainer.global_step + 1 == trainer.max_steps or self._compared_batches == LAST_COMPARISON
         ends = bool(self.ranks.sum(torch.tensor(int(is_last), device=repeats.device)))  # shards may differ in length
         if ends or self._compared_batches == FIRST_COMPARISON:
-            repeats.compare()
+            for name in repeats.repeated().values():
+                message = f"Every rank reads the same training rows from {name}, so all but one work in vain."
+                warnings.warn(f"{message} {SHARD_IT}", stacklevel=1)
         if ends:
             repeats.sums.clear()
 

@@ -39,6 +39,7 @@ from mtl_mwgrad.training.hparams_tab import log_settings
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters, own_parameters
+from mtl_mwgrad.training.samplers import score_each_item_once
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
@@ -219,6 +220,8 @@ class MWGraDModule(CheckpointHooks):
     def setup(self, stage: str) -> None:
         require_supported(self.trainer)
         log_settings(self.trainer)
+        if self.trainer.world_size > 1:
+            score_each_item_once(self.trainer)
         self._end_fit()
         self._meet_data([])
         if stage == "fit" and self.ensemble.adapted is not None:

@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
+from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.baseline import BaselineBoard, warn_of_baselines
@@ -19,7 +20,7 @@ from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
-from mtl_mwgrad.training.samplers import RepeatWatch, unpadded_size
+from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch, real_batches
 from mtl_mwgrad.training.training_log import publish
 
 
@@ -41,8 +42,9 @@ class ScoringPass:
         self.split, self.ensemble, self.flow = split, ensemble, flow
         device, count = flow.weights.device, len(loaders.flattened)
         self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
-        self._left = [unpadded_size(loader) for loader in loaders.flattened]
-        self._repeats = RepeatWatch("validation" if split == "val" else split, loaders.flattened, ranks, device)
+        self._left = [real_batches(loader) for loader in loaders.flattened]
+        self._ranks = ranks
+        self._repeats = RepeatWatch(loaders.flattened, ranks, device)
         tested = calibration if split == "test" else None
         self._all, *self._each = (
             (Scoreboard(ensemble, device, ranks), CoverageBoard(ensemble, tested, device, ranks))
@@ -60,12 +62,16 @@ class ScoringPass:
     def update(self, batch: Any, loader: int) -> None:
         boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), self._baseline]
         boards += filter(None, [self.calibrator])
+        left = self._left[loader]
+        self._left[loader] = left and left - 1
         with full_precision(self.flow.weights.device):
             for part in as_parts(self.named(batch, loader)):
                 self._repeats.see(loader, part)
-                left = self._left[loader]
-                outputs = scored(self.ensemble, part, left)
-                self._left[loader] = left and left - outputs.examples
+                outputs = scored(self.ensemble, part)
+                if (
+                    left == 0
+                ):  # the batch only evens out the ranks. It had to run, as a sharded backbone needs them all.
+                    continue
                 for board in boards:
                     board.update(outputs)
                 for index, board in enumerate(self._particles):
@@ -73,7 +79,7 @@ class ScoringPass:
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
         """Log the figures, and return them as `metrics.json` holds them."""
-        self._repeats.compare()
+        self._count_repeated_rows_once()
         rows = zip(self._particles, self.flow.move_weights.tolist(), strict=False)
         front = [{"weights": weights, "tasks": board.compute()[1]} for board, weights in rows]
         for particle, is_dominated in zip(front, dominated(front) if front else (), strict=True):
@@ -100,6 +106,16 @@ class ScoringPass:
             "loss": fmean(mean_loss(own["tasks"], row) for own, row in judged),
             "score": fmean(mean_score(own["tasks"], self.ensemble.tasks, row) for own, row in judged),
         }
+
+    def _count_repeated_rows_once(self) -> None:
+        repeated = self._repeats.repeated()
+        if len(repeated) == len(self._left):
+            self._ranks.size = 1  # each rank has scored every row, so the boards gather nothing
+        elif repeated:
+            raise ValueError(
+                f"Every rank reads the same {self.split} rows from {listed(repeated.values())}, and shares those of "
+                f"the other loaders, so the figures would count some rows several times. {SHARD_IT}"
+            )
 
     def _logged(
         self,

@@ -10,13 +10,12 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader
 
-from mtl_mwgrad.training import samplers
 from tests.cli.own_data import Stream
 from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
 from tests.processes import on_two_ranks
 
 ROWS = loader(*tiny_data(40)).dataset
-ALL = {"training", "validation", "test"}
+ALL = {"training"}
 
 
 class Shuffled(Stream):
@@ -60,13 +59,13 @@ CASES = {
 def warned_of(case):
     dataset, arguments, _ = CASES[case]
     model, rows = tiny_model(**{"trunk": Reader} if "texts" in case else {}), DataLoader(dataset, 4)
-    samplers.warned.clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         trainer = quiet_trainer(devices=2, strategy="ddp", **arguments)
         trainer.fit(model, rows, rows)
         trainer.test(model, rows, verbose=False)
-    return re.findall(rf"same (\w+) rows from {type(dataset).__name__},", str([str(each.message) for each in caught]))
+    messages = str([str(each.message) for each in caught])
+    return re.findall(rf"same (\w+) rows from {type(dataset).__name__},", messages), model.report["examples"]
 
 
 @pytest.fixture(scope="module")
@@ -76,4 +75,10 @@ def ranks():
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_first_rank_names_each_loader_that_all_read_whole(ranks, case):
-    assert (sorted(ranks[0][case]), ranks[1][case]) == (sorted(CASES[case][2]), [])
+    assert (ranks[0][case][0], ranks[1][case][0]) == (sorted(CASES[case][2]), [])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_test_counts_each_row_once(ranks, case):
+    limited = {"endless": 12, "sharded and endless": 24}
+    assert ranks[0][case][1] == ranks[1][case][1] == limited.get(case, len(getattr(CASES[case][0], "rows", ROWS)))
