@@ -77,9 +77,8 @@ def transferred(stored: Mapping[str, Any], current: State, ensemble: Ensemble) -
     state |= _with_prefix(_TRUNKS, _stacked_like(_below(stored, _TRUNKS), ensemble.trunks)) | _joined(fresh, ensemble)
     state |= {key: value for key, value in _task_states(stored, layout, ensemble, kept).items() if key in current}
     untrained = ensemble.untrained.difference(kept).union(name for name in kept if name in layout["untrained"])
-    state[LAYOUT] = encoded_layout(
-        ensemble.layout() | {"untrained": sorted(untrained), "is_fitted": layout["is_fitted"]}
-    )
+    learnt_by_trunks = {key: layout[key] for key in ("is_fitted", "features")}
+    state[LAYOUT] = encoded_layout(ensemble.layout() | learnt_by_trunks | {"untrained": sorted(untrained)})
     return state, [name for name in ensemble.names if name in kept]
 
 

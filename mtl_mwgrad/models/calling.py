@@ -117,6 +117,13 @@ def takes_tensors_only(layer: nn.Module) -> bool:
     return is_shipped(layer) or (getattr(nn, owner.__name__, None) is owner and owner is not nn.Sequential)
 
 
+def by_argument(network: nn.Module, inputs: Any) -> Any:
+    """If `run` unpacks the `inputs`, a dict of them by the arguments that they fill."""
+    if not _takes_items(network, inputs):
+        return inputs
+    return dict(zip(inspect.signature(network.forward).parameters, inputs, strict=False))
+
+
 def _takes_items(network: nn.Module, inputs: Any) -> bool:
     """Whether `inputs` is a sequence, and `forward` cannot do with one argument."""
     if not isinstance(inputs, tuple | list):

@@ -1,10 +1,10 @@
 """m networks, each a trunk with one head per task, behind an optional backbone that they share."""
 
 import json
-import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import asdict
 from types import MappingProxyType
 from typing import Any, cast
 
@@ -18,13 +18,14 @@ from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
 from mtl_mwgrad.models.answers import starts_untrained, untrained_error
 from mtl_mwgrad.models.experts import PLE
 from mtl_mwgrad.models.factories import Factory, Loss, trainable
+from mtl_mwgrad.models.feature_layout import FeatureLayout
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import Stacked, can_stack
-from mtl_mwgrad.structures import map_tensors, tensors_in, with_tensors, zip_tensors
+from mtl_mwgrad.structures import tensors_in, with_tensors, zip_tensors
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.tasks.features import has_decoder, padding_of, pooled, with_padding_filled
+from mtl_mwgrad.tasks.features import pooled, with_padding_filled
 from mtl_mwgrad.tasks.group import TaskGroup, grouped
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
@@ -32,6 +33,8 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 
 #: In a state dict it stands for the weights of a backbone under adapters.
 _FINGERPRINT = "backbone.fingerprint"
+#: Sources of features in a `FeatureLayout`. The others are the entries under the tasks' names.
+_BACKBONE, _TRUNK = "backbone", "trunk"
 
 
 class Ensemble(nn.Module):
@@ -97,6 +100,7 @@ class Ensemble(nn.Module):
         #: Turns stored inputs into the networks' inputs. It comes from the DataModule.
         self.encoder: nn.Module | None = None
         self.is_fitted = False
+        self.feature_layout = FeatureLayout()
 
     @property
     def tasks(self) -> dict[str, Task]:
@@ -137,10 +141,13 @@ class Ensemble(nn.Module):
             each = [calling.hidden_states(calling.run(trunk, own)) for trunk, own in fed]
             features = zip_tensors(lambda tensors: calling.widened(torch.stack(tensors), self.heads), each)
         self._check_features(features)
-        if self.are_by_task(features) and not has_decoder(inputs):
-            own = {name: entry for name, entry in features.items() if isinstance(entry, Tensor)}
-            return {**features, **map_tensors(lambda entry: self._with_padding_zeroed(entry, inputs), own)}
-        return self._with_padding_zeroed(features, inputs)
+        if not self.are_by_task(features) or self.feature_layout.has_decoder(self._by_keyword(inputs)):
+            return self._with_padding_zeroed(_TRUNK, features, inputs)
+        zeroed: dict[int, Any] = {}  # a tensor that several tasks share stays one
+        for name, entry in features.items():
+            if id(entry) not in zeroed:
+                zeroed[id(entry)] = self._with_padding_zeroed(f"entry {name}", entry, inputs)
+        return {name: zeroed[id(entry)] for name, entry in features.items()}
 
     def are_by_task(self, features: Any) -> bool:
         return isinstance(features, Mapping) and all(name in features for name in self.names)
@@ -150,8 +157,10 @@ class Ensemble(nn.Module):
         group, heads, are_by_task = self.groups[index], self.heads[index], self.are_by_task(features)
         entries = [features[name] for name in group.names] if are_by_task else [features]
         if not self.has_branches:
-            masks = None if are_by_task and has_decoder(inputs) else inputs  # an entry may be either side's tokens
-            entries = [self._for_head(group, entry, masks) for entry in entries]
+            sources = [f"entry {name}" for name in group.names] if are_by_task else [_TRUNK]
+            has_decoder = self.feature_layout.has_decoder(self._by_keyword(inputs))
+            masks = None if are_by_task and has_decoder else inputs  # an entry may be either side's tokens
+            entries = [self._for_head(index, *pair, masks) for pair in zip(sources, entries, strict=True)]
         if not isinstance(heads, Stacked) or (len(entries) == 1 and isinstance(entries[0], Tensor)):
             return entries[0]
         if are_by_task:
@@ -169,7 +178,7 @@ class Ensemble(nn.Module):
             return _run_each(heads, head_inputs)
         with group.named_errors():
             outputs = _run_each(heads, head_inputs)
-            if group.task.is_dense and (padding := self._padding(features, inputs)) is not None:
+            if group.task.is_dense and (padding := self._padding(_TRUNK, features, inputs)) is not None:
                 outputs = _without_padding(outputs, padding, group.task)
             return group.task.arranged(outputs, inputs, targets)
 
@@ -230,6 +239,9 @@ class Ensemble(nn.Module):
         """The adapters' hooks lead back to the backbone, and a compiled one can be copied only from their side."""
         return {"adapted": self.adapted} | super().__getstate__()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"feature_layout": FeatureLayout(reads_every_mask=False)} | state)  # for a pickle without
+
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
         state, prefix = super().state_dict(*arguments, **keywords), keywords.get("prefix", "")
         if self.adapted is not None:
@@ -253,6 +265,7 @@ class Ensemble(nn.Module):
         layout = decoded_layout(state)
         self.untrained = frozenset(layout["untrained"])
         self.is_fitted = layout["is_fitted"]
+        self.feature_layout = FeatureLayout(**layout["features"])
         stored = layout["classes"]
         for name, task in self.tasks.items():
             if isinstance(task, Classification) and task.has_unnamed_classes and stored.get(name):
@@ -264,6 +277,7 @@ class Ensemble(nn.Module):
         classes = dict.fromkeys(self.names) | {n: t.classes and list(map(str, t.classes)) for n, t in named.items()}
         layout: dict[str, Any] = {"classes": classes, "groups": [group.names for group in self.groups]}
         layout |= {"untrained": sorted(self.untrained), "is_fitted": self.is_fitted}
+        layout["features"] = asdict(self.feature_layout)
         return layout | {"losses": list(self.losses)} if self.losses else layout
 
     def refresh(self) -> None:
@@ -300,12 +314,13 @@ class Ensemble(nn.Module):
         trunk = self.trunks.module if isinstance(self.trunks, Stacked) else self.trunks[0]
         first = calling.first_layer(trunk.trunk if isinstance(trunk, AdaptedTrunk) else trunk)
         if isinstance(first, MLP | SharedMLP | PLE) and hidden.ndim == 3:  # these take one vector per example
-            padding = padding_of(inputs, hidden.shape[:2])
+            padding = self.feature_layout.padding(_BACKBONE, self._by_keyword(inputs), hidden.shape[:2], self.training)
             return (hidden if padding is None else with_padding_filled(hidden, padding)).mean(1)
         return hidden if calling.takes_tensors_only(first) else outputs
 
-    def _for_head(self, group: TaskGroup, features: Any, inputs: Any) -> Any:
+    def _for_head(self, index: int, source: str, features: Any, inputs: Any) -> Any:
         """A linear head takes the mean of the real tokens, or of the pixels."""
+        group = self.groups[index]
         if not isinstance(features, Tensor):
             if getattr(group.task, "has_default_head", False):
                 raise ValueError(
@@ -315,26 +330,42 @@ class Ensemble(nn.Module):
             return features
         if features.ndim == 3:
             return features
-        if (padding := self._padding(features, inputs)) is not None:
+        if self._has_channels_first(source, features):
+            if getattr(group.task, "has_default_head", False):
+                features = features.mT
+            elif isinstance(group.task, Regression):
+                for head in self.heads[index]:
+                    head.channels_first = True
+        elif (padding := self._padding(source, features, inputs)) is not None:
             features = with_padding_filled(features, padding)
         if not group.has_linear_head:
             return features
-        if padding is None and len(self.names) > 1 and features.shape[2:] == (len(self.names), self.feature_dim):
-            warnings.warn(
-                "The trunk returns as many vectors per example as there are tasks, and the heads average them as "
-                "tokens. To give each task its own, return a dict under the tasks' names.",
-                stacklevel=1,
-            )
         with group.named_errors():
             return pooled(features, self.feature_dim, 2)
 
-    def _with_padding_zeroed(self, features: Any, inputs: Any) -> Any:
-        padding = self._padding(features, inputs)
+    def _with_padding_zeroed(self, source: str, features: Any, inputs: Any) -> Any:
+        padding = self._padding(source, features, inputs)
         return features if padding is None else features.masked_fill(padding[..., None], 0)
 
-    def _padding(self, features: Any, inputs: Any) -> Tensor | None:
-        are_tokens = isinstance(features, Tensor) and features.ndim == 4 and features.shape[3] == self.feature_dim
-        return padding_of(inputs, features.shape[1:3]) if are_tokens else None
+    def _has_channels_first(self, source: str, features: Tensor) -> bool:
+        shape = tuple(features.shape[2:])
+        return len(shape) == 2 and self.feature_layout.has_channels_first(
+            source, shape, self.feature_dim, self.training
+        )
+
+    def _padding(self, source: str, features: Any, inputs: Any) -> Tensor | None:
+        if not isinstance(features, Tensor) or features.ndim != 4 or features.shape[3] != self.feature_dim:
+            return None
+        if self._has_channels_first(source, features):
+            return None
+        return self.feature_layout.padding(source, self._by_keyword(inputs), features.shape[1:3], self.training)
+
+    def _by_keyword(self, inputs: Any) -> Any:
+        """A tuple of inputs by the names of the arguments that it fills, among which may be a mask's."""
+        if not (isinstance(inputs, tuple | list) and self.feature_layout.reads_every_mask):
+            return inputs
+        first = self.backbone if self.backbone is not None else self.trunks
+        return calling.by_argument(first[0] if isinstance(first, nn.ModuleList) else first, inputs)
 
     def _check_features(self, features: Any) -> None:
         """A structure is the heads' business, and so is the entry for a user's own head."""

@@ -211,6 +211,9 @@ class _Pointwise(nn.Linear):
 class _DenseGaussianHead(nn.Module):
     """Outputs (B, 2 × channels, ...): the standardised means, then the variances before their softplus."""
 
+    #: As in `GaussianHead`.
+    channels_first = False
+
     def __init__(self, feature_dim: int, channels: int, custom_mean: nn.Module | None) -> None:
         super().__init__()
         self.mean = _Pointwise(feature_dim, channels) if custom_mean is None else custom_mean
@@ -220,6 +223,7 @@ class _DenseGaussianHead(nn.Module):
         channels = self.variance.out_features
         # A user's module may work in place.
         mean = self.mean(features if isinstance(self.mean, _Pointwise) else map_tensors(Tensor.clone, features))
+        features = features.mT if self.channels_first else features
         variance = self.variance(for_variance(features, self.variance.in_features, mean))
         mean = _channels_first(mean, channels, 1)
         if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map

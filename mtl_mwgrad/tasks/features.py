@@ -1,6 +1,5 @@
 """The three layouts of features: flat (B, F), tokens (B, T, F) and maps (B, F, h, w)."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -37,17 +36,6 @@ def for_variance(features: Any, feature_dim: int, mean: Tensor) -> Tensor:
         if is_alike and tensor.is_floating_point() and tensor.shape[:2] == (mean.shape[0], feature_dim):
             return tensor.detach()
     return mean.new_zeros(mean.shape[0], feature_dim)
-
-
-def has_decoder(inputs: Any) -> bool:
-    return isinstance(inputs, Mapping) and any(str(key).startswith("decoder_") for key in inputs)
-
-
-def padding_of(inputs: Any, batch_and_tokens: tuple[int, ...]) -> Tensor | None:
-    """Which tokens (B, T) are padding, if the inputs have a mask of that shape. With a decoder, the tokens are its."""
-    key = "decoder_attention_mask" if has_decoder(inputs) else "attention_mask"
-    mask = inputs.get(key) if isinstance(inputs, Mapping) else None
-    return ~mask.bool() if isinstance(mask, Tensor) and mask.ndim == 2 and mask.shape == batch_and_tokens else None
 
 
 def with_padding_filled(tokens: Tensor, padding: Tensor) -> Tensor:

@@ -38,6 +38,9 @@ VARIANCE_GRADIENTS: list[VarianceGradient] = ["log_variance", "likelihood"]
 class GaussianHead(nn.Module):
     """Outputs (B, *E, 2): the standardised mean, and the variance before its softplus."""
 
+    #: The model sets it if its sequences are (B, F, length), which a square one does not show.
+    channels_first = False
+
     def __init__(self, feature_dim: int, size: int | None, custom_mean: nn.Module | None = None) -> None:
         super().__init__()
         self.size, self.has_custom_mean = size, custom_mean is not None
@@ -48,7 +51,7 @@ class GaussianHead(nn.Module):
         mean = self.mean(map_tensors(Tensor.clone, features) if self.has_custom_mean else features)  # it may write
         if self.has_custom_mean:
             mean, width = reshaped_outputs(mean, self.size or 1, 1), self.variance.in_features
-            features = pooled(for_variance(features, width, mean), width, 1)
+            features = pooled(for_variance(features.mT if self.channels_first else features, width, mean), width, 1)
         # The trunk learns from the squared error alone: the variance's gradient is far noisier.
         outputs = torch.stack([mean, self.variance(features.detach())], -1)
         return outputs if self.size else outputs.squeeze(-2)

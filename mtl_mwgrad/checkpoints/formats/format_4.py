@@ -1,6 +1,7 @@
 """From format 4 to format 5.
 
-Format 4 advanced every schedule with each step unless it was told otherwise. It did not record which heads had learnt.
+Format 4 advanced every schedule with each step unless it was told otherwise. It did not record which heads had learnt,
+and only Hugging Face's masks marked padding.
 """
 
 from typing import Any
@@ -24,7 +25,8 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
 def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     if LAYOUT not in state or "untrained" in stored_layout(state):
         return state
-    return state | {LAYOUT: encoded_layout(stored_layout(state) | {"untrained": [], "is_fitted": True})}
+    added = {"untrained": [], "is_fitted": True, "features": {"reads_every_mask": False}}
+    return state | {LAYOUT: encoded_layout(stored_layout(state) | added)}
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
