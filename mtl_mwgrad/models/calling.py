@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad import environment
+from mtl_mwgrad.copies import private_copy
 from mtl_mwgrad.shipped import defining_class, is_shipped
 from mtl_mwgrad.structures import map_tensors
 
@@ -31,7 +32,7 @@ def run(network: nn.Module, inputs: Any) -> Any:
         converted = in_dtype(tensor, dtype)
         return converted.clone() if needs_copy and converted is tensor else converted
 
-    inputs = map_tensors(prepared, inputs)
+    inputs = private_copy(inputs, prepared) if needs_copy else map_tensors(prepared, inputs)
     if _takes_items(network, inputs):
         return network(*inputs)
     return network(**inputs) if _takes_keywords(network, inputs) else call_whole(network, inputs)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted, require_count
+from mtl_mwgrad.copies import hides_gradients
 from mtl_mwgrad.memory import count_batch
 from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapters import AdaptedBase, AdaptedTrunk
@@ -139,6 +140,11 @@ class Ensemble(nn.Module):
                 outputs = zip(self.trunks, self.adapted(self.trunks, hidden), strict=True)
                 fed = [(particle.trunk, self._for_trunks(own, inputs)) for particle, own in outputs]
             each = [calling.hidden_states(calling.run(trunk, own)) for trunk, own in fed]
+            if not isinstance(each[0], Tensor) and tensors_in(each[0]) and hides_gradients(each[0]):
+                raise ValueError(
+                    "The trunk returns a tensor inside an object, where the particles' values cannot be kept apart. "
+                    "Return tensors in a tuple, a list or a dict."
+                )
             features = zip_tensors(lambda tensors: calling.widened(torch.stack(tensors), self.heads), each)
         self._check_features(features)
         if not self.are_by_task(features) or self.feature_layout.has_decoder(self._by_keyword(inputs)):

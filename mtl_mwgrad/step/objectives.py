@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.copies import private_copy
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.step.batches import Part
 
@@ -36,8 +37,8 @@ def added_losses(ensemble: Ensemble, outputs: Mapping[str, Tensor], part: Part) 
     particles = [dict(zip(outputs, own, strict=True)) for own in zip(*outputs.values(), strict=True)]
     losses = {}
     for name, loss in ensemble.losses.items():
-        each = [_Outputs(own) for own in particles]
-        values = [loss(own, batch) for own in each]
+        each = [_Outputs(private_copy(own)) for own in particles]
+        values = [loss(own, private_copy(batch)) for own in each]
         if (given := next((value for value in values if value is not None), None)) is None:
             continue
         if not isinstance(given, Tensor) or given.numel() != 1:

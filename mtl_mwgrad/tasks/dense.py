@@ -10,9 +10,10 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.copies import private_copy
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import shipped
-from mtl_mwgrad.structures import map_tensors, tensors_in
+from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last, for_variance
@@ -222,7 +223,7 @@ class _DenseGaussianHead(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         channels = self.variance.out_features
         # A user's module may work in place.
-        mean = self.mean(features if isinstance(self.mean, _Pointwise) else map_tensors(Tensor.clone, features))
+        mean = self.mean(features if isinstance(self.mean, _Pointwise) else private_copy(features))
         features = features.mT if self.channels_first else features
         variance = self.variance(for_variance(features, self.variance.in_features, mean))
         mean = _channels_first(mean, channels, 1)

@@ -171,7 +171,7 @@ class TaskGroup:
             outputs = torch.where(in_loss, outputs, outputs.detach())
         if not len(rows):
             return outputs.sum().expand(labels.in_loss.shape)
-        losses = torch.stack([self.task.loss(own, targets.clone()) for own in outputs]).sum(0)
+        losses = torch.stack([self.task.loss(own.clone(), targets.clone()) for own in outputs]).sum(0)
         if losses.numel() == 1:  # each label has the batch's value
             if labels.weights is not None and len(rows) > 1:
                 message = f"The loss of the task {self.names[0]!r} is one value per batch, so it cannot weigh rows."
@@ -188,7 +188,7 @@ class TaskGroup:
         if weights is not None and is_shipped(self.task, "observe"):
             self.task.observe(targets, reduce, weights)
         else:
-            self.task.observe(targets, reduce)
+            self.task.observe(targets if is_shipped(self.task, "observe") else targets.clone(), reduce)
         members: list[Any] = self.members
         if len(self) > 1:
             for member, state in zip(members, self.task.column_state().split(1), strict=True):

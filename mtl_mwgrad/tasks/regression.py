@@ -10,9 +10,9 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_choice, require_count, require_positive
+from mtl_mwgrad.copies import private_copy
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.shipped import is_shipped, shipped
-from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.features import for_variance, pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
@@ -48,7 +48,7 @@ class GaussianHead(nn.Module):
         self.variance = nn.Linear(feature_dim, size or 1)
 
     def forward(self, features: Any) -> Tensor:
-        mean = self.mean(map_tensors(Tensor.clone, features) if self.has_custom_mean else features)  # it may write
+        mean = self.mean(private_copy(features) if self.has_custom_mean else features)  # it may write
         if self.has_custom_mean:
             mean, width = reshaped_outputs(mean, self.size or 1, 1), self.variance.in_features
             features = pooled(for_variance(features.mT if self.channels_first else features, width, mean), width, 1)
