@@ -16,6 +16,7 @@ from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.gradients import Directions, without_autocast
 from mtl_mwgrad.step.head_scales import HeadScales
 from mtl_mwgrad.step.label_ledger import LabelLedger
+from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
@@ -45,6 +46,7 @@ class Fit:
 
     def __init__(self, model: Any, first_epochs: dict[str, int] | None) -> None:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
+        part_equal_particles(ensemble)
         self.step = step_of(model, self.ranks)
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._scales = HeadScales(ensemble, self.ranks, set(first_epochs or ()))
