@@ -1,7 +1,6 @@
 """Backward passes through the backbone and the trunks, and a record of the parameters that they never reach."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import torch
@@ -11,10 +10,13 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.classification import Classification
+from mtl_mwgrad.tasks.regression import Regression
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
 WATCHED_STEPS = 8
 _KEEPS_VALUES = re.compile("Stack|Cat|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp")
+_SQUASHES_LOGITS = "(Sigmoid|LogSigmoid|Hardsigmoid|Softmax)Backward"
+_BOUNDS_VALUES = "(Sigmoid|Hardsigmoid|Softmax|Softplus|Relu|Exp|Tanh)Backward"
 
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
@@ -38,19 +40,33 @@ def used_outputs(loss: Tensor, outputs: Mapping[str, Tensor]) -> set[str]:
     return {name for name, gradient in zip(live, found, strict=True) if gradient is not None}
 
 
-def warn_of_squashed_logits(ensemble: Ensemble, outputs: Sequence[Sequence[Tensor]]) -> None:
+def refuse_squashed_outputs(ensemble: Ensemble, outputs: Sequence[Sequence[Tensor]]) -> None:
     """Per group, its `outputs`. Their graph shows a sigmoid or a softmax whether it is a layer or a function."""
     for group, of_group in zip(ensemble.groups, outputs, strict=True):
-        takes_logits = isinstance(group.task, Classification) and is_shipped(group.task, "predict")
-        node = of_group[0].grad_fn if of_group and takes_logits else None
-        while node is not None and _KEEPS_VALUES.search(node.name()):
-            node = node.next_functions[0][0]
-        if node is not None and (found := re.match("Sigmoid|Softmax", node.name())):
-            warnings.warn(
-                f"The head of the task {group.names[0]!r} ends in a {found[0].lower()}, and the task takes its outputs "
-                "for logits, so its probabilities will be wrong. Remove that last step.",
-                stacklevel=1,
+        task = group.task
+        if not of_group or not is_shipped(task, "predict"):
+            continue
+        last = _last_operation(of_group[0])
+        takes_logits = isinstance(task, Classification) and is_shipped(task, "log_probabilities")
+        if takes_logits and (found := re.match(_SQUASHES_LOGITS, last)):
+            raise ValueError(
+                f"The head of the task {group.names[0]!r} ends in a {found[1].lower()}, and the task takes its outputs "
+                "for logits, so its probabilities would be wrong. Remove that last step."
             )
+        if isinstance(task, Regression) and task.measures_targets and (found := re.match(_BOUNDS_VALUES, last)):
+            raise ValueError(
+                f"The head of the task {group.names[0]!r} ends in a {found[1].lower()}, and the task takes its outputs "
+                "for standardised values, so some labels would be out of its reach. Remove that last step, or give "
+                "the task mean=0 and std=1 if the head returns the values themselves."
+            )
+
+
+def _last_operation(outputs: Tensor) -> str:
+    """The name of the last one that changed the values."""
+    node = outputs.grad_fn
+    while node is not None and _KEEPS_VALUES.search(node.name()):
+        node = node.next_functions[0][0]
+    return "" if node is None else node.name()
 
 
 def accumulated_gradients(

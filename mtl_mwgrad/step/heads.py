@@ -10,7 +10,7 @@ from mtl_mwgrad.flow.estimators import Estimator, Independent, interactions
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
-from mtl_mwgrad.step.backward import used_outputs, warn_of_squashed_logits
+from mtl_mwgrad.step.backward import refuse_squashed_outputs, used_outputs
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.feature_gradients import (
     FeatureGradients,
@@ -87,7 +87,7 @@ class Heads:
         added = self._added(batch, answers)
         if not self._is_checked:
             outputs = [[a.outputs for a in answers[i]] + [of_part[i] for of_part in added.outputs] for i in indices]
-            warn_of_squashed_logits(ensemble, outputs)
+            refuse_squashed_outputs(ensemble, outputs)
             self._is_checked = all(outputs)
         totals = [self._totals(index, answers[index], like) for index in indices]
         totals += [torch.tensor([[rows], [0], [rows]]).to(totals[0]) for rows in added.rows]

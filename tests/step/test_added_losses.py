@@ -120,10 +120,10 @@ def test_a_particle_for_which_it_is_none_counts_as_zero(idle):
     assert model.report["tasks"]["sure"]["loss"] == 1.5
 
 
-def test_a_head_that_only_it_reaches_is_named_if_it_returns_probabilities():
+def test_a_head_that_only_it_reaches_is_refused_if_it_returns_probabilities():
     buy = mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Sigmoid()))
     model = tiny_model(tasks=TASKS | {"buy": buy}, losses={"both": click_then_buy})
-    with pytest.warns(UserWarning, match="head of the task 'buy' ends in a sigmoid"):
+    with pytest.raises(ValueError, match="head of the task 'buy' ends in a sigmoid"):
         quiet_trainer().fit(model, loader(X, TARGETS))
 
 

@@ -84,14 +84,19 @@ class Joined(nn.Linear):
         (mw.Binary(head=lambda width: Clamped(width, 1)), "sigmoid"),
         (mw.Classification(2, head=lambda width: Joined(width, 2)), "sigmoid"),
         (mw.Classification(2, head=lambda width: nn.Sequential(nn.Linear(width, 2), nn.Softmax(1))), "softmax"),
+        (mw.Binary(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.LogSigmoid())), "logsigmoid"),
+        (mw.Regression(head=lambda width: Squashed(width, 1)), "sigmoid"),
+        (mw.Regression(head=lambda width: nn.Sequential(nn.Linear(width, 1), nn.Softplus())), "softplus"),
     ],
 )
-def test_a_head_that_returns_probabilities_is_named(task, last):
-    with pytest.warns(UserWarning, match=f"head of the task 'b' ends in a {last}"):
+def test_a_head_that_squashes_its_outputs_is_refused(task, last):
+    with pytest.raises(ValueError, match=f"head of the task 'b' ends in a {last}"):
         quiet_trainer().fit(tiny_model(tasks={"b": task}), loader(X, {"b": TARGETS["b"]}))
 
 
 def test_a_sigmoid_elsewhere_is_not():
     inner = mw.Classification(3, head=lambda width: nn.Sequential(nn.Sigmoid(), nn.Linear(width, 3), nn.LogSoftmax(1)))
-    model = tiny_model(tasks={"a": inner, "b": mw.Regression(head=lambda width: Squashed(width, 1))})
-    quiet_trainer().fit(model, loader(X, TARGETS))  # a warning would be an error
+    model = tiny_model(tasks={"a": inner, "b": mw.Regression(0, 1, head=lambda width: Squashed(width, 1))})
+    before = flat(model)
+    quiet_trainer().fit(model, loader(X, TARGETS))
+    assert not flat(model).equal(before)
