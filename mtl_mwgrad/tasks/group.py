@@ -1,6 +1,5 @@
 """Several tasks of one kind, computed as one."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -173,9 +172,11 @@ class TaskGroup:
             return outputs.sum().expand(labels.in_loss.shape)
         losses = torch.stack([self.task.loss(own.clone(), targets.clone()) for own in outputs]).sum(0)
         if losses.numel() == 1:  # each label has the batch's value
-            if labels.weights is not None and len(rows) > 1:
-                message = f"The loss of the task {self.names[0]!r} is one value per batch, so it cannot weigh rows."
-                warnings.warn(f"{message} Return one value per row to apply the weights.", stacklevel=1)
+            if labels.weights is not None and (labels.weights[rows] != labels.weights[rows[0]]).any():
+                raise ValueError(
+                    f"The loss of the task {self.names[0]!r} is one value per batch, so it cannot apply the rows' "
+                    "weights. Return one value per row, or leave the weights out."
+                )
             return losses.reshape(()).expand(labels.in_loss.shape)
         if losses.numel() != in_loss.numel() or len(rows) not in (1, len(losses)):
             raise ValueError(

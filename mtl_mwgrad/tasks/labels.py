@@ -5,10 +5,10 @@ The contract of a loss has two forms:
 - One value per entry. The loss sees zeros in place of missing labels, and its values there are discarded.
 - One value per row or per batch. The loss sees a partly labelled row as it is, and must ignore the missing labels.
 
-The second is checked once, on the first such rows. If the loss fails, a warning says why and they are left out.
+The second is checked once, on the first such rows. A loss that fails is refused, unless the task's `takes_gaps` is
+False, which leaves those rows out.
 """
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -83,14 +83,13 @@ class LabelMasker:
         elif self.ignores_missing is None and rows.any():
             with _trial(task, outputs[0, rows], targets[rows]) as copies:
                 fault = _fault_on_missing_labels(*copies)
-            self.ignores_missing = fault is None
             if fault is not None:
-                warnings.warn(
+                raise ValueError(
                     f"The loss of the task {self.name!r} has one value per row, so it must ignore missing labels by "
-                    f"itself, but {fault}. It will not get partly labelled rows. Return one value per entry to use "
-                    "them, or set the task's takes_gaps = False to accept this.",
-                    stacklevel=1,
+                    f"itself, but {fault}. Return one value per entry, or set the task's takes_gaps = False to leave "
+                    "out the partly labelled rows."
                 )
+            self.ignores_missing = True
         return bool(self.ignores_missing)
 
 

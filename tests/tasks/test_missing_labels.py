@@ -67,21 +67,30 @@ def test_a_loss_per_entry_is_masked_like_one_that_ignores_missing_labels_itself(
         (lambda o, t: -o.log_softmax(1).gather(1, t).mean(1), -100, "raised RuntimeError"),
     ],
 )
-def test_a_loss_that_cannot_take_missing_labels_loses_those_rows_and_is_told(formula, mark, fault):
+def test_a_loss_that_cannot_take_missing_labels_is_refused_until_it_gives_up_those_rows(
+    formula, mark, fault, monkeypatch
+):
     x, targets = partly_labelled()
     labels = (x > 0).long() if mark == -100 else x
-    with pytest.warns(UserWarning, match="'y' lost 2 of its 14 labelled rows"), pytest.warns(UserWarning, match=fault):
+    with pytest.raises(ValueError, match=f"{fault}.*takes_gaps = False"):
+        fitted(formula, x, labels.masked_fill(targets.isnan(), mark))
+    monkeypatch.setattr(Custom, "takes_gaps", False)
+    with pytest.warns(UserWarning, match="'y' lost 2 of its 14 labelled rows"):
         model = fitted(formula, x, labels.masked_fill(targets.isnan(), mark))
     whole = fitted(formula, x, labels.masked_fill(targets.isnan().any(1, keepdim=True), mark))
     assert torch.equal(flat(model), flat(whole))
 
 
 class Position(mw.Regression):
+    takes_gaps = False
+
     def loss(self, outputs, targets):
         return super().loss(outputs, targets).mean(1)
 
 
 class Dice(mw.Segmentation):
+    takes_gaps = False
+
     def loss(self, outputs, targets):
         shares, truth = outputs.softmax(1), F.one_hot(targets.long(), 2).movedim(-1, 1)
         return 1 - ((2 * (shares * truth).sum((2, 3)) + 1) / ((shares + truth).sum((2, 3)) + 1)).mean(1)
@@ -94,7 +103,6 @@ class MaskedDice(mw.Segmentation):
         return 1 - ((2 * (shares * truth).sum((2, 3)) + 1) / ((shares + truth).sum((2, 3)) + 1)).mean(1)
 
 
-@pytest.mark.filterwarnings("ignore:The loss of the task")
 @pytest.mark.parametrize("kind", [Position, Dice, MaskedDice])
 def test_a_shipped_kind_with_a_loss_per_row_keeps_its_figures_and_intervals(kind):
     x, targets = partly_labelled()

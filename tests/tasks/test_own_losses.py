@@ -57,8 +57,17 @@ def test_it_is_not_called_without_a_label():
 def test_what_cannot_be_used_is_named():
     with pytest.raises(ValueError, match=r"one value per entry, per row or per batch, and has shape \(3,\)"):
         quiet_trainer().fit(tiny_model(tasks={"y": Own(lambda o, t: (o - t).mean(0))}), loader(X, {"y": X}))
-    with pytest.warns(UserWarning, match="one value per batch, so it cannot weigh rows"):
+    with pytest.raises(ValueError, match="one value per batch, so it cannot apply the rows' weights"):
         quiet_trainer().fit(tiny_model(tasks={"y": Own(LOSSES["Dice"])}), whole_batches((X, {"y": X}, X[:, 0].abs())))
+
+
+def test_a_loss_per_batch_takes_weights_that_only_leave_rows_out():
+    kept = X[:, 0] > 0
+    models = [tiny_model(tasks={"y": Own(LOSSES["Dice"])}) for _ in range(2)]
+    for model, batch in zip(models, [(X, {"y": X}, 3.0 * kept), (X[kept], {"y": X[kept]})], strict=True):
+        model.flow.temperature = 0  # the kernel counts each row, whatever its weight
+        quiet_trainer().fit(model, whole_batches(batch))
+    assert_close(*(flat(model.ensemble.trunks) for model in models))
 
 
 class Squashed(nn.Linear):
