@@ -114,7 +114,7 @@ def calibrated_limits(
         )
     if per_class:
         with_classes = {name: task for name in limits if isinstance(task := tasks[name], Classification)}
-        limits |= _limits_per_class(with_classes, calibration, coverage, limits)
+        limits |= _limits_per_class(with_classes, calibration, coverage)
     return limits
 
 
@@ -126,9 +126,9 @@ def quantiles(ordered: Tensor, coverage: float) -> Tensor:
 
 
 def _limits_per_class(
-    tasks: Mapping[str, Classification], calibration: Calibration, coverage: float, overall: Mapping[str, Tensor]
+    tasks: Mapping[str, Classification], calibration: Calibration, coverage: float
 ) -> dict[str, Tensor]:
-    """A class with too few labels keeps its task's `overall` limit."""
+    """A class with too few labels has no limit: only a place in every set can promise its coverage."""
     if tasks and "classes" not in calibration:
         raise ValueError(
             "The model's calibration does not say which class each validation label had, and per_class needs that. "
@@ -142,14 +142,14 @@ def _limits_per_class(
             ordered.masked_fill(classes != index, torch.nan).sort(0).values for index in range(task.num_classes)
         )
         found = torch.stack([quantiles(values, coverage) for values in of_class], 1)
-        limits[name] = torch.where(found.isnan(), overall[name][:, None], found)
+        limits[name] = found.masked_fill(found.isnan(), torch.inf)
         for column, index in found.isnan().nonzero().tolist():
             rare.append(f"{task.class_name(column, index)!r} of {name!r} has {(classes[:, column] == index).sum()}")
     if rare:
         warnings.warn(
             f"A coverage of {coverage} for a class needs {_labels_needed(coverage):,} validation labels of it, and "
-            f"{listed(rare, 20)}. Such a class enters a set as it does without per_class, and may be covered less "
-            "often. Lower the coverage, or validate on more rows.",
+            f"{listed(rare, 20)}. Such a class is in every set. For smaller sets, lower the coverage or "
+            "validate on more rows.",
             stacklevel=1,
         )
     return limits

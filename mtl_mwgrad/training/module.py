@@ -360,8 +360,8 @@ class MWGraDModule(CheckpointHooks):
         Args:
             coverage: The least probability with which it holds the label of a row like the validation rows.
             tasks: The names of the tasks to answer for. By default all that are of a shipped kind.
-            per_class: Make the sets hold each class with that probability. A warning names the classes that have
-                too few validation labels for this.
+            per_class: Make the sets hold each class with that probability. A class with too few validation labels
+                is then in every set, and a warning names it.
         """
         ensemble = self.ensemble
         limits = conformal.calibrated_limits(ensemble, self.calibration, coverage, tasks, per_class)

@@ -133,7 +133,8 @@ def test_per_class_names_the_classes_with_too_few_labels_and_what_a_calibration_
     (model, _), (x, _) = calibrated_on_a_rare_class(40), with_a_rare_class(20)
     with pytest.warns(UserWarning, match=r"needs 9 validation labels of it, and 'rare' of 'kind' has \d, 'fraud' of"):
         sets = model.intervals(x, 0.9, per_class=True)["kind"]
-    assert torch.equal(sets[:, 2], model.intervals(x, 0.9)["kind"][:, 2])
+    assert sets[:, 2].all()
+    assert not model.intervals(x, 0.9)["kind"][:, 2].all()
     del model.calibration["classes"]
     with pytest.raises(ValueError, match=r"per_class needs that.*Trainer\(\).validate"):
         model.intervals(x, 0.9, per_class=True)
