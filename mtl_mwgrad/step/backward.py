@@ -14,7 +14,7 @@ from mtl_mwgrad.tasks.regression import Regression
 
 #: For this many optimiser steps the gradients are inspected. An adapter that starts at zero needs two or three.
 WATCHED_STEPS = 8
-_KEEPS_VALUES = re.compile("Stack|Cat|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp")
+_KEEPS_VALUES = "Stack|Cat|View|Reshape|queeze|Clone|Copy|Permute|Transpose|Select|Slice|Upsample|Clamp"
 _SQUASHES_LOGITS = "(Sigmoid|LogSigmoid|Hardsigmoid|Softmax)Backward"
 _BOUNDS_VALUES = "(Sigmoid|Hardsigmoid|Softmax|Softplus|Relu|Exp|Tanh)Backward"
 
@@ -46,7 +46,7 @@ def refuse_squashed_outputs(ensemble: Ensemble, outputs: Sequence[Sequence[Tenso
         task = group.task
         if not of_group or not is_shipped(task, "predict"):
             continue
-        last = _last_operation(of_group[0])
+        last = _last_operation(of_group[0], isinstance(task, Regression) and task.head_has_units)
         takes_logits = isinstance(task, Classification) and is_shipped(task, "log_probabilities")
         if takes_logits and (found := re.match(_SQUASHES_LOGITS, last)):
             raise ValueError(
@@ -61,10 +61,11 @@ def refuse_squashed_outputs(ensemble: Ensemble, outputs: Sequence[Sequence[Tenso
             )
 
 
-def _last_operation(outputs: Tensor) -> str:
-    """The name of the last one that changed the values."""
+def _last_operation(outputs: Tensor, were_standardised: bool) -> str:
+    """The name of the last one in the head that changed the values."""
+    skipped = f"{_KEEPS_VALUES}|Unbind|Div|Sub" if were_standardised else _KEEPS_VALUES
     node = outputs.grad_fn
-    while node is not None and _KEEPS_VALUES.search(node.name()):
+    while node is not None and re.search(skipped, node.name()):
         node = node.next_functions[0][0]
     return "" if node is None else node.name()
 

@@ -73,7 +73,8 @@ class TaskGroup:
         return torch.stack(present).transpose(0, 1).contiguous()
 
     def require_same_rows(self, rows: Mapping[str, int]) -> None:
-        if len(set(rows.values())) > 1:
+        first, *others = rows.values()
+        if any(count != first for count in others):
             counts = listed(f"{name!r} has {count}" for name, count in rows.items())
             raise ValueError(
                 f"Tasks of one kind run as one, and these differ in their rows: {counts}. If that is meant, give each "

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 import torch._functorch.config
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
@@ -99,7 +100,7 @@ class Fit:
         if ends or self._compared_batches == FIRST_COMPARISON:
             for name in repeats.repeated().values():
                 message = f"Every rank reads the same training rows from {name}, so all but one work in vain."
-                warnings.warn(f"{message} {SHARD_IT}", stacklevel=1)
+                rank_zero_warn(f"{message} {SHARD_IT}")
         if ends:
             repeats.sums.clear()
 

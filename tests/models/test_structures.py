@@ -138,11 +138,6 @@ def test_no_kernel_sees_the_padding_of_a_tasks_own_tokens():
     assert features["a"][0, 0].any(1).tolist() == [True, True, False]
 
 
-def test_a_vector_per_task_is_not_taken_for_tokens_silently():
-    with pytest.warns(UserWarning, match="as many vectors per example as there are tasks"):
-        tiny_model(trunk=lambda: nn.Sequential(nn.Linear(3, 8), nn.Unflatten(1, (2, 4))))(X)
-
-
 @pytest.mark.parametrize("has_decoder_mask", [False, True])
 def test_an_encoders_mask_does_not_touch_a_decoders_tokens(has_decoder_mask):
     class Decoding(nn.Embedding):

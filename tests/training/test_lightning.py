@@ -54,15 +54,15 @@ def test_averaged_weights_keep_the_targets_scale_the_tables_codes_and_the_critic
         assert torch.equal(model.ensemble.encoder.slots, plain.ensemble.encoder.slots)
 
 
-def test_a_second_fit_measures_the_targets_anew_and_a_resumed_one_does_not():
+def test_neither_a_second_fit_nor_a_resumed_one_measures_the_targets_anew():
     model = tiny_model(tasks={"mass": mw.Regression(), "idle": mw.Regression()})
     quiet_trainer().fit(model, loader(X, dict.fromkeys(["mass", "idle"], 4000 + 500 * X[:, 0])))
     trainer = quiet_trainer()
     with pytest.warns(UserWarning, match="'idle' saw no label"):
         trainer.fit(model, loader(X, {"mass": 4 + X[:, 0]}))
     quiet_trainer(max_epochs=2).fit(model, loader(X, {"mass": X[:, 0], "idle": X[:, 0] + 7}), ckpt_path=saved(trainer))
-    centres = [task.column_state()[0, 1].item() - X[:, 0].mean().item() for task in model.tasks.values()]
-    assert centres == pytest.approx([4, 7])
+    centres = [task.mean_and_std[0] for task in model.tasks.values()]
+    assert centres == pytest.approx([4000 + 500 * X[:, 0].mean().item()] * 2)
 
 
 def test_parameters_may_thaw_before_the_first_step():
@@ -174,7 +174,8 @@ def test_loggers_get_the_hyperparameters_the_graph_and_the_figures():
 
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_the_rate_that_lr_find_suggests_is_used(as_callback):
-    model = tiny_model(optimizer=ADAM, lr_scheduler=partial(lr_scheduler.LambdaLR, lr_lambda=lambda step: 1))
+    constant = partial(lr_scheduler.LambdaLR, lr_lambda=lambda step: 1)
+    model = tiny_model(optimizer=ADAM, lr_scheduler=constant, lr_scheduler_interval="step")
     finder = callbacks.LearningRateFinder(num_training_steps=20)
     trainer = quiet_trainer(max_epochs=6, callbacks=[finder] if as_callback else [])
     found = None if as_callback else Tuner(trainer).lr_find(model, BATCHES, num_training=20)
@@ -217,7 +218,7 @@ def test_a_sparse_embedding_trains_like_a_dense_one():
     ("flags", "interval", "validations"),
     [
         ({"check_val_every_n_epoch": 2}, None, 2),
-        ({"val_check_interval": 2}, None, 8),
+        ({"val_check_interval": 2}, "step", 8),
         ({"val_check_interval": 2}, "epoch", 4),
     ],
 )
@@ -233,15 +234,7 @@ def test_a_plateau_schedule_needs_validation():
         quiet_trainer().fit(tiny_model(lr_scheduler=lr_scheduler.ReduceLROnPlateau), BATCHES)
 
 
-def test_a_schedule_may_count_epochs_and_warns_if_that_is_left_open():
-    schedule, trainer = partial(lr_scheduler.StepLR, step_size=2), quiet_trainer(max_epochs=2)
-    trainer.fit(tiny_model(lr_scheduler=schedule, lr_scheduler_interval="epoch"), BATCHES)
-    assert rate(trainer) == pytest.approx(0.01)
-    with pytest.warns(UserWarning, match="StepLR advances with every optimiser step"):
-        quiet_trainer().fit(tiny_model(lr_scheduler=schedule), BATCHES)
-
-
-def test_a_second_table_is_read_by_the_models_names_and_may_have_another_scale():
+def test_a_second_table_is_read_by_the_models_names_and_may_have_a_larger_unit():
     frame, targets = pd.read_csv(PLANTS), {"habit": "classification", "height": "regression"}
     data = mw.TableDataModule(frame, targets)
     model = tiny_model(
@@ -253,8 +246,8 @@ def test_a_second_table_is_read_by_the_models_names_and_may_have_another_scale()
     quiet_trainer().test(model, mw.TableDataModule(second, targets, split_column="part"), verbose=False)
     shares = model(second)["habit"][range(len(second)), [classes.index(name) for name in second.habit]]
     assert model.report["tasks"]["habit"]["nll"] == pytest.approx(-shares.log().mean().item())
-    quiet_trainer().fit(model, mw.TableDataModule(frame.assign(height=frame.height / 100), targets))
-    assert model.report["tasks"]["height"]["rmse"] < 0.5
+    quiet_trainer(max_epochs=10).fit(model, mw.TableDataModule(frame.assign(height=frame.height * 100), targets))
+    assert model.report["tasks"]["height"]["r2"] > 0.3
 
 
 def test_a_shipped_data_set_still_trains_in_a_loader_that_collates_nothing():

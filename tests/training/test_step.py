@@ -23,6 +23,10 @@ def test_the_trainer_descends_along_the_steps_directions(method, gram):
     for index, batch in enumerate(batches):
         for parameter, direction in step(batch, Position(index)).directions:
             parameter.data -= 0.1 * direction
+    bare.ensemble.is_fitted, bare.ensemble.untrained = (
+        True,
+        frozenset(),
+    )  # a fit keeps these records, and a step does not
     assert_close(model.state_dict(), bare.state_dict(), rtol=0, atol=1e-10)
 
 
@@ -52,7 +56,8 @@ def test_the_defaults_use_the_method():
         return model
 
     model = fitted()
-    assert (model.weights - 0.5).abs().min() > 1e-4
+    assert (model.flow.scales - 1).abs().min() > 0.01
+    assert (fitted(update_weights_every=1).weights - 0.5).abs().min() > 1e-4
     assert not torch.allclose(flat(model.ensemble.trunks), flat(fitted(temperature=0).ensemble.trunks))
 
 

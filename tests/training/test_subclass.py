@@ -287,11 +287,11 @@ def test_one_of_its_particles_is_stored_and_loaded():
     assert loaded.spec["priorities"] == {"a": 3}
 
 
-def test_a_parameter_of_its_own_that_cannot_learn_is_named():
+def test_the_optimiser_gets_its_own_trainable_parameters_and_not_the_critics():
     model = OnlyHooks(TRUNK, TASKS, estimator=mw.Critic())
     model.extra, model.frozen = torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 1).requires_grad_(False)
-    with pytest.warns(UserWarning, match=r"will not learn: extra\.weight\. "):
-        fitted(model)
+    names = torch.load(fitted(model), weights_only=True)["optimized"]
+    assert [name for name in names if not name.startswith("ensemble.")] == ["extra.weight"]
 
 
 def test_a_load_that_is_not_strict_keeps_its_buffers_that_fit():
