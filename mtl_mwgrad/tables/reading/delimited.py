@@ -8,12 +8,13 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import IO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
-from mtl_mwgrad.tables.reading import reader
+from mtl_mwgrad.tables.reading import quotes, reader
 from mtl_mwgrad.tables.reading.arrow import TEXT
 from mtl_mwgrad.tables.reading.reader import beyond_limit, unknown_format
 from mtl_mwgrad.tables.reading.records import HEADER_ROWS, collect, find_header, require_header, with_total_refused
@@ -55,14 +56,23 @@ class DelimitedReader(TextReader):
         return len(list(islice(rows, self.header.number)))
 
     def rest_of_row(self, block: str, lines: IO[str]) -> Iterator[str]:
-        quotes, size = block.count('"'), 0
-        while quotes % 2 and size < reader.MAX_CELL_BYTES and (line := lines.readline()):
-            quotes, size = quotes + line.count('"'), size + len(line)
+        is_open = quotes.end_within_cell(block, self.delimiter)
+        size = 0
+        while is_open and size < reader.MAX_CELL_BYTES and (line := lines.readline()):
+            if '"' in line:
+                is_open = quotes.end_within_cell(f'"{line}', self.delimiter)
+            size += len(line)
             yield line
 
     def parse(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
-        # Arrow's reader is far quicker, and Python's allows spaces around quotes and names a faulty row.
-        if is_piece and self.delimiter != " " and not re.search(rf'" +[{re.escape(self.delimiter)}\n]', block[: 2**16]):
+        frame, count = self._parsed(block, first, is_piece)
+        if count < block.count("\n") + (not block.endswith("\n")):  # a cell has several lines
+            quotes.refuse_swallowed_rows(self.path, frame, self.delimiter)
+        return frame, count
+
+    def _parsed(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
+        # Arrow's reader is far quicker, but overlooks a stray quote. Python's names a faulty row.
+        if is_piece and self.delimiter != " " and quotes.are_plain(block, self.delimiter):
             with suppress(pa.ArrowInvalid):
                 return self._parsed_by_arrow(block, first)
         with _long_cells():
@@ -78,13 +88,15 @@ class DelimitedReader(TextReader):
                 column_types=dict.fromkeys(names, pa.large_string()), null_values=[""], strings_can_be_null=True
             ),
         )
+        is_blank = np.ones(len(table), bool)
         for cells in table.columns:
-            is_long = (compute.max(compute.binary_length(cells)).as_py() or 0) > reader.MAX_CELL_BYTES
-            if is_long or ('"' in block and compute.any(compute.starts_with(cells, ' "')).as_py()):
+            if (compute.max(compute.binary_length(cells)).as_py() or 0) > reader.MAX_CELL_BYTES:
                 raise pa.ArrowInvalid
+            if is_blank.any():
+                is_blank &= compute.utf8_is_space(cells).fill_null(True).to_numpy()
         frame = table.to_pandas(types_mapper={pa.large_string(): TEXT}.get).set_axis(range(len(names)), axis=1)
         frame.index = pd.RangeIndex(first, first + len(frame))
-        return frame.dropna(how="all") if table.column(0).null_count else frame, len(frame)
+        return frame[~is_blank] if is_blank.any() else frame, len(frame)
 
     def _rows(self, block: str, number: int) -> Iterator[list[str]]:
         try:

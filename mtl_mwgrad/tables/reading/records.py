@@ -89,19 +89,30 @@ def collect(
 
 def with_total_refused(path: Path, header: Sequence[str], frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """A spreadsheet's closing row of sums would pass for an example. It is refused before its frame is given."""
-    for frame, following in pairwise(chain(frames, [None])):
+    before = None
+    for frame, following in pairwise(chain((frame for frame in frames if len(frame)), [None])):
         assert frame is not None
-        for place, cell in frame.iloc[-1].items() if following is None and len(frame) > 1 else ():
-            if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) and (frame[place] == cell).sum() == 1:
-                raise ValueError(
-                    f"{path}, row {frame.index[-1]}, column {header[place].strip()!r}: {cell!r} looks like a row of "
-                    "totals. Remove the row or, if it is an example, move it up."
-                )
+        if following is None:  # the last piece may hold nothing but the totals
+            refuse_total(path, header, frame if before is None else pd.concat([before, frame]))
         yield frame
+        before = frame
+
+
+def refuse_total(path: Path, header: Sequence[str], frame: pd.DataFrame) -> None:
+    if len(frame) < 2:
+        return
+    for place, cell in frame.iloc[-1].items():
+        if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) and (frame[place] == cell).sum() == 1:
+            raise ValueError(
+                f"{path}, row {frame.index[-1]}, column {header[place].strip()!r}: {cell!r} looks like a row of "
+                "totals. Remove the row or, if it is an example, move it up."
+            )
 
 
 def _ragged(path: Path, number: int, row: list[str], header: Sequence[str], delimiter: str) -> str:
     start = f"{path}, row {number}: {len(row)} cells under a header of {len(header)}"
+    if any("\n" in cell for cell in row):
+        return f"{start}, and a quote opens a cell of several lines. Correct the quote or the row."
     if len(row) < len(header):
         return f"{start}, so column {header[len(row)].strip()!r} has none. Complete or remove the row."
     return f"{start}, so one lies beyond column {header[-1].strip()!r}. Quote any cell that holds {delimiter!r}."

@@ -23,8 +23,8 @@ from mtl_mwgrad.tables.reading.records import (
     Candidate,
     collect,
     find_header,
+    refuse_total,
     require_header,
-    with_total_refused,
 )
 
 log = logging.getLogger(__name__)
@@ -63,9 +63,9 @@ def read_workbook(path: Path, archive: zipfile.ZipFile, wanted: Collection[str],
             if most_rows * len(header.cells) > reader.MAX_CELLS:
                 raise beyond_limit(path, "it", reader.MAX_CELLS, "cells")
             below = islice(_rows(book[title], decimal, len(header.cells)), header.number, None)
-            frames = [collect(path, header.cells, below, header.number + 1, None)[0]]
-            frame = next(with_total_refused(path, header.cells, frames)).set_axis(header.cells, axis=1)
-            return FrameReader(frame, path, _percentages(book[title], header))
+            frame = collect(path, header.cells, below, header.number + 1, None)[0]
+            refuse_total(path, header.cells, frame)
+            return FrameReader(frame.set_axis(header.cells, axis=1), path, _percentages(book[title], header))
     except (KeyError, OSError, SyntaxError, TypeError, zlib.error, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from None
 
