@@ -19,6 +19,7 @@ from mtl_mwgrad.data.encoder import encoders
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import as_tensors
 from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_writable
+from mtl_mwgrad.folders import files_under
 from mtl_mwgrad.memory import keep_freed_memory
 from mtl_mwgrad.models.ensemble import evaluating
 from mtl_mwgrad.reports import predictions
@@ -183,8 +184,7 @@ def _image_files(path: Path) -> list[Path]:
             raise FileNotFoundError(f"There is no file or folder {path}.")
         return [path]
     suffixes = {suffix for suffix, kind in Image.registered_extensions().items() if kind in Image.OPEN}
-    visible = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
-    files = sorted(file for file in visible if file.is_file())
+    files = files_under(path, has_work_folders=False)
     images = [file for file in files if file.suffix.lower() in suffixes]
     if not images:
         raise FileNotFoundError(f"There are no images under {path}. Give a folder of PNG or JPEG files.")

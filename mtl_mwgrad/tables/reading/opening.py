@@ -1,9 +1,7 @@
 """Opening a table: a file, a folder or a pattern of files, or a table in memory. A file's bytes say what it is."""
 
 import bz2
-import glob
 import gzip
-import logging
 import lzma
 import re
 import zipfile
@@ -15,8 +13,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from mtl_mwgrad.checks import listed
-from mtl_mwgrad.files import matching_files, pattern_folder
+from mtl_mwgrad.files import pattern_folder
 from mtl_mwgrad.tables.reading import reader
 from mtl_mwgrad.tables.reading.arff import ArffReader
 from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader
@@ -24,19 +21,18 @@ from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
 from mtl_mwgrad.tables.reading.names import Header
-from mtl_mwgrad.tables.reading.reader import FORMATS, FrameReader, Reader, beyond_limit, unknown_format
+from mtl_mwgrad.tables.reading.parts import open_parts
+from mtl_mwgrad.tables.reading.reader import FrameReader, Reader, beyond_limit, unknown_format
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.reading.text import TextFile
 from mtl_mwgrad.tables.reading.workbooks import WORKBOOK, read_workbook
 
-log = logging.getLogger(__name__)
-
 _ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
-#: The files of a folder that belong to its table. Hive's have no suffix.
-_IN_A_FOLDER = re.compile(r"(?i).*\.(parquet|pq|[ct]sv|jsonl|ndjson)(\.(gz|bz2|xz))?|[0-9_]+|part-[0-9-]+")
 _UNREADABLE = {
     rb"ARROW1|FEA1|\xff{4}": "Arrow or Feather",
+    rb"ORC[^ -~]": "ORC",
+    rb"Obj\x01": "Avro",
     rb"SQLite format": "SQLite",
     rb"\x89HDF": "HDF5",
     rb"\x93NUMPY": "NumPy's",
@@ -63,7 +59,7 @@ def open_table(
     """
     names, path = [*wanted, *hints], source if isinstance(source, Path) else None
     if path:
-        readers = [_reader(file, names, encoding, decimal) for file in _files(path)]
+        readers = open_parts(path, names, partial(_reader, wanted=names, encoding=encoding, decimal=decimal))
     else:
         readers = [FrameReader(_numbered(source, names)) if isinstance(source, pd.DataFrame) else ArrowReader(source)]
     options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}
@@ -83,20 +79,6 @@ def _numbered(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
     asked, columns = Header(names, ""), Header(frame.columns, "")
     levels = [name for name in frame.index.names if name is not None and name in asked and name not in columns]
     return (frame.reset_index(levels) if levels else frame).set_axis(range(1, len(frame) + 1))
-
-
-def _files(path: Path) -> list[Path]:
-    if path.is_file():
-        return [path]
-    found = matching_files(path)
-    is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
-    if not (files := [file for file in found if is_named or _IN_A_FOLDER.fullmatch(file.name)]):
-        raise FileNotFoundError(
-            f"There is no table at {path}. Give a file of {FORMATS}, or a folder or a pattern of Parquet or CSV files."
-        )
-    if others := sorted(file.name for file in {*found} - {*files}):
-        log.warning("%s: left out, since their names are not those of Parquet or CSV files: %s.", path, listed(others))
-    return files
 
 
 def _reader(path: Path, wanted: Collection[str], encoding: str | None, decimal: str | None) -> Reader:

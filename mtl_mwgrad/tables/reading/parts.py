@@ -1,0 +1,87 @@
+"""Which of the files under a folder or a pattern are the parts of its table."""
+
+import glob
+import logging
+import re
+import zipfile
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from mtl_mwgrad.checks import listed
+from mtl_mwgrad.folders import files_under
+from mtl_mwgrad.tables.reading.names import Header, is_pattern
+from mtl_mwgrad.tables.reading.reader import FORMATS, Reader
+
+log = logging.getLogger(__name__)
+
+_PACKING = r"(?:\.(?:gz|gzip|bz2|xz|zip|zst|zstd|lz4|snappy|deflate|br|7z))?"
+#: These are parts by their names, so one that cannot be read is refused. Hive's and Hadoop's have no suffix.
+_PART = re.compile(
+    r"(?i)(?:(.*)\.(?:parquet|parq|pq|[ct]sv|jsonl|ndjson|arff|feather|arrow|orc|avro)"
+    rf"|([0-9][0-9_]*(?:_copy_[0-9]+)?|part-(?:[mr]-)?[0-9-]+)){_PACKING}"
+)
+#: These are parts if they have the table's columns. Otherwise they are its notes, its photos or its licence.
+_MAYBE_PART = re.compile(rf"(?i)(?:(.*)\.(?:txt|dat|data|tab|psv|json|xlsx)|(.*)(?=\.)|([^._][^.]*)){_PACKING}")
+
+
+def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], Reader]) -> list[Reader]:
+    """A reader for each part, in the order of their names. A file is its own only part."""
+    if path.is_file():
+        return [open_file(path)]
+    files = files_under(path)
+    is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
+    parts = {file: open_file(file) for file in files if is_named or _is_part(file)}
+    columns = list(next(iter(parts.values())).names) if parts else [name for name in wanted if not is_pattern(name)]
+    for file in files:
+        if file not in parts and (part := _with_columns(file, columns, open_file)):
+            parts[file] = part
+    if not parts:
+        raise FileNotFoundError(f"There is no table at {path}. Give a file of {FORMATS}, or a folder or a pattern.")
+    _refuse_twins(parts)
+    if others := [file.name for file in files if file not in parts and not file.name.startswith("_")]:
+        log.warning("%s: left out, since they are no parts of the table: %s.", path, listed(others))
+    return [parts[file] for file in sorted(parts)]
+
+
+def _is_part(file: Path) -> bool:
+    """An underscore marks what a writer keeps beside the parts. An archive goes by the names that it holds."""
+    if file.name.startswith("_"):
+        return False
+    if _PART.fullmatch(file.name):
+        return True
+    if file.suffix.lower() != ".zip":
+        return False
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return any(_PART.fullmatch(Path(name).name) for name in archive.namelist() if not name.endswith("/"))
+    except zipfile.BadZipFile:
+        return True
+
+
+def _with_columns(file: Path, columns: Collection[str], open_file: Callable[[Path], Reader]) -> Reader | None:
+    """The file's reader, if it may be a part and has most of the `columns`."""
+    if _stem(file) is None:
+        return None
+    try:
+        reader = open_file(file)
+    except ValueError:
+        return None
+    header = Header(reader.names, str(file))
+    return reader if not columns or sum(name in header for name in columns) > len(columns) / 2 else None
+
+
+def _stem(file: Path) -> str | None:
+    """The name without its format and its packing, or None if no part is called so."""
+    found = _PART.fullmatch(file.name) or _MAYBE_PART.fullmatch(file.name)
+    return "".join(found.groups("")) if found else None
+
+
+def _refuse_twins(files: Collection[Path]) -> None:
+    first: dict[tuple[Path, str], Path] = {}
+    for file in files:
+        other = first.setdefault((file.parent, _stem(file) or file.name), file)
+        if other != file:
+            raise ValueError(
+                f"{other} and {file.name} may be one part in two forms, whose rows would count twice. "
+                f"Give a pattern such as {file.parent / '*'}{other.suffix}, or rename one if they differ."
+            )
