@@ -91,3 +91,18 @@ def test_a_link_to_nothing_is_refused():
     Path("log/march").symlink_to("unmounted")
     with pytest.raises(FileNotFoundError, match="march is a link to nothing"):
         rows_of("log")
+
+
+@pytest.mark.parametrize("path", ["lake/t", "lake", "lake/t/data", "lake/t/*/*.parquet", "linked"])
+@pytest.mark.parametrize(
+    ("mark", "kind"),
+    [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg"), (".hoodie/hoodie.properties", "Hudi")],
+)
+def test_a_table_with_a_log_of_versions_is_refused(mark, kind, path):
+    write("lake/t/data/a.parquet", 0)
+    write(f"lake/t/{mark}", 0)
+    Path("linked").symlink_to("lake/t/data")
+    with pytest.raises(ValueError, match=f"{kind}.*save it as Parquet in another folder"):
+        rows_of(path)
+    write("lake/export/a.parquet", 0)
+    assert rows_of("lake/export") == rows_of("lake/t/data/a.parquet") == [0, 1]

@@ -22,6 +22,12 @@ _PART = re.compile(
 )
 #: These are parts if they have the table's columns. Otherwise they are its notes, its photos or its licence.
 _MAYBE_PART = re.compile(rf"(?i)(?:(.*)\.(?:txt|dat|data|tab|psv|json|xlsx)|(.*)(?=\.)|([^._][^.]*)){_PACKING}")
+#: Tables whose log says which files count: what marks the folder, the name, and a call that reads it.
+_VERSIONED = [
+    ("_delta_log", "a Delta Lake", "deltalake.DeltaTable(folder).to_pyarrow_table()"),
+    ("metadata/*.metadata.json*", "an Iceberg", "pyiceberg's table.scan().to_arrow()"),
+    (".hoodie", "a Hudi", "Spark"),
+]
 
 
 def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], Reader]) -> list[Reader]:
@@ -29,6 +35,7 @@ def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], 
     if path.is_file():
         return [open_file(path)]
     files = files_under(path)
+    _refuse_versioned_tables(files)
     is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
     parts = {file: open_file(file) for file in files if is_named or _is_part(file)}
     columns = list(next(iter(parts.values())).names) if parts else [name for name in wanted if not is_pattern(name)]
@@ -41,6 +48,19 @@ def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], 
     if others := [file.name for file in files if file not in parts and not file.name.startswith("_")]:
         log.warning("%s: left out, since they are no parts of the table: %s.", path, listed(others))
     return [parts[file] for file in sorted(parts)]
+
+
+def _refuse_versioned_tables(files: Collection[Path]) -> None:
+    """Their folders keep the rows of earlier versions too. A pattern or a link may reach into one."""
+    stored = [file for file in files if file.suffix.lower() in (".parquet", ".orc", ".avro")]
+    folders = {path.parent for file in stored for path in (file.parent.resolve() / file.name, file.resolve())}
+    for folder in sorted({above for inner in folders for above in (inner, *inner.parents)}):
+        for mark, kind, call in _VERSIONED:
+            if glob.glob(mark, root_dir=folder):
+                raise ValueError(
+                    f"{folder} is {kind} table, whose files also hold rows that were deleted or replaced. "
+                    f"Read it with {call}, and pass that table or save it as Parquet in another folder."
+                )
 
 
 def _is_part(file: Path) -> bool:
