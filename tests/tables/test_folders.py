@@ -49,7 +49,12 @@ def test_a_partition_may_begin_with_an_underscore():
 def test_what_lies_beside_the_parts_is_left_out(caplog):
     for name in ("a.csv", "a.csv.bak", ".b.csv", "_temporary/c.csv", "_metadata"):
         write(f"log/{name}", 0)
-    for name, text in {"README.txt": "x is a size", "info.json": '{"rows": 2}', "LICENSE": "", "_SUCCESS": ""}.items():
+    for name, text in {
+        "README.txt": "x is a size",
+        "info.json": '{"x": 2, "y": 1}',
+        "LICENSE": "",
+        "_SUCCESS": "",
+    }.items():
         Path("log", name).write_text(text)
     assert rows_of("log") == [0, 1]
     assert "LICENSE, README.txt, a.csv.bak, info.json" in caplog.text

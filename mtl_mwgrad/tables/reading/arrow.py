@@ -33,6 +33,9 @@ class ArrowReader(Reader):
     def __init__(self, table: pa.Table) -> None:
         self.table, self.names, self.rows = table, table.column_names, table.num_rows
 
+    def is_null(self, place: int) -> bool:
+        return pa.types.is_null(self.table.field(place).type)
+
     def memory(self, places: Sequence[int]) -> int:
         return super().memory(places) + 2 * self.table.select(list(places)).nbytes
 
@@ -66,6 +69,9 @@ class ParquetReader(Reader):
                 self._sizes[name] = self._sizes.get(name, 0) + max(chunk.total_uncompressed_size, 8 * chunk.num_values)
                 if any(encoding.startswith("DELTA") for encoding in chunk.encodings):
                     self._texts.discard(name)
+
+    def is_null(self, place: int) -> bool:
+        return self.names[place] in self._schema.names and pa.types.is_null(self._schema.field(self.names[place]).type)
 
     def memory(self, places: Sequence[int]) -> int:
         size = sum(self._sizes[self.names[place]] for place in places)

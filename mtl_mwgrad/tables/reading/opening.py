@@ -63,7 +63,7 @@ def open_table(
     else:
         readers = [FrameReader(_numbered(source, names)) if isinstance(source, pd.DataFrame) else ArrowReader(source)]
     options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}
-    opened = Source(readers, path, pattern_folder(path) if path else Path(), options)
+    opened = Source(readers, path, pattern_folder(path) if path else Path(), options, wanted)
     for name in wanted:
         opened.header.place(name)
     return opened

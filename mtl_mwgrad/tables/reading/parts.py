@@ -9,12 +9,13 @@ from pathlib import Path
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.folders import files_under
+from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
 from mtl_mwgrad.tables.reading.names import Header, is_pattern
 from mtl_mwgrad.tables.reading.reader import FORMATS, Reader
 
 log = logging.getLogger(__name__)
 
-_PACKING = r"(?:\.(?:gz|gzip|bz2|xz|zip|zst|zstd|lz4|snappy|deflate|br|7z))?"
+_PACKING = r"(?:\.(?:gz|gzip|bz2|xz|zip|zst|zstd|lz4|snappy|deflate|br|7z|tgz|tar(?:\.gz)?))?"
 #: These are parts by their names, so one that cannot be read is refused. Hive's and Hadoop's have no suffix.
 _PART = re.compile(
     r"(?i)(?:(.*)\.(?:parquet|parq|pq|[ct]sv|jsonl|ndjson|arff|feather|arrow|orc|avro)"
@@ -86,6 +87,8 @@ def _with_columns(file: Path, columns: Collection[str], open_file: Callable[[Pat
         reader = open_file(file)
     except ValueError:
         return None
+    if isinstance(reader, JsonLinesReader) and reader.rows == 1 and not file.name.startswith("part-"):
+        return None  # one object describes a table, as in {"x": "float", "y": "int"}
     header = Header(reader.names, str(file))
     return reader if not columns or sum(name in header for name in columns) > len(columns) / 2 else None
 

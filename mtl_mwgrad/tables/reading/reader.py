@@ -22,6 +22,12 @@ class Reader:
     #: As in a `Table`.
     semicolons = False
     percentages: Collection[int] = ()
+    #: Whether a file need not name a column that is empty in all its rows.
+    may_omit_columns = False
+
+    def is_null(self, place: int) -> bool:
+        """Whether the column is known to have no value at all. It may then stand for a record that is always null."""
+        return False
 
     def memory(self, places: Sequence[int]) -> int:
         """About how many bytes it takes to read the columns at `places` at once."""
@@ -39,6 +45,9 @@ class FrameReader(Reader):
     def __init__(self, frame: pd.DataFrame, path: Path | None = None, percentages: Collection[int] = ()) -> None:
         self.frame, self.path, self.percentages = frame, path, percentages
         self.names, self.rows = list(frame.columns), len(frame)
+
+    def is_null(self, place: int) -> bool:
+        return bool(self.frame.iloc[:, place].isna().all())
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         step = rows or self.rows or 1

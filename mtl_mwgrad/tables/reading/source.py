@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, NoReturn
 from urllib.parse import unquote
@@ -11,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.joining import joined
 from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.piece import Piece, Tally
 from mtl_mwgrad.tables.reading.reader import Reader
+from mtl_mwgrad.tables.reading.structs import records_above
 from mtl_mwgrad.ticker import ticking
 
 log = logging.getLogger(__name__)
@@ -31,19 +34,17 @@ class Source:
     Args:
         folder: Where relative paths in cells start.
         options: Further arguments of each `Table`.
+        wanted: The names that are looked for. One within a record that is always null is an empty column.
     """
 
-    def __init__(self, readers: list[Reader], path: Path | None, folder: Path, options: dict[str, Any]) -> None:
+    def __init__(
+        self, readers: list[Reader], path: Path | None, folder: Path, options: dict[str, Any], wanted: Collection[str]
+    ) -> None:
         self.readers, self.path, self.folder, self.options = readers, path, folder, options
         self.has_files = readers[0].path != path
         self._partitions = [_partition(each.path, folder) if self.has_files else {} for each in readers]
         self._headers = [Header(each.names, str(each.path or self)) for each in readers]
-        names = list(self._headers[0].names)
-        others = {
-            name: None for own in (*(header.names for header in self._headers), *self._partitions) for name in own
-        }
-        first = Header(names, "")
-        self.header = Header([*names, *(name for name in others if name not in first)], str(self))
+        self.header = Header(self._names(wanted), str(self))
         self._places = list(range(len(self.header.names)))
         self._stamps = self._stamped()
         #: Rows that stand below each file's header and belong to it, as their cells by the names of the columns.
@@ -122,14 +123,40 @@ class Source:
     def _piece_rows(self) -> int:
         return max(min(PIECE_ROWS, PIECE_MEMORY * self._extent[0] // max(self._extent[1], 1)), 1)
 
+    def _names(self, wanted: Collection[str]) -> list[str]:
+        names = list(self._headers[0].names)
+        if self.has_files:
+            others = chain(*(header.names for header in self._headers), *self._partitions)
+            names += [name for name in dict.fromkeys(others) if name not in self._headers[0]]
+            records = {record for name in names for record in records_above(name)}.difference(wanted)
+            names = [name for name in names if not (name in records and self._is_never_filled(name))]
+        for name in wanted:
+            if any(map(self._is_never_filled, records_above(name))) and name not in Header(names, ""):
+                names.append(name)
+        return names
+
+    def _is_null(self, index: int, name: str) -> bool:
+        return any(map(self.readers[index].is_null, self._headers[index].places(name)))
+
+    def _is_never_filled(self, name: str) -> bool:
+        nulls = [self._is_null(index, name) for index, header in enumerate(self._headers) if name in header]
+        return bool(nulls) and all(nulls)
+
     def _own_places(self, index: int) -> dict[int, int]:
         """From the places in one file to those in the `header`."""
+        own = self._headers[index]
         if not self.has_files:
-            return {place: place for place in self._places}
-        own, names = self._headers[index], {place: self.header.names[place] for place in self._places}
-        for name in (name for name in names.values() if name not in own and name not in self._partitions[index]):
-            raise ValueError(f"{own.owner} lacks the column {name!r} of the other files. Add it, or `ignore` it.")
+            return {place: place for place in self._places if place < len(own.names)}
+        names = {place: self.header.names[place] for place in self._places}
+        for name in names.values():
+            if name not in own and not self._may_lack(index, name):
+                raise ValueError(f"{own.owner} lacks the column {name!r} of the other files. Add it, or `ignore` it.")
         return {own.place(name): place for place, name in names.items() if name in own}
+
+    def _may_lack(self, index: int, name: str) -> bool:
+        if name in self._partitions[index] or self.readers[index].may_omit_columns:
+            return True
+        return any(self._is_null(index, record) for record in records_above(name))
 
     def _frames(self, rows: int | None) -> Iterator[tuple[Reader, pd.DataFrame]]:
         is_empty = True
@@ -140,6 +167,8 @@ class Source:
                     frame = frame[list(places)].set_axis(list(places.values()), axis=1)
                 for name in (name for name in keys if self.header.place(name) not in frame):
                     frame[self.header.place(name)] = pd.Series(keys[name], frame.index, "string")
+                for place in set(self._places).difference(frame.columns):
+                    frame[place] = None
                 if self.has_files:
                     frame.index = pd.MultiIndex.from_product([[str(each.path)], frame.index])
                 for cells in self.header_rows if number == 0 else ():
@@ -156,9 +185,7 @@ class Source:
         return bool(present) and all(first.spelled(name).tolist() == [cells[name]] for name in present)
 
     def _joined(self, frames: list[pd.DataFrame]) -> Table:
-        frame = frames[0] if len(frames) == 1 else pd.concat(frames)
-        categories = [place for place in frames[0] if frames[0][place].dtype == "category" != frame[place].dtype]
-        return Table(frame.astype(dict.fromkeys(categories, "category")), **self._arguments(self.readers[0]))
+        return Table(joined(frames), **self._arguments(self.readers[0]))
 
     def _arguments(self, reader: Reader) -> dict[str, Any]:
         about = {"semicolons": reader.semicolons, "percentages": reader.percentages}
