@@ -25,6 +25,7 @@ def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
     if name in choices.declared:
         kind = ALL_KINDS[choices.declared[name]]
     else:
+        _refuse_nested(table, name)
         kind = next(
             kind for kind in INPUT_KINDS.values() if kind.kind not in choices.undetected and kind.matches(table, name)
         )
@@ -74,6 +75,16 @@ def announce(role: str, columns: Sequence[Column]) -> None:
     """One line for each kind of column, so that a wrong guess is seen at once."""
     for kind in dict.fromkeys(column.kind for column in columns):
         log.info("%s (%s): %s.", role, kind, listed(column.describe() for column in columns if column.kind == kind))
+
+
+def _refuse_nested(table: Table, name: str) -> None:
+    """As text, such cells would pass for categories, spelled differently in each container."""
+    column = table.column(name)
+    if column.dtype != object or table.holds_lists(name):
+        return
+    if isinstance(next(iter(column.dropna()), None), dict | list | tuple | np.ndarray):
+        problem = "holds lists or records within it. Flatten them into columns, or `ignore` the column."
+        table.refuse(name, column.notna().to_numpy(), problem)
 
 
 def _may_skip(column: Column, choices: Choices) -> bool:

@@ -47,7 +47,7 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
     source.may_be_cut = not isinstance(given.split, UnrecordedSplit)
     if given.is_new:
         schema = replace(schema, header_rows=_second_header(source))
-        _name_unread_columns(origin, source, asked)
+        _name_unread_columns(source, asked)
     seen = Counter[tuple[str, str]]()
     return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
 
@@ -65,15 +65,13 @@ def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
     return tuple(tuple(cells.items()) for cells in rows)
 
 
-def _name_unread_columns(origin: Any, source: Source, asked: SimpleNamespace) -> None:
+def _name_unread_columns(source: Source, asked: SimpleNamespace) -> None:
     """A first column without a name is a saved index, and needs no word."""
     if asked.inputs or asked.image_column:
         return
-    levels = getattr(getattr(origin, "index", None), "names", ())
-    if unread := [str(name) for name in levels if name is not None and str(name) not in source.header]:
-        log.warning("The DataFrame's index (%s) is no input. To make it one, call reset_index().", listed(unread))
     header, ignored = source.header, asked.ignore or []
     unnamed = set(header.names[1:]) - {*header.others(()), *(n for e in ignored for n in header.select(e, "ignore"))}
+    unnamed = {name for name in unnamed if not name.startswith("__index_level_")}
     if unnamed and not source.is_large:
         table = source.whole()
         unnamed = {name for name in unnamed if name not in table.names or not table.missing(name).all()}

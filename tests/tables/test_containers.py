@@ -70,3 +70,69 @@ def test_a_part_in_json_lines_may_omit_a_key():
     assert_same(opened(folder), opened(frame))
     with pytest.raises(ValueError, match="no column 'discount'"):
         opened(frame).encoder.encode("parts/0")
+
+
+def as_csv(frame):
+    frame.to_csv("t.csv")
+    return "t.csv"
+
+
+def through_arrow(frame):
+    """As Polars and Hugging Face hand it back, without pandas' metadata."""
+    return pa.Table.from_pandas(frame, preserve_index=True).replace_schema_metadata().to_pandas()
+
+
+@pytest.mark.parametrize("store", [pa.Table.from_pandas, as_parquet, as_csv, through_arrow])
+def test_an_index_without_a_name_is_no_input(store, caplog):
+    frame = plain().query("x > -1")
+    assert_same(opened(store(frame)), opened(frame))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("store", [pd.DataFrame, pa.Table.from_pandas, as_parquet])
+@pytest.mark.parametrize("index", [pd.Index(np.arange(ROWS) / 4, name="depth"), pd.RangeIndex(2, 242, 2, name="depth")])
+def test_an_index_with_a_name_is_a_column(store, index):
+    assert_same(opened(store(plain().set_axis(index))), opened(plain().assign(depth=index)))
+
+
+@pytest.mark.parametrize("store", [pa.table, as_parquet])
+def test_a_range_that_no_longer_fits_the_rows_is_no_column(store):
+    table = pa.Table.from_pandas(plain().set_axis(pd.RangeIndex(2, 242, 2, name="depth")))
+    assert opened(store(table.slice(9))).encoder.columns == ["x"]
+
+
+def users():
+    known = [{"age": 20.5 + row % 7, "home": {"town": ("Ulm", "Rye")[row % 2]}} for row in range(60)]
+    return plain().assign(user=[None] * 60 + known)
+
+
+STRUCTS = [pd.DataFrame, pa.Table.from_pandas, as_parquet, as_json_lines]
+
+
+@pytest.mark.parametrize("store", [*STRUCTS, in_halves(as_parquet), in_halves(as_json_lines)])
+def test_the_fields_of_a_struct_are_columns(store):
+    fields = pd.json_normalize([user or {} for user in users().user]).add_prefix("user.")
+    table = store(users())
+    assert_same(opened(table), opened(plain().join(fields)))
+    assert opened(table, ignore=["user"]).encoder.columns == ["x"]
+    assert opened(table, inputs=["user.home"]).encoder.columns == ["user.home.town"]
+
+
+@pytest.mark.parametrize("store", STRUCTS)
+def test_a_struct_that_is_always_null_has_missing_fields(store):
+    encoded = opened(users()).encoder.encode(store(users()[:2]))
+    assert encoded.isnan().tolist() == [[False, True, True]] * 2
+
+
+@pytest.mark.parametrize("store", STRUCTS[:3])
+def test_a_model_that_read_a_whole_struct_still_does(store):
+    encoder = mw.TableEncoder({}, {"user": ["other", str(users().user[60])]}, [])
+    assert encoder.encode(store(users()[60:61])).tolist() == [[1]]
+
+
+@pytest.mark.parametrize("store", STRUCTS)
+def test_a_list_of_structs_is_refused(store):
+    table = store(plain().assign(basket=[[{"item": row % 3}] for row in range(ROWS)]))
+    with pytest.raises(ValueError, match=r"column 'basket'.*Flatten"):
+        opened(table).prepare_data()
+    assert opened(table, ignore=["basket"]).encoder.columns == ["x"]

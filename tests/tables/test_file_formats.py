@@ -81,15 +81,6 @@ def test_a_first_row_with_one_rare_value_is_an_example():
     assert len(opened("\n".join(["mass,home,y", *rows])).dataset("all")) == 60
 
 
-@pytest.mark.parametrize("index", [pd.Index([2.5, 1.0, 7.0], name="depth"), pd.RangeIndex(2, 8, 2, name="depth")])
-def test_a_named_index_is_a_column_in_parquet_and_is_named_in_memory(index, caplog):
-    frame = pd.DataFrame({"x": [1.0, 2, 4], "y": [0, 1, 0]}, index)
-    frame.to_parquet("t.parquet")
-    assert opened(Path("t.parquet")).dataset("all").inputs[:, 1].tolist() == index.tolist()
-    mw.TableDataModule(frame, {"y": "binary"}, val_fraction=0, test_fraction=0).prepare_data()
-    assert "index (depth) is no input" in caplog.text
-
-
 @pytest.mark.parametrize(("last", "warns"), [("5", True), ("", False)])
 def test_a_filled_column_without_a_name_is_named(last, warns, caplog):
     opened(f",x,y,\n0,1.5,0,{last}\n1,2.5,1,\n").prepare_data()
@@ -125,7 +116,7 @@ def test_only_the_columns_that_are_asked_for_are_unpacked(monkeypatch):
     with pytest.raises(ValueError, match="row 2, column 'note': the cell is beyond the limit"):
         opened(Path("t.parquet")).prepare_data()
     read, cells = [], arrow.ParquetReader._cells
-    monkeypatch.setattr(arrow.ParquetReader, "_cells", lambda *given: read.append(given[2]) or cells(*given))
+    monkeypatch.setattr(arrow.ParquetReader, "_cells", lambda *given: read.append(given[2].name) or cells(*given))
     opened(Path("t.parquet"), ignore=["note"]).encoder.encode("t.parquet")
     assert read == ["x", "y", "x"]
 

@@ -1,21 +1,20 @@
 """Parquet files, and tables in memory that speak Arrow, such as those of Polars and Hugging Face."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, parquet
 
 from mtl_mwgrad.tables.reading import reader
+from mtl_mwgrad.tables.reading.arrow_columns import StoredColumn, is_text, stored_columns
 from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit
 
 TEXT = pd.StringDtype("pyarrow")
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def as_arrow(table: Any) -> pa.Table | None:
@@ -29,38 +28,52 @@ def as_arrow(table: Any) -> pa.Table | None:
     return pa.RecordBatchReader.from_stream(table).read_all()
 
 
-class ArrowReader(Reader):
-    def __init__(self, table: pa.Table) -> None:
-        self.table, self.names, self.rows = table, table.column_names, table.num_rows
+def as_frame(table: pa.Table) -> pd.DataFrame:
+    """The table's own columns. A struct's cells are dicts."""
+    return _frame(dict(enumerate(map(_series, table.columns))), 0, len(table)).set_axis(table.column_names, axis=1)
+
+
+class _ColumnReader(Reader):
+    def __init__(self, columns: list[StoredColumn], rows: int) -> None:
+        self.columns = columns
+        self.names = [column.name for column in columns]
+        self.rows = rows
 
     def is_null(self, place: int) -> bool:
-        return pa.types.is_null(self.table.field(place).type)
+        return pa.types.is_null(self.columns[place].type)
+
+
+class ArrowReader(_ColumnReader):
+    def __init__(self, table: pa.Table, wanted: Collection[str]) -> None:
+        super().__init__(stored_columns(table.schema, table.num_rows, wanted), table.num_rows)
+        self.table = table
 
     def memory(self, places: Sequence[int]) -> int:
-        return super().memory(places) + 2 * self.table.select(list(places)).nbytes
+        return super().memory(places) + 2 * sum(self._cells(self.table, place, 0).nbytes for place in places)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         step = rows or self.rows or 1
         for start in range(0, self.rows, step):
             piece = self.table.slice(start, step)
-            yield _frame({place: _series(piece.column(place)) for place in places}, start, len(piece))
+            yield _frame({place: _series(self._cells(piece, place, start)) for place in places}, start, len(piece))
+
+    def _cells(self, piece: pa.Table, place: int, start: int) -> pa.ChunkedArray:
+        return self.columns[place].cells(piece, start, by_name=False)
 
 
-class ParquetReader(Reader):
-    """Only the columns that are asked for are unpacked. An index that pandas saved is a column, if it has a name."""
+class ParquetReader(_ColumnReader):
+    """Only the columns that are asked for are unpacked."""
 
     path: Path
 
-    def __init__(self, path: Path, data: bytes | None = None) -> None:
+    def __init__(self, path: Path, wanted: Collection[str], data: bytes | None = None) -> None:
         self.path, self._data = path, data
         with self._open() as file:
-            self._schema, about = file.schema_arrow, file.metadata
-        indexes = (self._schema.pandas_metadata or {}).get("index_columns", [])
-        self._ranges = {str(r["name"]): r for r in indexes if isinstance(r, dict) and r["name"] is not None}
-        self.names = [*(name for name in self._schema.names if not _UNNAMED_INDEX.fullmatch(name)), *self._ranges]
-        self.rows, self._sizes = about.num_rows, dict.fromkeys(self.names, 0)
+            schema, about = file.schema_arrow, file.metadata
+        super().__init__(stored_columns(schema, about.num_rows, wanted), about.num_rows)
+        self._sizes = dict.fromkeys(self.names, 0)
         #: Text is read as a dictionary where that is possible, so that a repeated cell is not unpacked many times.
-        self._texts = {field.name for field in self._schema if _is_text(field.type) or pa.types.is_binary(field.type)}
+        self._texts = {field.name for field in schema if is_text(field.type) or pa.types.is_binary(field.type)}
         for group in map(about.row_group, range(about.num_row_groups)):
             for chunk in map(group.column, range(group.num_columns)):
                 name = chunk.path_in_schema
@@ -70,9 +83,6 @@ class ParquetReader(Reader):
                 if any(encoding.startswith("DELTA") for encoding in chunk.encodings):
                     self._texts.discard(name)
 
-    def is_null(self, place: int) -> bool:
-        return self.names[place] in self._schema.names and pa.types.is_null(self._schema.field(self.names[place]).type)
-
     def memory(self, places: Sequence[int]) -> int:
         size = sum(self._sizes[self.names[place]] for place in places)
         if size > reader.MAX_ROW_BYTES * max(self.rows, 1):
@@ -80,18 +90,17 @@ class ParquetReader(Reader):
         return reader.CELL_MEMORY // 8 * size
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
-        names, start = {place: self.names[place] for place in places}, 0
-        stored = [name for name in names.values() if name not in self._ranges]
+        stored = [self.names[place] for place in places if self.columns[place].counted is None]
+        start = 0
         with self._open(read_dictionary=self._texts.intersection(stored)) as file:
             for batch in file.iter_batches(rows, columns=stored, use_threads=False) if rows else [file.read(stored)]:
-                cells = {place: self._cells(batch, name, start) for place, name in names.items()}
+                cells = {place: self._cells(batch, self.columns[place], start) for place in places}
                 yield _frame(cells, start, batch.num_rows)
                 start += batch.num_rows
 
-    def _cells(self, batch: Any, name: str, start: int) -> pd.Series:
-        if counted := self._ranges.get(name):
-            return pd.Series(counted["start"] + counted["step"] * np.arange(start, start + batch.num_rows))
-        cells = pa.chunked_array(getattr(batch.column(name), "chunks", [batch.column(name)]), batch.column(name).type)
+    def _cells(self, batch: pa.Table | pa.RecordBatch, column: StoredColumn, start: int) -> pd.Series:
+        name = column.name
+        cells = column.cells(batch, start, by_name=True)
         if name not in self._texts:
             return _series(cells)
         sizes = pa.chunked_array([compute.binary_length(c.dictionary).take(c.indices) for c in cells.chunks], "int32")
@@ -111,14 +120,10 @@ class ParquetReader(Reader):
             raise ValueError(f"{self.path} is cut off or not Parquet ({error}). Write it again.") from None
 
 
-def _is_text(kind: pa.DataType) -> bool:
-    return str(kind) in ("string", "large_string", "string_view")
-
-
 def _series(cells: pa.ChunkedArray) -> pd.Series:
-    if pa.types.is_dictionary(cells.type) and _is_text(cells.type.value_type):
+    if pa.types.is_dictionary(cells.type) and is_text(cells.type.value_type):
         cells = cells.cast(pa.dictionary(pa.int32(), pa.large_string()))  # Polars' are of a kind that pandas lacks
-    if _is_text(cells.type):
+    if is_text(cells.type):
         return cells.cast(pa.large_string()).to_pandas(types_mapper={pa.large_string(): TEXT}.get)
     if pa.types.is_nested(cells.type) and re.search("_view|dictionary", str(cells.type)):  # as Polars' lists are
         return pd.Series(cells.to_pylist(), dtype=object)

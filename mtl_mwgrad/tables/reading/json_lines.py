@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mtl_mwgrad.tables.reading.joining import typed
-from mtl_mwgrad.tables.reading.structs import flat, without_null_records
+from mtl_mwgrad.tables.reading.structs import flat, note_filled, without_null_records
 from mtl_mwgrad.tables.reading.text import TextFile, TextReader, lines_of
 
 
@@ -22,8 +22,7 @@ class JsonLinesReader(TextReader):
         with file.open() as lines:
             for row in (self._row(line, number) for number, line in enumerate(lines, 1) if line.strip()):
                 self.rows += 1
-                for name, cell in row.items():
-                    self._is_filled[name] = self._is_filled.get(name, False) or cell is not None
+                note_filled(row, self._is_filled)
         self.names = without_null_records(self._is_filled)
 
     def is_null(self, place: int) -> bool:

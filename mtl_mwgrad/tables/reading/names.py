@@ -7,6 +7,13 @@ from fnmatch import fnmatchcase
 
 from mtl_mwgrad.checks import listed, suggestion
 
+#: What pandas calls a blank header, and what Arrow calls a DataFrame's index that has no name.
+_UNNAMED = re.compile(r"Unnamed: [0-9]+(\.[0-9]+)?|__index_level_[0-9]+__")
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name))
+
 
 def column_name(header: object) -> str:
     return " ".join(str(header).replace("\ufeff", "").split())
@@ -81,7 +88,13 @@ class Header:
                 )
 
     def select(self, entry: str, argument: str, skip: Collection[int] = ()) -> list[str]:
-        """`entry` itself if a column has that name, or else the columns it matches, but for the places in `skip`."""
+        """`entry` itself if a column has that name, or else the columns it matches, but for the places in `skip`.
+
+        A record's name matches its fields.
+        """
+        prefix = f"{_caseless(entry)}."
+        if entry not in self and any(_caseless(name).startswith(prefix) for name in self.names):
+            return [name for name in self.others(skip) if _caseless(name).startswith(prefix)]
         if entry in self or not is_pattern(entry):
             self.place(entry)
             return [entry]
@@ -95,5 +108,4 @@ class Header:
 
     def others(self, skip: Collection[int]) -> list[str]:
         """The columns that are not in `skip`. One without a name is a saved index, and is left out too."""
-        unnamed = (name.startswith("Unnamed: ") and name[9:].isdigit() for name in self.names)
-        return [self.names[place] for place, blank in enumerate(unnamed) if not blank and place not in skip]
+        return [name for place, name in enumerate(self.names) if place not in skip and not is_unnamed(name)]

@@ -20,10 +20,10 @@ from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
-from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.parts import open_parts
 from mtl_mwgrad.tables.reading.reader import FrameReader, Reader, beyond_limit, unknown_format
 from mtl_mwgrad.tables.reading.source import Source
+from mtl_mwgrad.tables.reading.structs import with_fields
 from mtl_mwgrad.tables.reading.text import TextFile
 from mtl_mwgrad.tables.reading.workbooks import WORKBOOK, read_workbook
 
@@ -59,9 +59,13 @@ def open_table(
     """
     names, path = [*wanted, *hints], source if isinstance(source, Path) else None
     if path:
-        readers = open_parts(path, names, partial(_reader, wanted=names, encoding=encoding, decimal=decimal))
+        readers = open_parts(
+            path, names, partial(_reader, wanted=wanted, names=names, encoding=encoding, decimal=decimal)
+        )
+    elif isinstance(source, pd.DataFrame):
+        readers = [FrameReader(with_fields(_numbered(source), wanted))]
     else:
-        readers = [FrameReader(_numbered(source, names)) if isinstance(source, pd.DataFrame) else ArrowReader(source)]
+        readers = [ArrowReader(source, wanted)]
     options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}
     opened = Source(readers, path, pattern_folder(path) if path else Path(), options, wanted)
     for name in wanted:
@@ -74,40 +78,47 @@ def read_table(source: Any, wanted: Collection[str], *arguments: Any, **keywords
     return open_table(source, wanted, *arguments, **keywords).whole()
 
 
-def _numbered(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
-    """An index becomes a column if it is asked for by its name."""
-    asked, columns = Header(names, ""), Header(frame.columns, "")
-    levels = [name for name in frame.index.names if name is not None and name in asked and name not in columns]
-    return (frame.reset_index(levels) if levels else frame).set_axis(range(1, len(frame) + 1))
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name becomes a last column, as it does in Arrow and Parquet."""
+    numbered = frame.set_axis(range(1, len(frame) + 1))
+    for level, name in enumerate(frame.index.names):
+        if name is not None and str(name) not in map(str, numbered.columns):
+            numbered[name] = frame.index.get_level_values(level)
+    return numbered
 
 
-def _reader(path: Path, wanted: Collection[str], encoding: str | None, decimal: str | None) -> Reader:
+def _reader(
+    path: Path, wanted: Collection[str], names: Collection[str], encoding: str | None, decimal: str | None
+) -> Reader:
+    """`names` are the `wanted` ones and the hints."""
     try:
         with path.open("rb") as file:
             start = file.read(8)
         if start.startswith(b"PAR1") or (path.suffix.lower() == ".parquet" and not start.startswith(_ZIP)):
-            return ParquetReader(path)
+            return ParquetReader(path, wanted)
         opener = next((opener for first, opener in _PACKED.items() if re.match(first, start)), open)
         open_bytes = partial(opener, path, "rb")
         if start.startswith(_ZIP):
             with zipfile.ZipFile(path) as archive:
                 if WORKBOOK in archive.namelist():
-                    return read_workbook(path, archive, wanted, decimal)
+                    return read_workbook(path, archive, names, decimal)
                 open_bytes = partial(_member, path, _only_member(path, archive))
-        return _by_content(path, open_bytes, wanted, encoding)
+        return _by_content(path, open_bytes, wanted, names, encoding)
     except zipfile.BadZipFile as error:
         raise ValueError(f"{path} cannot be opened as a workbook or an archive ({error}). Save it again.") from None
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"{path} cannot be opened ({error}). Check its permissions, or save it again.") from None
 
 
-def _by_content(path: Path, open_bytes: Callable[[], Any], wanted: Collection[str], encoding: str | None) -> Reader:
+def _by_content(
+    path: Path, open_bytes: Callable[[], Any], wanted: Collection[str], names: Collection[str], encoding: str | None
+) -> Reader:
     with open_bytes() as stream:
         start = stream.read(400)
         if start.startswith(b"PAR1"):
             if len(data := start + stream.read(reader.MAX_BYTES)) > reader.MAX_BYTES:
                 raise beyond_limit(path, "it", reader.MAX_BYTES)
-            return ParquetReader(path, data)
+            return ParquetReader(path, wanted, data)
     if start.startswith(_ZIP):
         raise ValueError(f"{path} holds a workbook or another archive. Unpack it.")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -117,7 +128,7 @@ def _by_content(path: Path, open_bytes: Callable[[], Any], wanted: Collection[st
     head = (file := TextFile(path, open_bytes, encoding)).head()
     if re.match(r"(?i)(\s*%.*\n)*\s*@relation", head):
         return ArffReader(file)
-    return JsonLinesReader(file) if re.match(r'\s*\{ *"', head) else DelimitedReader(file, wanted)
+    return JsonLinesReader(file) if re.match(r'\s*\{ *"', head) else DelimitedReader(file, names)
 
 
 def _member(path: Path, name: str) -> IO[bytes]:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.joining import joined
-from mtl_mwgrad.tables.reading.names import Header
+from mtl_mwgrad.tables.reading.names import Header, is_unnamed
 from mtl_mwgrad.tables.reading.piece import Piece, Tally
 from mtl_mwgrad.tables.reading.reader import Reader
 from mtl_mwgrad.tables.reading.structs import records_above
@@ -154,7 +154,7 @@ class Source:
         return {own.place(name): place for place, name in names.items() if name in own}
 
     def _may_lack(self, index: int, name: str) -> bool:
-        if name in self._partitions[index] or self.readers[index].may_omit_columns:
+        if name in self._partitions[index] or self.readers[index].may_omit_columns or is_unnamed(name):
             return True
         return any(self._is_null(index, record) for record in records_above(name))
 
