@@ -136,3 +136,8 @@ def test_a_list_of_structs_is_refused(store):
     with pytest.raises(ValueError, match=r"column 'basket'.*Flatten"):
         opened(table).prepare_data()
     assert opened(table, ignore=["basket"]).encoder.columns == ["x"]
+
+
+def test_int96_dates_keep_their_century():
+    frame = plain().assign(until=np.resize(np.array(["1500-01-01", "2024-03-05", "9999-12-31"], "M8[us]"), ROWS))
+    assert_same(opened(as_parquet(frame, use_deprecated_int96_timestamps=True, store_schema=False)), opened(frame))

@@ -114,7 +114,9 @@ class ParquetReader(_ColumnReader):
     @contextmanager
     def _open(self, **options: Any) -> Iterator[parquet.ParquetFile]:
         try:
-            with parquet.ParquetFile(pa.BufferReader(self._data) if self._data else self.path, **options) as file:
+            content = pa.BufferReader(self._data) if self._data else self.path
+            # In nanoseconds, a date of Spark's or Hive's before 1677 or after 2262 would wrap around.
+            with parquet.ParquetFile(content, coerce_int96_timestamp_unit="us", **options) as file:
                 yield file
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{self.path} is cut off or not Parquet ({error}). Write it again.") from None
