@@ -24,7 +24,7 @@ from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.leaks import warn_of_leaks
 from mtl_mwgrad.tables.maps.inputs import suited_to_maps
 from mtl_mwgrad.tables.reading.cells import Table
-from mtl_mwgrad.tables.sample import sample_of
+from mtl_mwgrad.tables.sample import sample_of, with_declared_kinds
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum, is_listed, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.row_keys import RowKeys
@@ -80,6 +80,8 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
     rule = SplitRule(**{field.name: getattr(asked, field.name) for field in fields(SplitRule)})
     source, table, sampled, schema = sample_of(origin, asked, given)
     choices = suited_to_maps(table, roles.resolved(asked, table, given), given.schema.inputs)
+    if given.is_new:
+        choices = with_declared_kinds(choices, source, table)
     schema = _detected(table, schema, choices, given)
 
     # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.

@@ -11,10 +11,12 @@ import numpy as np
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables import roles
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.inheritance import Inheritance
-from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.cells import MISSING_VALUES, Table
+from mtl_mwgrad.tables.reading.reader import STRING
 from mtl_mwgrad.tables.reading.second_header import header_rows
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
@@ -46,10 +48,36 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
     # A split that was not recorded can only be made again from all rows at once.
     source.may_be_cut = not isinstance(given.split, UnrecordedSplit)
     if given.is_new:
+        schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
         _name_unread_columns(source, asked)
     seen = Counter[tuple[str, str]]()
     return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
+
+
+def with_declared_kinds(choices: Choices, source: Source, table: Table) -> Choices:
+    """What the file's header says of a column holds, unless the user has said otherwise."""
+    kinds = source.declared_kinds()
+    declared = {}
+    for name in [*choices.inputs, *(name for name in table.names if name not in choices.targets)]:
+        kind = kinds.get(table.header.place(name))
+        if kind == STRING:
+            words = table.categories(name).words
+            if words and all(map(str.isdigit, words)):
+                declared[name] = "id" if len(words) > MOST_CATEGORIES else "category"
+        elif kind:
+            declared[name] = kind
+    return replace(choices, declared=declared | dict(choices.declared))
+
+
+def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
+    """A category such as `none` that the file's header lists is no missing value, here or in a later table."""
+    declared = set(map(str.lower, source.declared_values())) - {"?"}
+    if schema.missing_values is not None or declared.isdisjoint(MISSING_VALUES):
+        return schema
+    spellings = [word for word in MISSING_VALUES if word not in declared]
+    source.options["missing_values"] = spellings
+    return replace(schema, missing_values=tuple(spellings))
 
 
 def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:

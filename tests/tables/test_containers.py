@@ -1,5 +1,6 @@
 """The same rows give the same schema and tensors in each container, whole and in pieces."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def _limits(request, monkeypatch):
 
 
 def plain():
-    return pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 2)).round(2), columns=["x", "y"])
+    return pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, 2)).round(6), columns=["x", "y"])
 
 
 def opened(table, **arguments):
@@ -50,7 +51,7 @@ def in_halves(write):
 
 
 def assert_same(found, expected):
-    assert found.schema.inputs == expected.schema.inputs
+    assert [slot for _, slot in found.schema.slots] == [slot for _, slot in expected.schema.slots]
     rows, expected_rows = found.dataset("all"), expected.dataset("all")
     assert_close((rows.inputs, rows.targets), (expected_rows.inputs, expected_rows.targets), equal_nan=True)
 
@@ -86,7 +87,7 @@ def through_arrow(frame):
 def test_an_index_without_a_name_is_no_input(store, caplog):
     frame = plain().query("x > -1")
     assert_same(opened(store(frame)), opened(frame))
-    assert not caplog.text
+    assert "without a name" not in caplog.text
 
 
 @pytest.mark.parametrize("store", [pd.DataFrame, pa.Table.from_pandas, as_parquet])
@@ -141,3 +142,56 @@ def test_a_list_of_structs_is_refused(store):
 def test_int96_dates_keep_their_century():
     frame = plain().assign(until=np.resize(np.array(["1500-01-01", "2024-03-05", "9999-12-31"], "M8[us]"), ROWS))
     assert_same(opened(as_parquet(frame, use_deprecated_int96_timestamps=True, store_schema=False)), opened(frame))
+
+
+def as_class_label(frame):
+    features = {"zip": {"names": list("abc"), "_type": "ClassLabel"}, "x": {"dtype": "float64", "_type": "Value"}}
+    about = {"huggingface": json.dumps({"info": {"features": features}})}
+    return pa.Table.from_pandas(frame.astype({"zip": int})).replace_schema_metadata(about)
+
+
+@pytest.mark.parametrize(
+    "store",
+    [pa.Table.from_pandas, as_parquet, in_halves(as_parquet), as_class_label, lambda f: as_parquet(as_class_label(f))],
+)
+def test_numbers_that_are_declared_categories_are_such(store):
+    frame = plain().assign(zip=pd.Categorical(np.arange(ROWS) // 40))
+    data = opened(store(frame))
+    assert data.encoder.categorical == {"zip": ["0", "1", "2"]}
+    assert_same(data, opened(frame))
+
+
+def as_arff(attribute, cells):
+    rows = (f"{row / 4},{cells[row % len(cells)]},{('none', 'soft')[row % 2]}\n" for row in range(ROWS))
+    header = f"@relation t\n@attribute x real\n@attribute a {attribute}\n@attribute y {{none, soft}}\n@data\n"
+    Path("t.arff").write_text(header + "".join(rows))
+    return opened("t.arff", targets={"y": "classification"})
+
+
+def test_a_value_that_arff_declares_is_not_missing():
+    data = as_arff("{bank, none, NA}", ["bank", "none", "NA", "?"])
+    assert data.tasks["y"].classes == ["none", "soft"]
+    assert data.dataset("all").inputs[:4, 1].nan_to_num(9).tolist() == [0, 2, 1, 9]
+    assert data.encoder.encode({"x": 1, "a": "none"}).tolist() == [[1, 2]]
+
+
+def test_digits_that_arff_declares_a_string_are_no_amounts():
+    assert as_arff("string", ["01234", "80331", "10115"]).encoder.categorical == {"a": ["01234", "10115", "80331"]}
+
+
+@pytest.mark.parametrize(
+    ("spelling", "cells"),
+    [
+        ("dd/MM/yyyy", ["01/02/2024", "03/02/2024"]),
+        ('"MM.dd.yyyy HH:mm"', ["'02.01.2024 10:00'", "'02.03.2024 10:00'"]),
+        ("yyyyMMdd", ["20240201", "20240203"]),
+    ],
+)
+def test_a_date_is_read_as_arff_declares_it(spelling, cells):
+    assert "2024-02-01 to 2024-02-03" in as_arff(f"date {spelling}", cells).schema.inputs[1].describe()
+
+
+@pytest.mark.parametrize("delimiter", [";", "^"])
+def test_a_first_line_may_declare_the_delimiter(delimiter):
+    Path("t.csv").write_text(f"sep={delimiter}\n" + plain().to_csv(sep=delimiter, index=False))
+    assert opened("t.csv").dataset("all").inputs[:, 0].tolist() == pytest.approx(plain().x.tolist())

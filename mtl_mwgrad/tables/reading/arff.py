@@ -6,16 +6,19 @@ from typing import IO
 
 import pandas as pd
 
+from mtl_mwgrad.tables.reading.reader import STRING
 from mtl_mwgrad.tables.reading.records import collect
 from mtl_mwgrad.tables.reading.text import TextFile, TextReader, lines_of
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
 _CELL = re.compile(rf"(?:^|,)\s*((?:\d+\s+)?(?:{_QUOTED})|[^,]*)")
+_DATE = re.compile(r"""(?i:date)\s+["']?(?:E+,? )?([yMd])\1*\W*([yMd])\2*\W*([yMd])\3*(?![A-Za-z])""")
+_DATE_KINDS = {"dMy": "date:dmy", "Mdy": "date:mdy", "yMd": "date:ymd"}
 
 
 class ArffReader(TextReader):
-    """A nominal attribute is a category, even if its values are numbers."""
+    """A nominal attribute is a category, even if its values are numbers. A date's format gives its order."""
 
     def __init__(self, file: TextFile) -> None:
         super().__init__(file)
@@ -30,9 +33,13 @@ class ArffReader(TextReader):
         if not attributes or any(kind.lower().startswith("relational") for _, kind in attributes):
             raise ValueError(f"{self.path} is an ARFF file without plain attributes. Save it as one flat table.")
         self.names = [_unquoted(name) for name, _ in attributes]
-        self._nominal = [place for place, (_, kind) in enumerate(attributes) if kind.startswith("{")]
+        kinds = dict(enumerate(kind for _, kind in attributes))
+        nominal = {place: kind[1:].rpartition("}")[0] for place, kind in kinds.items() if kind.startswith("{")}
+        values = {place: [cell.strip() for cell in _cells(listed)] for place, listed in nominal.items()}
+        self.declared_values = values
+        self.declared_kinds = {place: own for place, kind in kinds.items() if (own := _declared_kind(kind))}
         #: What a sparse row leaves out: 0, or a nominal attribute's first value.
-        self._defaults = [_cells(kind.strip("{}"))[0] if kind.startswith("{") else "0" for _, kind in attributes]
+        self._defaults = [values[place][0] if place in values else "0" for place in kinds]
 
     def memory(self, places: object) -> int:
         return super().memory(()) + 16 * self.rows * len(self.names)  # sparse rows are filled in
@@ -43,7 +50,7 @@ class ArffReader(TextReader):
     def parse(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
         rows = (self._row(line.strip(), number) for number, line in enumerate(lines_of(block), first))
         frame, count = collect(self.path, self.names, rows, first, ",")
-        return frame.astype(dict.fromkeys(self._nominal, "category")), count
+        return frame.astype(dict.fromkeys(self.declared_values, "category")), count
 
     def _row(self, line: str, number: int) -> list[str]:
         if not line.startswith("{"):
@@ -55,6 +62,12 @@ class ArffReader(TextReader):
         except (ValueError, IndexError):
             raise ValueError(f"{self.path}, row {number}: this is no sparse row of ARFF. Correct it.") from None
         return row
+
+
+def _declared_kind(attribute_type: str) -> str | None:
+    if found := _DATE.match(attribute_type):
+        return _DATE_KINDS.get("".join(found.groups()))
+    return STRING if attribute_type.lower().startswith("string") else None
 
 
 def _cells(line: str) -> list[str]:

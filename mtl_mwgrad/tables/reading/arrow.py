@@ -11,10 +11,12 @@ import pyarrow as pa
 from pyarrow import compute, parquet
 
 from mtl_mwgrad.tables.reading import reader
-from mtl_mwgrad.tables.reading.arrow_columns import StoredColumn, is_text, stored_columns
+from mtl_mwgrad.tables.reading.arrow_columns import StoredColumn, declared_categories, is_text, stored_columns
 from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit
 
 TEXT = pd.StringDtype("pyarrow")
+# pandas tells Arrow of its types only once it converts one. Until then a Parquet file's periods would be plain numbers.
+pa.array(pd.array([], "period[D]"))
 
 
 def as_arrow(table: Any) -> pa.Table | None:
@@ -34,18 +36,26 @@ def as_frame(table: pa.Table) -> pd.DataFrame:
 
 
 class _ColumnReader(Reader):
-    def __init__(self, columns: list[StoredColumn], rows: int) -> None:
+    def __init__(self, columns: list[StoredColumn], rows: int, categories: Collection[str]) -> None:
         self.columns = columns
+        self._categories = categories
         self.names = [column.name for column in columns]
         self.rows = rows
 
     def is_null(self, place: int) -> bool:
         return pa.types.is_null(self.columns[place].type)
 
+    def _as_declared(self, cells: dict[int, pd.Series], start: int, rows: int) -> pd.DataFrame:
+        for place in cells:
+            if self.names[place] in self._categories:
+                cells[place] = cells[place].astype("category")
+        return _frame(cells, start, rows)
+
 
 class ArrowReader(_ColumnReader):
     def __init__(self, table: pa.Table, wanted: Collection[str]) -> None:
-        super().__init__(stored_columns(table.schema, table.num_rows, wanted), table.num_rows)
+        columns = stored_columns(table.schema, table.num_rows, wanted)
+        super().__init__(columns, table.num_rows, declared_categories(table.schema.metadata))
         self.table = table
 
     def memory(self, places: Sequence[int]) -> int:
@@ -55,7 +65,8 @@ class ArrowReader(_ColumnReader):
         step = rows or self.rows or 1
         for start in range(0, self.rows, step):
             piece = self.table.slice(start, step)
-            yield _frame({place: _series(self._cells(piece, place, start)) for place in places}, start, len(piece))
+            cells = {place: _series(self._cells(piece, place, start)) for place in places}
+            yield self._as_declared(cells, start, len(piece))
 
     def _cells(self, piece: pa.Table, place: int, start: int) -> pa.ChunkedArray:
         return self.columns[place].cells(piece, start, by_name=False)
@@ -70,7 +81,8 @@ class ParquetReader(_ColumnReader):
         self.path, self._data = path, data
         with self._open() as file:
             schema, about = file.schema_arrow, file.metadata
-        super().__init__(stored_columns(schema, about.num_rows, wanted), about.num_rows)
+        columns = stored_columns(schema, about.num_rows, wanted)
+        super().__init__(columns, about.num_rows, declared_categories(about.metadata))
         self._sizes = dict.fromkeys(self.names, 0)
         #: Text is read as a dictionary where that is possible, so that a repeated cell is not unpacked many times.
         self._texts = {field.name for field in schema if is_text(field.type) or pa.types.is_binary(field.type)}
@@ -95,7 +107,7 @@ class ParquetReader(_ColumnReader):
         with self._open(read_dictionary=self._texts.intersection(stored)) as file:
             for batch in file.iter_batches(rows, columns=stored, use_threads=False) if rows else [file.read(stored)]:
                 cells = {place: self._cells(batch, self.columns[place], start) for place in places}
-                yield _frame(cells, start, batch.num_rows)
+                yield self._as_declared(cells, start, batch.num_rows)
                 start += batch.num_rows
 
     def _cells(self, batch: pa.Table | pa.RecordBatch, column: StoredColumn, start: int) -> pd.Series:

@@ -1,6 +1,8 @@
 """The columns that an Arrow schema stands for, in memory or in a Parquet file."""
 
-from collections.abc import Collection, Iterator
+import base64
+import json
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +49,17 @@ def stored_columns(schema: pa.Schema, rows: int, wanted: Collection[str]) -> lis
             if len(counted) == rows or str(index["name"]) in wanted:  # a filter leaves the old range behind
                 columns.append(StoredColumn((str(index["name"]),), pa.int64(), counted=counted))
     return columns
+
+
+def declared_categories(metadata: Mapping[bytes, bytes] | None) -> set[str]:
+    """The columns that a table's metadata call categories, though their cells are stored as plain numbers."""
+    metadata = metadata or {}
+    features = json.loads(metadata.get(b"huggingface", "{}")).get("info", {}).get("features") or {}
+    names = {name for name, about in features.items() if isinstance(about, dict) and about.get("_type") == "ClassLabel"}
+    if written := metadata.get(b"ARROW:schema"):  # Parquet gives a dictionary back only if it is of text
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+        names |= {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    return names
 
 
 def is_text(kind: pa.DataType) -> bool:

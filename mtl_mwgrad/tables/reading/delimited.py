@@ -22,6 +22,8 @@ from mtl_mwgrad.tables.reading.text import DELIMITERS, TextFile, TextReader
 
 #: The name of the first column, if rows that are aligned by spaces begin with a cell that the header does not name.
 KEY = "key"
+#: A first line by which a file tells Excel its delimiter.
+_SEPARATOR_LINE = re.compile(r'(?i)"?sep=([\t -!#-~])"?(?=\n)')
 
 
 class DelimitedReader(TextReader):
@@ -32,7 +34,11 @@ class DelimitedReader(TextReader):
         head = file.head().rstrip("\x1a")
         if max(map(head.count, DELIMITERS)) > 2 * reader.MAX_ROW_CELLS:
             raise beyond_limit(self.path, "one of the first rows", reader.MAX_ROW_CELLS, "cells")
-        headers = {delimiter: find_header(_first_rows(head, delimiter), wanted) for delimiter in DELIMITERS}
+        delimiters = DELIMITERS
+        if declared := _SEPARATOR_LINE.match(head):
+            delimiters = declared[1]
+            head = head[declared.end() :]
+        headers = {delimiter: find_header(_first_rows(head, delimiter), wanted) for delimiter in delimiters}
         self.delimiter = max(headers, key=lambda delimiter: headers[delimiter].score)
         self.header, self.semicolons = headers[self.delimiter], self.delimiter == ";"
         rows = _first_rows(head, " ")

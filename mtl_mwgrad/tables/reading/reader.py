@@ -1,6 +1,6 @@
 """What reads one file, or one table in memory, and the limits on what a small file may unpack to."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,8 @@ MAX_BYTES, MAX_CELLS = 256 * 2**20, 50_000_000
 #: About what a typed cell takes in memory while it is read, and what a byte of a text file takes.
 CELL_MEMORY, TEXT_MEMORY = 32, 16
 FORMATS = "CSV, TSV, text aligned by spaces, JSON Lines, ARFF, Parquet or .xlsx"
+#: Declared for a column whose digits are no amounts.
+STRING = "string"
 
 
 class Reader:
@@ -22,6 +24,9 @@ class Reader:
     #: As in a `Table`.
     semicolons = False
     percentages: Collection[int] = ()
+    #: What the file's header says of its columns, by their places: a kind, or `STRING`, and the values that may occur.
+    declared_kinds: Mapping[int, str] = {}
+    declared_values: Mapping[int, Collection[str]] = {}
     #: Whether a file need not name a column that is empty in all its rows.
     may_omit_columns = False
 

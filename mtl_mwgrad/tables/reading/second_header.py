@@ -14,7 +14,7 @@ def header_rows(table: Table) -> list[dict[str, str]]:
     rows: list[dict[str, str]] = [{} for _ in range(MOST_ROWS)]
     ordinary = Counter[int]()
     for name in table.names:
-        if table.is_typed(name):
+        if table.is_typed(name) or table.column(name).dtype == "category":
             ordinary.update(row for row in range(MOST_ROWS) if not table.missing(name)[row])
         elif not table.holds_lists(name):
             for row, (word, is_odd) in _first_cells(table, name).items():

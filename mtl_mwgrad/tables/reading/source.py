@@ -106,6 +106,16 @@ class Source:
             bad = bad[len(piece) :]
         piece.refuse(name, bad, problem)
 
+    def declared_kinds(self) -> dict[int, str]:
+        """What the first file's header says of the columns that are read, by their places."""
+        kinds = self.readers[0].declared_kinds
+        return {place: kinds[own] for own, place in self._own_places(0).items() if own in kinds}
+
+    def declared_values(self) -> set[str]:
+        """The categories that a file's header lists for any column that is read."""
+        places = ((each, own) for index, each in enumerate(self.readers) for own in self._own_places(index))
+        return {value for each, own in places for value in each.declared_values.get(own, ())}
+
     def leave_out_below_header(self, rows: Collection[Mapping[str, str]]) -> None:
         self.header_rows = rows if self.path else ()
         vars(self).pop("_whole", None)
