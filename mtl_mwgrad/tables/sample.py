@@ -51,7 +51,7 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
         schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
         _name_unread_columns(source, asked)
-    seen = Counter[tuple[str, str]]()
+    seen = {name: Counter[str]() for name in targets}
     return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
 
 
@@ -107,11 +107,18 @@ def _name_unread_columns(source: Source, asked: SimpleNamespace) -> None:
         log.warning("Columns without a name are no inputs: %s. Name them in the file.", listed(sorted(unnamed)))
 
 
-def _telling_rows(piece: Table, targets: Mapping[str, str], seen: Counter[tuple[str, str]]) -> Iterator[int]:
+def _telling_rows(piece: Table, targets: Mapping[str, str], seen: dict[str, Counter[str]]) -> Iterator[int]:
+    """`seen` counts the rows that were taken for each target's labels."""
     for name, kind in targets.items():
         rows, cells = TARGET_KINDS[kind].kinds_of_label(piece, name)
-        for code, word in enumerate(cells.words[: MOST_CATEGORIES + 1]):
-            if seen[name, word] < ROWS_PER_LABEL and len(seen) <= len(targets) * (MOST_CATEGORIES + 1):
-                found = rows[cells.codes == code][: ROWS_PER_LABEL - seen[name, word]]
-                seen[name, word] += len(found)
+        counts = seen[name]
+        for code, word in enumerate(cells.words):
+            # Whether spaces separate labels is settled later, so each part of a word may be one.
+            labels = [word, *word.split()] if TARGET_KINDS[kind].takes_lists else [word]
+            if len(counts) > MOST_CATEGORIES:
+                labels = labels[1:] if len(counts) <= 2 * MOST_CATEGORIES + 1 else []
+            lacking = max((ROWS_PER_LABEL - counts[label] for label in labels), default=0)
+            if lacking > 0:
+                found = rows[cells.codes == code][:lacking]
+                counts.update(dict.fromkeys(labels, len(found)))
                 yield from found

@@ -38,6 +38,10 @@ class Reader:
         """About how many bytes it takes to read the columns at `places` at once."""
         return CELL_MEMORY * self.rows * len(places)
 
+    def kept_share(self, places: Sequence[int]) -> float:
+        """About how much of that `memory` the columns at `places` still take once they are read."""
+        return 1.0
+
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         """About so many `rows` at a time, or all. The index numbers them, and the columns are called by their places.
 

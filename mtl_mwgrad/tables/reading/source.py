@@ -16,6 +16,7 @@ from mtl_mwgrad.tables.reading.joining import joined
 from mtl_mwgrad.tables.reading.names import Header, is_unnamed
 from mtl_mwgrad.tables.reading.piece import Piece, Tally
 from mtl_mwgrad.tables.reading.reader import Reader
+from mtl_mwgrad.tables.reading.reservoir import ALWAYS, Reservoir, row_draws
 from mtl_mwgrad.tables.reading.structs import records_above
 from mtl_mwgrad.ticker import ticking
 
@@ -72,7 +73,10 @@ class Source:
         if not self.is_large:
             yield self.whole()
             return
-        rows, tally = max(min(self._piece_rows, PIECE_MEMORY // (16 * encoded_width or 1)), 1), Tally()
+        rows, tally = (
+            max(min(self._rows_within(self._extent[1]), PIECE_MEMORY // (16 * encoded_width or 1)), 1),
+            Tally(),
+        )
         steps = ticking(sum(-(-each.rows // rows) for each in self.readers), f"{what} {self}")
         for each, frame in self._frames(rows):
             next(steps, None)
@@ -85,18 +89,20 @@ class Source:
         """Random rows, beside those of each piece that it `must_have`, and their places. A small table is its own."""
         if not self.is_large:
             return self.whole(), slice(None)
-        size, random = SAMPLED_PIECES * self._piece_rows, np.random.default_rng(0)
-        frames, places, start = [], [], 0
+        kept_share = self.readers[0].kept_share(list(self._own_places(0)))
+        reservoir = Reservoir[pd.DataFrame](SAMPLED_PIECES * self._rows_within(kept_share * self._extent[1]))
+        random = row_draws()
+        start = 0
         for piece in self.pieces("Sampling"):
-            is_taken = random.random(len(piece)) < size / self._extent[0]
-            is_taken[list(must_have(piece))] = True
-            frames.append(piece.frame[is_taken])
-            places.append(start + np.flatnonzero(is_taken))
+            draws = random.random(len(piece))
+            draws[list(must_have(piece))] = ALWAYS
+            reservoir.add(piece.frame, draws, start)
             start += len(piece)
+        frames, places = reservoir.kept()
         table = self._joined(frames)
         table.share = len(table) / start
         log.info(f"{self} has {start:,} rows. How its columns are read is decided on {len(table):,} of them.")
-        return table, np.concatenate(places)
+        return table, places
 
     def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
         """As a `Table` does, with `bad` over all rows."""
@@ -129,9 +135,9 @@ class Source:
         memory = sum(each.memory(list(self._own_places(index))) for index, each in enumerate(self.readers))
         return sum(each.rows for each in self.readers), memory
 
-    @property
-    def _piece_rows(self) -> int:
-        return max(min(PIECE_ROWS, PIECE_MEMORY * self._extent[0] // max(self._extent[1], 1)), 1)
+    def _rows_within(self, memory: float) -> int:
+        """How many rows make a piece, if all of them take so much `memory`."""
+        return max(min(PIECE_ROWS, int(PIECE_MEMORY * self._extent[0] / max(memory, 1))), 1)
 
     def _names(self, wanted: Collection[str]) -> list[str]:
         names = list(self._headers[0].names)

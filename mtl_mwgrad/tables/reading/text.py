@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pandas as pd
 
 from mtl_mwgrad.files import marked_encoding
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 
 DELIMITERS = ",;\t|"
 _SURVEYED_AT_ONCE = 2**20
+_ROWS_FOR_SIZES = 100
 # What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-zA-Z][¡-¿×÷ˆ˜ƒ†‡‰][a-zA-Z]|[£¥¯][a-zà-ÿ]|[\ufffd]")
 
@@ -95,6 +97,13 @@ class TextReader(Reader):
 
     def memory(self, places: Sequence[int]) -> int:
         return reader.TEXT_MEMORY * self.file.size
+
+    def kept_share(self, places: Sequence[int]) -> float:
+        first = next(filter(len, self.frames(places, _ROWS_FOR_SIZES)), None)
+        if first is None:
+            return 1.0
+        sizes = np.array([sum(len(str(cell)) + 1 for cell in first[place].tolist()) for place in first])
+        return float(sizes[list(places)].sum() / sizes.sum())
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         size = -1 if rows is None else rows * self.file.size // self.rows
