@@ -1,11 +1,12 @@
 """Making a schema's columns: detecting their kinds, and fitting them on the training rows."""
 
 import logging
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.census import Census
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
 from mtl_mwgrad.tables.columns.column import Column, InputColumn
@@ -15,10 +16,12 @@ from mtl_mwgrad.tables.reading.cells import Table
 log = logging.getLogger(__name__)
 
 
-def detect_inputs(table: Table, choices: Choices) -> list[InputColumn]:
-    columns = [detect_input(table, name, choices) for name in choices.inputs]
+def detect_inputs(sample: Table, closer_looks: Mapping[str, Table], choices: Choices) -> list[InputColumn]:
+    tables = {name: closer_looks.get(name, sample) for name in choices.inputs}
+    columns = [detect_input(table, name, choices) for name, table in tables.items()]
     skippable = [column for column in columns if _may_skip(column, choices)]
-    return _without([c for c in skippable if c.identifies_rows(table)], columns, "they only identify the rows")
+    identifiers = [column for column in skippable if column.identifies_rows(tables[column.name])]
+    return _without(identifiers, columns, "they only identify the rows")
 
 
 def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
@@ -33,13 +36,13 @@ def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
     return kind.detect(table, name, choices)
 
 
-def useful_inputs(table: Table, columns: list[InputColumn], train: np.ndarray, choices: Choices) -> list[InputColumn]:
+def useful_inputs(census: Census, columns: list[InputColumn], choices: Choices) -> list[InputColumn]:
     candidates = [column for column in columns if _may_skip(column, choices)]
-    empty = [column for column in candidates if table.missing(column.name)[train].all()]
+    empty = [column for column in candidates if census.is_empty(column)]
     if len(empty) == len(columns):
-        raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
+        raise ValueError(f"{census.sample} has no column left as an input. Add one, or set `image_column`.")
     columns = _without(empty, columns, "they are empty in the training rows")
-    constant = [column for column in candidates if column not in empty and column.is_constant(table, train)]
+    constant = [column for column in candidates if column not in empty and census.is_constant(column)]
     return _without(constant, columns, "they are constant in the training rows")
 
 
@@ -53,13 +56,15 @@ def without_empty_targets(table: Table, kinds: dict[str, str], kept: Collection[
     return {name: kind for name, kind in kinds.items() if name not in empty}
 
 
-def require_labels(table: Table, names: Iterable[str], train: np.ndarray) -> None:
+def require_labels(census: Census, targets: Iterable[Column]) -> None:
     """Refuse a target that training could not learn, and say how many labels are missing."""
     counts: dict[str, int] = {}
     spellings: list[str] = []
-    for name in names:
+    table = census.sample
+    for column in targets:
+        name = column.name
         missing = table.missing(name)
-        if missing[train].all():
+        if census.is_empty(column):
             raise ValueError(f"{table}, column {name!r}: no training row has a label. Add some, or {LEAVE_OUT}.")
         if missing.any():
             counts[name] = missing.sum()

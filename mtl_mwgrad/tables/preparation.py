@@ -13,8 +13,9 @@ import torch
 
 from mtl_mwgrad.data.loaders import TensorRows
 from mtl_mwgrad.tables import components, fitting, id_effects, roles
+from mtl_mwgrad.tables.census import Census, closer_looks
 from mtl_mwgrad.tables.choices import Choices
-from mtl_mwgrad.tables.columns.column import InputColumn, TargetColumn
+from mtl_mwgrad.tables.columns.column import Column, InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.date import Date
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
@@ -24,6 +25,7 @@ from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.leaks import warn_of_leaks
 from mtl_mwgrad.tables.maps.inputs import suited_to_maps
 from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.sample import sample_of, with_declared_kinds
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, checksum, is_listed, warn_of_seen_rows
@@ -82,7 +84,7 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
     choices = suited_to_maps(table, roles.resolved(asked, table, given), given.schema.inputs)
     if given.is_new:
         choices = with_declared_kinds(choices, source, table)
-    schema = _detected(table, schema, choices, given)
+    schema = _detected(source, table, schema, choices, given)
 
     # Under a checkpoint's schema, another file can be scored as a whole without the columns that split it.
     can_split = not given.is_complete or all(name in table.header for name in rule.columns)
@@ -100,14 +102,18 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
         return PreparedTable(schema, rows, splitter.keys, None, None if seen is given.split else seen)
 
     parts = splitter.split(rule, seen)
+    census = Census(source, table, sampled, parts == TRAIN, _unfitted(schema, choices, given))
     if not given.schema.inputs and (parts == TRAIN).sum() > 1:
-        useful = tuple(fitting.useful_inputs(table, list(schema.inputs), parts[sampled] == TRAIN, choices))
+        useful = tuple(fitting.useful_inputs(census, list(schema.inputs), choices))
         if len(useful) < len(schema.inputs):  # rows are known by the inputs that the model has
             splitter = survey(schema := replace(schema, inputs=useful), stratify=asked.stratify)
             parts = parts if is_listed(splitter.keys) else splitter.split(rule, seen)
+            if not np.array_equal(census.train, parts == TRAIN):
+                census = replace(census, train=parts == TRAIN, columns=_unfitted(schema, choices, given))
     keys = splitter.keys
     copies = keys._replace(groups=None).units[sampled]
-    schema = _fitted(table, schema, parts[sampled] == TRAIN, copies, choices, given)
+    schema = _fitted(census, schema, copies, choices, given)
+    del census  # its cells need not be in memory while the rows are encoded
     record = SplitRecord.of(rule, keys, parts, schema, seen)
     warn_of_seen_rows(record, keys, parts == TEST, "test rows")
     rows, ids = encoded_rows(schema, source, choices.weight_column)
@@ -121,8 +127,8 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
     return prepared.on_log_scale(choices.log_targets, given) if source.is_large else prepared
 
 
-def _detected(table: Table, schema: Schema, choices: Choices, given: Inheritance) -> Schema:
-    inputs = list(schema.inputs) or fitting.detect_inputs(table, choices)
+def _detected(source: Source, table: Table, schema: Schema, choices: Choices, given: Inheritance) -> Schema:
+    inputs = list(schema.inputs) or fitting.detect_inputs(table, closer_looks(source, table, choices.inputs), choices)
     if not inputs:
         raise ValueError(f"{table} has no column left as an input. Add one, or set `image_column`.")
     for kind in sorted(choices.encoders.keys() - {column.kind for column in inputs}):
@@ -138,24 +144,31 @@ def _detect_target(table: Table, name: str, choices: Choices, given: Inheritance
     return TARGET_KINDS[choices.targets[name]].detect(table, name, choices, given.tasks.get(name))
 
 
-def _fitted(
-    table: Table, schema: Schema, train: np.ndarray, copies: np.ndarray, choices: Choices, given: Inheritance
-) -> Schema:
+def _unfitted(schema: Schema, choices: Choices, given: Inheritance) -> list[Column]:
+    inherited = given.targets_for(choices.targets)
+    targets = [column for column in schema.targets if column.name not in inherited]
+    return [*targets, *(() if given.schema.inputs else schema.inputs)]
+
+
+def _fitted(census: Census, schema: Schema, copies: np.ndarray, choices: Choices, given: Inheritance) -> Schema:
     """A target that the model has a task for needs no training labels: the table may be only for testing."""
+    table = census.sample
+    train = census.train[census.sampled]
     inherited = given.targets_for(choices.targets)
     new = [column.name for column in schema.targets if column.name not in {*inherited, *given.tasks}]
     if (new or not given.schema.inputs) and train.sum() < 2:
         raise ValueError(f"{table} has {train.sum()} training rows. Add rows, or change the split.")
-    fitting.require_labels(table, new, train)
+    fitting.require_labels(census, [column for column in schema.targets if column.name in new])
 
     def fitted(column: TargetColumn) -> TargetColumn:
-        if column.name in inherited or table.missing(column.name)[train].all():
+        if column.name in inherited or census.is_empty(column):
             return column
-        return column.fitted(table, train, choices)
+        return column.fitted(*census.cells(column), choices)
 
     schema = schema.with_targets(map(fitted, schema.targets)).following(given.tasks)
     if not given.schema.inputs:
-        plain = replace(schema, inputs=tuple(column.fitted(table, train, choices) for column in schema.inputs))
+        inputs = tuple(column.fitted(*census.cells(column), choices) for column in schema.inputs)
+        plain = replace(schema, inputs=inputs)
         settled = set(choices.inputs if "id" in choices.undetected else choices.declared)
         schema = id_effects.with_signals(plain, table, train, copies, settled)
         fitting.announce("Inputs", schema.inputs)

@@ -1,6 +1,6 @@
 """Giving cells the type that they would have had in one table, whatever parts they were read in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,15 +14,25 @@ def typed(cells: Sequence[Any]) -> pd.Series:
 
 
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """A part in which a column is all null has no type for it, and each part has categories of its own."""
     if len(frames) == 1:
         return frames[0]
     whole = pd.concat(frames)
     dtypes = pd.DataFrame([frame.dtypes for frame in frames])
     for place in whole:
-        kinds = set(map(str, dtypes[place]))
-        if "category" in kinds:
-            whole[place] = whole[place].astype("category")
-        elif whole[place].dtype == object and len(kinds) > 1:
-            whole[place] = typed(whole[place].where(whole[place].notna(), None).tolist()).array
+        if len(set(dtypes[place])) > 1:
+            whole[place] = _retyped(whole[place], dtypes[place]).array
+    return whole
+
+
+def joined_cells(parts: Sequence[pd.Series]) -> pd.Series:
+    return _retyped(pd.concat(parts), [part.dtype for part in parts])
+
+
+def _retyped(whole: pd.Series, dtypes: Iterable[object]) -> pd.Series:
+    """A part in which a column is all null has no type for it, and each part has categories of its own."""
+    names = set(map(str, dtypes))
+    if "category" in names:
+        return whole.astype("category")
+    if whole.dtype == object and len(names) > 1:
+        return typed(whole.where(whole.notna(), None).tolist()).set_axis(whole.index)
     return whole

@@ -104,6 +104,10 @@ class Source:
         log.info(f"{self} has {start:,} rows. How its columns are read is decided on {len(table):,} of them.")
         return table, places
 
+    def piece_of(self, frame: pd.DataFrame) -> Table:
+        """Some of this table's cells. Nothing is said about them, since a pass over all rows will."""
+        return Piece(frame, **self._arguments(self.readers[0]), tally=Tally())
+
     def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
         """As a `Table` does, with `bad` over all rows."""
         for piece in self.pieces("Looking for a faulty cell in"):
