@@ -1,11 +1,13 @@
-"""Predictions as CSV, JSON, Parquet or NumPy's .npz. All but the last are written a piece at a time."""
+"""Predictions as CSV, JSON, Parquet or NumPy's .npz. Memory holds only a few of their rows at a time."""
 
-import io
+import codecs
 import re
+import shutil
+import tempfile
 import zipfile
-from collections import Counter
+from array import array as flat_list
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from functools import lru_cache
 from typing import IO, Any, NamedTuple
 from urllib.parse import quote
@@ -23,6 +25,11 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 #: Per task, arrays with a row per example: prediction, confidence, the two uncertainties, and a set or its bounds.
 Answers = dict[str, dict[str, np.ndarray]]
 Tasks = Mapping[str, Task]
+
+#: About so many numbers are turned into text at a time, which takes some 100 bytes for each.
+NUMBERS_AT_ONCE = 2**18
+#: A Parquet file's index stays in memory and grows with its groups of rows, so these must not be small.
+ROW_GROUP_BYTES = 2**25
 
 
 class Examples(NamedTuple):
@@ -74,37 +81,83 @@ def joined(batches: Sequence[Answers]) -> Answers:
     }
 
 
-def to_npz(output: Output) -> bytes:
-    """Classes stay indices, and `TASK/classes` names them. Nothing in it needs pickle."""
-    arrays = [(_within_archive(key), np.array(cells)) for key, cells in output.identifiers.items()]
-    for name, of_task in output.answers.items():
-        arrays += [(f"{_within_archive(name)}/{key}", array) for key, array in of_task.items()]
-        if classes := output.tasks[name].classes:
-            arrays.append((f"{_within_archive(name)}/classes", np.array(classes, str)))
-    if output.far_outside is not None:
-        arrays.append((_far_outside_key(output), np.array([_as_one_cell(names) for names in output.far_outside])))
-    # NumPy finds an array under its name with `.npy` too.
-    for key, count in Counter(key + suffix for key, _ in arrays for suffix in ("", ".npy")).items():
-        if count > 1:
-            raise ValueError(f"Two arrays would be named {key!r}. Leave out a --keep or a --task, or write .json.")
-    buffer = io.BytesIO()
-    # Not `np.savez`, which takes the names as keywords and so cannot write an array named "file".
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        for key, array in arrays:
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
-                np.save(file, array.astype(str) if array.dtype == object else array, allow_pickle=False)
-    return buffer.getvalue()
+def count_numbers(answers: Answers) -> int:
+    return sum(array.size for arrays in answers.values() for array in arrays.values())
 
 
 def write_npz(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    first, *_ = pieces = list(outputs)
-    identifiers = {key: [cell for piece in pieces for cell in piece.identifiers[key]] for key in first.identifiers}
-    far_outside = first.far_outside and [names for piece in pieces for names in piece.far_outside or ()]
-    file.write(to_npz(Output(identifiers, joined([piece.answers for piece in pieces]), first.tasks, far_outside)))
+    """Classes stay indices, and `TASK/classes` names them. Nothing in it needs pickle."""
+    # An archive takes one array after the other, and a piece has some rows of each.
+    with tempfile.TemporaryFile() as spool, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        spooled: defaultdict[str, _SpooledArray] = defaultdict(lambda: _SpooledArray(spool))
+        for place, output in enumerate(outputs):
+            arrays = list(_npz_arrays(output, with_classes=place == 0))
+            # NumPy finds an array under its name with `.npy` too.
+            names = Counter(key + suffix for key, _ in arrays for suffix in ("", ".npy"))
+            if twins := [name for name, count in names.items() if count > 1]:
+                cure = "Leave out a --keep or a --task, or write .json"
+                raise ValueError(f"Two arrays would be named {twins[0]!r}. {cure}.")
+            for key, rows in arrays:
+                spooled[key].append(rows)
+        for key, array in spooled.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                array.save(member)
+
+
+class _SpooledArray:
+    """An array whose rows wait in a file that it shares with others. Its text may get longer from piece to piece."""
+
+    def __init__(self, spool: IO[bytes]) -> None:
+        self.spool = spool
+        self.starts = flat_list("q")
+        self.sizes = flat_list("q")
+        self.dtypes: list[np.dtype] = []
+        self.shape: tuple[int, ...] = (0,)
+
+    def append(self, rows: np.ndarray) -> None:
+        rows = rows.astype(str) if rows.dtype == object else rows
+        self.starts.append(self.spool.tell())
+        self.sizes.append(self.spool.write(rows.tobytes()))
+        self.dtypes.append(rows.dtype)
+        self.shape = (self.shape[0] + len(rows), *rows.shape[1:])
+
+    def save(self, file: IO[bytes]) -> None:
+        widest = np.result_type(*set(self.dtypes))
+        np.lib.format.write_array_header_1_0(file, {"descr": widest.str, "fortran_order": False, "shape": self.shape})
+        for start, size, dtype in zip(self.starts, self.sizes, self.dtypes, strict=True):
+            self.spool.seek(start)
+            file.write(np.frombuffer(self.spool.read(size), dtype).astype(widest).tobytes())
+
+
+def _npz_arrays(output: Output, with_classes: bool) -> Iterator[tuple[str, np.ndarray]]:
+    for key, cells in output.identifiers.items():
+        yield _within_archive(key), np.array(list(cells))
+    for name, of_task in output.answers.items():
+        for key, array in of_task.items():
+            yield f"{_within_archive(name)}/{key}", array
+        if with_classes and (classes := output.tasks[name].classes):
+            yield f"{_within_archive(name)}/classes", np.array(classes, str)
+    if output.far_outside is not None:
+        yield _far_outside_key(output), np.array([_as_one_cell(names) for names in output.far_outside])
+
+
+def _in_small_pieces(outputs: Iterable[Output]) -> Iterator[Output]:
+    """Even one batch may have too many numbers to turn into text at once."""
+    for output in outputs:
+        count = len(next(iter(output.identifiers.values())))
+        step = max(2 * NUMBERS_AT_ONCE * count // max(count_numbers(output.answers), 1), 1)
+        for start in range(0, count, step):
+            rows = slice(start, start + step)
+            yield Output(
+                {key: cells[rows] for key, cells in output.identifiers.items()},
+                {name: {key: array[rows] for key, array in own.items()} for name, own in output.answers.items()},
+                output.tasks,
+                output.far_outside and output.far_outside[rows],
+            )
 
 
 def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    for place, output in enumerate(outputs):
+    for place, output in enumerate(_in_small_pieces(outputs)):
         columns = {name: _readable(arrays, output.tasks[name]) for name, arrays in output.answers.items()}
         cells = {name: {key: _as_list(key, own) for key, own in fields.items()} for name, fields in columns.items()}
         file.write(b"," if place else b"[")
@@ -117,31 +170,59 @@ def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
 
 
 def write_csv(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    for place, output in enumerate(outputs):
+    """Text that is not ASCII gets a byte-order mark, or Excel garbles it. A pipe gets one only in its first piece."""
+    is_marked = False
+    for place, text in enumerate(csv_pieces(outputs)):
+        if not (is_marked or text.isascii()):
+            is_marked = True
+            if place == 0:
+                file.write(codecs.BOM_UTF8)
+            elif file.readable():
+                _prepend(codecs.BOM_UTF8, file)
+        file.write(text.encode())
+
+
+def _prepend(start: bytes, file: IO[bytes]) -> None:
+    with tempfile.TemporaryFile() as written:
+        file.seek(0)
+        shutil.copyfileobj(file, written)
+        written.seek(0)
+        file.seek(0)
+        file.write(start)
+        shutil.copyfileobj(written, file)
+
+
+def csv_pieces(outputs: Iterable[Output]) -> Iterator[str]:
+    for place, output in enumerate(_in_small_pieces(outputs)):
         titles, keys, columns = zip(*_columns(output), strict=True)
         formats, cells = zip(*map(_as_csv_column, keys, columns), strict=True)
         text = "" if place else ",".join(map(_quoted, titles)) + "\n"
-        text += "".join(map((",".join(formats) + "\n").__mod__, zip(*cells, strict=True)))
-        file.write(text.encode("utf-8" if place or text.isascii() else "utf-8-sig"))  # or Excel garbles UTF-8
+        yield text + "".join(map((",".join(formats) + "\n").__mod__, zip(*cells, strict=True)))
 
 
 def write_parquet(outputs: Iterable[Output], file: IO[bytes]) -> None:
     import pyarrow as pa
     from pyarrow import parquet
 
-    with ExitStack() as stack:
-        writer = None
-        for output in outputs:
-            titles, keys, columns = zip(*_columns(output), strict=True)
-            if twins := [title for title, count in Counter[str](titles).items() if count > 1]:
-                raise ValueError(f"Two columns would be named {twins[0]!r}. Leave out a --keep or a --task.")
-            arrays = [
-                pa.array([list(map(str, names)) for names in cells], pa.list_(pa.string())) if key == "set" else cells
-                for key, cells in zip(keys, columns, strict=True)
-            ]
-            table = pa.table(arrays, names=titles)
-            writer = writer or stack.enter_context(parquet.ParquetWriter(file, table.schema))
-            writer.write_table(table)
+    def as_table(output: Output) -> pa.Table:
+        titles, keys, columns = zip(*_columns(output), strict=True)
+        if twins := [title for title, count in Counter[str](titles).items() if count > 1]:
+            raise ValueError(f"Two columns would be named {twins[0]!r}. Leave out a --keep or a --task.")
+        arrays = [
+            pa.array([list(map(str, names)) for names in cells], pa.list_(pa.string())) if key == "set" else cells
+            for key, cells in zip(keys, columns, strict=True)
+        ]
+        return pa.table(arrays, names=titles)
+
+    tables = map(as_table, outputs)
+    group = [next(tables)]
+    with parquet.ParquetWriter(file, group[0].schema) as writer:
+        for table in tables:
+            if len(group) * table.nbytes >= ROW_GROUP_BYTES:
+                writer.write_table(pa.concat_tables(group))
+                group = []
+            group.append(table)
+        writer.write_table(pa.concat_tables(group))
 
 
 def _columns(output: Output) -> Iterator[tuple[str, str, Any]]:

@@ -5,8 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import torch
@@ -46,34 +45,48 @@ def run(arguments: list[str]) -> None:
 
     def outputs() -> Iterator[predictions.Output]:
         for examples in _examples(model, tasks, options):
-            yield _answered(model, examples, tasks, limits, options)
+            yield from _answered(model, examples, tasks, limits, options)
             counts.append(len(examples.inputs))
             folders.update([examples.maps.folder] if examples.maps else [])
 
     with embedding_on(model.device):
         if options.output:
-            with replacing(options.output) as partial, partial.open("wb") as file:
+            with replacing(options.output) as partial, _opened(partial) as file:
                 predictions.WRITERS[options.suffix](outputs(), file)
             print(f"Wrote {sum(counts):,} predictions to {' and '.join(map(str, [options.output, *folders]))}")
         else:
-            printer: Any = SimpleNamespace(write=lambda content: sys.stdout.write(content.decode("utf-8-sig")))
-            predictions.write_csv(outputs(), printer)
+            sys.stdout.writelines(predictions.csv_pieces(outputs()))
+
+
+def _opened(path: Path) -> IO[bytes]:
+    """A CSV may have to be read again, which a pipe or a device does not allow."""
+    return path.open("wb") if path.exists() and not path.is_file() else path.open("w+b")
 
 
 def _answered(
     model: Any, examples: Examples, tasks: dict[str, Task], limits: dict[str, Tensor], options: Namespace
-) -> predictions.Output:
+) -> Iterator[predictions.Output]:
+    """The answers are handed on as soon as there are many numbers, however few rows that is."""
     inputs, maps, answers = examples.inputs, examples.maps, []
     in_cells = {name: task for name, task in tasks.items() if not (maps and name in maps.tasks)}
     predictions.require_fitting(in_cells, options.suffix)
     size = min(options.batch_size or examples.batch_size, examples.largest_batch or len(inputs))
+    first = 0  # of the rows that are in `answers`
     for start in range(0, len(inputs), size):
         predicted, regions = _predicted(model, inputs[start : start + size], tasks, limits)
         answers.append(predictions.as_arrays(in_cells, predicted, regions))
         if maps:
             maps.write(predicted, regions)
-    identifiers = examples.identifiers | (maps.files if maps else {})
-    return predictions.Output(identifiers, predictions.joined(answers), in_cells, examples.far_outside)
+        is_many = len(answers) * predictions.count_numbers(answers[0]) >= predictions.NUMBERS_AT_ONCE
+        knows_columns = not maps or bool(maps.files)  # the first row with a photo names those of the maps
+        if (is_many and knows_columns) or start + size >= len(inputs):
+            rows = slice(first, start + size)
+            identifiers = examples.identifiers | (maps.files if maps else {})
+            identifiers = {key: cells[rows] for key, cells in identifiers.items()}
+            far_outside = examples.far_outside and examples.far_outside[rows]
+            yield predictions.Output(identifiers, predictions.joined(answers), in_cells, far_outside)
+            first = rows.stop
+            answers = []
 
 
 def _options(arguments: list[str]) -> Any:
