@@ -82,12 +82,13 @@ def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
 
 def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
     first = next(source.pieces("Reading"))
-    for place, cells in enumerate(rows := header_rows(first)):
-        verdict = "and is left out" if source.path else "and is read as an example. If it is none, drop it"
-        log.warning(
-            "%s looks like a second header (%s), %s.", first.row(place), listed(map(repr, cells.values()), 3), verdict
-        )
-    if not (rows and source.path):
+    rows = header_rows(first)
+    for place, cells in enumerate(rows):
+        found = f"{first.row(place)} looks like a second header ({listed(map(repr, cells.values()), 3)})"
+        if not source.path:  # its rows are matched with their answers by place, so none is left out
+            raise ValueError(f"{found}. Drop the row or, if it is an example, move it down.")
+        log.warning("%s, and is left out.", found)
+    if not rows:
         return ()
     source.leave_out_below_header(rows)
     return tuple(tuple(cells.items()) for cells in rows)

@@ -76,6 +76,15 @@ def test_a_second_header_is_left_out_with_a_warning(second, caplog):
     assert len(data.encoder.encode(pd.DataFrame(rows, columns=["mass", "home", "y"]))) == 60
 
 
+def test_a_second_header_in_memory_is_refused():
+    rows = [[("Town", "Farm")[row % 2], ("Yes", "No")[row % 3 % 2]] for row in range(60)]
+    frame = pd.DataFrame([["Response", "Response"], *rows], columns=["home", "y"])
+    with pytest.raises(ValueError, match=r"row 1 looks like a second header.*Drop the row"):
+        mw.TableDataModule(frame, {"y": "classification"}).prepare_data()
+    assert mw.TableDataModule(frame[1:], {"y": "classification"}).tasks["y"].classes == ["No", "Yes"]
+    assert len(mw.TableDataModule(frame[::-1], {"y": "classification"}).dataset("all")) == 61
+
+
 def test_a_first_row_with_one_rare_value_is_an_example():
     rows = [f"{row},{'Town' if row else 'Castle'},{row % 2}" for row in range(60)]
     assert len(opened("\n".join(["mass,home,y", *rows])).dataset("all")) == 60

@@ -87,6 +87,7 @@ def test_an_archive_of_two_files_is_refused():
 
 @pytest.mark.parametrize("decimal", [None, ","])
 def test_a_workbook(decimal, caplog):
+    caplog.set_level("INFO", "mtl_mwgrad")
     assert_has_the_rows(opened(workbook(notes=[["By me"]], data=[["Trees"], [], *ROWS]), decimal=decimal))
     assert "the sheet 'data'" in caplog.text
 

@@ -58,7 +58,7 @@ def read_workbook(path: Path, archive: zipfile.ZipFile, wanted: Collection[str],
                     "Save one as a file of its own, or pass pandas.read_excel(path, sheet_name) as the table."
                 )
             if len(filled) > 1:
-                log.warning("%s: reading the sheet %r, since no other has the columns.", path, title)
+                log.info("%s: reading the sheet %r, since no other has the columns.", path, title)
             require_header(path, header := headers[title])
             if most_rows * len(header.cells) > reader.MAX_CELLS:
                 raise beyond_limit(path, "it", reader.MAX_CELLS, "cells")
