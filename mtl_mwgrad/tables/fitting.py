@@ -18,7 +18,14 @@ log = logging.getLogger(__name__)
 
 def detect_inputs(sample: Table, closer_looks: Mapping[str, Table], choices: Choices) -> list[InputColumn]:
     tables = {name: closer_looks.get(name, sample) for name in choices.inputs}
-    columns = [detect_input(table, name, choices) for name, table in tables.items()]
+    nested = [name for name, table in tables.items() if name not in choices.declared and _is_nested(table, name)]
+    for name in nested:
+        if name in choices.named or len(nested) == len(tables):
+            problem = "holds lists or records within it. Flatten them into columns, or leave the column out."
+            tables[name].refuse(name, ~tables[name].missing(name), problem)
+    if nested:
+        log.warning("Skipped as inputs, since lists or records are nested in them: %s. Flatten them.", listed(nested))
+    columns = [detect_input(table, name, choices) for name, table in tables.items() if name not in nested]
     skippable = [column for column in columns if _may_skip(column, choices)]
     identifiers = [column for column in skippable if column.identifies_rows(tables[column.name])]
     return _without(identifiers, columns, "they only identify the rows")
@@ -28,7 +35,6 @@ def detect_input(table: Table, name: str, choices: Choices) -> InputColumn:
     if name in choices.declared:
         kind = ALL_KINDS[choices.declared[name]]
     else:
-        _refuse_nested(table, name)
         kind = next(
             kind for kind in INPUT_KINDS.values() if kind.kind not in choices.undetected and kind.matches(table, name)
         )
@@ -82,14 +88,12 @@ def announce(role: str, columns: Sequence[Column]) -> None:
         log.info("%s (%s): %s.", role, kind, listed(column.describe() for column in columns if column.kind == kind))
 
 
-def _refuse_nested(table: Table, name: str) -> None:
+def _is_nested(table: Table, name: str) -> bool:
     """As text, such cells would pass for categories, spelled differently in each container."""
     column = table.column(name)
-    if column.dtype != object or table.holds_lists(name):
-        return
-    if isinstance(next(iter(column.dropna()), None), dict | list | tuple | np.ndarray):
-        problem = "holds lists or records within it. Flatten them into columns, or `ignore` the column."
-        table.refuse(name, column.notna().to_numpy(), problem)
+    if column.dtype.kind != "O" or column.dtype == "string" or table.holds_lists(name):
+        return False
+    return isinstance(next(iter(column.dropna()), None), dict | list | tuple | np.ndarray)
 
 
 def _may_skip(column: Column, choices: Choices) -> bool:

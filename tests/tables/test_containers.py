@@ -132,11 +132,18 @@ def test_a_model_that_read_a_whole_struct_still_does(store):
 
 
 @pytest.mark.parametrize("store", STRUCTS)
-def test_a_list_of_structs_is_refused(store):
+def test_a_list_of_structs_is_no_input(store, caplog):
     table = store(plain().assign(basket=[[{"item": row % 3}] for row in range(ROWS)]))
+    assert opened(table).encoder.columns == ["x"]
+    assert "nested in them: basket" in caplog.text
     with pytest.raises(ValueError, match=r"column 'basket'.*Flatten"):
-        opened(table).prepare_data()
-    assert opened(table, ignore=["basket"]).encoder.columns == ["x"]
+        opened(table, inputs=["x", "basket"]).prepare_data()
+
+
+@pytest.mark.parametrize("store", STRUCTS[:3])
+def test_a_struct_that_holds_a_file_is_no_input(store):
+    table = store(plain().assign(photo=[{"bytes": b"\x89PNG", "path": f"{row}.png"} for row in range(ROWS)]))
+    assert opened(table).encoder.columns == ["x"]
 
 
 def test_int96_dates_keep_their_century():
@@ -152,7 +159,14 @@ def as_class_label(frame):
 
 @pytest.mark.parametrize(
     "store",
-    [pa.Table.from_pandas, as_parquet, in_halves(as_parquet), as_class_label, lambda f: as_parquet(as_class_label(f))],
+    [
+        pa.Table.from_pandas,
+        lambda frame: pa.Table.from_pandas(frame).to_pandas(types_mapper=pd.ArrowDtype),
+        as_parquet,
+        in_halves(as_parquet),
+        as_class_label,
+        lambda frame: as_parquet(as_class_label(frame)),
+    ],
 )
 def test_numbers_that_are_declared_categories_are_such(store):
     frame = plain().assign(zip=pd.Categorical(np.arange(ROWS) // 40))

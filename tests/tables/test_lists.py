@@ -103,7 +103,7 @@ def test_a_faulty_vector_is_named(odd, message):
         column_of([*NUMBERS, odd])
 
 
-@pytest.mark.parametrize("nested", [lambda n: [[n, 2]], lambda n: [{"a": n}], lambda n: {"a": n, "b": 2}])
+@pytest.mark.parametrize("nested", [lambda n: [[n, 2]], lambda n: [{"a": n}]])
 def test_nested_cells_are_skipped_with_a_warning(nested, caplog):
     frame = pd.DataFrame({"x": np.arange(60) / 3, "nested": list(map(nested, range(60))), "y": 1.0})
     assert [column.name for column in mw.TableDataModule(frame, {"y": "regression"}).schema.inputs] == ["x"]

@@ -35,6 +35,15 @@ def as_frame(table: pa.Table) -> pd.DataFrame:
     return _frame(dict(enumerate(map(_series, table.columns))), 0, len(table)).set_axis(table.column_names, axis=1)
 
 
+def with_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """A DataFrame that is backed by Arrow has dictionaries in their place."""
+    frame = frame.copy(deep=False)
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
+            frame.isetitem(place, _series(pa.chunked_array(pa.array(frame.iloc[:, place]))).array)
+    return frame
+
+
 class _ColumnReader(Reader):
     def __init__(self, columns: list[StoredColumn], rows: int, categories: Collection[str]) -> None:
         self.columns = columns

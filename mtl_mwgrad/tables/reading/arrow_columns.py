@@ -33,13 +33,17 @@ class StoredColumn(NamedTuple):
 
 
 def stored_columns(schema: pa.Schema, rows: int, wanted: Collection[str]) -> list[StoredColumn]:
-    """A struct gives way to its fields, and is a column itself only if it is `wanted`."""
+    """A struct gives way to its fields, and is a column itself only if it is `wanted`.
+
+    It stays whole if it holds bytes, or if the schema has such a field as a column already.
+    """
     columns = []
     names = set(schema.names)
     for place, field in enumerate(schema):
         whole = StoredColumn((field.name,), field.type, place)
         fields = list(_fields(whole))
-        if not fields or any(column.name in names for column in fields):  # it is flattened already
+        is_file = any(str(column.type).endswith(("binary", "binary_view")) for column in fields)  # as a photo is stored
+        if not fields or is_file or any(column.name in names for column in fields):
             columns.append(whole)
         else:
             columns += [whole, *fields] if field.name in wanted else fields

@@ -92,9 +92,9 @@ class Header:
 
         A record's name matches its fields.
         """
-        prefix = f"{_caseless(entry)}."
-        if entry not in self and any(_caseless(name).startswith(prefix) for name in self.names):
-            return [name for name in self.others(skip) if _caseless(name).startswith(prefix)]
+        field = re.compile(rf"{re.escape(_caseless(entry))}\.(?![0-9]+$)")  # y.1 is what pandas calls a second y
+        if entry not in self and any(field.match(_caseless(name)) for name in self.names):
+            return [name for name in self.others(skip) if field.match(_caseless(name))]
         if entry in self or not is_pattern(entry):
             self.place(entry)
             return [entry]

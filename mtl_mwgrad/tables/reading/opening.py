@@ -16,7 +16,7 @@ import pandas as pd
 from mtl_mwgrad.files import pattern_folder
 from mtl_mwgrad.tables.reading import reader
 from mtl_mwgrad.tables.reading.arff import ArffReader
-from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader
+from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader, with_categories
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
@@ -59,11 +59,10 @@ def open_table(
     """
     names, path = [*wanted, *hints], source if isinstance(source, Path) else None
     if path:
-        readers = open_parts(
-            path, names, partial(_reader, wanted=wanted, names=names, encoding=encoding, decimal=decimal)
-        )
+        open_file = partial(_reader, wanted=wanted, names=names, encoding=encoding, decimal=decimal)
+        readers = open_parts(path, names, open_file)
     elif isinstance(source, pd.DataFrame):
-        readers = [FrameReader(with_fields(_numbered(source), wanted))]
+        readers = [FrameReader(with_fields(with_categories(_numbered(source)), wanted))]
     else:
         readers = [ArrowReader(source, wanted)]
     options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}

@@ -50,7 +50,7 @@ def with_fields(frame: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
 
 
 def _fields(column: pd.Series, taken: Collection[object]) -> list[pd.Series]:
-    """Nothing if the cells are no dicts, or if the table has such a field as a column already."""
+    """Nothing if the cells are no dicts, if they hold bytes, or if the table has such a field as a column already."""
     if not isinstance(next(iter(column.dropna()), None), dict):
         return []
     rows = [
@@ -60,6 +60,6 @@ def _fields(column: pd.Series, taken: Collection[object]) -> list[pd.Series]:
     for row in rows:
         note_filled(row, is_filled)
     names = without_null_records(is_filled)
-    if any(name in taken for name in names):
+    if any(name in taken for name in names) or any(isinstance(cell, bytes) for row in rows for cell in row.values()):
         return []
     return [typed([row.get(name) for row in rows]).set_axis(column.index).rename(name) for name in names]
