@@ -11,10 +11,12 @@ import numpy as np
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables import roles
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.inheritance import Inheritance
-from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.cells import MISSING_VALUES, Table
+from mtl_mwgrad.tables.reading.reader import STRING
 from mtl_mwgrad.tables.reading.second_header import header_rows
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
@@ -46,34 +48,59 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
     # A split that was not recorded can only be made again from all rows at once.
     source.may_be_cut = not isinstance(given.split, UnrecordedSplit)
     if given.is_new:
+        schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
-        _name_unread_columns(origin, source, asked)
-    seen = Counter[tuple[str, str]]()
+        _name_unread_columns(source, asked)
+    seen = {name: Counter[str]() for name in targets}
     return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
+
+
+def with_declared_kinds(choices: Choices, source: Source, table: Table) -> Choices:
+    """What the file's header says of a column holds, unless the user has said otherwise."""
+    kinds = source.declared_kinds()
+    declared = {}
+    for name in [*choices.inputs, *(name for name in table.names if name not in choices.targets)]:
+        kind = kinds.get(table.header.place(name))
+        if kind == STRING:
+            words = table.categories(name).words
+            if words and all(map(str.isdigit, words)):
+                declared[name] = "id" if len(words) > MOST_CATEGORIES else "category"
+        elif kind:
+            declared[name] = kind
+    return replace(choices, declared=declared | dict(choices.declared))
+
+
+def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
+    """A category such as `none` that the file's header lists is no missing value, here or in a later table."""
+    declared = set(map(str.lower, source.declared_values())) - {"?"}
+    if schema.missing_values is not None or declared.isdisjoint(MISSING_VALUES):
+        return schema
+    spellings = [word for word in MISSING_VALUES if word not in declared]
+    source.options["missing_values"] = spellings
+    return replace(schema, missing_values=tuple(spellings))
 
 
 def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
     first = next(source.pieces("Reading"))
-    for place, cells in enumerate(rows := header_rows(first)):
-        verdict = "and is left out" if source.path else "and is read as an example. If it is none, drop it"
-        log.warning(
-            "%s looks like a second header (%s), %s.", first.row(place), listed(map(repr, cells.values()), 3), verdict
-        )
-    if not (rows and source.path):
+    rows = header_rows(first)
+    for place, cells in enumerate(rows):
+        found = f"{first.row(place)} looks like a second header ({listed(map(repr, cells.values()), 3)})"
+        if not source.path:  # its rows are matched with their answers by place, so none is left out
+            raise ValueError(f"{found}. Drop the row or, if it is an example, move it down.")
+        log.warning("%s, and is left out.", found)
+    if not rows:
         return ()
     source.leave_out_below_header(rows)
     return tuple(tuple(cells.items()) for cells in rows)
 
 
-def _name_unread_columns(origin: Any, source: Source, asked: SimpleNamespace) -> None:
+def _name_unread_columns(source: Source, asked: SimpleNamespace) -> None:
     """A first column without a name is a saved index, and needs no word."""
     if asked.inputs or asked.image_column:
         return
-    levels = getattr(getattr(origin, "index", None), "names", ())
-    if unread := [str(name) for name in levels if name is not None and str(name) not in source.header]:
-        log.warning("The DataFrame's index (%s) is no input. To make it one, call reset_index().", listed(unread))
     header, ignored = source.header, asked.ignore or []
     unnamed = set(header.names[1:]) - {*header.others(()), *(n for e in ignored for n in header.select(e, "ignore"))}
+    unnamed = {name for name in unnamed if not name.startswith("__index_level_")}
     if unnamed and not source.is_large:
         table = source.whole()
         unnamed = {name for name in unnamed if name not in table.names or not table.missing(name).all()}
@@ -81,11 +108,18 @@ def _name_unread_columns(origin: Any, source: Source, asked: SimpleNamespace) ->
         log.warning("Columns without a name are no inputs: %s. Name them in the file.", listed(sorted(unnamed)))
 
 
-def _telling_rows(piece: Table, targets: Mapping[str, str], seen: Counter[tuple[str, str]]) -> Iterator[int]:
+def _telling_rows(piece: Table, targets: Mapping[str, str], seen: dict[str, Counter[str]]) -> Iterator[int]:
+    """`seen` counts the rows that were taken for each target's labels."""
     for name, kind in targets.items():
         rows, cells = TARGET_KINDS[kind].kinds_of_label(piece, name)
-        for code, word in enumerate(cells.words[: MOST_CATEGORIES + 1]):
-            if seen[name, word] < ROWS_PER_LABEL and len(seen) <= len(targets) * (MOST_CATEGORIES + 1):
-                found = rows[cells.codes == code][: ROWS_PER_LABEL - seen[name, word]]
-                seen[name, word] += len(found)
+        counts = seen[name]
+        for code, word in enumerate(cells.words):
+            # Whether spaces separate labels is settled later, so each part of a word may be one.
+            labels = [word, *word.split()] if TARGET_KINDS[kind].takes_lists else [word]
+            if len(counts) > MOST_CATEGORIES:
+                labels = labels[1:] if len(counts) <= 2 * MOST_CATEGORIES + 1 else []
+            lacking = max((ROWS_PER_LABEL - counts[label] for label in labels), default=0)
+            if lacking > 0:
+                found = rows[cells.codes == code][:lacking]
+                counts.update(dict.fromkeys(labels, len(found)))
                 yield from found

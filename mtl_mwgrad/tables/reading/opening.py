@@ -1,9 +1,7 @@
 """Opening a table: a file, a folder or a pattern of files, or a table in memory. A file's bytes say what it is."""
 
 import bz2
-import glob
 import gzip
-import logging
 import lzma
 import re
 import zipfile
@@ -15,28 +13,26 @@ from typing import IO, Any
 
 import pandas as pd
 
-from mtl_mwgrad.checks import listed
-from mtl_mwgrad.files import matching_files, pattern_folder
+from mtl_mwgrad.files import pattern_folder
 from mtl_mwgrad.tables.reading import reader
 from mtl_mwgrad.tables.reading.arff import ArffReader
-from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader
+from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader, with_categories
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
-from mtl_mwgrad.tables.reading.names import Header
-from mtl_mwgrad.tables.reading.reader import FORMATS, FrameReader, Reader, beyond_limit, unknown_format
+from mtl_mwgrad.tables.reading.parts import open_parts
+from mtl_mwgrad.tables.reading.reader import FrameReader, Reader, beyond_limit, unknown_format
 from mtl_mwgrad.tables.reading.source import Source
+from mtl_mwgrad.tables.reading.structs import with_fields
 from mtl_mwgrad.tables.reading.text import TextFile
 from mtl_mwgrad.tables.reading.workbooks import WORKBOOK, read_workbook
 
-log = logging.getLogger(__name__)
-
 _ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
-#: The files of a folder that belong to its table. Hive's have no suffix.
-_IN_A_FOLDER = re.compile(r"(?i).*\.(parquet|pq|[ct]sv|jsonl|ndjson)(\.(gz|bz2|xz))?|[0-9_]+|part-[0-9-]+")
 _UNREADABLE = {
     rb"ARROW1|FEA1|\xff{4}": "Arrow or Feather",
+    rb"ORC[^ -~]": "ORC",
+    rb"Obj\x01": "Avro",
     rb"SQLite format": "SQLite",
     rb"\x89HDF": "HDF5",
     rb"\x93NUMPY": "NumPy's",
@@ -63,11 +59,14 @@ def open_table(
     """
     names, path = [*wanted, *hints], source if isinstance(source, Path) else None
     if path:
-        readers = [_reader(file, names, encoding, decimal) for file in _files(path)]
+        open_file = partial(_reader, wanted=wanted, names=names, encoding=encoding, decimal=decimal)
+        readers = open_parts(path, names, open_file)
+    elif isinstance(source, pd.DataFrame):
+        readers = [FrameReader(with_fields(with_categories(_numbered(source)), wanted))]
     else:
-        readers = [FrameReader(_numbered(source, names)) if isinstance(source, pd.DataFrame) else ArrowReader(source)]
+        readers = [ArrowReader(source, wanted)]
     options = {"decimal": decimal, "missing_values": missing_values, "missing_by_value": missing_by_value}
-    opened = Source(readers, path, pattern_folder(path) if path else Path(), options)
+    opened = Source(readers, path, pattern_folder(path) if path else Path(), options, wanted)
     for name in wanted:
         opened.header.place(name)
     return opened
@@ -78,54 +77,47 @@ def read_table(source: Any, wanted: Collection[str], *arguments: Any, **keywords
     return open_table(source, wanted, *arguments, **keywords).whole()
 
 
-def _numbered(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
-    """An index becomes a column if it is asked for by its name."""
-    asked, columns = Header(names, ""), Header(frame.columns, "")
-    levels = [name for name in frame.index.names if name is not None and name in asked and name not in columns]
-    return (frame.reset_index(levels) if levels else frame).set_axis(range(1, len(frame) + 1))
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name becomes a last column, as it does in Arrow and Parquet."""
+    numbered = frame.set_axis(range(1, len(frame) + 1))
+    for level, name in enumerate(frame.index.names):
+        if name is not None and str(name) not in map(str, numbered.columns):
+            numbered[name] = frame.index.get_level_values(level)
+    return numbered
 
 
-def _files(path: Path) -> list[Path]:
-    if path.is_file():
-        return [path]
-    found = matching_files(path)
-    is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
-    if not (files := [file for file in found if is_named or _IN_A_FOLDER.fullmatch(file.name)]):
-        raise FileNotFoundError(
-            f"There is no table at {path}. Give a file of {FORMATS}, or a folder or a pattern of Parquet or CSV files."
-        )
-    if others := sorted(file.name for file in {*found} - {*files}):
-        log.warning("%s: left out, since their names are not those of Parquet or CSV files: %s.", path, listed(others))
-    return files
-
-
-def _reader(path: Path, wanted: Collection[str], encoding: str | None, decimal: str | None) -> Reader:
+def _reader(
+    path: Path, wanted: Collection[str], names: Collection[str], encoding: str | None, decimal: str | None
+) -> Reader:
+    """`names` are the `wanted` ones and the hints."""
     try:
         with path.open("rb") as file:
             start = file.read(8)
         if start.startswith(b"PAR1") or (path.suffix.lower() == ".parquet" and not start.startswith(_ZIP)):
-            return ParquetReader(path)
+            return ParquetReader(path, wanted)
         opener = next((opener for first, opener in _PACKED.items() if re.match(first, start)), open)
         open_bytes = partial(opener, path, "rb")
         if start.startswith(_ZIP):
             with zipfile.ZipFile(path) as archive:
                 if WORKBOOK in archive.namelist():
-                    return read_workbook(path, archive, wanted, decimal)
+                    return read_workbook(path, archive, names, decimal)
                 open_bytes = partial(_member, path, _only_member(path, archive))
-        return _by_content(path, open_bytes, wanted, encoding)
+        return _by_content(path, open_bytes, wanted, names, encoding)
     except zipfile.BadZipFile as error:
         raise ValueError(f"{path} cannot be opened as a workbook or an archive ({error}). Save it again.") from None
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError) as error:
         raise ValueError(f"{path} cannot be opened ({error}). Check its permissions, or save it again.") from None
 
 
-def _by_content(path: Path, open_bytes: Callable[[], Any], wanted: Collection[str], encoding: str | None) -> Reader:
+def _by_content(
+    path: Path, open_bytes: Callable[[], Any], wanted: Collection[str], names: Collection[str], encoding: str | None
+) -> Reader:
     with open_bytes() as stream:
         start = stream.read(400)
         if start.startswith(b"PAR1"):
             if len(data := start + stream.read(reader.MAX_BYTES)) > reader.MAX_BYTES:
                 raise beyond_limit(path, "it", reader.MAX_BYTES)
-            return ParquetReader(path, data)
+            return ParquetReader(path, wanted, data)
     if start.startswith(_ZIP):
         raise ValueError(f"{path} holds a workbook or another archive. Unpack it.")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
@@ -135,7 +127,7 @@ def _by_content(path: Path, open_bytes: Callable[[], Any], wanted: Collection[st
     head = (file := TextFile(path, open_bytes, encoding)).head()
     if re.match(r"(?i)(\s*%.*\n)*\s*@relation", head):
         return ArffReader(file)
-    return JsonLinesReader(file) if re.match(r'\s*\{ *"', head) else DelimitedReader(file, wanted)
+    return JsonLinesReader(file) if re.match(r'\s*\{ *"', head) else DelimitedReader(file, names)
 
 
 def _member(path: Path, name: str) -> IO[bytes]:

@@ -1,0 +1,38 @@
+"""Giving cells the type that they would have had in one table, whatever parts they were read in."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+
+def typed(cells: Sequence[Any]) -> pd.Series:
+    """Whole numbers stay whole beside missing ones, since floats would round a long id."""
+    column = pd.Series(cells, dtype=object)
+    is_whole = pd.api.types.infer_dtype(column) == "integer" and column.dropna().abs().max() < 2**63
+    return column.astype("Int64") if is_whole else column.infer_objects()
+
+
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(frames) == 1:
+        return frames[0]
+    whole = pd.concat(frames)
+    dtypes = pd.DataFrame([frame.dtypes for frame in frames])
+    for place in whole:
+        if len(set(dtypes[place])) > 1:
+            whole[place] = _retyped(whole[place], dtypes[place]).array
+    return whole
+
+
+def joined_cells(parts: Sequence[pd.Series]) -> pd.Series:
+    return _retyped(pd.concat(parts), [part.dtype for part in parts])
+
+
+def _retyped(whole: pd.Series, dtypes: Iterable[object]) -> pd.Series:
+    """A part in which a column is all null has no type for it, and each part has categories of its own."""
+    names = set(map(str, dtypes))
+    if "category" in names:
+        return whole.astype("category")
+    if whole.dtype == object and len(names) > 1:
+        return typed(whole.where(whole.notna(), None).tolist()).set_axis(whole.index)
+    return whole
