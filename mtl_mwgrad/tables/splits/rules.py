@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 #: A row's part is its index here. The lower it is, the more the model has seen of the row.
 PARTS = ("train", "val", "test")
 TRAIN, VAL, TEST = range(3)
+#: The part of a row that is in none.
+UNKNOWN = len(PARTS)
 _SPELLINGS = {
     **dict.fromkeys(["train", "training"], "train"),
     **dict.fromkeys(["val", "valid", "validation", "dev"], "val"),
@@ -43,6 +45,14 @@ class SplitRule:
     @property
     def columns(self) -> list[str]:
         return [name for name in (self.split_column, self.group_column, self.time_column) if name]
+
+
+def looked_up(wanted: np.ndarray, keys: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """For each of the `wanted` keys, the lowest part among the rows that have it."""
+    found = np.full(len(wanted), UNKNOWN, np.int8)
+    for part in (TEST, VAL, TRAIN):
+        found[np.isin(wanted, keys[parts == part])] = part
+    return found
 
 
 def stated_parts(table: Table, name: str) -> np.ndarray:

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from mtl_mwgrad.tables.columns.column import Array
 from mtl_mwgrad.tables.columns.keys import combined
 from mtl_mwgrad.tables.splits.row_keys import Names, RowKeys
 from mtl_mwgrad.tables.splits.rules import TRAIN, VAL, SplitRule
+
+_POSITION_BITS = 53
 
 
 @dataclass(frozen=True)
@@ -17,20 +22,32 @@ class Ruling:
 
     Args:
         labels: Those that the hash takes in, where copies are natural.
-        cutoffs: The last position of a training row, and of a training or validation row.
-        checksum: Of the rows and their stated parts, since another file may state another part for the same row.
+        cutoffs: No training row has a later position than the first, and no validation row than the second.
+        checksum: Of the inputs and their stated parts, since another file may state another part for the same row.
+        probes: The lowest keys of the training rows' inputs, which are a random sample. Not where copies are natural.
     """
 
     rule: SplitRule
     labels: Names | None
     cutoffs: tuple[float, ...] = ()
     checksum: int = 0
+    probes: Array | None = None
 
     @classmethod
-    def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray) -> Ruling:
+    def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, probe_count: int) -> Ruling:
         positions = own_positions(rule, rows)
         cutoffs = (float(positions[parts <= part].max(initial=np.finfo(float).min)) for part in (TRAIN, VAL))
-        return cls(rule, _labels(rows), tuple(cutoffs), _checksum(rule, rows))
+        probes = None
+        if _labels(rows) is None:
+            probes = Array(np.unique(rows.inputs[parts == TRAIN].view(np.int64))[:probe_count].copy())
+        return cls(rule, _labels(rows), tuple(cutoffs), _checksum(rule, rows), probes).blurred(rows)
+
+    def blurred(self, rows: RowKeys) -> Ruling:
+        """With no cutoff at the hash of a row's labels, which would give them away."""
+        if self.labels is None or self.rule.columns or (positions := _positions(self.rule, rows, self.labels)) is None:
+            return self
+        cutoffs = (_before_the_next(cutoff, positions) if cutoff in positions else cutoff for cutoff in self.cutoffs)
+        return replace(self, cutoffs=tuple(cutoffs))
 
     def parts(self, rows: RowKeys) -> np.ndarray | None:
         """Where each row was, if it was in the table at all. None if that cannot be told."""
@@ -38,6 +55,26 @@ class Ruling:
         if positions is None or _checksum(self.rule, rows) != self.checksum:
             return None
         return (positions > self.cutoffs[0]).astype(np.int8) + (positions > self.cutoffs[1])
+
+    def to_plain(self) -> dict[str, Any]:
+        return asdict(replace(self, probes=None)) | {"probes": self.probes and self.probes.tensor}
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> Ruling:
+        converted = {
+            "rule": SplitRule(**plain["rule"]),
+            "labels": plain["labels"] and tuple(plain["labels"]),
+            "cutoffs": tuple(plain["cutoffs"]),
+            "probes": None if plain.get("probes") is None else Array(plain["probes"]),
+        }
+        return cls(**{**plain, **converted})
+
+
+def _before_the_next(cutoff: float, positions: np.ndarray) -> float:
+    """The number with the fewest bits that still parts the same rows."""
+    following = int(positions[positions > cutoff].min(initial=2**_POSITION_BITS))
+    spare_bits = (int(cutoff) ^ following).bit_length() - 1
+    return float((following >> spare_bits << spare_bits) - 1)
 
 
 def own_positions(rule: SplitRule, rows: RowKeys) -> np.ndarray:

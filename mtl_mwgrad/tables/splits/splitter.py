@@ -9,9 +9,9 @@ from torch import Tensor
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
-from mtl_mwgrad.tables.splits.record import UNKNOWN, SplitRecord, UnrecordedSplit, is_listed
+from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, is_listed
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
-from mtl_mwgrad.tables.splits.rules import TEST, SplitRule
+from mtl_mwgrad.tables.splits.rules import TEST, UNKNOWN, SplitRule
 from mtl_mwgrad.tables.splits.ruling import own_positions
 
 log = logging.getLogger(__name__)
