@@ -16,7 +16,7 @@ from mtl_mwgrad.tables.columns.keys import combined
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.row_keys import RowKeys
+from mtl_mwgrad.tables.splits.row_keys import RowKeys, first_of_each
 
 FOLDS, SWEEPS, MOST_SIGNALS, WITNESSES = 8, 3, 32, 256
 #: Effects are scaled to a spread of one, but those below this share of their signal's spread stay small.
@@ -103,9 +103,13 @@ def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None) -> np.ndarray:
     """They are cut as the split is, so that an id is about as often new to a fold as to the held-out rows."""
     if time_column is None:
-        return (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8)
-    times = keys.by["time", time_column][rows]
-    return np.searchsorted(np.quantile(times, np.arange(1, FOLDS) / FOLDS), times).astype(np.int8)
+        folds = (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8)
+    else:
+        times = keys.by["time", time_column][rows]
+        folds = np.searchsorted(np.quantile(times, np.arange(1, FOLDS) / FOLDS), times).astype(np.int8)
+    if time_column is None and keys.groups is None:
+        return folds
+    return folds[first_of_each(keys.copies[rows])]  # a copy may lie in another group or period
 
 
 def _signals(schema: Schema, targets: Mapping[str, Tensor]) -> Signals:

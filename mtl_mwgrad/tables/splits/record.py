@@ -17,7 +17,7 @@ from mtl_mwgrad.tables.columns.column import Array, TargetColumn
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.listing import Listing
 from mtl_mwgrad.tables.splits.row_keys import Names, RowKeys
-from mtl_mwgrad.tables.splits.rules import PARTS, TRAIN, UNKNOWN, SplitRule
+from mtl_mwgrad.tables.splits.rules import PARTS, TRAIN, UNKNOWN, SplitRule, looked_up
 from mtl_mwgrad.tables.splits.ruling import Ruling
 from mtl_mwgrad.tables.splits.stored_keys import NO_KEYS, StoredKeys
 
@@ -114,7 +114,10 @@ class SplitRecord:
         parts = np.full(len(rows.inputs), UNKNOWN, np.int8)
         for listing in self.listings:
             parts = np.minimum(parts, listing.parts_of(rows))
-        return np.where(parts == UNKNOWN, self.stored_keys.parts_of(rows), parts)
+        parts = np.where(parts == UNKNOWN, self.stored_keys.parts_of(rows), parts)
+        if rows.repeats > 1 and (parts < UNKNOWN).any() and (twins := rows.twins) is not None:
+            parts = np.where(parts == UNKNOWN, looked_up(twins, twins, parts), parts)
+        return parts
 
     def parts_of(self, rows: RowKeys) -> np.ndarray:
         """The same, and a row that is not listed is taken to be from the large tables."""

@@ -25,6 +25,7 @@ class Ruling:
         cutoffs: No training row has a later position than the first, and no validation row than the second.
         checksum: Of the inputs and their stated parts, since another file may state another part for the same row.
         probes: The lowest keys of the training rows' inputs, which are a random sample. Not where copies are natural.
+        repeats: How many identical rows share a hash.
     """
 
     rule: SplitRule
@@ -32,6 +33,7 @@ class Ruling:
     cutoffs: tuple[float, ...] = ()
     checksum: int = 0
     probes: Array | None = None
+    repeats: int = 1
 
     @classmethod
     def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, probe_count: int) -> Ruling:
@@ -40,18 +42,20 @@ class Ruling:
         probes = None
         if _labels(rows) is None:
             probes = Array(np.unique(rows.inputs[parts == TRAIN].view(np.int64))[:probe_count].copy())
-        return cls(rule, _labels(rows), tuple(cutoffs), _checksum(rule, rows), probes).blurred(rows)
+        return cls(rule, _labels(rows), tuple(cutoffs), _checksum(rule, rows), probes, rows.repeats).blurred(rows)
 
     def blurred(self, rows: RowKeys) -> Ruling:
         """With no cutoff at the hash of a row's labels, which would give them away."""
-        if self.labels is None or self.rule.columns or (positions := _positions(self.rule, rows, self.labels)) is None:
+        if self.labels is None or self.rule.columns:
+            return self
+        if (positions := _positions(self.rule, rows, self.labels, self.repeats)) is None:
             return self
         cutoffs = (_before_the_next(cutoff, positions) if cutoff in positions else cutoff for cutoff in self.cutoffs)
         return replace(self, cutoffs=tuple(cutoffs))
 
     def parts(self, rows: RowKeys) -> np.ndarray | None:
         """Where each row was, if it was in the table at all. None if that cannot be told."""
-        positions = _positions(self.rule, rows, self.labels)
+        positions = _positions(self.rule, rows, self.labels, self.repeats)
         if positions is None or _checksum(self.rule, rows) != self.checksum:
             return None
         return (positions > self.cutoffs[0]).astype(np.int8) + (positions > self.cutoffs[1])
@@ -79,23 +83,25 @@ def _before_the_next(cutoff: float, positions: np.ndarray) -> float:
 
 def own_positions(rule: SplitRule, rows: RowKeys) -> np.ndarray:
     """Under the rule that these very rows are split by."""
-    positions = _positions(rule, rows, _labels(rows))
+    positions = _positions(rule, rows, _labels(rows), rows.repeats)
     assert positions is not None
     return positions
 
 
 def _labels(rows: RowKeys) -> Names | None:
-    return rows.own if rows.copies_are_natural else None
+    return rows.own if rows.copies_are_natural and not rows.has_many_inputs else None
 
 
-def _positions(rule: SplitRule, rows: RowKeys, labels: Names | None) -> np.ndarray | None:
+def _positions(rule: SplitRule, rows: RowKeys, labels: Names | None, repeats: int) -> np.ndarray | None:
     if not rule.is_random:
         positions = rows.by.get(("part", rule.split_column) if rule.split_column else ("time", str(rule.time_column)))
         return None if positions is None else positions.astype(float, copy=False)
     if rule.group_column is not None:
         units = rows.by.get(("group", rule.group_column))
+    elif labels is None:
+        units = rows.inputs
     else:
-        units = rows.inputs if labels is None else rows.rows(labels) if rows.labels.keys() >= set(labels) else None
+        units = rows.rows(labels, repeats) if rows.labels.keys() >= set(labels) else None
     if units is None:
         return None
     return (combined([np.array([rule.split_seed]), units], len(units)) >> np.uint64(11)).astype(float)

@@ -67,6 +67,8 @@ def surveyed(
     known = {name: keys for name, keys in with_role(found, "earlier").items() if name not in unread} | labels
     is_natural = are_copies_natural(found["inputs", ""], (column.row_keys(sample) for column in schema.inputs))
     keys = RowKeys(found["inputs", ""], known, tuple(sorted(labels)), found.get(("groups", "")), is_natural, by)
+    if is_natural:
+        keys = keys.with_repeats([column.row_keys(sample) for column in schema.inputs])
     return Splitter(source, keys, list(map(torch.from_numpy, with_role(found, "stratum").values())), stratify)
 
 
