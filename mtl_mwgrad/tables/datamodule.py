@@ -1,11 +1,13 @@
 """The DataModule of a table."""
 
 import inspect
+import logging
 import multiprocessing
 import os
 import sys
 from collections import Counter
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
@@ -34,8 +36,8 @@ from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.loader_origin import LoaderOrigin
 from mtl_mwgrad.tables.reading.names import column_name
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, UnrecordedSplit, split_from_plain, warn_of_seen_rows, with_labels_of
-from mtl_mwgrad.tables.splits.rules import PARTS
+from mtl_mwgrad.tables.splits.record import Split, SplitRecord, UnrecordedSplit, split_from_plain, warn_of_seen_rows, with_labels_of
+from mtl_mwgrad.tables.splits.rules import PARTS, UNKNOWN
 from mtl_mwgrad.tables.streaming import StreamedRows
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
@@ -48,6 +50,8 @@ if TYPE_CHECKING:
     Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 else:
     Source = str  # what the command line can give; pandas may be absent
+
+log = logging.getLogger(__name__)
 
 #: Beyond so many bytes of inputs, a split refers to the table's rows.
 LARGEST_COPY = 2**26
@@ -226,6 +230,13 @@ class TableDataModule(BatchedDataModule):
         """Split nothing, since all rows are to be scored. That takes the schema of a checkpoint."""
         self._given = replace(self._given, splits=not self._given.is_complete)
 
+    def recover_record(self, own: "TableDataModule") -> None:
+        """For a model without a record of its rows: take that from its `own` table, if that is still as it was."""
+        if isinstance(self._given.split, UnrecordedSplit):
+            own.keep_whole()
+            with suppress(OSError, ValueError):
+                self._given = replace(self._given, split=own._seen())
+
     def finetune_encoders(self) -> None:
         self.finetune = True
 
@@ -283,15 +294,25 @@ class TableDataModule(BatchedDataModule):
                 "Restore the file, or evaluate every row of it with `--split all`."
             )
         chosen: Any = np.ones(len(prepared.rows), bool) if split == "all" else prepared.parts == PARTS.index(split)
-        rows, places = copy(prepared.rows), torch.from_numpy(np.flatnonzero(chosen))
-        if split != "all" and isinstance(rows, TensorRows) and rows.inputs.nbytes > LARGEST_COPY:
-            rows = ChosenRows(rows, places)
-        elif split != "all":
-            rows = rows.subset(places)
+        return self._chosen_rows(split, chosen)
+
+    def _chosen_rows(self, split: str, chosen: np.ndarray, is_checked: bool = False) -> TensorRows | StreamedRows:
+        """`chosen` is a mask. `is_checked` says that the adopted model has trained on none of them."""
+        prepared = self._prepared()
+        rows = copy(prepared.rows)
+        if split != "all" or not chosen.all():
+            places = torch.from_numpy(np.flatnonzero(chosen))
+            if isinstance(rows, TensorRows) and rows.inputs.nbytes > LARGEST_COPY:
+                rows = ChosenRows(rows, places)
+            else:
+                rows = rows.subset(places)
         if isinstance(rows, StreamedRows) and split == "train":
             rows = replace(rows, seed=run_seed(), mirror=self.mirror)
+        checked = [self._given.split] if is_checked else []
+        if split in ("val", "test"):
+            checked = [self._given.split, prepared.record]
         vars(rows)["origin"] = LoaderOrigin(
-            prepared.schema, prepared.keys, prepared.parts, prepared.record, split, chosen, self._given.split
+            prepared.schema, prepared.keys, prepared.parts, prepared.record, split, chosen, checked
         )
         return rows
 
@@ -301,13 +322,38 @@ class TableDataModule(BatchedDataModule):
             loader.dataset.announce_augmentation()
         return loader
 
+    def test_dataloader(self) -> Any:
+        if loader := super().test_dataloader():
+            return loader
+        prepared = self._prepared()
+        was_left_out = prepared.parts is not None and (prepared.parts == UNKNOWN).any()
+        if was_left_out or (self.split_column is None and self.test_fraction and self._trained_rows().any()):
+            raise ValueError(f"{self.path} has no test row that the model has not trained on. Test on new rows.")
+        return loader
+
     def all_dataloader(self) -> DataLoader:
-        prepared, seen = self._prepared(), self._given.split
-        if seen is not None:
-            if isinstance(seen, UnrecordedSplit) and prepared.record and prepared.record.is_whole:
-                seen = prepared.record  # this is the model's own table
-            warn_of_seen_rows(seen, prepared.keys, np.ones(len(prepared.rows), bool), "rows")
-        return self.loader(self.dataset("all"))
+        """Every row that the adopted model has not trained on."""
+        is_trained = self._trained_rows()
+        if is_trained.all():
+            raise ValueError(f"The model has trained on all rows of {self.path}, or on their like. Score new rows.")
+        if is_trained.any():
+            counts = f"{is_trained.sum():,} of the {len(is_trained):,} rows"
+            log.info("%s are left out, since they cannot be told from training rows.", counts)
+        if (seen := self._seen()) is not None:
+            warn_of_seen_rows(seen, self._prepared().keys, ~is_trained, "rows")
+        return self.loader(self._chosen_rows("all", ~is_trained, is_checked=True))
+
+    def _seen(self) -> Split | None:
+        """What the adopted model has seen. If it has no record, its own table tells."""
+        if isinstance(self._given.split, UnrecordedSplit):
+            record = self._prepared().record
+            return record if record and record.is_whole else self._given.split
+        return self._given.split
+
+    def _trained_rows(self) -> np.ndarray:
+        keys, seen = self._prepared().keys, self._seen()
+        every_row = np.ones(len(keys.inputs), bool)
+        return seen.is_trained_on(keys, every_row) if isinstance(seen, SplitRecord) else ~every_row
 
     def _workers(self) -> int:
         if not any(isinstance(column, Photo) for column in self.schema.finetuned):

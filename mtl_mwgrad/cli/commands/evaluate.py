@@ -1,5 +1,6 @@
 """Score a checkpoint on the test split of the data that it was trained on."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--output", type=Path, metavar="FILE", help="write the figures here, as JSON")
     parser.add_argument("--plots", type=Path, metavar="DIR", help="draw an overview and each task's plots here")
     parser.add_argument(
-        "--split", choices=["test", "val", "all"], default="test", help="all takes every row of a table's --data.path"
+        "--split", choices=["test", "val", "all"], default="test", help="all takes a table's rows, but for trained ones"
     )
     data_flags, arguments = take_flags(arguments, "--data")
     trainer_flags, arguments = take_flags(arguments, "--trainer")
@@ -46,6 +47,9 @@ def run(arguments: list[str]) -> None:
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
     if options.split == "all" and hasattr(datamodule, "keep_whole"):
         datamodule.keep_whole()
+    if data_flags and hasattr(datamodule, "recover_record"):
+        with suppress(ValueError):  # the model's own table may have been in memory
+            datamodule.recover_record(rebuild_data(checkpoint, {}))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
     trainer = assembly.make_trainer(settings := defaults | _settings(trainer_flags), [])

@@ -1,4 +1,4 @@
-"""Splitting one table by its rule and by a model's record, and telling the user what may flatter the test."""
+"""Splitting one table by its rule and by a model's record, so that no row is scored that was trained on."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits import rules
 from mtl_mwgrad.tables.splits.record import SplitRecord, UnrecordedSplit, is_listed
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, numbered
-from mtl_mwgrad.tables.splits.rules import TEST, UNKNOWN, SplitRule
+from mtl_mwgrad.tables.splits.rules import TEST, TRAIN, UNKNOWN, VAL, SplitRule
 from mtl_mwgrad.tables.splits.ruling import own_positions
 
 log = logging.getLogger(__name__)
@@ -31,10 +31,41 @@ class Splitter:
     stratify: bool
 
     def split(self, rule: SplitRule, seen: SplitRecord | None) -> np.ndarray:
-        """Each row's part."""
+        """Each row's part. It is `UNKNOWN` for a held-out row that is, or repeats, a training row."""
         dealt = self._deal(rule, self.stratify, keeps_copies_together=True)
-        if seen is None or rule.split_column is not None:  # the file's own word stands
+        if seen is None and rule.is_random and rule.group_column is None:
             return dealt
+        parts = dealt if seen is None or rule.split_column else self._following(seen, rule, dealt)
+        is_held_out = parts > TRAIN
+        is_trained = is_held_out & self._repeats_training(parts == TRAIN, seen)
+        if seen is not None:
+            is_trained |= seen.is_trained_on(self.keys, is_held_out & ~is_trained)
+        if is_trained.any():
+            log.info(
+                f"{is_trained.sum():,} of the {is_held_out.sum():,} validation and test rows are left out, since "
+                "they cannot be told from training rows."
+            )
+        if seen and self.keys.copies_are_natural and (dealt > TRAIN).any() and not (is_held_out & ~is_trained).any():
+            raise ValueError(
+                f"{self.table} has no row to validate or test on: the model may have trained on each. Rows with "
+                "the same inputs are known by their order, so keep the earlier rows as they were, and add new ones "
+                "at the end."
+            )
+        return np.where(is_trained, UNKNOWN, parts)
+
+    def _repeats_training(self, is_train: np.ndarray, seen: SplitRecord | None) -> np.ndarray:
+        """Which rows have a copy among the training rows. A pair that an earlier model held apart stays so."""
+        if (twins := self.keys.twins) is None:
+            return np.zeros(len(is_train), bool)
+        has_copy = np.isin(twins, twins[is_train])
+        if seen is None:
+            return has_copy
+        known = seen.listed_parts(self.keys)
+        has_new_copy = np.isin(twins, twins[is_train & (known != TRAIN)])
+        return np.where(np.isin(known, (VAL, TEST)), has_new_copy, has_copy)
+
+    def _following(self, seen: SplitRecord, rule: SplitRule, dealt: np.ndarray) -> np.ndarray:
+        """The `dealt` parts, as far as the model's record allows them."""
         known = seen.parts_of(self.keys)
         if rule == seen.rule and rule.is_random:
             is_new = known == UNKNOWN
@@ -44,7 +75,7 @@ class Splitter:
                 )
             return np.where(is_new, dealt, known)
         if moved := ((dealt == TEST) & (known < TEST)).sum():
-            log.warning(
+            log.info(
                 f"{moved:,} of the {(dealt == TEST).sum():,} test rows were taken out of the test, since the model "
                 f"{'may have' if seen.rulings else 'has'} trained or validated on them."
             )
