@@ -36,7 +36,14 @@ from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.loader_origin import LoaderOrigin
 from mtl_mwgrad.tables.reading.names import column_name
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, SplitRecord, UnrecordedSplit, split_from_plain, warn_of_seen_rows, with_labels_of
+from mtl_mwgrad.tables.splits.record import (
+    Split,
+    SplitRecord,
+    UnrecordedSplit,
+    split_from_plain,
+    warn_of_seen_rows,
+    with_labels_of,
+)
 from mtl_mwgrad.tables.splits.rules import PARTS, UNKNOWN
 from mtl_mwgrad.tables.streaming import StreamedRows
 from mtl_mwgrad.tasks.task import Task
@@ -338,7 +345,7 @@ class TableDataModule(BatchedDataModule):
             raise ValueError(f"The model has trained on all rows of {self.path}, or on their like. Score new rows.")
         if is_trained.any():
             counts = f"{is_trained.sum():,} of the {len(is_trained):,} rows"
-            log.info("%s are left out, since they cannot be told from training rows.", counts)
+            log.warning("%s are left out, since they cannot be told from training rows.", counts)
         if (seen := self._seen()) is not None:
             warn_of_seen_rows(seen, self._prepared().keys, ~is_trained, "rows")
         return self.loader(self._chosen_rows("all", ~is_trained, is_checked=True))

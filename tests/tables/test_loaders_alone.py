@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import ConcatDataset, DataLoader, Subset, SubsetRandomSampler
 
 import mtl_mwgrad as mw
 from tests.helpers import quiet_trainer
@@ -51,13 +51,19 @@ def test_a_loader_that_numbers_otherwise_is_refused_with_a_cure_that_works(colum
     assert model.report["examples"] == len(other.dataset("test"))
 
 
-def test_other_scales_do_not_matter_and_trained_rows_are_named(caplog):
+def test_other_scales_do_not_matter_and_trained_rows_are_refused_with_a_cure_that_works():
     model, other = fitted(table()), table(split_seed=1)
-    quiet_trainer().test(model, other.test_dataloader(), verbose=False)
-    assert "test rows have the same inputs as a training row" in caplog.text
-    before = model.split_record
-    quiet_trainer().fit(model, other.train_dataloader())
-    assert set(model.split_record.keys[0]) == {*before.keys[0], *other.split_record.keys[0]}
+    with pytest.raises(ValueError, match=r"trained on 11 of this loader's 16 rows.*encoder_for"):
+        quiet_trainer().test(model, other.test_dataloader(), verbose=False)
+    quiet_trainer().predict(model, other.test_dataloader())
+    quiet_trainer().fit(model, other.val_dataloader())
+    other.encoder_for(model.ensemble)
+    quiet_trainer().test(model, other.all_dataloader(), verbose=False)
+    trained = {
+        *table().dataset("train").targets["y"].tolist(),
+        *table(split_seed=1).dataset("train").targets["y"].tolist(),
+    }
+    assert 0 < model.report["examples"] <= 80 - len(trained)
 
 
 def test_a_model_of_plain_numbers_predicts_from_an_array():
@@ -65,16 +71,39 @@ def test_a_model_of_plain_numbers_predicts_from_an_array():
     assert_close(model(FRAME[["income"]].to_numpy()), model(FRAME))
 
 
-def test_whatever_rows_a_loader_trains_on_are_recorded_as_trained(caplog):
+def test_whatever_rows_a_loader_trains_on_are_recorded_as_trained():
     model = fitted(table(), lambda data: data.all_dataloader())
-    quiet_trainer().test(model, table().test_dataloader(), verbose=False)
-    assert "16 of the 16 test rows have the same inputs as a training row" in caplog.text
+    with pytest.raises(ValueError, match="trained on 16 of this loader's 16 rows"):
+        quiet_trainer().test(model, table().test_dataloader(), verbose=False)
 
 
-def test_trained_rows_are_named_in_all_rows_and_after_the_table_has_met_another_model(caplog):
+def test_trained_rows_are_refused_in_all_rows_and_after_the_table_has_met_another_model():
     model, other = fitted(table()), table(split_seed=1)
-    quiet_trainer().test(model, table().all_dataloader(), verbose=False)
-    assert "56 of the 80 rows have the same inputs" in caplog.text
     other.encoder_for(fitted(other).ensemble)
-    quiet_trainer().test(model, other.test_dataloader(), verbose=False)
-    assert "test rows have the same inputs" in caplog.text
+    for loader, count in (
+        (table().all_dataloader(), 56),
+        (table().train_dataloader(), 56),
+        (other.test_dataloader(), 11),
+    ):
+        with pytest.raises(ValueError, match=f"trained on {count} of"):
+            quiet_trainer().test(model, loader, verbose=False)
+
+
+@pytest.mark.parametrize(
+    "taken",
+    [
+        lambda rows, places: DataLoader(Subset(rows, places), 8),
+        lambda rows, places: DataLoader(rows, 8, sampler=SubsetRandomSampler(places)),
+        lambda rows, places: DataLoader(
+            Subset(ConcatDataset([Subset(rows, range(50)), Subset(rows, range(50, 80))]), places), 8
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Your `test_dataloader`'s sampler has shuffling")
+def test_a_users_own_split_of_all_rows_stands(taken):
+    rows = table().dataset("all")
+    model = fitted(table(), lambda _: taken(rows, range(60)))
+    quiet_trainer().test(model, taken(rows, range(60, 80)), verbose=False)
+    assert model.report["examples"] == 20
+    with pytest.raises(ValueError, match="trained on 5 of"):
+        quiet_trainer().test(model, taken(rows, range(55, 80)), verbose=False)

@@ -1,6 +1,8 @@
-"""A row that a model has trained on is never counted silently in its test figures."""
+"""A row that a model has trained on is in no test figure."""
 
+import json
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import pytest
 import torch
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.tables.splits.record import split_from_plain
 from mtl_mwgrad.tables.splits.rules import PARTS
 from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
@@ -86,31 +89,74 @@ def test_the_command_line_hands_the_record_on(capsys):
     second = newest_run() / "checkpoints" / "last.ckpt"
     assert mw.load(second).split_record == mw.load(first).split_record
     capsys.readouterr()
-    mwgrad("evaluate", "--ckpt_path", second, "--split", "all")
-    assert "70 of the 100 rows have the same inputs as a training row" in capsys.readouterr().out
+    mwgrad("evaluate", "--ckpt_path", second, "--split", "all", "--output", "all.json")
+    assert "70 of the 100 rows are left out" in capsys.readouterr().out
+    assert json.loads(Path("all.json").read_text())["examples"] == 30
+
+    table(100).assign(part=["val", "test"] * 50).to_csv("restated.csv", index=False)
+    counts = []
+    for split in ("val", "test"):
+        restated = ["--data.path", "restated.csv", "--data.split_column", "part"]
+        mwgrad("evaluate", "--ckpt_path", second, *restated, "--split", split, "--output", "part.json")
+        counts.append(json.loads(Path("part.json").read_text())["examples"])
+    assert sum(counts) == 30
 
 
 def test_copies_stay_on_one_side(caplog):
     data = opened(pd.concat([table(100)] * 3).sample(frac=1, random_state=0))
     assert [len(rows(data, split)) for split in ("train", "val", "test")] == pytest.approx([70, 10, 20], abs=1)
     assert sum(len(rows(data, split)) for split in ("train", "val", "test")) == 100
-    assert "same inputs" not in caplog.text
+    assert "left out" not in caplog.text
 
 
-def test_a_split_column_stands_and_its_copies_are_counted(caplog):
-    frame = pd.concat(
-        [table(50).assign(part="train"), table(50)[:3].assign(part="test"), table(7, 1).assign(part="test")]
-    )
-    assert len(opened(frame, split_column="part").dataset("test")) == 10
-    assert "3 of the 10 test rows have the same inputs as a training row. They flatter" in caplog.text
+@pytest.mark.parametrize("rule", [{"split_column": "part"}, {"group_column": "site"}, {"time_column": "day"}])
+def test_a_copy_of_a_training_row_is_left_out_under_any_rule(rule, caplog):
+    frame = pd.concat([table(100), table(100)[:10]]).assign(day=range(110), site=np.arange(110) // 3)
+    frame["part"] = ["train"] * 80 + ["val"] * 10 + ["test"] * 20
+    first = opened(frame, **rule)
+    assert rows(first, "test")
+    assert not rows(first, "train") & (rows(first, "val") | rows(first, "test"))
+    assert "are left out" in caplog.text
+    again = after(first, frame, TARGETS, **rule)
+    assert parts(again) == parts(first)
+    assert again.split_record == first.split_record
+
+
+def test_another_row_with_the_same_inputs_stays_where_the_column_puts_it():
+    frame = pd.concat([table(100).assign(part="train"), table(100)[:3].assign(y=[7.0, 8.0, 9.0], part="test")])
+    first = opened(frame, split_column="part")
+    assert parts(first)[2] == parts(after(first, frame, TARGETS, split_column="part"))[2] == [7, 8, 9]
+
+
+def test_common_rows_are_no_repeats():
+    frame = pd.concat([table(2000), *[table(25, seed=1)] * 12]).assign(part=["train"] * 2275 + ["test"] * 25)
+    assert len(opened(frame, {"kind": "binary"}, split_column="part").dataset("test")) == 25
+
+
+def test_a_test_row_leaves_once_its_copy_is_trained_on():
+    frame = table(60).assign(part=["train", "val", "test"] * 20)
+    grown = pd.concat([frame, frame[2:3].assign(part="train")])
+    second = after(opened(frame, split_column="part"), grown, TARGETS, split_column="part")
+    assert len(second.dataset("test")) == 19
+    assert len(after(second, frame, TARGETS, split_column="part").dataset("test")) == 19
+
+
+def test_a_table_of_trained_rows_is_refused():
+    first = opened(table(50), val_fraction=0, test_fraction=0)
+    second = after(first, table(50), TARGETS)
+    for loader in (second.test_dataloader, second.all_dataloader):
+        with pytest.raises(ValueError, match=r"trained on.*new rows"):
+            loader()
+    assert len(after(first, table(50, seed=1), TARGETS).all_dataloader().dataset) == 50
 
 
 def test_in_a_table_of_few_categories_copies_are_natural_and_rows_are_still_known(caplog):
     frame = table(200).assign(a=list("pq") * 100, b=list("rstuv") * 40)
     first = opened(frame)
     assert len(rows(first, "train")) == 10
-    assert "40 of the 40 test rows have the same inputs as a training row. With so few" in caplog.text
-    second = scored_on(fitted(first), opened(frame[::-1]))
+    assert len(first.dataset("test")) == 40
+    assert "left out" not in caplog.text
+    second = scored_on(fitted(first), opened(frame.assign(kind=frame.kind[::-1].to_numpy())))
     assert sorted(second.dataset("test").targets["y"]) == sorted(first.dataset("test").targets["y"])
 
 
@@ -143,10 +189,11 @@ def test_times_that_cannot_split(days, message):
         opened(table(20).assign(day=days * 10), time_column="day").prepare_data()
 
 
-def few_categories():
+def few_categories(seed=0):
     """y and z name the row."""
-    random = np.random.default_rng(0)
-    return table(200).assign(a=random.choice(list("pq"), 200), b=random.choice(list("rst"), 200))
+    random = np.random.default_rng(seed)
+    frame = table(200, seed).assign(y=random.permutation(200) + 1000.0 * seed)
+    return frame.assign(a=random.choice(list("pq"), 200), b=random.choice(list("rst"), 200))
 
 
 def parts(data, name="y"):
@@ -174,7 +221,7 @@ def test_known_rows_keep_their_parts_under_other_targets(names, step, is_release
     first = opened(frame)
     second = after(first, frame[::step], {name: TARGETS.get(name, "regression") for name in names}, is_released)
     assert parts(second, names[0]) == parts(first)
-    assert "very rows" not in caplog.text
+    assert "flatter" not in caplog.text
 
 
 @pytest.mark.parametrize("kept", TARGETS)
@@ -182,18 +229,80 @@ def test_one_target_is_enough_once_the_others_have_left_the_file(kept, caplog):
     first = opened(frame := few_categories())
     second = after(first, frame[["a", "b", kept]][::-1], {kept: TARGETS[kept]})
     assert parts(second, kept) == parts(first, kept)
-    assert "very rows" not in caplog.text
+    assert "flatter" not in caplog.text
 
 
-@pytest.mark.parametrize("is_released", [False, True])
-def test_rows_that_cannot_be_told_apart_are_not_tested_silently(is_released, caplog):
+def test_an_earlier_record_names_the_labels_that_it_lacks(caplog):
     first = opened(frame := few_categories())
-    second = after(first, frame[["a", "b"]].assign(z=frame.y, y="faulty"), {"z": "regression"}, is_released)
-    assert (parts(second, "z") == parts(first)) != is_released  # a new record also knows their order
-    assert "may be those very rows, which the model knows by kind, y" in caplog.text
+    parts(after(first, frame[["a", "b"]].assign(z=frame.y, y="faulty"), {"z": "regression"}, is_released=True), "z")
+    assert "knows its rows by kind, y, which this table lacks" in caplog.text
 
 
-def test_a_row_is_known_by_the_targets_of_an_earlier_table():
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda frame: pd.concat([frame, few_categories(1)]),
+        lambda frame: pd.concat([few_categories(1), frame]),
+        lambda frame: pd.concat([frame[:90], few_categories(1), frame[90:]]),
+        lambda frame: pd.concat([frame[60:], few_categories(1)]),
+        lambda frame: pd.concat([frame, frame.sample(frac=1, random_state=0)]),
+        lambda frame: frame.drop(index=[5, 70, 72, 150]),
+        lambda frame: frame[frame.a == "p"],
+    ],
+)
+def test_a_changed_table_of_few_categories_tests_no_trained_row(change):
+    first = opened(frame := few_categories())
+    trained, _, tested = map(set, parts(first))
+    second = after(first, change(frame), TARGETS)
+    assert not trained & set(parts(second)[2])
+    assert len(tested & set(parts(second)[2])) > 15
+    assert not trained & set(second.all_dataloader().dataset.targets["y"].tolist())
+
+
+def test_new_rows_of_few_categories_are_all_scored():
+    first = opened(few_categories())
+    for seed in range(1, 6):
+        assert len(after(first, few_categories(seed)[: 40 * seed], TARGETS).all_dataloader().dataset) == 40 * seed
+
+
+def test_few_categories_in_another_order_are_refused_unless_a_column_tells_them_apart():
+    frame = few_categories().assign(
+        day=range(200), site=np.arange(200) % 30, part=["train", "val", "test", "train"] * 50
+    )
+    shuffled = frame.sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match="keep the earlier rows as they were"):
+        after(opened(frame), shuffled, TARGETS).prepare_data()
+    for rule in ({"split_column": "part"}, {"group_column": "site"}, {"time_column": "day"}):
+        first = opened(frame, **rule)
+        assert parts(after(first, shuffled, TARGETS, **rule)) == parts(first)
+
+
+def stored(data):
+    return table_state.packed(None, data.split_record.to_plain())
+
+
+@pytest.mark.parametrize("frame", [table(200), few_categories()])
+@pytest.mark.parametrize("rule", [{}, {"split_column": "part"}, {"group_column": "site"}, {"time_column": "day"}])
+def test_the_record_does_not_depend_on_any_label(frame, rule):
+    frame = frame.assign(day=range(200), site=np.arange(200) % 30, part=["train", "val", "test", "train"] * 50)
+    other = frame.assign(y=frame.z, kind=frame.kind[::-1].to_numpy())
+    torch.testing.assert_close(*(stored(opened(each, stratify=False, **rule)) for each in (frame, other)))
+
+
+def test_a_time_that_is_a_target_is_not_in_the_record():
+    frame = few_categories()
+    torch.testing.assert_close(
+        *(stored(opened(each, time_column="y")) for each in (frame, frame.assign(y=frame.y + 1)))
+    )
+
+
+@pytest.mark.parametrize("frame", [table(200), few_categories()])
+def test_an_earlier_record_loses_its_hashes_of_labels_on_its_table(frame):
+    first = opened(frame)
+    torch.testing.assert_close(stored(after(first, frame, TARGETS, is_released=True)), stored(first))
+
+
+def test_a_row_stays_known_through_a_table_that_has_only_some():
     frame = few_categories().assign(z=lambda frame: frame.y)
     first = opened(frame)
     second = after(first, frame[:50].assign(part=["test", "train"] * 25), {"z": "regression"}, split_column="part")

@@ -47,7 +47,7 @@ def run(arguments: list[str]) -> None:
     datamodule = rebuild_data(checkpoint, _settings(data_flags))
     if options.split == "all" and hasattr(datamodule, "keep_whole"):
         datamodule.keep_whole()
-    if data_flags and hasattr(datamodule, "recover_record"):
+    if options.split == "all" and data_flags and hasattr(datamodule, "recover_record"):
         with suppress(ValueError):  # the model's own table may have been in memory
             datamodule.recover_record(rebuild_data(checkpoint, {}))
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"

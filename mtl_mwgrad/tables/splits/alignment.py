@@ -25,7 +25,7 @@ def aligned_parts(old: np.ndarray, old_parts: np.ndarray, new: np.ndarray) -> tu
     in_old = np.isin(old, new)
     in_new = np.isin(new, old)
     if in_new.any():
-        parts[in_new], is_placed[in_new] = _aligned(old[in_old], old_parts[in_old], new[in_new], in_old.all())
+        parts[in_new], is_placed[in_new] = _aligned(old[in_old], old_parts[in_old], new[in_new], bool(in_old.all()))
     return parts, is_placed
 
 
@@ -47,13 +47,18 @@ def _aligned(old: np.ndarray, old_parts: np.ndarray, new: np.ndarray, is_whole: 
     parts = np.full(len(new), UNKNOWN, np.int8)
     is_found = np.zeros(len(old), bool)
     is_placed = np.zeros(len(new), bool)
-    old_starts, new_starts = _shared_runs(old, new)
-    for step in range(RUN):
-        parts[new_starts + step] = np.minimum(parts[new_starts + step], old_parts[old_starts + step])
-        is_found[old_starts + step] = is_placed[new_starts + step] = True
-    if (is_whole or len(old) >= RUN) and (start := start_of(old, new)) is not None:
-        parts[start : start + len(old)] = old_parts
-        is_found[:] = is_placed[start : start + len(old)] = True
+    # A table may have been turned over, to have its newest rows first.
+    for order in (np.arange(len(old))[::-1], np.arange(len(old))):
+        old_starts, new_starts = _shared_runs(old[order], new)
+        for step in range(RUN):
+            parts[new_starts + step] = np.minimum(parts[new_starts + step], old_parts[order[old_starts + step]])
+            is_found[order[old_starts + step]] = True
+            is_placed[new_starts + step] = True
+    for step in (-1, 1):
+        if (is_whole or len(old) >= RUN) and (start := start_of(old[::step], new)) is not None:
+            parts[start : start + len(old)] = old_parts[::step]
+            is_found[:] = True
+            is_placed[start : start + len(old)] = True
     if is_found.any() or _is_drawn_from_the_other(old, new):
         parts[~is_placed] = looked_up(new[~is_placed], old[~is_found], old_parts[~is_found])
     return parts, is_placed

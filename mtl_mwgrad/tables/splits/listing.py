@@ -40,8 +40,8 @@ class Listing:
         timed = groups = group_parts = None
         if rows.copies_are_natural and (keys := _timed(rule, rows)) is not None:
             timed = Array(keys[chosen])
-        if rows.groups is not None:
-            of_rows = rows.groups[chosen].view(np.int64)
+        if rows.groups is not None and chosen.all():  # a large table's ruling places its groups
+            of_rows = rows.groups.view(np.int64)
             groups = Array(np.unique(of_rows))
             group_parts = Array(looked_up(groups.values, of_rows, parts))
         inputs = Array(rows.inputs[chosen].view(np.int64))

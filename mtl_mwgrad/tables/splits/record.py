@@ -125,6 +125,10 @@ class SplitRecord:
         ruled = [found for ruling in self.rulings if (found := ruling.parts(rows)) is not None]
         return np.where(parts == UNKNOWN, np.min(ruled, 0), parts) if ruled else parts
 
+    def settled_parts(self, rows: RowKeys) -> np.ndarray:
+        """The same, for the rows whose part stands even if they have a copy in training."""
+        return replace(self, rulings=tuple(r for r in self.rulings if not r.leaves_out_copies)).parts_of(rows)
+
     def is_trained_on(self, rows: RowKeys, scored: np.ndarray) -> np.ndarray:
         """Which rows in the mask `scored` the model has trained on, or cannot tell from one that it has."""
         known = self.listed_parts(rows)
@@ -136,6 +140,8 @@ class SplitRecord:
             is_suspect |= self.stored_keys.has_trained_inputs(rows)
         for ruling in self.rulings:
             is_suspect |= self._suspects(ruling, rows, is_new)
+        if self.rulings and (twins := rows.twins) is not None:
+            is_suspect |= np.isin(twins, twins[is_new & is_suspect])
         return (scored & (known == TRAIN)) | (is_new & is_suspect)
 
     def blind_spot(self, rows: RowKeys, scored: np.ndarray) -> str | None:
@@ -154,7 +160,7 @@ class SplitRecord:
         return None
 
     def _suspects(self, ruling: Ruling, rows: RowKeys, scored: np.ndarray) -> np.ndarray:
-        """The rows that the `ruling` may have put into training, unless its probes show that they are not from there."""
+        """The rows that the `ruling` may have put into training, unless its probes show that they are new."""
         ruled = ruling.parts(rows)
         if ruled is None and rows.copies_are_natural:
             return np.zeros(len(scored), bool)
@@ -226,7 +232,9 @@ def split_from_plain(plain: Mapping[str, Any]) -> Split:
     rulings = tuple(map(Ruling.from_plain, plain.get("rulings", ())))
     listings = tuple(map(Listing.from_plain, plain.get("listings", ())))
     probes = None if plain.get("probes") is None else Array(plain["probes"])
-    return SplitRecord(SplitRule(**plain["rule"]), keys, plain["is_whole"], known_by, targets, rulings, probes, listings)
+    return SplitRecord(
+        SplitRule(**plain["rule"]), keys, plain["is_whole"], known_by, targets, rulings, probes, listings
+    )
 
 
 def is_listed(rows: RowKeys) -> bool:

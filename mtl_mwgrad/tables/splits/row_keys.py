@@ -13,6 +13,8 @@ CHANCE_TWINS, FEWEST_DIFFERENT_ROWS = 0.1, 20
 MANY_VALUES = 100
 #: Identical rows are no accident if there are so many times more of them than unrelated labels would make.
 BEYOND_CHANCE = 5
+#: Labels tell rows apart if two rows are less likely than this to have the same.
+TELLING_LABELS = 0.01
 #: The `repeats` of a table in which all identical rows are one.
 ANY_NUMBER = 2**62
 _SAMPLE = 5000
@@ -41,15 +43,28 @@ class RowKeys(NamedTuple):
     def count_different(self, names: Names) -> int:
         return len(np.unique(self._with_labels(names)))
 
+    def _label_keys(self) -> np.ndarray:
+        """Of a sample of the rows."""
+        step = len(self.inputs) // _SAMPLE + 1
+        return combined([self.labels[name][::step] for name in self.targets], len(self.inputs[::step]))
+
     def _with_labels(self, names: Names) -> np.ndarray:
         return combined([self.inputs, *(self.labels[name] for name in sorted(set(names)))], len(self.inputs))
 
     @property
+    def targets(self) -> Names:
+        """Its `own` labels but for the time, since a row may have been logged twice."""
+        return tuple(name for name in self.own if ("time", name) not in self.by) or self.own
+
+    @property
     def twins(self) -> np.ndarray | None:
         """Equal for rows that are one row, repeated. None if the table has no such rows."""
-        if not self.copies_are_natural:
-            return self.inputs
-        return self.rows(self.own, self.repeats) if self.repeats > 1 else None
+        if self.copies_are_natural:
+            return self.rows(self.targets, self.repeats) if self.repeats > 1 else None
+        if _share_of_pairs(self._label_keys()) < TELLING_LABELS:
+            return self._with_labels(self.targets)
+        # The labels do not count here: to leave out only the rows whose classes agree would make the rest look hard.
+        return None if _has_common_rows(self.inputs) else self.inputs
 
     @property
     def copies(self) -> np.ndarray:
@@ -68,10 +83,12 @@ class RowKeys(NamedTuple):
         """Find the repeated rows among natural copies. `columns` has the keys of each input column in some rows."""
         if not self.copies_are_natural:
             return self
-        identical = self._with_labels(self.own)
+        identical = self._with_labels(self.targets)
         counts = np.unique(identical, return_counts=True)[1]
-        labels = combined([self.labels[name] for name in self.own], len(identical))
-        is_beyond_chance = _share_of_pairs(identical) > BEYOND_CHANCE * _share_of_pairs(self.inputs) * _share_of_pairs(labels)
+        labels = self._label_keys()
+        is_beyond_chance = _share_of_pairs(identical) > BEYOND_CHANCE * _share_of_pairs(self.inputs) * _share_of_pairs(
+            labels
+        )
         repeats = 1
         if is_beyond_chance and not are_copies_natural(identical, [*columns, labels]):
             repeats = ANY_NUMBER
@@ -120,6 +137,12 @@ def _share_of_pairs(keys: np.ndarray) -> float:
     """The chance that two of the `keys` are equal."""
     counts = np.unique(keys, return_counts=True)[1]
     return float((counts * (counts - 1)).sum() / max(len(keys) * (len(keys) - 1), 1))
+
+
+def _has_common_rows(rows: np.ndarray) -> bool:
+    """Whether many inputs are far commoner than the usual one, as a census has many children who look alike."""
+    counts = np.unique(rows, return_counts=True)[1]
+    return bool((counts > 10 * np.median(counts)).sum() >= FEWEST_DIFFERENT_ROWS)
 
 
 def _are_lumped(rows: np.ndarray) -> bool:

@@ -26,6 +26,7 @@ class Ruling:
         checksum: Of the inputs and their stated parts, since another file may state another part for the same row.
         probes: The lowest keys of the training rows' inputs, which are a random sample. Not where copies are natural.
         repeats: How many identical rows share a hash.
+        leaves_out_copies: Whether a held-out copy of a training row is in no part. In format 4 it stayed.
     """
 
     rule: SplitRule
@@ -34,6 +35,7 @@ class Ruling:
     checksum: int = 0
     probes: Array | None = None
     repeats: int = 1
+    leaves_out_copies: bool = False
 
     @classmethod
     def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, probe_count: int) -> Ruling:
@@ -42,7 +44,9 @@ class Ruling:
         probes = None
         if _labels(rows) is None:
             probes = Array(np.unique(rows.inputs[parts == TRAIN].view(np.int64))[:probe_count].copy())
-        return cls(rule, _labels(rows), tuple(cutoffs), _checksum(rule, rows), probes, rows.repeats).blurred(rows)
+        checksum = _checksum(rule, rows)
+        ruling = cls(rule, _labels(rows), tuple(cutoffs), checksum, probes, rows.repeats, leaves_out_copies=True)
+        return ruling.blurred(rows)
 
     def blurred(self, rows: RowKeys) -> Ruling:
         """With no cutoff at the hash of a row's labels, which would give them away."""

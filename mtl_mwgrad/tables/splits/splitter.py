@@ -41,7 +41,7 @@ class Splitter:
         if seen is not None:
             is_trained |= seen.is_trained_on(self.keys, is_held_out & ~is_trained)
         if is_trained.any():
-            log.info(
+            log.warning(
                 f"{is_trained.sum():,} of the {is_held_out.sum():,} validation and test rows are left out, since "
                 "they cannot be told from training rows."
             )
@@ -60,7 +60,7 @@ class Splitter:
         has_copy = np.isin(twins, twins[is_train])
         if seen is None:
             return has_copy
-        known = seen.listed_parts(self.keys)
+        known = seen.settled_parts(self.keys)
         has_new_copy = np.isin(twins, twins[is_train & (known != TRAIN)])
         return np.where(np.isin(known, (VAL, TEST)), has_new_copy, has_copy)
 
@@ -75,7 +75,7 @@ class Splitter:
                 )
             return np.where(is_new, dealt, known)
         if moved := ((dealt == TEST) & (known < TEST)).sum():
-            log.info(
+            log.warning(
                 f"{moved:,} of the {(dealt == TEST).sum():,} test rows were taken out of the test, since the model "
                 f"{'may have' if seen.rulings else 'has'} trained or validated on them."
             )

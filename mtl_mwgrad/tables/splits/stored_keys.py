@@ -50,14 +50,14 @@ class StoredKeys(NamedTuple):
         return lost
 
     def without(self, rows: RowKeys) -> StoredKeys:
-        """Without the keys of these rows. Those of inputs and groups stay as long as a key of another row does."""
+        """Without the keys of these rows. Where copies are natural, only a whole table can do without them."""
         at_hand = {names for sets in self.known_by for names in sets if rows.labels.keys() >= set(names)}
         of_rows = np.concatenate([rows.rows(names) for names in {*at_hand, rows.own}])
         keys = tuple(np.setdiff1d(own, of_rows) for own in self.keys)
         shared = rows.inputs if rows.groups is None else np.concatenate([rows.inputs, rows.groups])
         if np.isin(np.concatenate(keys), shared).all():
             return NO_KEYS
-        return StoredKeys(keys, self.known_by)
+        return self if rows.copies_are_natural else StoredKeys(keys, self.known_by)
 
     def _look_up(self, keys: np.ndarray) -> np.ndarray:
         parts = np.full(len(keys), UNKNOWN, np.int8)
