@@ -25,6 +25,7 @@ from mtl_mwgrad.step.gradients import without_autocast
 from mtl_mwgrad.tables import targets
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import CategorySlot, NumberSlot
+from mtl_mwgrad.tables.columns.id import Id
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.photo import PhotoColumn
 from mtl_mwgrad.tables.encoding import encoded_inputs
@@ -161,7 +162,8 @@ class TableEncoder(InputEncoder):
     def input_description(self) -> dict[str, Any]:
         """What an exported model takes. A column such as a date stands there as the values that are derived from it."""
         names = [slot.name for _, slot in self.schema.slots]
-        schema = json.loads(json.dumps(self.schema.to_plain(), default=Tensor.tolist))
+        inputs = (replace(c, witnesses=None, counts=None) if isinstance(c, Id) else c for c in self.schema.inputs)
+        schema = json.loads(json.dumps(replace(self.schema, inputs=tuple(inputs)).to_plain(), default=Tensor.tolist))
         about = {"columns": names, "categories": self.categorical, "schema": schema}
         prepared = [column.input_description() for column in (*self.schema.embedded, *self.schema.finetuned)]
         return about | ({"prepared": prepared} if prepared else {})

@@ -153,6 +153,76 @@ def test_a_models_own_table_is_encoded_as_before_and_another_by_its_effects():
     assert torch.equal(other.dataset("all").inputs, first.encoder.encode(other.source))
 
 
+def sparse_log(kind):
+    """Its label is noise."""
+    random = np.random.default_rng(1)
+    frame = pd.DataFrame({"user_id": random.integers(0, 1500, 2000), "item_id": random.zipf(1.4, 2000) % 500})
+    return frame.assign(y=random.normal(size=2000) if kind == "regression" else random.integers(2, size=2000))
+
+
+def highest_correlation(rows):
+    features = [feature for feature in rows.inputs.numpy().T if feature.std()]
+    return max((abs(np.corrcoef(feature, rows.targets["y"])[0, 1]) for feature in features), default=0)
+
+
+@pytest.mark.parametrize("kind", ["regression", "binary"])
+@pytest.mark.parametrize(
+    ("repeated", "arguments"),
+    [
+        (lambda frame: pd.concat([frame] * 3), {}),
+        (lambda frame: pd.concat([frame, frame[:900], frame[:900], frame[:301]]), {}),
+        (lambda frame: pd.concat([frame] * 3), {"inputs": ["user_id"]}),
+        (lambda frame: pd.concat([frame] * 3), {"group_column": "batch"}),
+        (lambda frame: pd.concat([frame] * 3), {"time_column": "batch", "ignore": ["batch"]}),
+    ],
+)
+def test_no_label_reaches_its_row_through_a_copy(kind, repeated, arguments):
+    frame = repeated(sparse_log(kind))
+    if arguments.keys() & {"group_column", "time_column"}:
+        frame = frame.assign(batch=np.random.default_rng(0).integers(100, size=len(frame)))
+    data = mw.TableDataModule(frame, {"y": kind}, **arguments)
+    assert highest_correlation(data.dataset("train")) < 0.12
+    test = data.dataset("test")
+    assert highest_correlation(test) < 4 / (len(test) / 3) ** 0.5
+    if kind == "regression":
+        assert not np.isin(test.targets["y"], data.dataset("train").targets["y"]).any()
+
+
+def further(first, frame):
+    data = mw.TableDataModule(frame, first.targets, val_fraction=0, test_fraction=0)
+    data.adopt(first.encoder, first.tasks, first.split_record)
+    return data.dataset("all")
+
+
+def test_new_rows_of_a_grown_table_have_the_effects_of_the_test():
+    first = mw.TableDataModule(log_of(), TARGETS, val_fraction=0, test_fraction=0)
+    added = log_of(2000, users=300, seed=1).assign(stars=lambda frame: -frame.stars)
+    inputs = further(first, pd.concat([log_of(), added])).inputs
+    assert torch.equal(inputs[:3000], first.dataset("all").inputs)
+    assert torch.equal(inputs[3000:], first.encoder.encode(added))
+
+
+@pytest.mark.parametrize("change", [lambda frame: frame[:500], lambda frame: frame.assign(stars=-frame.stars)])
+def test_further_training_on_a_changed_table_keeps_the_effects(change):
+    first = mw.TableDataModule(log_of(noise=1), TARGETS, val_fraction=0, test_fraction=0)
+    frame = change(log_of(noise=1))
+    trained, tested = effect(first, further(first, frame).inputs), effect(first, first.encoder.encode(frame))
+    assert np.abs(trained - tested).mean() < 0.1
+
+
+@pytest.mark.parametrize("count", [30, 300, 1500])
+def test_further_training_on_some_of_the_rows_keeps_their_labels_out(count):
+    frame = log_of(users=1000, noise=1).assign(x=np.arange(3000) + 0.5)
+    features = []
+    for stars in (-3.0, 3.0):
+        frame.loc[7, "stars"] = stars
+        first = mw.TableDataModule(frame, {"stars": "regression"}, ignore=["liked"], val_fraction=0, test_fraction=0)
+        rows = further(first, frame[:count]).inputs, first.encoder.encode(frame[:count])
+        features.append([effect(first, each)[7] for each in rows])
+    in_training, stored = np.abs(np.diff(features, axis=0)[0])
+    assert in_training < stored / 10
+
+
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=20))
 def test_an_id_has_one_key_as_a_number_and_as_text_and_no_other_has_it(ids):
     table = read_table(pd.DataFrame({"number": ids, "text": [f" {each}.0" for each in ids]}), ())

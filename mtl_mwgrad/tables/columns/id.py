@@ -30,7 +30,10 @@ class Id(InputColumn):
         signals: The names of the signals.
         keys: The sorted keys of the ids in training.
         features: A row for each of them, and a last one for new ids.
-        witnesses: The keys of a few training rows, by which a table that has those rows is recognised.
+        witnesses: The keys of the inputs of the rows that the effects were made from, in their order. Without `counts`,
+            only a few of them. The first column of ids holds them for all.
+        counts: For each row of the `features`, how many of those rows have the id.
+        fits: Per signal, the `Fit` of its effects, with which some rows can be taken out of them again.
     """
 
     kind = "id"
@@ -40,6 +43,8 @@ class Id(InputColumn):
     keys: Array | None = None
     features: Array | None = None
     witnesses: Array | None = None
+    counts: Array | None = None
+    fits: Array | None = None
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
@@ -84,8 +89,21 @@ class Id(InputColumn):
         if self.features is None:  # they are filled in once all training rows are known
             own = np.zeros((len(table), len(self.signals) + 1))
         else:
-            own = self.features.values[self.places(self.cell_keys(table))]
+            own = self.features_of(self.cell_keys(table))
         return np.hstack([own, self.beside.encode(table)]) if self.beside else own
+
+    def features_of(self, keys: np.ndarray) -> np.ndarray:
+        assert self.features is not None
+        return self.features.values[self.places(keys)]
+
+    def feature(self, index: int) -> np.ndarray:
+        """One of the features, for all ids."""
+        assert self.features is not None
+        return self.features.values[:, index].astype(np.float64)
+
+    def fit(self, index: int) -> list[float]:
+        assert self.fits is not None
+        return self.fits.values[index].tolist()
 
     def places(self, keys: np.ndarray) -> np.ndarray:
         """Each key's row of the `features`."""
