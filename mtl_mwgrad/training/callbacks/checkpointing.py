@@ -2,9 +2,7 @@
 
 import logging
 import math
-import os
 import time
-import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.data.loaders import BatchedDataModule
+from mtl_mwgrad.checkpoints.formats.format_4_validation import is_another_file
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
@@ -34,21 +32,25 @@ class RunCheckpoints(KeepBest, Checkpoint):
         self.every_seconds, self.recipe = every_seconds, recipe
         self.monitor = self._asked_monitor = monitor
         self.best_loss = math.inf
-        self._data_crc: int | None = None
         self._due = 0.0
         self._validated = False
         self._stop, self._agreement = StopRequest(), _Agreement()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_loss": self.best_loss, "monitor": self.monitor, "data_crc": self._data_crc}
+        return {"best_loss": self.best_loss, "monitor": self.monitor}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best_loss = state_dict["best_loss"]
         if self.best_loss < math.inf:  # a resumed run must go on comparing the same figure
             self.monitor = state_dict.get("monitor", "val/loss")
-        if None not in (crcs := {state_dict.get("data_crc"), self._data_crc}) and len(crcs) > 1:
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        """The best state is in `best.ckpt`, and Lightning loads its score next."""
+        state = checkpoint["callbacks"].get(self.state_key, {})
+        path = getattr(lightning_internals.datamodule(trainer), "path", None)
+        if trainer.strategy.broadcast(is_another_file(state, path)):
             log.warning("The data's file has changed since the checkpoint, so the next validation replaces best.ckpt.")
-            self.best_loss = math.inf
+            state["best_loss"] = math.inf
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor, "max_epochs": trainer.max_epochs}
@@ -57,7 +59,6 @@ class RunCheckpoints(KeepBest, Checkpoint):
         if stage == "fit":
             self._stop = StopRequest()
             self._stop.protect_workers(trainer)
-            self._data_crc = trainer.strategy.broadcast(_file_crc(lightning_internals.datamodule(trainer)))
             if (first := trainer.strategy.broadcast(self.recipe)) != self.recipe:
                 raise ValueError(f"The ranks' trials picked different recipes. Add `--recipe {first}`.")
 
@@ -118,18 +119,6 @@ class RunCheckpoints(KeepBest, Checkpoint):
                     (self.folder.parent / "metrics.json").unlink()
         finished = time.monotonic()
         self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
-
-
-def _file_crc(data: Any) -> int | None:
-    """Only of a shipped DataModule, which reads its whole file anyway."""
-    path = getattr(data, "path", None) if isinstance(data, BatchedDataModule) else None
-    if not (isinstance(path, str) and os.path.isfile(path)):
-        return None
-    crc = 0
-    with open(path, "rb") as file:
-        while block := file.read(2**20):
-            crc = zlib.crc32(block, crc)
-    return crc
 
 
 class _Agreement:
