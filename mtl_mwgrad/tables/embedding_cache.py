@@ -8,7 +8,7 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
@@ -120,7 +120,8 @@ class _CacheFile:
         if self.is_usable:
             folder = Path("~/.cache")
             try:
-                (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
+                folder = cache_folder()
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 return _run(folder / self.name, query, argument)
             except (OSError, RuntimeError, sqlite3.Error) as error:  # RuntimeError: there is no home folder
                 self.is_usable = False
@@ -141,6 +142,7 @@ class _CacheFile:
 
 
 def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument: T, may_renew: bool = True) -> Vectors:
+    _make_private(path)
     try:
         with closing(sqlite3.connect(path, _PATIENCE)) as database, database:
             return query(database, argument)
@@ -151,6 +153,19 @@ def _run(path: Path, query: Callable[[sqlite3.Connection, T], Vectors], argument
         path.unlink(missing_ok=True)
         log.warning("The cache of embeddings, %s, was damaged (%s), and is made again.", path, error)
         return _run(path, query, argument, may_renew=False)
+
+
+def _make_private(path: Path) -> None:
+    """It holds photos' pixels, and embeddings that give texts away. SQLite's journal takes the file's mode."""
+    with suppress(FileExistsError):
+        path.touch(mode=0o600, exist_ok=False)
+    mode = path.stat().st_mode
+    if mode & 0o077:
+        try:
+            path.chmod(mode & 0o700)
+        except OSError:
+            if os.access(path, os.W_OK):  # a file that takes nothing new can still serve
+                raise
 
 
 @cache

@@ -1,4 +1,5 @@
 import logging
+import os
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -6,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mtl_mwgrad.tables.embedding_cache import embeddings
+from mtl_mwgrad.tables import embedding_cache
+from mtl_mwgrad.tables.embedding_cache import embeddings, of_files
 
 FILE = Path("cache/test.sqlite")
 KEYS = [bytes([key]) for key in range(40)]
@@ -113,3 +115,51 @@ def test_a_damaged_schema_is_made_again(old, new, caplog):
     assert len(embedded()) == 40
     assert "test.sqlite, was damaged" in caplog.text
     assert embedded() == []
+
+
+@pytest.fixture
+def _open_umask():
+    before = os.umask(0)
+    yield
+    os.umask(before)
+
+
+def modes():
+    return {path.name: path.stat().st_mode & 0o777 for path in [FILE.parent, *FILE.parent.iterdir()]}
+
+
+@pytest.mark.usefixtures("_open_umask")
+def test_a_new_cache_is_its_owners_alone(monkeypatch):
+    monkeypatch.setattr(embedding_cache, "SETTLING_TIME", -1)
+    Path("photo").write_bytes(b"pixels")
+    embedded()
+    of_files("photos", {0: Path("photo")}, lambda row: b"pixels", 0, "Reading")
+    assert modes() == {"cache": 0o700, "test.sqlite": 0o600, "photos.sqlite": 0o600}
+    FILE.write_bytes(b"not a database" * 20)
+    embedded()
+    assert modes()["test.sqlite"] == 0o600
+
+
+def test_a_file_that_others_could_read_is_closed_and_a_users_folder_is_left_as_it_is():
+    embedded()
+    FILE.chmod(0o644)
+    FILE.parent.chmod(0o755)
+    assert embedded() == []
+    assert modes() == {"cache": 0o755, "test.sqlite": 0o600}
+
+
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_another_users_file_gets_nothing_new(is_writable, monkeypatch):
+    def refuse(path, mode):
+        raise PermissionError("Operation not permitted")
+
+    embedded(8)
+    FILE.chmod(0o666)
+    content = FILE.read_bytes()
+    monkeypatch.setattr(Path, "chmod", refuse)
+    monkeypatch.setattr(os, "access", lambda path, mode: is_writable)
+    if is_writable:
+        assert len(embedded()) == 40
+    else:
+        assert embedded(8) == []
+    assert FILE.read_bytes() == content
