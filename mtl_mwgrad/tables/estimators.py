@@ -51,7 +51,7 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
         max_epochs: By default the recipe's.
         validation_fraction: The share of the rows that is held out to pick the best state and calibrate intervals.
         random_state: Seeds the networks and the choice of the validation rows.
-        verbose: Show the progress of a fit, and the notes and warnings about the table.
+        verbose: Show the progress of a fit, and the notes about the table. Warnings are always shown.
         data_arguments: Further arguments of `TableDataModule`, such as `columns` or `time_column`.
         model_arguments: Arguments of `MWGraDModule` that replace the recipe's, such as `num_particles`.
         trainer_arguments: Arguments of `Trainer` that replace the recipe's, such as `accelerator`.
@@ -339,9 +339,9 @@ class _SeededDevice(Callback):
 
 @contextmanager
 def _output(verbose: bool) -> Iterator[None]:
-    """Show this package's notes if `verbose`, and silence them otherwise. Lightning's tips are never shown."""
+    """Show this package's warnings, and if `verbose` its notes too. Lightning's tips are never shown."""
     ours, handler = logging.getLogger("mtl_mwgrad"), logging.StreamHandler()
-    levels = {ours: logging.INFO if verbose else logging.ERROR}
+    levels = {ours: logging.INFO if verbose else max(ours.getEffectiveLevel(), logging.WARNING)}
     levels |= {logging.getLogger(name): logging.ERROR for name in ("lightning.pytorch", "lightning.fabric")}
     before = {logger: logger.level for logger in levels}
     if verbose and not ours.hasHandlers():

@@ -60,7 +60,8 @@ def frame(rows=300):
 
 def test_a_regressor_takes_a_frame_and_missing_labels_and_leaves_no_trace(capfd, caplog):
     X = frame()
-    y = np.stack([X.id / 100.0 - 1, X.y0 + (X.kind == "a")], 1)  # the first is only in what looks like an identifier
+    trend = X.id / 100.0 - 1 + 0.15 * X.y0
+    y = np.stack([trend, X.y0 + (X.kind == "a")], 1)  # the first is only in what looks like an identifier
     y[::3, 0] = y[1::3, 1] = np.nan
     state, level = torch.get_rng_state(), logging.getLogger("mtl_mwgrad").level
     model = quick(mw.MWGraDRegressor, 15, validation_fraction=0.2).fit(X, y)
@@ -158,3 +159,19 @@ def test_a_table_that_speaks_arrow():
     model = mw.MWGraDRegressor("smooth", max_epochs=1, model_arguments={"num_particles": 2})
     model.fit(pa.Table.from_pandas(X), X.x)
     np.testing.assert_array_equal(model.predict(pa.Table.from_pandas(X)), model.predict(X))
+
+
+def test_warnings_are_shown_without_being_asked_for_and_notes_are_not(caplog):
+    caplog.set_level("INFO", "mtl_mwgrad")
+    X = frame(60)
+    model = quick(mw.MWGraDRegressor, 1).fit(X, X.y0)
+    assert "An input alone gives a target away" in caplog.text
+    model.predict(X[:1].assign(kind="c", id=10**6))
+    assert "1 in kind" in caplog.text
+    assert "far outside" in caplog.text
+    assert {record.levelname for record in caplog.records} == {"WARNING"}
+
+    caplog.clear()
+    logging.getLogger("mtl_mwgrad").setLevel("ERROR")
+    model.predict(X[:1].assign(kind="c"))
+    assert not caplog.records
