@@ -122,11 +122,10 @@ def fitted(data, steps=1):
         ("Finca Santa Rosa lot{}", 40, "category"),
         ("A1 B2 C3 D4 E5 F6 {}", 40, "category"),
         ("https://example.org/{}.jpg", 40, "category"),
-        ("elsewhere/{}.jpg", 40, "category"),
         ("photos/{}.png", 40, "image"),
     ],
 )
-def test_only_free_text_and_photos_that_exist_are_detected(cell, distinct, kind, frame, encoders, monkeypatch):
+def test_only_free_text_and_local_photos_are_detected(cell, distinct, kind, frame, encoders, monkeypatch):
     monkeypatch.setattr(Photo, "default_encoder", encoders["image_encoder"])
     cells = pd.DataFrame({"x": [cell.format(row % distinct) for row in range(60)], "z": np.linspace(0, 1, 60)})
     cells["y"] = cells["z"] ** 2
@@ -134,16 +133,24 @@ def test_only_free_text_and_photos_that_exist_are_detected(cell, distinct, kind,
     assert data.schema.inputs[0].kind == kind
 
 
-def test_without_its_extra_a_detected_column_is_read_as_before_and_a_needed_one_is_refused(frame, monkeypatch, notes):
+def test_a_column_of_photos_without_any_file_is_asked_about():
+    cells = pd.DataFrame({"x": [f"elsewhere/{row % 4}.jpg" for row in range(60)], "z": np.linspace(0, 1, 60), "y": 1.0})
+    table = partial(mw.TableDataModule, cells, {"y": "regression"})
+    with pytest.raises(ValueError, match=r"column 'x'.*none of the column's files exists.*`ignore`.*x: category"):
+        table().prepare_data()
+    assert [column.kind for column in table(ignore=["x"]).schema.inputs] == ["number"]
+    assert [column.kind for column in table(columns={"x": "category"}).schema.inputs] == ["category", "number"]
+
+
+def test_a_column_whose_extra_is_not_installed_is_refused(frame, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     monkeypatch.setitem(sys.modules, "timm", None)
     table = partial(mw.TableDataModule, "shop.csv", TARGETS, split_column="split")
-    assert {column.kind for column in table().schema.inputs} == {"category", "number"}
-    assert 'pip install ".[text]"' in notes.text
-    assert 'pip install ".[photos]"' in notes.text
-    for arguments, extra in [({"columns": {"review": "text"}}, "text"), ({"inputs": ["file"]}, "photos")]:
-        with pytest.raises(ImportError, match=f"'{extra}' extra"):
-            table(**arguments).prepare_data()
+    for ignored, name, extra in [("file", "review", "text"), ("review", "file", "photos")]:
+        with pytest.raises(ImportError, match=f"'{name}'.*'{extra}' extra.*`ignore`"):
+            table(ignore=[ignored]).prepare_data()
+    without = table(ignore=["file"], columns={"review": "category"})
+    assert {column.kind for column in without.schema.inputs} == {"category", "number"}
 
 
 @pytest.mark.parametrize(("size", "working_size"), [((60, 80), (128, 96)), ((1600, 900), (128, 224))])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 import math
 import os
 import re
@@ -22,7 +21,6 @@ from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.image_files import Survey, opened, read_pixels
 from mtl_mwgrad.pretrained.hub import short_name
 from mtl_mwgrad.pretrained.image_backbone import image_encoder_files, preprocessing
-from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import bytes_key
 from mtl_mwgrad.tables.columns.map import MAP_KINDS, working_size
@@ -35,8 +33,6 @@ from mtl_mwgrad.ticker import ticking
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
-
-log = logging.getLogger(__name__)
 
 Source = Path | Image.Image | None
 
@@ -199,10 +195,13 @@ class Photo(PretrainedColumn, PhotoColumn):
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
         sources = table.located(name, cls.may_be_missing, Image.Image)
-        if not cls.is_required(name, choices) and not any(map(_exists, sources)):
-            message = "The column %r is not read as photos, since none of its files exists (such as %s)."
-            log.warning(message, name, next(filter(None, sources)))
-            return Category.detect(table, name, choices)
+        if name not in choices.declared and not any(map(_exists, sources)):
+            problem = (
+                f"names a photo, but none of the column's files exists. Relative paths start at "
+                f"{table.folder.resolve()}. Put the photos there, list the column in `ignore`, or set `columns` to "
+                f"{{{name}: category}}."
+            )
+            table.refuse(name, ~table.missing(name), problem)
         cls(name).paths(table)  # before any download
         return super().detect(table, name, choices)
 

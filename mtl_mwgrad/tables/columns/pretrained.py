@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import json
-import logging
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -16,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints.specs import build
+from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.pretrained.hub import EncoderFiles, OtherEncoder, short_name
-from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.embedding_cache import Embed, embeddings
 from mtl_mwgrad.training.numerics import full_precision
@@ -25,8 +23,6 @@ from mtl_mwgrad.training.numerics import full_precision
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
-
-log = logging.getLogger(__name__)
 
 Self = TypeVar("Self", bound="PretrainedColumn")
 
@@ -60,17 +56,13 @@ class PretrainedColumn(InputColumn):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
-        if not cls.is_required(name, choices) and find_spec(cls.library) is None:
-            cure = f"install mtl-mwgrad with its '{cls.extra}' extra (in a clone: pip install \".[{cls.extra}]\")"
-            log.warning("The column %r is taken for categories. To read it as %s, %s.", name, cls.kind, cure)
-            return Category.detect(table, name, choices)
+        try:
+            require_extra(cls.extra, cls.library)
+        except ImportError as error:
+            cure = f"To do without, list it in `ignore`, or set `columns` to {{{name}: category}}."
+            raise ImportError(f"The column {name!r} is of the kind {cls.kind}. {error} {cure}") from None
         files = cls.find(choices.encoders.get(cls.kind, cls.default_encoder))
         return cls(name, files.name, files.fingerprint, choices.finetune)
-
-    @classmethod
-    def is_required(cls, name: str, choices: Choices) -> bool:
-        """Whether the run would make no sense without this column, so that failing to read it must be an error."""
-        return name in choices.declared or cls.kind in choices.encoders or choices.finetune or len(choices.inputs) == 1
 
     def require_as_asked(self, encoder: str | None, finetune: bool) -> None:
         """A model's column stays as it was trained, so a table may not ask for anything else."""
