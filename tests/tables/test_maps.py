@@ -154,7 +154,7 @@ def test_white_is_not_taken_for_one_of_several_class_numbers_and_a_stored_column
 @pytest.mark.parametrize("kind", ["segmentation", "dense_regression"])
 @pytest.mark.parametrize(("name", "subject"), [("0.tiff", "it"), ("photo.tif", "its photo")])
 def test_a_tiffs_further_pages_are_refused_unless_they_are_overviews_or_the_column_is_older(kind, name, subject):
-    column, table = fitted(kind, grey(0, 1, 2), suffix="tiff")
+    column, table = fitted(kind, grey(1, 2, 3), suffix="tiff")
     page, photos = Image.fromarray(grey(0, 1, 2)), [Path("photo.tif")]
     page.save(photos[0])
     page.save(name, save_all=True, append_images=[page.reduce(2)], tiffinfo={254: 1})
@@ -197,10 +197,26 @@ def test_a_depth_map_keeps_its_units(dtype, suffix):
     assert (column.mean, column.std) == ((21000,), (20000,))
 
 
+@pytest.mark.parametrize(("values", "unused", "mean"), [((0, 10, 20), -1, 10), ((0, -1, 4), -3, 1)])
+def test_many_zeros_in_a_map_are_asked_about(values, unused, mean):
+    depth = grey(*values, dtype=np.float32)
+    with pytest.raises(ValueError, match=rf"'y': 33% of the pixels are 0.*`ignore_index`.*y: 0.*y: {unused}"):
+        fitted("dense_regression", depth, suffix="npy")
+    assert fitted("dense_regression", depth, suffix="npy", ignore_index={"y": 0})[0].mean == (1.5 * mean,)
+    assert fitted("dense_regression", depth, suffix="npy", ignore_index={"y": unused})[0].mean == (mean,)
+
+
+def test_a_few_zeros_in_a_map_are_values():
+    depth = np.ones((64, 128), np.uint8)
+    depth[:, 0] = 0
+    column, table = fitted("dense_regression", depth)
+    assert column.read(column.paths(table)[0])[0, :2].tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("axis", [0, 2])
 def test_channels_may_come_first_or_last_and_are_written_last(axis):
     normals = np.stack([CLASSES, CLASSES * 10.0], axis)
-    column, table = fitted("dense_regression", normals, suffix="npy")
+    column, table = fitted("dense_regression", normals, suffix="npy", ignore_index=-1)
     assert column.mean == (1, 10)
     assert column.read(column.paths(table)[0])[:, 0, -1].tolist() == [2, 20]
     photos = [Path(name) for name in ("a.png", "a.jpg")]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import logging
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
-log = logging.getLogger(__name__)
-
 _FILES_FOR_SCALE = 256
+#: With more than this share of zeros, they may well mark the pixels that a sensor did not measure.
+MANY_ZEROS = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,18 +52,26 @@ class ValueMapTarget(MapTarget):
         return f"{self.name} ({channels}{unlabelled}at {self.size[1]} × {self.size[0]} pixels)"
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ValueMapTarget:
-        files, samples = self.files(table, train), []
+        files = self.files(table, train)
+        samples = []
+        labelled = zeros = 0
         for row, path in files[:: len(files) // _FILES_FOR_SCALE + 1]:
             with self.naming_the_cell(table, row):
                 pixels = self.labels(read_map(path)).reshape(self.channels, -1).numpy()
             pixels = pixels[:, ~np.isnan(pixels).all(0)]
+            labelled += pixels.shape[1]
+            zeros += int((pixels == 0).all(0).sum())
             samples.append(pixels[:, :: pixels.shape[1] // 4096 + 1].astype(np.float64))
         values = np.concatenate(samples, 1)
         if np.isnan(values).all(1).any():
             raise ValueError(f"{table}, column {self.name!r}: no training pixel has a label. Check `ignore_index`.")
-        if self.ignore_index is None and (zeros := (values == 0).all(0).mean()) > 0.01:
-            message = "%s: %.0f%% of the pixels are 0. If that means unmeasured, set `ignore_index` to {%s: 0}."
-            log.warning(message, self.name, 100 * zeros, self.name)
+        if self.ignore_index is None and zeros > MANY_ZEROS * labelled:
+            unused = math.floor(2 * min(np.nanmin(values), 0)) - 1
+            raise ValueError(
+                f"{table}, column {self.name!r}: {zeros / labelled:.0%} of the pixels are 0, which may mean that they "
+                f"were not measured. If so, give `ignore_index` the entry {{{self.name}: 0}}. If 0 is a real value, "
+                f"give it one that no pixel has, as in {{{self.name}: {unused}}}."
+            )
         std = tuple(deviation or 1.0 for deviation in np.nanstd(values, 1).tolist())
         return replace(self, mean=tuple(np.nanmean(values, 1).tolist()), std=std)
 
