@@ -69,12 +69,34 @@ def test_mixed_units_and_stray_words_are_refused_with_the_row(cells, message):
         column_of(cells)
 
 
-def test_free_form_entries_are_categories_and_the_user_is_told(caplog):
-    cells = ["1200", "1300", "1400", "1500", "1600-1800", "4000 ft", "about 900"]
-    assert column_of(cells).kind == "category"
-    assert "3 cells are written in other ways ('1600-1800'" in caplog.text
-    with pytest.raises(ValueError, match="row 5"):
-        column_of(cells, columns={"x": "number"})
+@pytest.mark.parametrize(
+    "others",
+    [
+        ["1600-1800", "4000 ft", "about 900"] * 4,
+        ["4000 ft", "900 m", "2 km"] * 4,
+        [f"about {n}" for n in range(50)],  # the numbers are the smaller part
+    ],
+)
+def test_numbers_among_free_text_are_asked_about(others):
+    cells = [*map(str, range(1200, 1230)), *others]
+    with pytest.raises(ValueError, match=r"row 31, column 'x'.*is not a number.*`columns`"):
+        column_of(cells)
+    assert set(column_of(cells, columns={"x": "category"}).categories) == set(cells)
+    assert encoded(cells, missing_values=others).flatten().nan_to_num(0).tolist() == [
+        *range(1200, 1230),
+        *[0] * len(others),
+    ]
+
+
+def test_numbers_among_free_text_do_not_pass_for_ids():
+    with pytest.raises(ValueError, match="'1-2' is not a number"):
+        column_of([*map(str, range(1100)), *["1-2", "<5", "ca. 3"] * 40] * 3)
+
+
+def test_a_few_numbers_among_ranges_and_a_column_of_ids_need_no_question():
+    assert column_of(["1", "2", "3-5", "6-10", "10+"] * 20).kind == "category"
+    frame = pd.DataFrame({"order_id": [*map(str, range(90)), *(f"A-{n}" for n in range(10))], "x": np.arange(100) / 3})
+    assert mw.TableDataModule(frame.assign(y=1.0), {"y": "regression"}).encoder.columns == ["x"]
 
 
 def test_later_cells_have_the_stored_unit_or_none():

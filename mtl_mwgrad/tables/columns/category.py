@@ -13,7 +13,6 @@ from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
 from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
-from mtl_mwgrad.tables.columns.spelling import free_form_cells, is_mostly_numbers
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
@@ -38,19 +37,6 @@ class Category(InputColumn):
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
         return True
-
-    @classmethod
-    def detect(cls, table: Table, name: str, choices: Choices) -> Category:
-        if name not in choices.declared and is_mostly_numbers(table, name):
-            odd = free_form_cells(table, name)
-            log.warning(
-                "%s is read as categories: it is mostly numbers, but %s cells are written in other ways (%s). "
-                "To have numbers, write them all alike.",
-                name,
-                f"{odd.sum():,}",
-                listed(map(repr, table.text(name).distinct(odd)), 3),
-            )
-        return cls(name)
 
     def describe(self) -> str:
         return f"{self.name} ({len(self.categories)}{' and a pool of the rare ones' if self.pools else ''})"
@@ -80,7 +66,6 @@ class Category(InputColumn):
             cells = cells.map(lambda word: spelling[word.casefold()])
         counts = cells.counts(train)
         pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
-        pools |= not is_declared and _has_free_forms(table, self.name)
         most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
         kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
         return replace(self, categories=in_order(kept), pools=bool(pools))
@@ -99,10 +84,6 @@ class Category(InputColumn):
             message = "Cells of unseen categories count as missing: %s in %s (such as %s)."
             table.warn_of_cells(message, unseen.sum(), self.name, example)
         return codes[:, None]
-
-
-def _has_free_forms(table: Table, name: str) -> bool:
-    return not table.is_typed(name) and is_mostly_numbers(table, name) and bool(free_form_cells(table, name).any())
 
 
 def in_order(words: list[str]) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import number_keys
-from mtl_mwgrad.tables.columns.spelling import commonest_unit, free_form_cells, is_mostly_numbers
+from mtl_mwgrad.tables.columns.spelling import commonest_unit, has_many_numbers, is_mostly_numbers
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
@@ -42,13 +42,24 @@ class Number(InputColumn):
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
-        """Most cells are numbers. The others are taken for mistakes, which `values` refuses with the cure."""
-        return table.is_typed(name) or (is_mostly_numbers(table, name) and not free_form_cells(table, name).any())
+        """Many cells are numbers. `detect` asks about any others, but an id may well have letters."""
+        if table.is_typed(name):
+            return True
+        if is_called_id(name) and _cells_of_text(table, name).any():
+            return False
+        return is_mostly_numbers(table, name) or has_many_numbers(table, name)
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Number:
         if table.is_typed(name):
             return cls(name)
+        texts = _cells_of_text(table, name)
+        if texts.any() and name in choices.inputs and name not in choices.declared:
+            problem = (
+                f"is not a number, in a column with numbers (cells like it: {texts.sum():,}). Correct such cells, or "
+                f"list them in `missing_values`. Or else set `columns` to {{{name}: category}}, or `ignore` the column."
+            )
+            table.refuse(name, texts, problem)
         unit = commonest_unit(table, name)
         return cls(name, unit=unit, decimal=table.decimal_mark(name), decimal_varies=len(table.marks_in_file) > 1)
 
@@ -118,6 +129,11 @@ def centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
         steps = np.diff(np.sort(values))
         scale = max(scale, steps[steps > 0].min())
     return float(centre), float(scale)
+
+
+def _cells_of_text(table: Table, name: str) -> np.ndarray:
+    cells, readings = table.readings(name)
+    return cells.spread(~readings.are_numbers, False) & ~table.missing(name)
 
 
 def _is_lost_in_float32(centre: float, scale: float) -> bool:

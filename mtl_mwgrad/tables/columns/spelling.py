@@ -1,4 +1,4 @@
-"""Telling a column of numbers with mistakes in it from a column of codes or of free-form entries."""
+"""Telling a column of numbers with mistakes in it from a column of codes."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 #: Up to this share of a column's cells, those that are not of its kind are taken for mistakes.
 MISTAKES = 0.05
-#: Numbers written in this many further ways are free-form entries, which no single correction would cure.
-FREE_FORMS = 3
+#: Fewer different numbers among other cells lose nothing as categories, as the answers 1, 2, 3-5 and 6+ do not.
+MANY_NUMBERS = 20
 _BARE_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
@@ -59,18 +59,9 @@ def commonest_unit(table: Table, name: str) -> str:
     return rows.most_common(1)[0][0]
 
 
-def free_form_cells(table: Table, name: str) -> np.ndarray:
-    """The cells that write a number in another way than the column's, if they are too many and varied for mistakes.
-
-    Words without digits do not count: they may stand for missing values, and `missing_values` cures that.
-    """
+def has_many_numbers(table: Table, name: str) -> bool:
+    """Whether a quarter of the cells are bare numbers, and those are too varied to pass for categories."""
     cells, readings = table.readings(name)
-    counts, unit = cells.counts(~table.missing(name)), commonest_unit(table, name)
-    is_odd = (~readings.are_numbers | (readings.units != unit)) & (counts > 0)
-    forms = set()
-    for place in np.flatnonzero(is_odd):
-        form = re.sub(r"[0-9][0-9.,]*", "0", cells.words[place])
-        is_odd[place] = "0" in form
-        if is_odd[place]:
-            forms.add(readings.units[place] if readings.are_numbers[place] else form)
-    return cells.spread(is_odd & (len(forms) >= FREE_FORMS and counts[is_odd].sum() > MISTAKES * counts.sum()), False)
+    counts = cells.counts(~table.missing(name))
+    of_numbers = counts[readings.are_numbers & (readings.units == "")]
+    return bool(np.count_nonzero(of_numbers) > MANY_NUMBERS and of_numbers.sum() >= counts.sum() / 4)

@@ -200,7 +200,8 @@ class Table:
                 self.refuse(name, words, f"is not a number. {CURES}")
             if (other := cells.spread((readings.units != "") & (readings.units != unit), False) & ~missing).any():
                 like = f"in the column's unit, {unit}" if unit else "without a unit, as the column's are"
-                self.refuse(name, other, f"is not a number {like}. Write them all in one unit.")
+                cure = "Write them all in one unit, or give the column's kind in `columns`."
+                self.refuse(name, other, f"is not a number {like}. {cure}")
             mark = self.decimal_mark(name, usual_mark, alone) or "."
             values = cells.spread(readings.values[MARKS.index(mark)], np.nan)
             if (other := np.isnan(values) & ~missing).any():
