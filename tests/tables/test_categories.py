@@ -62,3 +62,33 @@ def test_a_column_that_only_resembles_them_is_kept(name, cells):
 def test_a_column_that_the_user_names_is_kept():
     assert inputs_of({"row": np.arange(100)}, columns={"row": "number"}) == ["other", "row"]
     assert inputs_of({"dead": 1e-32 * RNG.normal(size=100)}, inputs=["other", "dead"]) == ["other", "dead"]
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        {"AA": 25, "Aa": 50, "aa": 25},
+        {"AA": 96, "Aa": 3, "aa": 1},
+        {"AA": 70, "Aa": 18, "aa": 1, "failed": 11},
+        {"b": 25, "B": 25, "m": 25, "M": 25},
+    ],
+)
+def test_letter_case_that_means_something_keeps_categories_apart(counts):
+    cells = np.repeat(list(counts), list(counts.values()))
+    assert inputs_of({"gene": cells}) == ["other", "gene"]
+    encoder = table_of(cells).encoder
+    codes = encoder.encode({"x": list(counts)}).flatten().int().tolist()
+    assert [encoder.categorical["x"][code] for code in codes] == list(counts)
+
+
+def test_a_rare_spelling_that_means_something_is_not_pooled_and_tags_follow_the_same_rule():
+    cells = ["AA"] * 40 + ["Aa"] * 18 + ["aa"] * 2 + [f"other {chr(97 + n % 26) * (1 + n // 26)}" for n in range(55)]
+    assert column_of(cells).categories == ("AA", "Aa", "aa")
+    assert column_of([["AA", "oak"], ["aa", "oak"]] * 10 + [["OAK"]]).tags == ("AA", "aa", "oak")
+
+
+def test_a_slip_of_letter_case_is_forgiven_in_training_and_later(caplog):
+    encoder = table_of(["yes"] * 95 + ["Yes"] * 3 + ["YES"] * 2 + ["no"] * 3 + ["No"]).encoder
+    assert encoder.categorical == {"x": ["no", "yes"]}
+    assert "'Yes' and 'yes'" in caplog.text
+    assert encoder.encode({"x": ["NO", "yEs"] * 20}).flatten().tolist() == [0, 1] * 20

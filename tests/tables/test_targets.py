@@ -131,3 +131,23 @@ def test_inputs_far_outside_training_are_named(caplog):
     assert "far outside" not in caplog.text
     assert encoder.far_outside(encoder.encode({"x": [0, -50, 50], "z": [5, 5, 20]})) == [[], ["x"], ["x", "z"]]
     assert "1 in z (trained on 0 to 10)" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["classification", "multilabel"])
+@pytest.mark.parametrize(
+    ("labels", "classes", "last"),
+    [(["AA", "Aa", "aa"], ["AA", "Aa", "aa"], 2), (["elm"] * 30 + ["oak"] * 29 + ["ELM"], ["elm", "oak"], 0)],
+)
+def test_letter_case_keeps_classes_apart_and_a_slip_is_forgiven(kind, labels, classes, last):
+    data = mw.TableDataModule(frame(y=labels), {"y": kind})
+    label = data.dataset("all").targets["y"][-1]
+    assert data.tasks["y"].classes == classes
+    assert (label.argmax() if kind == "multilabel" else label) == last
+
+
+@pytest.mark.parametrize("kind", ["classification", "multilabel"])
+def test_two_frequent_spellings_of_a_class_are_asked_about(kind):
+    table = frame(y=["elm", "oak", "Elm"])
+    with pytest.raises(ValueError, match=r"row 3, column 'y'.*letter case.*`categorical`"):
+        mw.TableDataModule(table, {"y": kind}).prepare_data()
+    assert mw.TableDataModule(table, {"y": kind}, categorical=["y"]).tasks["y"].classes == ["elm", "Elm", "oak"]

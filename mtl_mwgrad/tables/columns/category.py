@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.columns.letter_case import input_slips, warn_of_slips
 from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
-
-log = logging.getLogger(__name__)
 
 MOST_CATEGORIES = 1000
 #: A detected column with more values than this keeps only those that have `FREQUENT` training rows.
@@ -50,24 +47,26 @@ class Category(InputColumn):
         is_many = len(counts) > max(FEWEST_ROWS_FOR_IDENTIFIERS, counts.sum() / 2)
         return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
 
+    def is_constant(self, table: Table, train: np.ndarray) -> bool:
+        """The keys of the rows would not tell AA from aa."""
+        return len(np.unique(table.categories(self.name).codes[train])) < 2
+
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
         return self.with_categories(table, train, self.name in choices.declared)
 
     def with_categories(self, table: Table, train: np.ndarray, is_declared: bool) -> Category:
         cells = table.categories(self.name)
-        if not is_declared:  # Peru and PERU are one, under the commoner spelling
-            ordered = [cells.words[code] for code in cells.counts(train).argsort(kind="stable")]
-            spelling = {word.casefold(): word for word in ordered}
-            if twins := [f"{word!r} and {kept!r}" for word in ordered if (kept := spelling[word.casefold()]) != word]:
-                note = (
-                    "%s: values that differ only in letter case are one category (%s), unless it is in `categorical`."
-                )
-                log.warning(note, self.name, listed(twins, 3))
-            cells = cells.map(lambda word: spelling[word.casefold()])
+        if not is_declared:
+            slips = input_slips(cells, train)
+            warn_of_slips(self.name, slips)
+            cells = cells.map(lambda word: slips.get(word, word))
         counts = cells.counts(train)
         pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
         most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
-        kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
+        seen = [code for code in np.sort(most_frequent) if counts[code]]
+        frequent = {cells.words[code].casefold() for code in seen if counts[code] >= FREQUENT or not pools}
+        # A rare aa stays beside a frequent AA. In the pool, it would later pass for a slip of that.
+        kept = [cells.words[code] for code in seen if cells.words[code].casefold() in frequent]
         return replace(self, categories=in_order(kept), pools=bool(pools))
 
     def slots(self) -> list[Slot]:
@@ -90,15 +89,6 @@ def in_order(words: list[str]) -> tuple[str, ...]:
     """By value if all are whole numbers, and otherwise by the alphabet."""
     are_whole = all(re.fullmatch("-?[0-9]+", word) for word in words)
     return tuple(sorted(words, key=int) if are_whole else sorted(words, key=str.casefold))
-
-
-def refuse_case_twins(table: Table, name: str, words: list[str]) -> None:
-    first: dict[str, str] = {}
-    if twins := {word for word in words if first.setdefault(word.lower(), word) != word}:
-        problem = (
-            "differs from another value only in letter case. Spell them alike, or list the column in `categorical`."
-        )
-        table.refuse(name, table.categories(name).where(twins.__contains__), problem)
 
 
 def category_codes(cells: Cells, known: tuple[str, ...]) -> np.ndarray:

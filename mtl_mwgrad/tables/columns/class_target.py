@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
 from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import Binary
 from mtl_mwgrad.tasks.classification import Classification
@@ -46,7 +47,8 @@ class ClassTarget(TargetColumn):
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ClassTarget:
         """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
-        words = _class_cells(table, name).distinct()
+        cells = _class_cells(table, name)
+        words = cells.distinct()
         if task is None and lists.look_like_tags(table, name):
             note = "%s: its cells look like lists, as %r, and each list is a class. For lists, use multilabel."
             log.warning(note, name, max(words[:100], key=len, default=""))
@@ -56,7 +58,7 @@ class ClassTarget(TargetColumn):
                 return of_model
             log.info("%s: the model's classes have no names, and are taken to be %s.", name, listed(in_order(words)))
         elif name not in choices.declared:
-            refuse_case_twins(table, name, words)
+            words = classes_without_slips(table, name, cells)
         if not 2 <= len(words) <= (2 if cls is BinaryTarget else MOST_CATEGORIES):
             count = "exactly two" if cls is BinaryTarget else f"at least two and at most {MOST_CATEGORIES:,}"
             raise ValueError(

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
 from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
+from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
 from mtl_mwgrad.tables.columns.tags import set_keys
 from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import MultiLabel
@@ -43,11 +44,13 @@ class MultiLabelTarget(TargetColumn):
         items = lists.items_of(table, name, separator)
         words = items.table.categories(name).words
         if separator == " " and len(table.text(name).words) <= len(words):  # `No Finding` is one label
-            separator, words = "", lists.items_of(table, name, "").table.categories(name).words
+            separator = ""
+            items = lists.items_of(table, name, separator)
+            words = items.table.categories(name).words
         if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
             return cls(name, separator, tuple(map(str, task.classes)))
         if name not in choices.declared:
-            refuse_case_twins(items.table, name, words)
+            words = classes_without_slips(items.table, name, items.table.categories(name))
         if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
             table.refuse(name, items.lengths > 2, "holds a flag per label. List the names of the labels that hold.")
         if not 0 < len(words) <= MOST_CATEGORIES:
