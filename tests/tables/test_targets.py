@@ -151,3 +151,54 @@ def test_two_frequent_spellings_of_a_class_are_asked_about(kind):
     with pytest.raises(ValueError, match=r"row 3, column 'y'.*letter case.*`categorical`"):
         mw.TableDataModule(table, {"y": kind}).prepare_data()
     assert mw.TableDataModule(table, {"y": kind}, categorical=["y"]).tasks["y"].classes == ["elm", "Elm", "oak"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "labels", "word"),
+    [
+        ("classification", ["EU", "AS", "NA"], "NA"),
+        ("classification", ["+", "++", "-"], "-"),
+        ("binary", ["+", "+", "-"], "-"),
+        ("classification", ["noun", "verb", "."], "."),
+        ("classification", ["mild", "severe", "None"], "None"),
+        ("multilabel", ["EU", "AS|EU", "NA"], "NA"),
+        ("multilabel", ["EU", "AS", "EU|NA"], "NA"),
+    ],
+)
+def test_a_class_that_is_spelled_like_a_missing_value_is_asked_about(kind, labels, word):
+    table = partial(mw.TableDataModule, frame(y=labels), {"y": kind})
+    with pytest.raises(ValueError, match=r"row 3, column 'y'.*a class or a missing label.*`missing_values`"):
+        table().prepare_data()
+    assert word in table(missing_values=[]).tasks["y"].classes
+    if kind != "binary":
+        assert set(table(missing_values=[word]).tasks["y"].classes) == {*"|".join(labels).split("|")} - {word}
+
+
+@pytest.mark.parametrize(
+    ("kind", "labels", "sizes", "is_asked"),
+    [
+        ("classification", ["oak", "elm", "NA"], ["1", "2", "NA"], False),  # as R writes a table
+        ("classification", ["EU", "AS", "NA"], ["1", "2", "NA"], True),
+        ("classification", ["oak", "elm", "NA", ""], ["1", "2", "NA"], True),
+        ("classification", ["oak", "elm", "NA"], ["1", "2", ""], True),
+        ("classification", ["1", "2", "NA"], ["1", "2"], False),
+        ("classification", ["oak", "elm", "#N/A"], ["1", "2"], False),
+        ("binary", ["oak", "elm", "NA"], ["1", "2"], False),
+    ],
+)
+def test_a_missing_label_needs_no_question_where_the_table_shows_what_it_is(kind, labels, sizes, is_asked):
+    data = mw.TableDataModule(frame(y=labels, size=sizes), {"y": kind})
+    if is_asked:
+        with pytest.raises(ValueError, match="a class or a missing label"):
+            data.prepare_data()
+    else:
+        assert data.tasks["y"].classes == sorted(labels[:2])
+        assert data.dataset("all").targets["y"][2] == -100
+
+
+def test_a_model_reads_missing_labels_as_it_did_without_a_question():
+    first = mw.TableDataModule(frame(y=["EU", "AS"]), {"y": "classification"})
+    for encoder in (first.encoder, None):
+        later = mw.TableDataModule(frame(y=["EU", "AS", "NA"]), {"y": "classification"})
+        later.adopt(encoder, first.tasks)
+        assert later.dataset("all").targets["y"][:3].tolist() == [1, 0, -100]

@@ -14,6 +14,7 @@ from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.columns.label_gaps import require_clear_gaps, with_rows
 from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
 from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import Binary
@@ -42,13 +43,15 @@ class ClassTarget(TargetColumn):
 
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
-        return np.arange(len(table)), table.categories(name)
+        return with_rows(np.arange(len(table)), table.categories(name), table.gaps(name))
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> ClassTarget:
         """The classes come from all rows: one that training lacks must count as a mistake, not go unscored."""
-        cells = _class_cells(table, name)
+        cells = table.categories(name).map(lambda word: None if word == str(MISSING) else word)
         words = cells.distinct()
+        has_no_room = cls is BinaryTarget and len(words) >= 2
+        require_clear_gaps(table, name, words, has_no_room or has_all_classes(task, table, name))
         if task is None and lists.look_like_tags(table, name):
             note = "%s: its cells look like lists, as %r, and each list is a class. For lists, use multilabel."
             log.warning(note, name, max(words[:100], key=len, default=""))
@@ -156,11 +159,12 @@ class BinaryTarget(ClassTarget):
         return Binary(list(self.classes), prior=list(self.prior) if self.prior else None)
 
 
+def has_all_classes(task: Task | None, table: Table, name: str) -> bool:
+    """Whether a model has named its classes, and none of them is spelled as one of the column's missing cells."""
+    if task is None or not task.classes or _is_unnamed(task):
+        return False
+    return set(map(str, task.classes)).isdisjoint(table.gaps(name).words)
+
+
 def _is_unnamed(task: Task) -> bool:
     return isinstance(task, Classification) and task.has_unnamed_classes
-
-
-def _class_cells(table: Table, name: str) -> Cells:
-    if table.missing_values is None and (doubtful := table.spelled(name).where(lambda w: w.lower() == "none")).any():
-        table.refuse(name, doubtful, "may be a class or a missing label. List the missing ones in `missing_values`.")
-    return table.categories(name).map(lambda word: None if word == str(MISSING) else word)

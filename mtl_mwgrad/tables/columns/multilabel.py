@@ -12,8 +12,9 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
-from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
+from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT, has_all_classes
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
+from mtl_mwgrad.tables.columns.label_gaps import require_clear_gaps, with_rows
 from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
 from mtl_mwgrad.tables.columns.tags import set_keys
 from mtl_mwgrad.tables.reading import lists
@@ -36,7 +37,7 @@ class MultiLabelTarget(TargetColumn):
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
         items = lists.items_of(table, name, "")
-        return items.rows, items.table.categories(name)
+        return with_rows(items.rows, items.table.categories(name), table.gaps(name))
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MultiLabelTarget:
@@ -47,6 +48,8 @@ class MultiLabelTarget(TargetColumn):
             separator = ""
             items = lists.items_of(table, name, separator)
             words = items.table.categories(name).words
+        for cells in (table, items.table):
+            require_clear_gaps(cells, name, words, has_all_classes(task, cells, name))
         if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
             return cls(name, separator, tuple(map(str, task.classes)))
         if name not in choices.declared:

@@ -168,6 +168,19 @@ class Table:
             return self.column(name).isna().to_numpy() | self._has_missing_number(name)
         return self.text(name).missing | self.categories(name).where(self.missing_values.__contains__)
 
+    @once_per_column
+    def gaps(self, name: str) -> Cells:
+        """How the missing cells are spelled, with the empty word for an empty cell. Other rows have no word."""
+        missing = self.missing(name)
+        if self.holds_lists(name) or not missing.any():
+            return Cells(np.zeros(len(self), int), [""]).without(~missing)
+        return self.spelled(name).without(~missing)
+
+    def has_among_numbers(self, word: str) -> bool:
+        """Whether some column of numbers spells a missing value so."""
+        of_numbers = (name for name in self.names if self._may_be_numbers_as_text(name) and self.text(name).words)
+        return any(word in self.gaps(name).words for name in of_numbers)
+
     def is_typed(self, name: str) -> bool:
         """Whether the column holds numbers as such, and not as text."""
         return pd.api.types.is_any_real_numeric_dtype(self.column(name).dtype)
