@@ -1,5 +1,6 @@
 """What a table decides about its targets, and what a model keeps of that."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.tables.reading import source
 from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
 
 
@@ -202,3 +204,34 @@ def test_a_model_reads_missing_labels_as_it_did_without_a_question():
         later = mw.TableDataModule(frame(y=["EU", "AS", "NA"]), {"y": "classification"})
         later.adopt(encoder, first.tasks)
         assert later.dataset("all").targets["y"][:3].tolist() == [1, 0, -100]
+
+
+@pytest.mark.parametrize(
+    "cells", [["dent|rust", "", "dent"], [["dent", "rust"], None, ["dent"]]], ids=["text", "lists"]
+)
+def test_empty_cells_of_a_multilabel_target_are_asked_about(cells):
+    table = partial(mw.TableDataModule, frame().assign(y=cells * 20), {"y": "multilabel"})
+    with pytest.raises(ValueError, match=r"row 2, column 'y': an empty cell.*y: tags.*`missing_values`"):
+        table().prepare_data()
+    for answer, labels in [({"columns": {"y": "tags"}}, [0, 0]), ({"missing_values": [""]}, [9, 9])]:
+        first, later = table(**answer), table()
+        later.load_state_dict(first.state_dict())
+        for data in (first, later):
+            assert data.dataset("all").targets["y"][:3].nan_to_num(9).tolist() == [[1, 1], labels, [1, 0]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "rare", "message"),
+    [
+        ("classification", ["NA"], "a class or a missing label"),
+        ("multilabel", [""], "an empty cell"),
+        ("multilabel", ["", "[]"], None),
+    ],
+)
+def test_a_large_table_gets_the_same_questions_about_its_rarest_cells(kind, rare, message, monkeypatch):
+    monkeypatch.setattr(source, "LARGE_ROWS", 100)
+    monkeypatch.setattr(source, "PIECE_ROWS", 50)
+    labels = ["EU", "AS"] * 500
+    labels[701 : 701 + len(rare)] = rare
+    with pytest.raises(ValueError, match=message) if message else nullcontext():
+        mw.TableDataModule(frame(1000, y=labels), {"y": kind}).prepare_data()

@@ -141,6 +141,9 @@ class TargetColumn(Column):
         """Whether a head that learnt this column can go on with `refitted`, the same column of another table."""
         return self == refitted
 
+    def unlabelled_rows(self, table: Table) -> np.ndarray:
+        return table.missing(self.name)
+
     def strata(self, table: Table) -> Tensor | None:
         """Each row's class, if a random split should keep the classes' shares."""
         return None

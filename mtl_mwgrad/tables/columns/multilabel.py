@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -11,12 +10,12 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, Category, category_codes, in_order
 from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT, has_all_classes
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.label_gaps import require_clear_gaps, with_rows
 from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
-from mtl_mwgrad.tables.columns.tags import set_keys
+from mtl_mwgrad.tables.columns.tags import Tags, set_keys
 from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.task import Task
@@ -25,19 +24,22 @@ if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
 
-log = logging.getLogger(__name__)
-
 
 @dataclass(frozen=True)
 class MultiLabelTarget(TargetColumn):
+    """With `empty_is_none`, an empty cell says that no label holds. Otherwise its labels are unknown."""
+
     kind, takes_lists = "multilabel", True
     separator: str = ""
     classes: tuple[str, ...] = ()
+    empty_is_none: bool = False
 
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
         items = lists.items_of(table, name, "")
-        return with_rows(items.rows, items.table.categories(name), table.gaps(name))
+        rows, cells = with_rows(items.rows, items.table.categories(name), table.gaps(name))
+        is_empty_list = (items.lengths == 0) & ~table.missing(name)
+        return with_rows(rows, cells, cells._replace(codes=np.where(is_empty_list, 0, -1), words=["[]"]))
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MultiLabelTarget:
@@ -50,18 +52,19 @@ class MultiLabelTarget(TargetColumn):
             words = items.table.categories(name).words
         for cells in (table, items.table):
             require_clear_gaps(cells, name, words, has_all_classes(task, cells, name))
+        empty_is_none = choices.declared.get(name) == Tags.kind
+        if not empty_is_none:
+            _require_clear_empty_cells(table, name, items.lengths)
         if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
-            return cls(name, separator, tuple(map(str, task.classes)))
-        if name not in choices.declared:
+            return cls(name, separator, tuple(map(str, task.classes)), empty_is_none)
+        if choices.declared.get(name) != Category.kind:
             words = classes_without_slips(items.table, name, items.table.categories(name))
         if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
             table.refuse(name, items.lengths > 2, "holds a flag per label. List the names of the labels that hold.")
         if not 0 < len(words) <= MOST_CATEGORIES:
             limits = f"from 1 to {MOST_CATEGORIES:,} labels, and it has {len(words):,} ({listed(words)})"
             raise ValueError(f"{table}, column {name!r}: multilabel needs {limits}. Correct it, or {LEAVE_OUT}.")
-        if table.missing(name).any() and items.lengths[~table.missing(name)].all():
-            log.warning("%s: an empty cell means that its labels are unknown. Write [] where none holds.", name)
-        return cls(name, separator, in_order(words))
+        return cls(name, separator, in_order(words), empty_is_none)
 
     def describe(self) -> str:
         return f"{self.name} ({len(self.classes)} labels: {listed(self.classes, 3)})"
@@ -79,6 +82,9 @@ class MultiLabelTarget(TargetColumn):
     def suits(self, refitted: TargetColumn) -> bool:
         return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
 
+    def unlabelled_rows(self, table: Table) -> np.ndarray:
+        return table.gaps(self.name).where(bool) if self.empty_is_none else table.missing(self.name)
+
     def encode(self, table: Table) -> Tensor:
         items = lists.items_of(table, self.name, self.separator)
         cells = items.table.categories(self.name)
@@ -88,7 +94,7 @@ class MultiLabelTarget(TargetColumn):
             items.table.refuse(self.name, unknown, problem)
         labels = np.zeros((len(table), len(self.classes)), np.float32)
         labels[items.rows[~cells.missing], codes[~cells.missing].astype(int)] = 1
-        labels[table.missing(self.name)] = np.nan
+        labels[self.unlabelled_rows(table)] = np.nan
         return torch.from_numpy(labels)
 
     def signals(self, labels: np.ndarray) -> Signals:
@@ -96,3 +102,15 @@ class MultiLabelTarget(TargetColumn):
 
     def task(self) -> Task:
         return MultiLabel(len(self.classes), list(self.classes))
+
+
+def _require_clear_empty_cells(table: Table, name: str, lengths: np.ndarray) -> None:
+    """They are unknown if `missing_values` says so, or if other cells show that the table writes [] for no label."""
+    empty = table.gaps(name).where(lambda word: not word)
+    labelled = lengths[~table.missing(name)]
+    if empty.any() and len(labelled) and labelled.all() and "" not in (table.missing_values or ()):
+        raise ValueError(
+            f"{table.row(int(empty.argmax()))}, column {name!r}: an empty cell may mean that no label holds, or that "
+            f"the labels are unknown. If none holds, write [] or set `columns` to {{{name}: tags}}. If they are "
+            "unknown, list the empty word in `missing_values`, as in ['']."
+        )
