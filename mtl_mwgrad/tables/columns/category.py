@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +12,7 @@ from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
 from mtl_mwgrad.tables.columns.letter_case import input_slips, warn_of_slips
 from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
+from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
@@ -25,11 +26,16 @@ POOL = "(other)"
 
 @dataclass(frozen=True)
 class Category(InputColumn):
-    """With `pools`, one more category stands for all that are rare or new."""
+    """
+    Args:
+        pools: Whether one more category stands for all that are rare or new.
+        new_share: The share of a later table's cells that may be expected to be none of the `categories`.
+    """
 
     kind = "category"
     categories: tuple[str, ...] = ()
     pools: bool = False
+    new_share: float = field(default=1.0, compare=False)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
@@ -67,7 +73,10 @@ class Category(InputColumn):
         frequent = {cells.words[code].casefold() for code in seen if counts[code] >= FREQUENT or not pools}
         # A rare aa stays beside a frequent AA. In the pool, it would later pass for a slip of that.
         kept = [cells.words[code] for code in seen if cells.words[code].casefold() in frequent]
-        return replace(self, categories=in_order(kept), pools=bool(pools))
+        categories = in_order(kept)
+        is_unknown = np.isnan(category_codes(cells, categories))
+        new_share = expected_share(is_unknown | cells.spread(counts == 1, False), is_unknown, ~cells.missing, train)
+        return replace(self, categories=categories, pools=bool(pools), new_share=new_share)
 
     def slots(self) -> list[Slot]:
         return [CategorySlot(self.name, (*self.categories, POOL) if self.pools else self.categories)]
@@ -76,12 +85,9 @@ class Category(InputColumn):
         cells = table.categories(self.name)
         codes = category_codes(cells, self.categories)
         unseen = np.isnan(codes) & ~cells.missing
+        table.note_unknown(self.name, unseen, self.new_share, are_missing=not self.pools)
         if self.pools:
             codes[unseen] = len(self.categories)
-        elif unseen.any():
-            example = f"{cells.distinct(unseen)[0]!r}, in {table.row(int(unseen.argmax()))}"
-            message = "Cells of unseen categories count as missing: %s in %s (such as %s)."
-            table.warn_of_cells(message, unseen.sum(), self.name, example)
         return codes[:, None]
 
 

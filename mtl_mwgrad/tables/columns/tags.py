@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,12 +21,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tags(InputColumn):
-    """Each tag is a feature of 0 or 1. With `pools`, one more stands for all that are rare or new."""
+    """Each tag is a feature of 0 or 1. `pools` and `new_share` are as in a `Category`."""
 
     kind, takes_lists = "tags", True
     separator: str = ""
     tags: tuple[str, ...] = ()
     pools: bool = False
+    new_share: float = field(default=1.0, compare=False)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
@@ -48,14 +49,14 @@ class Tags(InputColumn):
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Tags:
         items = lists.items_of(table, self.name, self.separator)
         one = Category(self.name).with_categories(items.table, train[items.rows], is_declared=False)
-        return replace(self, tags=one.categories, pools=one.pools)
+        return replace(self, tags=one.categories, pools=one.pools, new_share=one.new_share)
 
     def slots(self) -> list[Slot]:
         return [NumberSlot(f"{self.name}[{tag}]") for tag in ((*self.tags, POOL) if self.pools else self.tags)]
 
     def encode(self, table: Table) -> np.ndarray:
         items = lists.items_of(table, self.name, self.separator)
-        codes = Category(self.name, self.tags, self.pools).encode(items.table)[:, 0]
+        codes = Category(self.name, self.tags, self.pools, self.new_share).encode(items.table)[:, 0]
         values, is_known = np.zeros((len(table), len(self.tags) + self.pools), np.float32), ~np.isnan(codes)
         values[items.rows[is_known], codes[is_known].astype(int)] = 1
         return values

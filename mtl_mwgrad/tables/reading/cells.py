@@ -1,6 +1,5 @@
 """A table's columns as numbers, categories or paths. A cell that cannot be read is named by row and column."""
 
-import logging
 import os
 import re
 import unicodedata
@@ -16,8 +15,7 @@ import pandas as pd
 from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.numbers import CURES, MARKS, POINT_CURRENCIES, Readings, read_numbers, unambiguous
-
-log = logging.getLogger(__name__)
+from mtl_mwgrad.tables.reading.unknown_cells import UnknownCells
 
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
@@ -136,9 +134,19 @@ class Table:
         label = self.frame.index[place]
         return "{}, row {}".format(*(label if self.frame.index.nlevels > 1 else (self, label)))
 
-    def warn_of_cells(self, message: str, count: int, name: str, example: str) -> None:
-        """The `message` has a place for each of the other arguments."""
-        log.warning(message, f"{count:,}", name, example)
+    def note_unknown(self, name: str, unknown: np.ndarray, expected: float, are_missing: bool = False) -> None:
+        """Count the cells that the model has not learnt, and have them judged. The rest is as in `UnknownCells`."""
+        example = ""
+        if unknown.any():
+            place = int(unknown.argmax())
+            example = f"{str(self.column(name).iloc[place])[:60]!r}, in {self.row(place)}"
+        filled = int((~self.missing(name)).sum())
+        rows = self.frame.index[unknown].nunique()
+        self.judge(UnknownCells(name, expected, are_missing, int(unknown.sum()), filled, rows, example))
+
+    def judge(self, cells: UnknownCells) -> None:
+        """A piece of a table leaves that until the last piece is counted."""
+        cells.judge()
 
     @once_per_column
     def spelled(self, name: str) -> Cells:
