@@ -45,7 +45,7 @@ class StreamedInputs:
         picked = rows.numpy() if isinstance(rows, Tensor) else rows
         return replace(self, cells=self.cells[rows], sources=tuple(sources[picked] for sources in self.sources))
 
-    def read(self, seeds: Sequence[int] | None = None, mirror: bool = True) -> Inputs:
+    def read(self, seeds: Sequence[int] | None = None, mirror: bool = False) -> Inputs:
         """With a seed per row, the photos are augmented."""
         batches = []
         for column, sources in zip(self.columns, self.sources, strict=True):
@@ -79,7 +79,7 @@ class StreamedRows(BatchedDataset):
     weights: Tensor | None
     maps: dict[MapTarget, np.ndarray]
     seed: int | None = None
-    mirror: bool = True
+    mirror: bool = False
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -106,7 +106,6 @@ class StreamedRows(BatchedDataset):
         return (inputs, part.targets | maps) if part.weights is None else (inputs, part.targets | maps, part.weights)
 
     def announce_augmentation(self) -> None:
-        """Mirrored maps get a warning, since a map's classes often differ by their side alone."""
         if not any(isinstance(column, Photo) for column in self.inputs.columns):
             return
         has_values, changes = any(column.kind != "segmentation" for column in self.maps), ["slight cropping"]
@@ -114,7 +113,7 @@ class StreamedRows(BatchedDataset):
             changes = changes_beside_mirroring(has_values, len(self.targets) > len(self.maps))
         if self.mirror:
             changes.append("mirroring. If a target tells left from right, set `mirror` to false")
-        log.log(logging.WARNING if self.mirror and self.maps else logging.INFO, "Augmentation: %s.", ", ".join(changes))
+        log.info("Augmentation: %s.", ", ".join(changes))
 
     def _photos_and_maps(self, seeds: list[int] | None) -> tuple[Tensor, dict[str, Tensor]]:
         photos, maps, has_row_targets = [], [], len(self.targets) > len(self.maps)

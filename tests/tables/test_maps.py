@@ -237,7 +237,7 @@ def test_a_photo_and_its_maps_are_augmented_together(has_depth):
     maps = {"mask": mask, "depth": mask / 2} if has_depth else {"mask": mask}
     seen = set()
     for seed in range(8):
-        pixels, changed = augmented_together(photo, maps, torch.Generator().manual_seed(seed))
+        pixels, changed = augmented_together(photo, maps, torch.Generator().manual_seed(seed), mirror=True)
         assert pixels.shape == (3, 80, 100)
         assert changed["mask"].unique().tolist() == [0, 7]
         is_bright = pixels[0] > (int(pixels.max()) + int(pixels.min())) / 2
@@ -246,4 +246,4 @@ def test_a_photo_and_its_maps_are_augmented_together(has_depth):
         seen.add(int(changed["mask"].sum()))
     assert len(seen) > 4
     whole = augmented_together(photo, maps, torch.Generator().manual_seed(0), has_row_targets=True)[1]["mask"]
-    assert any(torch.equal(whole, expected) for expected in (mask, mask.flip(1)))
+    assert torch.equal(whole, mask)

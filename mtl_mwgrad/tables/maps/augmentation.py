@@ -20,7 +20,7 @@ def augmented_together(
     maps: Mapping[str, Tensor],
     generator: torch.Generator,
     has_row_targets: bool = False,
-    mirror: bool = True,
+    mirror: bool = False,
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """Mirror, crop and zoom a photo and its maps alike, and change the photo's light.
 
