@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 #: The grey levels that may be fitted as a background.
 BACKGROUNDS = (0, 255, 128)
 _FITTED = "train on such images, which fits it"
+#: A value is far outside a range if it is beyond it by this share of its width.
+_FAR = 0.25
 
 
 @contextmanager
@@ -108,6 +110,12 @@ def _values(image: Image.Image) -> np.ndarray:
 
 
 def _scaled(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    margin = _FAR * (high - low)
+    if ((values < low - margin) | (values > high + margin)).mean() > 0.5:
+        raise ValueError(
+            f"The image has values from {values.min():g} to {values.max():g}, and most are far outside the model's "
+            f"range, {low:g} to {high:g}. Save it on the scale of the training images, or {_FITTED}."
+        )
     if ((values < low) | (values > high)).mean() > 0.01:
         message = "An image with values from %g to %g is clipped to the model's range, %g to %g."
         log.warning(message, values.min(), values.max(), low, high)

@@ -31,6 +31,11 @@ def table_of(*images, size=8):
     return mw.TableDataModule(table, {"y": "regression"}, **arguments)
 
 
+def test_an_image_on_another_scale_is_refused_and_not_clipped_to_white():
+    with pytest.raises(ValueError, match=r"row 3.*0 to 255, and most are far outside the model's range, 0 to 1"):
+        table_of(*(np.float32(white * RAMP) for white in (1, 0.5, 255))).prepare_data()
+
+
 def drawing(ink):
     return np.stack([np.full((8, 8), ink), 255 * np.eye(8)], -1).astype(np.uint8)
 
