@@ -220,6 +220,32 @@ def test_empty_cells_of_a_multilabel_target_are_asked_about(cells):
             assert data.dataset("all").targets["y"][:3].nan_to_num(9).tolist() == [[1, 1], labels, [1, 0]]
 
 
+def test_empty_cells_that_only_a_later_table_has_are_asked_about_there():
+    first = mw.TableDataModule(frame(y=["dent|rust", "dent"]), {"y": "multilabel"})
+
+    def labels(cells, **arguments):
+        later = mw.TableDataModule(frame(y=cells), first.targets, **arguments)
+        later.adopt(first.encoder, first.tasks)
+        return later.dataset("all").targets["y"][1].nan_to_num(9).tolist()
+
+    with pytest.raises(ValueError, match="row 2, column 'y': an empty cell"):
+        labels(["dent", ""])
+    assert labels(["dent", "[]"]) == [0, 0]
+    assert labels(["dent", ""], missing_values=[""]) == labels(["", ""]) == [9, 9]
+
+
+def test_a_run_from_a_checkpoint_keeps_the_head_and_takes_the_new_answer_about_empty_cells():
+    table = frame(y=["dent|rust", "", "dent"])
+    model = fitted(mw.TableDataModule(table, {"y": "multilabel"}, missing_values=[""]))
+    table.to_csv("parts.csv", index=False)
+    flags = ["--data", "TableDataModule", "--data.path", "parts.csv", "--data.targets", "{y: multilabel}"]
+    flags += ["--data.columns", "{y: tags}", "--model.optimizer.lr", 1e-12, "--trainer.max_epochs", 1]
+    mwgrad("train", "--init_from", "model.ckpt", *flags)
+    tuned = mw.load(newest_run() / "checkpoints" / "last.ckpt")
+    assert tuned.schema.targets[0].empty_cells == "none"
+    assert_close(tuned(table), model(table), rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("kind", "rare", "message"),
     [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -23,16 +23,20 @@ from mtl_mwgrad.tasks.task import Task
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
+    from mtl_mwgrad.tables.reading.items import Items
+
+
+EmptyCells = Literal["none", "unknown", "unsettled"]
 
 
 @dataclass(frozen=True)
 class MultiLabelTarget(TargetColumn):
-    """With `empty_is_none`, an empty cell says that no label holds. Otherwise its labels are unknown."""
+    """`empty_cells` says which labels an empty cell has. It is `unsettled` if training had no need to know."""
 
     kind, takes_lists = "multilabel", True
     separator: str = ""
     classes: tuple[str, ...] = ()
-    empty_is_none: bool = False
+    empty_cells: EmptyCells = "unknown"
 
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
@@ -52,11 +56,11 @@ class MultiLabelTarget(TargetColumn):
             words = items.table.categories(name).words
         for cells in (table, items.table):
             require_clear_gaps(cells, name, words, has_all_classes(task, cells, name))
-        empty_is_none = choices.declared.get(name) == Tags.kind
-        if not empty_is_none:
-            _require_clear_empty_cells(table, name, items.lengths)
+        empty_cells: EmptyCells = "none"
+        if choices.declared.get(name) != Tags.kind:
+            empty_cells = _meaning_of_empty_cells(table, name, items, f"write [] or set `columns` to {{{name}: tags}}")
         if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
-            return cls(name, separator, tuple(map(str, task.classes)), empty_is_none)
+            return cls(name, separator, tuple(map(str, task.classes)), empty_cells)
         if choices.declared.get(name) != Category.kind:
             words = classes_without_slips(items.table, name, items.table.categories(name))
         if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
@@ -64,7 +68,7 @@ class MultiLabelTarget(TargetColumn):
         if not 0 < len(words) <= MOST_CATEGORIES:
             limits = f"from 1 to {MOST_CATEGORIES:,} labels, and it has {len(words):,} ({listed(words)})"
             raise ValueError(f"{table}, column {name!r}: multilabel needs {limits}. Correct it, or {LEAVE_OUT}.")
-        return cls(name, separator, in_order(words), empty_is_none)
+        return cls(name, separator, in_order(words), empty_cells)
 
     def describe(self) -> str:
         return f"{self.name} ({len(self.classes)} labels: {listed(self.classes, 3)})"
@@ -80,13 +84,17 @@ class MultiLabelTarget(TargetColumn):
         return replace(self, classes=tuple(map(str, task.classes or ()))) if is_named else self
 
     def suits(self, refitted: TargetColumn) -> bool:
-        return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
+        if not isinstance(refitted, MultiLabelTarget) or set(refitted.classes) != set(self.classes):
+            return False
+        return refitted.empty_cells in (self.empty_cells, "unsettled")
 
     def unlabelled_rows(self, table: Table) -> np.ndarray:
-        return table.gaps(self.name).where(bool) if self.empty_is_none else table.missing(self.name)
+        return table.gaps(self.name).where(bool) if self.empty_cells == "none" else table.missing(self.name)
 
     def encode(self, table: Table) -> Tensor:
         items = lists.items_of(table, self.name, self.separator)
+        if self.empty_cells == "unsettled":
+            _meaning_of_empty_cells(table, self.name, items, "write []")
         cells = items.table.categories(self.name)
         codes = category_codes(cells, self.classes)
         if (unknown := np.isnan(codes) & ~cells.missing).any():
@@ -104,13 +112,16 @@ class MultiLabelTarget(TargetColumn):
         return MultiLabel(len(self.classes), list(self.classes))
 
 
-def _require_clear_empty_cells(table: Table, name: str, lengths: np.ndarray) -> None:
+def _meaning_of_empty_cells(table: Table, name: str, items: Items, cure: str) -> EmptyCells:
     """They are unknown if `missing_values` says so, or if other cells show that the table writes [] for no label."""
+    lengths = items.lengths[~table.missing(name)]
+    if "" in (table.missing_values or ()) or not lengths.all():
+        return "unknown"
     empty = table.gaps(name).where(lambda word: not word)
-    labelled = lengths[~table.missing(name)]
-    if empty.any() and len(labelled) and labelled.all() and "" not in (table.missing_values or ()):
+    if empty.any() and len(lengths):
         raise ValueError(
             f"{table.row(int(empty.argmax()))}, column {name!r}: an empty cell may mean that no label holds, or that "
-            f"the labels are unknown. If none holds, write [] or set `columns` to {{{name}: tags}}. If they are "
-            "unknown, list the empty word in `missing_values`, as in ['']."
+            f"the labels are unknown. If none holds, {cure}. If they are unknown, list the empty word in "
+            "`missing_values`, as in ['']."
         )
+    return "unsettled"
