@@ -38,3 +38,4 @@ class Choices:
     photo_size: int | None = None
     ignore_index: int | Mapping[str, int] | None = None
     map_size: int | None = None
+    missing_values: list[str] | None = None

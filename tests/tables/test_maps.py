@@ -206,6 +206,13 @@ def test_many_zeros_in_a_map_are_asked_about(values, unused, mean):
     assert fitted("dense_regression", depth, suffix="npy", ignore_index={"y": unused})[0].mean == (mean,)
 
 
+def test_a_models_map_takes_a_new_answer_about_zeros_and_otherwise_keeps_its_own():
+    column, _ = fitted("dense_regression", grey(0, 10, 20), ignore_index=-1)
+    targets = {"y": "dense_regression"}
+    assert column.answered(Choices(targets)) == column
+    assert column.answered(Choices(targets, ignore_index={"y": 0})).labels(grey(0, 10, 20))[0, 0].isnan()
+
+
 def test_a_few_zeros_in_a_map_are_values():
     depth = np.ones((64, 128), np.uint8)
     depth[:, 0] = 0

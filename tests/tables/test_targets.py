@@ -230,7 +230,7 @@ def test_empty_cells_that_only_a_later_table_has_are_asked_about_there():
 
     with pytest.raises(ValueError, match="row 2, column 'y': an empty cell"):
         labels(["dent", ""])
-    assert labels(["dent", "[]"]) == [0, 0]
+    assert labels(["dent", "[]"]) == labels(["dent", ""], columns={"y": "tags"}) == [0, 0]
     assert labels(["dent", ""], missing_values=[""]) == labels(["", ""]) == [9, 9]
 
 

@@ -137,6 +137,10 @@ class TargetColumn(Column):
         """This column with what a model's task has settled, such as the order of its classes."""
         return self
 
+    def answered(self, choices: Choices) -> TargetColumn:
+        """A model's column, with what the user says about the unlabelled parts of a further table."""
+        return self
+
     def suits(self, refitted: TargetColumn) -> bool:
         """Whether a head that learnt this column can go on with `refitted`, the same column of another table."""
         return self == refitted

@@ -83,10 +83,13 @@ class MultiLabelTarget(TargetColumn):
         is_named = isinstance(task, MultiLabel) and not task.has_unnamed_classes
         return replace(self, classes=tuple(map(str, task.classes or ()))) if is_named else self
 
+    def answered(self, choices: Choices) -> MultiLabelTarget:
+        if choices.declared.get(self.name) == Tags.kind:
+            return replace(self, empty_cells="none")
+        return replace(self, empty_cells="unknown") if "" in (choices.missing_values or ()) else self
+
     def suits(self, refitted: TargetColumn) -> bool:
-        if not isinstance(refitted, MultiLabelTarget) or set(refitted.classes) != set(self.classes):
-            return False
-        return refitted.empty_cells in (self.empty_cells, "unsettled")
+        return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
 
     def unlabelled_rows(self, table: Table) -> np.ndarray:
         return table.gaps(self.name).where(bool) if self.empty_cells == "none" else table.missing(self.name)

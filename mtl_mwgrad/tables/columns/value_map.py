@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.tables.columns.column import TargetColumn
-from mtl_mwgrad.tables.columns.map import MapTarget
+from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value
 from mtl_mwgrad.tables.maps.files import read_map
 from mtl_mwgrad.tasks.dense import DenseRegression
 from mtl_mwgrad.tasks.target_scale import is_another_scale
@@ -75,8 +75,14 @@ class ValueMapTarget(MapTarget):
         std = tuple(deviation or 1.0 for deviation in np.nanstd(values, 1).tolist())
         return replace(self, mean=tuple(np.nanmean(values, 1).tolist()), std=std)
 
+    def answered(self, choices: Choices) -> ValueMapTarget:
+        ignore_index = ignored_value(self.name, choices)
+        return self if ignore_index is None else replace(self, ignore_index=ignore_index)
+
     def suits(self, refitted: TargetColumn) -> bool:
-        if not isinstance(refitted, ValueMapTarget) or replace(refitted, mean=self.mean, std=self.std) != self:
+        if not isinstance(refitted, ValueMapTarget):
+            return False
+        if replace(refitted, mean=self.mean, std=self.std, ignore_index=self.ignore_index) != self:
             return False
         before, now = (list(zip(column.mean or (), column.std or (), strict=True)) for column in (self, refitted))
         return len(before) == len(now) and not any(map(is_another_scale, before, now))
