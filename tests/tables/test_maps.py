@@ -154,7 +154,7 @@ def test_white_is_not_taken_for_one_of_several_class_numbers_and_a_stored_column
 @pytest.mark.parametrize("kind", ["segmentation", "dense_regression"])
 @pytest.mark.parametrize(("name", "subject"), [("0.tiff", "it"), ("photo.tif", "its photo")])
 def test_a_tiffs_further_pages_are_refused_unless_they_are_overviews_or_the_column_is_older(kind, name, subject):
-    column, table = fitted(kind, grey(0, 1, 2), suffix="tiff")
+    column, table = fitted(kind, grey(1, 2, 3), suffix="tiff")
     page, photos = Image.fromarray(grey(0, 1, 2)), [Path("photo.tif")]
     page.save(photos[0])
     page.save(name, save_all=True, append_images=[page.reduce(2)], tiffinfo={254: 1})
@@ -197,10 +197,33 @@ def test_a_depth_map_keeps_its_units(dtype, suffix):
     assert (column.mean, column.std) == ((21000,), (20000,))
 
 
+@pytest.mark.parametrize(("values", "unused", "mean"), [((0, 10, 20), -1, 10), ((0, -1, 4), -3, 1)])
+def test_many_zeros_in_a_map_are_asked_about(values, unused, mean):
+    depth = grey(*values, dtype=np.float32)
+    with pytest.raises(ValueError, match=rf"'y': 33% of the pixels are 0.*`ignore_index`.*y: 0.*y: {unused}"):
+        fitted("dense_regression", depth, suffix="npy")
+    assert fitted("dense_regression", depth, suffix="npy", ignore_index={"y": 0})[0].mean == (1.5 * mean,)
+    assert fitted("dense_regression", depth, suffix="npy", ignore_index={"y": unused})[0].mean == (mean,)
+
+
+def test_a_models_map_takes_a_new_answer_about_zeros_and_otherwise_keeps_its_own():
+    column, _ = fitted("dense_regression", grey(0, 10, 20), ignore_index=-1)
+    targets = {"y": "dense_regression"}
+    assert column.answered(Choices(targets)) == column
+    assert column.answered(Choices(targets, ignore_index={"y": 0})).labels(grey(0, 10, 20))[0, 0].isnan()
+
+
+def test_a_few_zeros_in_a_map_are_values():
+    depth = np.ones((64, 128), np.uint8)
+    depth[:, 0] = 0
+    column, table = fitted("dense_regression", depth)
+    assert column.read(column.paths(table)[0])[0, :2].tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("axis", [0, 2])
 def test_channels_may_come_first_or_last_and_are_written_last(axis):
     normals = np.stack([CLASSES, CLASSES * 10.0], axis)
-    column, table = fitted("dense_regression", normals, suffix="npy")
+    column, table = fitted("dense_regression", normals, suffix="npy", ignore_index=-1)
     assert column.mean == (1, 10)
     assert column.read(column.paths(table)[0])[:, 0, -1].tolist() == [2, 20]
     photos = [Path(name) for name in ("a.png", "a.jpg")]
@@ -221,7 +244,7 @@ def test_a_photo_and_its_maps_are_augmented_together(has_depth):
     maps = {"mask": mask, "depth": mask / 2} if has_depth else {"mask": mask}
     seen = set()
     for seed in range(8):
-        pixels, changed = augmented_together(photo, maps, torch.Generator().manual_seed(seed))
+        pixels, changed = augmented_together(photo, maps, torch.Generator().manual_seed(seed), mirror=True)
         assert pixels.shape == (3, 80, 100)
         assert changed["mask"].unique().tolist() == [0, 7]
         is_bright = pixels[0] > (int(pixels.max()) + int(pixels.min())) / 2
@@ -230,4 +253,4 @@ def test_a_photo_and_its_maps_are_augmented_together(has_depth):
         seen.add(int(changed["mask"].sum()))
     assert len(seen) > 4
     whole = augmented_together(photo, maps, torch.Generator().manual_seed(0), has_row_targets=True)[1]["mask"]
-    assert any(torch.equal(whole, expected) for expected in (mask, mask.flip(1)))
+    assert torch.equal(whole, mask)

@@ -1,5 +1,6 @@
 """What a table decides about its targets, and what a model keeps of that."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.tables.reading import source
 from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
 
 
@@ -131,3 +133,131 @@ def test_inputs_far_outside_training_are_named(caplog):
     assert "far outside" not in caplog.text
     assert encoder.far_outside(encoder.encode({"x": [0, -50, 50], "z": [5, 5, 20]})) == [[], ["x"], ["x", "z"]]
     assert "1 in z (trained on 0 to 10)" in caplog.text
+
+
+@pytest.mark.parametrize("kind", ["classification", "multilabel"])
+@pytest.mark.parametrize(
+    ("labels", "classes", "last"),
+    [(["AA", "Aa", "aa"], ["AA", "Aa", "aa"], 2), (["elm"] * 30 + ["oak"] * 29 + ["ELM"], ["elm", "oak"], 0)],
+)
+def test_letter_case_keeps_classes_apart_and_a_slip_is_forgiven(kind, labels, classes, last):
+    data = mw.TableDataModule(frame(y=labels), {"y": kind})
+    label = data.dataset("all").targets["y"][-1]
+    assert data.tasks["y"].classes == classes
+    assert (label.argmax() if kind == "multilabel" else label) == last
+
+
+@pytest.mark.parametrize("kind", ["classification", "multilabel"])
+def test_two_frequent_spellings_of_a_class_are_asked_about(kind):
+    table = frame(y=["elm", "oak", "Elm"])
+    with pytest.raises(ValueError, match=r"row 3, column 'y'.*letter case.*`categorical`"):
+        mw.TableDataModule(table, {"y": kind}).prepare_data()
+    assert mw.TableDataModule(table, {"y": kind}, categorical=["y"]).tasks["y"].classes == ["elm", "Elm", "oak"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "labels", "word"),
+    [
+        ("classification", ["EU", "AS", "NA"], "NA"),
+        ("classification", ["+", "++", "-"], "-"),
+        ("binary", ["+", "+", "-"], "-"),
+        ("classification", ["noun", "verb", "."], "."),
+        ("classification", ["mild", "severe", "None"], "None"),
+        ("multilabel", ["EU", "AS|EU", "NA"], "NA"),
+        ("multilabel", ["EU", "AS", "EU|NA"], "NA"),
+    ],
+)
+def test_a_class_that_is_spelled_like_a_missing_value_is_asked_about(kind, labels, word):
+    table = partial(mw.TableDataModule, frame(y=labels), {"y": kind})
+    with pytest.raises(ValueError, match=r"row 3, column 'y'.*a class or a missing label.*`missing_values`"):
+        table().prepare_data()
+    assert word in table(missing_values=[]).tasks["y"].classes
+    if kind != "binary":
+        assert set(table(missing_values=[word]).tasks["y"].classes) == {*"|".join(labels).split("|")} - {word}
+
+
+@pytest.mark.parametrize(
+    ("kind", "labels", "sizes", "is_asked"),
+    [
+        ("classification", ["oak", "elm", "NA"], ["1", "2", "NA"], False),  # as R writes a table
+        ("classification", ["EU", "AS", "NA"], ["1", "2", "NA"], True),
+        ("classification", ["oak", "elm", "NA", ""], ["1", "2", "NA"], True),
+        ("classification", ["oak", "elm", "NA"], ["1", "2", ""], True),
+        ("classification", ["1", "2", "NA"], ["1", "2"], False),
+        ("classification", ["oak", "elm", "#N/A"], ["1", "2"], False),
+        ("binary", ["oak", "elm", "NA"], ["1", "2"], False),
+    ],
+)
+def test_a_missing_label_needs_no_question_where_the_table_shows_what_it_is(kind, labels, sizes, is_asked):
+    data = mw.TableDataModule(frame(y=labels, size=sizes), {"y": kind})
+    if is_asked:
+        with pytest.raises(ValueError, match="a class or a missing label"):
+            data.prepare_data()
+    else:
+        assert data.tasks["y"].classes == sorted(labels[:2])
+        assert data.dataset("all").targets["y"][2] == -100
+
+
+def test_a_model_reads_missing_labels_as_it_did_without_a_question():
+    first = mw.TableDataModule(frame(y=["EU", "AS"]), {"y": "classification"})
+    for encoder in (first.encoder, None):
+        later = mw.TableDataModule(frame(y=["EU", "AS", "NA"]), {"y": "classification"})
+        later.adopt(encoder, first.tasks)
+        assert later.dataset("all").targets["y"][:3].tolist() == [1, 0, -100]
+
+
+@pytest.mark.parametrize(
+    "cells", [["dent|rust", "", "dent"], [["dent", "rust"], None, ["dent"]]], ids=["text", "lists"]
+)
+def test_empty_cells_of_a_multilabel_target_are_asked_about(cells):
+    table = partial(mw.TableDataModule, frame().assign(y=cells * 20), {"y": "multilabel"})
+    with pytest.raises(ValueError, match=r"row 2, column 'y': an empty cell.*y: tags.*`missing_values`"):
+        table().prepare_data()
+    for answer, labels in [({"columns": {"y": "tags"}}, [0, 0]), ({"missing_values": [""]}, [9, 9])]:
+        first, later = table(**answer), table()
+        later.load_state_dict(first.state_dict())
+        for data in (first, later):
+            assert data.dataset("all").targets["y"][:3].nan_to_num(9).tolist() == [[1, 1], labels, [1, 0]]
+
+
+def test_empty_cells_that_only_a_later_table_has_are_asked_about_there():
+    first = mw.TableDataModule(frame(y=["dent|rust", "dent"]), {"y": "multilabel"})
+
+    def labels(cells, **arguments):
+        later = mw.TableDataModule(frame(y=cells), first.targets, **arguments)
+        later.adopt(first.encoder, first.tasks)
+        return later.dataset("all").targets["y"][1].nan_to_num(9).tolist()
+
+    with pytest.raises(ValueError, match="row 2, column 'y': an empty cell"):
+        labels(["dent", ""])
+    assert labels(["dent", "[]"]) == labels(["dent", ""], columns={"y": "tags"}) == [0, 0]
+    assert labels(["dent", ""], missing_values=[""]) == labels(["", ""]) == [9, 9]
+
+
+def test_a_run_from_a_checkpoint_keeps_the_head_and_takes_the_new_answer_about_empty_cells():
+    table = frame(y=["dent|rust", "", "dent"])
+    model = fitted(mw.TableDataModule(table, {"y": "multilabel"}, missing_values=[""]))
+    table.to_csv("parts.csv", index=False)
+    flags = ["--data", "TableDataModule", "--data.path", "parts.csv", "--data.targets", "{y: multilabel}"]
+    flags += ["--data.columns", "{y: tags}", "--model.optimizer.lr", 1e-12, "--trainer.max_epochs", 1]
+    mwgrad("train", "--init_from", "model.ckpt", *flags)
+    tuned = mw.load(newest_run() / "checkpoints" / "last.ckpt")
+    assert tuned.schema.targets[0].empty_cells == "none"
+    assert_close(tuned(table), model(table), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rare", "message"),
+    [
+        ("classification", ["NA"], "a class or a missing label"),
+        ("multilabel", [""], "an empty cell"),
+        ("multilabel", ["", "[]"], None),
+    ],
+)
+def test_a_large_table_gets_the_same_questions_about_its_rarest_cells(kind, rare, message, monkeypatch):
+    monkeypatch.setattr(source, "LARGE_ROWS", 100)
+    monkeypatch.setattr(source, "PIECE_ROWS", 50)
+    labels = ["EU", "AS"] * 500
+    labels[701 : 701 + len(rare)] = rare
+    with pytest.raises(ValueError, match=message) if message else nullcontext():
+        mw.TableDataModule(frame(1000, y=labels), {"y": kind}).prepare_data()

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import logging
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
+from mtl_mwgrad.tables.columns.letter_case import input_slips, warn_of_slips
 from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
-from mtl_mwgrad.tables.columns.spelling import free_form_cells, is_mostly_numbers
+from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
-
-log = logging.getLogger(__name__)
 
 MOST_CATEGORIES = 1000
 #: A detected column with more values than this keeps only those that have `FREQUENT` training rows.
@@ -29,28 +26,20 @@ POOL = "(other)"
 
 @dataclass(frozen=True)
 class Category(InputColumn):
-    """With `pools`, one more category stands for all that are rare or new."""
+    """
+    Args:
+        pools: Whether one more category stands for all that are rare or new.
+        new_share: The share of a later table's cells that may be expected to be none of the `categories`.
+    """
 
     kind = "category"
     categories: tuple[str, ...] = ()
     pools: bool = False
+    new_share: float = field(default=1.0, compare=False)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
         return True
-
-    @classmethod
-    def detect(cls, table: Table, name: str, choices: Choices) -> Category:
-        if name not in choices.declared and is_mostly_numbers(table, name):
-            odd = free_form_cells(table, name)
-            log.warning(
-                "%s is read as categories: it is mostly numbers, but %s cells are written in other ways (%s). "
-                "To have numbers, write them all alike.",
-                name,
-                f"{odd.sum():,}",
-                listed(map(repr, table.text(name).distinct(odd)), 3),
-            )
-        return cls(name)
 
     def describe(self) -> str:
         return f"{self.name} ({len(self.categories)}{' and a pool of the rare ones' if self.pools else ''})"
@@ -64,26 +53,30 @@ class Category(InputColumn):
         is_many = len(counts) > max(FEWEST_ROWS_FOR_IDENTIFIERS, counts.sum() / 2)
         return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
 
+    def is_constant(self, table: Table, train: np.ndarray) -> bool:
+        """The keys of the rows would not tell AA from aa."""
+        return len(np.unique(table.categories(self.name).codes[train])) < 2
+
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
         return self.with_categories(table, train, self.name in choices.declared)
 
     def with_categories(self, table: Table, train: np.ndarray, is_declared: bool) -> Category:
         cells = table.categories(self.name)
-        if not is_declared:  # Peru and PERU are one, under the commoner spelling
-            ordered = [cells.words[code] for code in cells.counts(train).argsort(kind="stable")]
-            spelling = {word.casefold(): word for word in ordered}
-            if twins := [f"{word!r} and {kept!r}" for word in ordered if (kept := spelling[word.casefold()]) != word]:
-                note = (
-                    "%s: values that differ only in letter case are one category (%s), unless it is in `categorical`."
-                )
-                log.warning(note, self.name, listed(twins, 3))
-            cells = cells.map(lambda word: spelling[word.casefold()])
+        if not is_declared:
+            slips = input_slips(cells, train)
+            warn_of_slips(self.name, slips)
+            cells = cells.map(lambda word: slips.get(word, word))
         counts = cells.counts(train)
         pools = np.count_nonzero(counts) > (MOST_CATEGORIES if is_declared else MANY_CATEGORIES)
-        pools |= not is_declared and _has_free_forms(table, self.name)
         most_frequent = (-counts).argsort(kind="stable")[:MOST_CATEGORIES]
-        kept = [cells.words[code] for code in np.sort(most_frequent) if counts[code] >= (FREQUENT if pools else 1)]
-        return replace(self, categories=in_order(kept), pools=bool(pools))
+        seen = [code for code in np.sort(most_frequent) if counts[code]]
+        frequent = {cells.words[code].casefold() for code in seen if counts[code] >= FREQUENT or not pools}
+        # A rare aa stays beside a frequent AA. In the pool, it would later pass for a slip of that.
+        kept = [cells.words[code] for code in seen if cells.words[code].casefold() in frequent]
+        categories = in_order(kept)
+        is_unknown = np.isnan(category_codes(cells, categories))
+        new_share = expected_share(is_unknown | cells.spread(counts == 1, False), is_unknown, ~cells.missing, train)
+        return replace(self, categories=categories, pools=bool(pools), new_share=new_share)
 
     def slots(self) -> list[Slot]:
         return [CategorySlot(self.name, (*self.categories, POOL) if self.pools else self.categories)]
@@ -92,32 +85,16 @@ class Category(InputColumn):
         cells = table.categories(self.name)
         codes = category_codes(cells, self.categories)
         unseen = np.isnan(codes) & ~cells.missing
+        table.note_unknown(self.name, unseen, self.new_share, are_missing=not self.pools)
         if self.pools:
             codes[unseen] = len(self.categories)
-        elif unseen.any():
-            example = f"{cells.distinct(unseen)[0]!r}, in {table.row(int(unseen.argmax()))}"
-            message = "Cells of unseen categories count as missing: %s in %s (such as %s)."
-            table.warn_of_cells(message, unseen.sum(), self.name, example)
         return codes[:, None]
-
-
-def _has_free_forms(table: Table, name: str) -> bool:
-    return not table.is_typed(name) and is_mostly_numbers(table, name) and bool(free_form_cells(table, name).any())
 
 
 def in_order(words: list[str]) -> tuple[str, ...]:
     """By value if all are whole numbers, and otherwise by the alphabet."""
     are_whole = all(re.fullmatch("-?[0-9]+", word) for word in words)
     return tuple(sorted(words, key=int) if are_whole else sorted(words, key=str.casefold))
-
-
-def refuse_case_twins(table: Table, name: str, words: list[str]) -> None:
-    first: dict[str, str] = {}
-    if twins := {word for word in words if first.setdefault(word.lower(), word) != word}:
-        problem = (
-            "differs from another value only in letter case. Spell them alike, or list the column in `categorical`."
-        )
-        table.refuse(name, table.categories(name).where(twins.__contains__), problem)
 
 
 def category_codes(cells: Cells, known: tuple[str, ...]) -> np.ndarray:

@@ -137,9 +137,16 @@ class TargetColumn(Column):
         """This column with what a model's task has settled, such as the order of its classes."""
         return self
 
+    def answered(self, choices: Choices) -> TargetColumn:
+        """A model's column, with what the user says about the unlabelled parts of a further table."""
+        return self
+
     def suits(self, refitted: TargetColumn) -> bool:
         """Whether a head that learnt this column can go on with `refitted`, the same column of another table."""
         return self == refitted
+
+    def unlabelled_rows(self, table: Table) -> np.ndarray:
+        return table.missing(self.name)
 
     def strata(self, table: Table) -> Tensor | None:
         """Each row's class, if a random split should keep the classes' shares."""

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
-from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order, refuse_case_twins
-from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
+from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, Category, category_codes, in_order
+from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT, has_all_classes
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
-from mtl_mwgrad.tables.columns.tags import set_keys
+from mtl_mwgrad.tables.columns.label_gaps import require_clear_gaps, with_rows
+from mtl_mwgrad.tables.columns.letter_case import classes_without_slips
+from mtl_mwgrad.tables.columns.tags import Tags, set_keys
 from mtl_mwgrad.tables.reading import lists
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.task import Task
@@ -22,20 +23,27 @@ from mtl_mwgrad.tasks.task import Task
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
+    from mtl_mwgrad.tables.reading.items import Items
 
-log = logging.getLogger(__name__)
+
+EmptyCells = Literal["none", "unknown", "unsettled"]
 
 
 @dataclass(frozen=True)
 class MultiLabelTarget(TargetColumn):
+    """`empty_cells` says which labels an empty cell has. It is `unsettled` if training had no need to know."""
+
     kind, takes_lists = "multilabel", True
     separator: str = ""
     classes: tuple[str, ...] = ()
+    empty_cells: EmptyCells = "unknown"
 
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
         items = lists.items_of(table, name, "")
-        return items.rows, items.table.categories(name)
+        rows, cells = with_rows(items.rows, items.table.categories(name), table.gaps(name))
+        is_empty_list = (items.lengths == 0) & ~table.missing(name)
+        return with_rows(rows, cells, cells._replace(codes=np.where(is_empty_list, 0, -1), words=["[]"]))
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> MultiLabelTarget:
@@ -43,19 +51,24 @@ class MultiLabelTarget(TargetColumn):
         items = lists.items_of(table, name, separator)
         words = items.table.categories(name).words
         if separator == " " and len(table.text(name).words) <= len(words):  # `No Finding` is one label
-            separator, words = "", lists.items_of(table, name, "").table.categories(name).words
+            separator = ""
+            items = lists.items_of(table, name, separator)
+            words = items.table.categories(name).words
+        for cells in (table, items.table):
+            require_clear_gaps(cells, name, words, has_all_classes(task, cells, name))
+        empty_cells: EmptyCells = "none"
+        if choices.declared.get(name) != Tags.kind:
+            empty_cells = _meaning_of_empty_cells(table, name, items, f"write [] or set `columns` to {{{name}: tags}}")
         if isinstance(task, MultiLabel) and not (task.has_unnamed_classes and task.num_labels == len(words)):
-            return cls(name, separator, tuple(map(str, task.classes)))
-        if name not in choices.declared:
-            refuse_case_twins(items.table, name, words)
+            return cls(name, separator, tuple(map(str, task.classes)), empty_cells)
+        if choices.declared.get(name) != Category.kind:
+            words = classes_without_slips(items.table, name, items.table.categories(name))
         if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
             table.refuse(name, items.lengths > 2, "holds a flag per label. List the names of the labels that hold.")
         if not 0 < len(words) <= MOST_CATEGORIES:
             limits = f"from 1 to {MOST_CATEGORIES:,} labels, and it has {len(words):,} ({listed(words)})"
             raise ValueError(f"{table}, column {name!r}: multilabel needs {limits}. Correct it, or {LEAVE_OUT}.")
-        if table.missing(name).any() and items.lengths[~table.missing(name)].all():
-            log.warning("%s: an empty cell means that its labels are unknown. Write [] where none holds.", name)
-        return cls(name, separator, in_order(words))
+        return cls(name, separator, in_order(words), empty_cells)
 
     def describe(self) -> str:
         return f"{self.name} ({len(self.classes)} labels: {listed(self.classes, 3)})"
@@ -70,11 +83,21 @@ class MultiLabelTarget(TargetColumn):
         is_named = isinstance(task, MultiLabel) and not task.has_unnamed_classes
         return replace(self, classes=tuple(map(str, task.classes or ()))) if is_named else self
 
+    def answered(self, choices: Choices) -> MultiLabelTarget:
+        if choices.declared.get(self.name) == Tags.kind:
+            return replace(self, empty_cells="none")
+        return replace(self, empty_cells="unknown") if "" in (choices.missing_values or ()) else self
+
     def suits(self, refitted: TargetColumn) -> bool:
         return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
 
+    def unlabelled_rows(self, table: Table) -> np.ndarray:
+        return table.gaps(self.name).where(bool) if self.empty_cells == "none" else table.missing(self.name)
+
     def encode(self, table: Table) -> Tensor:
         items = lists.items_of(table, self.name, self.separator)
+        if self.empty_cells == "unsettled":
+            _meaning_of_empty_cells(table, self.name, items, "write []")
         cells = items.table.categories(self.name)
         codes = category_codes(cells, self.classes)
         if (unknown := np.isnan(codes) & ~cells.missing).any():
@@ -82,7 +105,7 @@ class MultiLabelTarget(TargetColumn):
             items.table.refuse(self.name, unknown, problem)
         labels = np.zeros((len(table), len(self.classes)), np.float32)
         labels[items.rows[~cells.missing], codes[~cells.missing].astype(int)] = 1
-        labels[table.missing(self.name)] = np.nan
+        labels[self.unlabelled_rows(table)] = np.nan
         return torch.from_numpy(labels)
 
     def signals(self, labels: np.ndarray) -> Signals:
@@ -90,3 +113,18 @@ class MultiLabelTarget(TargetColumn):
 
     def task(self) -> Task:
         return MultiLabel(len(self.classes), list(self.classes))
+
+
+def _meaning_of_empty_cells(table: Table, name: str, items: Items, cure: str) -> EmptyCells:
+    """They are unknown if `missing_values` says so, or if other cells show that the table writes [] for no label."""
+    lengths = items.lengths[~table.missing(name)]
+    if "" in (table.missing_values or ()) or not lengths.all():
+        return "unknown"
+    empty = table.gaps(name).where(lambda word: not word)
+    if empty.any() and len(lengths):
+        raise ValueError(
+            f"{table.row(int(empty.argmax()))}, column {name!r}: an empty cell may mean that no label holds, or that "
+            f"the labels are unknown. If none holds, {cure}. If they are unknown, list the empty word in "
+            "`missing_values`, as in ['']."
+        )
+    return "unsettled"

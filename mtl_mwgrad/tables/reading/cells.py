@@ -1,6 +1,5 @@
 """A table's columns as numbers, categories or paths. A cell that cannot be read is named by row and column."""
 
-import logging
 import os
 import re
 import unicodedata
@@ -16,8 +15,7 @@ import pandas as pd
 from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.numbers import CURES, MARKS, POINT_CURRENCIES, Readings, read_numbers, unambiguous
-
-log = logging.getLogger(__name__)
+from mtl_mwgrad.tables.reading.unknown_cells import UnknownCells
 
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
@@ -136,9 +134,19 @@ class Table:
         label = self.frame.index[place]
         return "{}, row {}".format(*(label if self.frame.index.nlevels > 1 else (self, label)))
 
-    def warn_of_cells(self, message: str, count: int, name: str, example: str) -> None:
-        """The `message` has a place for each of the other arguments."""
-        log.warning(message, f"{count:,}", name, example)
+    def note_unknown(self, name: str, unknown: np.ndarray, expected: float, are_missing: bool = False) -> None:
+        """Count the cells that the model has not learnt, and have them judged. The rest is as in `UnknownCells`."""
+        example = ""
+        if unknown.any():
+            place = int(unknown.argmax())
+            example = f"{str(self.column(name).iloc[place])[:60]!r}, in {self.row(place)}"
+        filled = int((~self.missing(name)).sum())
+        rows = self.frame.index[unknown].nunique()
+        self.judge(UnknownCells(name, expected, are_missing, int(unknown.sum()), filled, rows, example))
+
+    def judge(self, cells: UnknownCells) -> None:
+        """A piece of a table leaves that until the last piece is counted."""
+        cells.judge()
 
     @once_per_column
     def spelled(self, name: str) -> Cells:
@@ -167,6 +175,19 @@ class Table:
         if len(self._missing_numbers):
             return self.column(name).isna().to_numpy() | self._has_missing_number(name)
         return self.text(name).missing | self.categories(name).where(self.missing_values.__contains__)
+
+    @once_per_column
+    def gaps(self, name: str) -> Cells:
+        """How the missing cells are spelled, with the empty word for an empty cell. Other rows have no word."""
+        missing = self.missing(name)
+        if self.holds_lists(name) or not missing.any():
+            return Cells(np.zeros(len(self), int), [""]).without(~missing)
+        return self.spelled(name).without(~missing)
+
+    def has_among_numbers(self, word: str) -> bool:
+        """Whether some column of numbers spells a missing value so."""
+        of_numbers = (name for name in self.names if self._may_be_numbers_as_text(name) and self.text(name).words)
+        return any(word in self.gaps(name).words for name in of_numbers)
 
     def is_typed(self, name: str) -> bool:
         """Whether the column holds numbers as such, and not as text."""
@@ -200,7 +221,8 @@ class Table:
                 self.refuse(name, words, f"is not a number. {CURES}")
             if (other := cells.spread((readings.units != "") & (readings.units != unit), False) & ~missing).any():
                 like = f"in the column's unit, {unit}" if unit else "without a unit, as the column's are"
-                self.refuse(name, other, f"is not a number {like}. Write them all in one unit.")
+                cure = "Write them all in one unit, or give the column's kind in `columns`."
+                self.refuse(name, other, f"is not a number {like}. {cure}")
             mark = self.decimal_mark(name, usual_mark, alone) or "."
             values = cells.spread(readings.values[MARKS.index(mark)], np.nan)
             if (other := np.isnan(values) & ~missing).any():
