@@ -11,7 +11,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
+
+from fsspec.core import url_to_fs
 
 _PACKAGE = Path(__file__).parent
 #: A wheel carries `configs/` and `datasets/` inside the package; a clone has them beside it.
@@ -51,6 +53,33 @@ def require_local(path: str | os.PathLike[str]) -> None:
             f"{found[1]}://{found[2]} is a URL, and only local paths work. Use a local or mounted folder, "
             "and copy the files to it or from it."
         )
+
+
+def local_path(location: str | os.PathLike[str]) -> Path | None:
+    """What a path or a `file://` URL names on this machine. None for any other URL of fsspec's."""
+    text = str(location)
+    if text.startswith(("file:", "local:")) and "::" not in text:
+        return Path(url_to_fs(text)[1])
+    path = Path(os.path.expanduser(text))
+    is_url = "://" in text or "::" in text
+    return None if is_url and not os.path.exists(path) else path
+
+
+def exists(location: str | os.PathLike[str]) -> bool:
+    """Whether there is anything at a path or a URL."""
+    if (path := local_path(location)) is not None:
+        return path.exists()
+    filesystem, name = url_to_fs(str(location))
+    return filesystem.exists(name)
+
+
+def open_for_reading(location: str | os.PathLike[str]) -> BinaryIO:
+    """A file at a path or a URL. A remote one is fetched whole, so that reading it again costs no more traffic."""
+    if (path := local_path(location)) is not None:
+        return path.open("rb")
+    filesystem, name = url_to_fs(str(location))
+    with filesystem.open(name, "rb") as file:
+        return io.BytesIO(file.read())
 
 
 def pattern_folder(path: Path) -> Path:
@@ -136,14 +165,14 @@ def as_text_cell(cell: Any) -> Any:
 
 
 def require_no_input(path: Path, *inputs: str | Path) -> None:
-    if path.is_file() and any(Path(read).exists() and path.samefile(read) for read in inputs):
+    local_inputs = filter(None, map(local_path, inputs))
+    if path.is_file() and any(read.exists() and path.samefile(read) for read in local_inputs):
         raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
 
 
 def require_writable(path: Path, *inputs: str | Path) -> None:
     """Fail now, not after the work, if the file `path` cannot be written or is one of the `inputs`."""
-    for named in path, *inputs:
-        require_local(named)
+    require_local(path)
     require_no_input(path, *inputs)
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")

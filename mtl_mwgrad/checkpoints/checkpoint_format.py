@@ -6,7 +6,7 @@ import pickle
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -15,7 +15,7 @@ from mtl_mwgrad.checkpoints.data_settings import data_spec, is_small
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, upgrade
 from mtl_mwgrad.checkpoints.specs import hyperparameters
 from mtl_mwgrad.checkpoints.trust import vetted
-from mtl_mwgrad.files import replacing
+from mtl_mwgrad.files import open_for_reading, replacing
 
 
 def add_specs(checkpoint: dict[str, Any], specs: dict[str, Any], datamodule: Any) -> None:
@@ -39,12 +39,13 @@ def write(checkpoint: dict[str, Any], path: Path) -> None:
 
 
 def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
-    """Read a checkpoint as data, and `admit` it. No object is unpickled, and nothing that it names is imported."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.")
-    require_intact(path)
-    with path.open("rb") as file, warnings.catch_warnings():
+    """Read the checkpoint at a path or an fsspec URL as data, and `admit` it.
+
+    No object is unpickled, and nothing that it names is imported.
+    """
+    with _opened(path) as file, warnings.catch_warnings():
+        _require_crcs(file, path)
+        file.seek(0)
         warnings.simplefilter("ignore")
         try:
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
@@ -66,11 +67,28 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
 
 
 def require_intact(path: str | os.PathLike[str]) -> None:
+    """Check a file that Lightning has read. A user's `CheckpointIO` may have read it from where no file is."""
+    try:
+        file = _opened(path)
+    except (FileNotFoundError, ValueError):  # the latter for a scheme that fsspec does not know
+        return
+    with file:
+        _require_crcs(file, path)
+
+
+def _opened(path: str | os.PathLike[str]) -> BinaryIO:
+    try:
+        return open_for_reading(path)
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise FileNotFoundError(f"There is no checkpoint at {path}. A run's are in its checkpoints/ folder.") from None
+
+
+def _require_crcs(file: BinaryIO, path: str | os.PathLike[str]) -> None:
     """Refuse an archive that fails its own CRCs, which torch does not check. Any other file is left to its reader."""
     try:
-        if not zipfile.is_zipfile(path):
+        if not zipfile.is_zipfile(file):
             return
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             has_crcs = any(entry.CRC for entry in archive.infolist())  # torch can be told to write none
             is_intact = not has_crcs or archive.testzip() is None
     except Exception:  # a damaged archive raises nearly anything

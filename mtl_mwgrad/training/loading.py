@@ -13,7 +13,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = Tr
     """The trained model, on the CPU and in evaluation mode. It takes inputs as raw as its data's files.
 
     Args:
-        path: A checkpoint.
+        path: A checkpoint's path, or its URL, such as `s3://bucket/best.ckpt`.
         trust: Allow importing the modules that the checkpoint names, such as your own trunk's or subclass's.
         strict: False is for fine-tuning on other `tasks`: only heads whose name and classes match are kept.
         arguments: Arguments of `MWGraDModule` that replace the stored ones, such as `trunk=make_trunk`, or an

@@ -8,10 +8,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from fsspec.core import url_to_fs
+
 import mtl_mwgrad
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.settings.config_files import read_config
-from mtl_mwgrad.files import matching_files, pattern_folder
+from mtl_mwgrad.files import exists, local_path, matching_files, pattern_folder
 
 #: Per setting. One that names nothing that exists has no entry.
 Digests = dict[str, str]
@@ -32,7 +34,10 @@ def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[...
     for key, value in settings.items():
         if not key.startswith(("data", "model", "init_from", "ckpt_path")) or (key == "data.root" and is_ours):
             continue
-        if os.path.isfile(path := Path(os.path.expanduser(value))):
+        path = local_path(value) if key in ("init_from", "ckpt_path") else Path(os.path.expanduser(value))
+        if path is None:
+            digests[key] = _remote_digest(value)
+        elif os.path.isfile(path):
             digests[key] = _digest([path])
             groups = named_files(key, path.absolute(), digests[key], settings.get("data.encoding"), targets)
             digests |= {f"{key}[{name}]": _digest(files) for name, files in groups.items()}
@@ -79,6 +84,12 @@ def _digest(files: list[Path], folder: Path | None = None) -> str:
         content = _file_hash(file.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         found.append((folder and file.relative_to(folder).as_posix(), content))
     return hashlib.sha256(repr(found).encode()).hexdigest()[:16] if found else ""
+
+
+def _remote_digest(url: str) -> str:
+    """By what its store says of the file, such as its ETag, which spares a download. Empty if there is none."""
+    filesystem, name = url_to_fs(url)
+    return str(filesystem.ukey(name)) if exists(url) else ""
 
 
 @cache

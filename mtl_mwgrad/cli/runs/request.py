@@ -18,7 +18,7 @@ from mtl_mwgrad.cli.settings.config_files import CONFIGS, find_config, read_conf
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.parsing import DEFAULT_ROOT, Settings, parse
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
-from mtl_mwgrad.files import require_local
+from mtl_mwgrad.files import exists
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
 
 Earlier = Mapping[str, Any]
@@ -64,7 +64,7 @@ class Request:
         """
         asked, path = self.asked, self.asked["init_from"]
         # A run that resumes from its own config.yaml does not need the file that it was started from.
-        origin = self.origin if path and (self.ckpt_path is None or Path(path).expanduser().exists()) else None
+        origin = self.origin if path and (self.ckpt_path is None or exists(path)) else None
         proposed = self._proposal(earlier, checkpoint, origin, trains=not (compares or self.prints))
         name, settled = proposed.pop("recipe", "none"), proposed.pop(SETTLED, {})
         if asked["recipe"] not in ("auto", name):
@@ -88,7 +88,6 @@ class Request:
     @cached_property
     def origin(self) -> dict[str, Any]:
         """The checkpoint that `--init_from` names."""
-        require_local(self.asked["init_from"])
         return checkpoint_format.read(self.asked["init_from"], self.trusts)
 
     def _proposal(self, earlier: Earlier | None, checkpoint: Any, origin: Any, trains: bool) -> Settings:

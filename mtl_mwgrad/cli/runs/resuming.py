@@ -14,7 +14,7 @@ from mtl_mwgrad.cli.runs import run_folders, slurm
 from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.settings.config_files import read_config
 from mtl_mwgrad.cli.settings.parsing import Settings
-from mtl_mwgrad.files import require_local
+from mtl_mwgrad.files import local_path
 from mtl_mwgrad.training.callbacks.combined_batch import Batching
 from mtl_mwgrad.training.module import MWGraDModule
 
@@ -25,7 +25,7 @@ AUTOMATIC_DEVICES = ("auto", -1, "-1")
 
 class Start(NamedTuple):
     folder: Path | None = None  # the run to continue; None opens a new one
-    path: Path | None = None
+    path: Path | str | None = None  # a str is a URL
     checkpoint: dict[str, Any] | None = None
     command: str = ""  # a digest, by which a requeued SLURM job knows its run
 
@@ -49,18 +49,23 @@ def find_start(request: Request) -> tuple[Start, Settings]:
 
 def configured_batching(start: Start) -> Batching | None:
     """What the config.yaml of the run to resume says of its combined batch, if the checkpoint lies in its folder."""
-    if start.path is None or start.checkpoint is None or "RunCheckpoints" not in start.checkpoint.get("callbacks", {}):
+    config = _config_beside(start)
+    return None if config is None else run_folders.batching(config)
+
+
+def _config_beside(start: Start) -> Settings | None:
+    """The config.yaml of the run to resume, if the checkpoint lies in that run's folder."""
+    if not isinstance(start.path, Path) or "RunCheckpoints" not in (start.checkpoint or {}).get("callbacks", {}):
         return None
     config = start.path.resolve().parent.parent / "config.yaml"
-    return run_folders.batching(read_config(config)) if config.is_file() else None
+    return read_config(config) if config.is_file() else None
 
 
 def _asked_start(request: Request) -> tuple[Start, Settings]:
     if request.ckpt_path is None:
         return Start(), request.settings()
     if request.ckpt_path != "last":
-        require_local(request.ckpt_path)
-        return _resumed(request, Path(request.ckpt_path).expanduser(), None)
+        return _resumed(request, local_path(request.ckpt_path) or request.ckpt_path, None)
     folder = run_folders.last_run(_root(request.asked), partial(request.settings, compares=True))
     path = folder / "checkpoints" / "last.ckpt"
     if path.exists():
@@ -83,15 +88,16 @@ def require_same_model(start: Start, model: MWGraDModule) -> None:
     load_state(model, start.checkpoint)
 
 
-def _resumed(request: Request, path: Path, folder: Path | None) -> tuple[Start, Settings]:
+def _resumed(request: Request, path: Path | str, folder: Path | None) -> tuple[Start, Settings]:
     checkpoint = checkpoint_format.read(path)
     if "optimizer_states" not in checkpoint:
         raise ValueError(f"{path} holds weights only, so training cannot resume from it. Use a run's last.ckpt.")
     log.info("Resuming from step %d of %s", checkpoint["global_step"], path)
     settings = request.settings(checkpoint["recipe"] | checkpoint.get("run", {}), checkpoint)
     # From any other file the run branches off, and must not overwrite what came after it.
-    if folder is None and path.name == "last.ckpt" and _is_run_of(path.resolve().parent.parent, settings):
-        folder = path.resolve().parent.parent
+    if folder is None and isinstance(path, Path) and path.name == "last.ckpt":
+        run = path.resolve().parent.parent
+        folder = run if _is_run_of(run, settings) else None
     if folder is not None:
         saved = read_config(folder / "config.yaml")["trainer"]
         if settings["trainer"]["precision"] is None:

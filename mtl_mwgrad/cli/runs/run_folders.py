@@ -15,7 +15,7 @@ from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.cli.runs import slurm
 from mtl_mwgrad.cli.settings.config_files import read_config
-from mtl_mwgrad.files import require_local, unwritable, write_text
+from mtl_mwgrad.files import local_path, require_local, unwritable, write_text
 
 #: Data settings that may change on resuming, because they do not change what is computed.
 INCIDENTAL = ("root", "num_workers")
@@ -96,7 +96,10 @@ def last_run(root: Path, continuing: Callable[..., Mapping[str, Any]]) -> Path:
 
 
 def _origin(settings: Mapping[str, Any]) -> str | None:
-    return os.path.abspath(os.path.expanduser(path)) if (path := settings.get("init_from")) else None
+    if not (location := settings.get("init_from")):
+        return None
+    path = local_path(location)
+    return location if path is None else os.path.abspath(path)
 
 
 def batching(settings: Mapping[str, Any]) -> dict[str, int]:
