@@ -1,7 +1,7 @@
 """The target distributions: given by an energy, or by samples."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -44,7 +44,9 @@ class Energy:
         """The energy's gradient ∇g (m, *S)."""
         at = particles.detach().requires_grad_()
         g = self.g
-        energy = -g.log_prob(at).reshape(len(at), -1).sum(1) if isinstance(g, Distribution) else g(at)
+        is_compiled = hasattr(g, "_torchdynamo_orig_callable")  # validation would break its graph
+        with nullcontext() if is_compiled else _validating_distributions():
+            energy = -g.log_prob(at).reshape(len(at), -1).sum(1) if isinstance(g, Distribution) else g(at)
         if not isinstance(energy, Tensor) or energy.shape != at.shape[:1]:
             found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else f"a {type(energy).__name__}"
             raise ValueError(f"its energy must be a tensor of shape ({len(at)},), one per particle, and is {found}")
@@ -78,6 +80,20 @@ def require_points(name: str, rows: str, points: Tensor) -> None:
         raise ValueError(f"{name} must have shape ({rows}, ...), one point per row, and has {tuple(points.shape)}.")
     if not points.isfinite().all():
         raise ValueError(f"{name} holds a non-finite value. Remove or replace that row.")
+
+
+@contextmanager
+def _validating_distributions() -> Iterator[None]:
+    """Outside its support, a distribution that does not validate may give a finite and meaningless density.
+
+    The first `torch.compile` turns validation off for the whole process. A distribution's own `validate_args` stands.
+    """
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(True)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def _bounds(support: Any) -> Constraint | None:

@@ -66,6 +66,23 @@ def test_objectives_share_a_support_and_an_unbounded_one_is_restricted_to_it():
     assert_moments(result.particles, D.Gamma(3.0, 4.0))
 
 
+@pytest.mark.parametrize("as_function", [False, True])
+def test_leaving_the_support_is_noticed_though_torch_compile_has_turned_validation_off(as_function, monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", False)
+    target = D.TransformedDistribution(D.Exponential(1.0), D.AffineTransform(5.0, 1.0))  # finite below 5 too
+    energy = mw.Energy((lambda x: -target.log_prob(x)) if as_function else target)
+    with pytest.raises(ValueError, match="Give Energy a `support`"):
+        sample([energy], 5 + torch.rand(4), mw.SVGD())
+    assert D.Distribution._validate_args is False
+
+
+def test_a_compiled_energy_keeps_its_whole_graph(monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", False)
+    target = D.Normal(0.0, 1.0)
+    energy = mw.Energy(torch.compile(lambda x: -target.log_prob(x), fullgraph=True, backend="eager"))
+    assert_close(energy.score(torch.arange(3.0)), torch.arange(3.0))
+
+
 def test_samples_are_compared_on_the_support():
     target = D.Gamma(6.0, 30.0)
     objectives = [mw.Samples(target.sample((300,))), mw.Energy(target)]
