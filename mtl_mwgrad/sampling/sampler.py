@@ -68,8 +68,8 @@ def sample(
     Args:
         objectives: The K targets, each an `Energy` or `Samples`.
         x0: The starting particles (m, *S), inside the support. They stay; the result has their dtype and device.
-        estimator: By default SVGD, or Critic if a target is given by samples. Beyond a few dimensions, only
-            Langevin gives the right spread.
+        estimator: By default Langevin, whose spread is right in any number of dimensions. Where that cannot serve,
+            the default is Critic for targets given by samples, and otherwise SVGD.
         weighting: By default ProjectedGradient.
         steps: The most steps to take.
         step_size: α of a plain step. Langevin's default adapts to the targets; the others' suit a scale of about 1.
@@ -87,12 +87,18 @@ def sample(
     require_count(steps=steps, snapshot_every=snapshot_every)
     require_count(0, seed=seed)
     require_positive(step_size=step_size, tolerance=tolerance)
-    estimator = estimator or (Critic() if any(isinstance(o, Samples) for o in objectives) else SVGD())
     start = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
     space = Space(objectives, start)
     particles = space.unbounded("x0", start)
     shape = (len(objectives), particles.shape[0], particles.shape[1])
-    flow = Flow(estimator, weighting or ProjectedGradient(), shape, temperature, seed=seed).to(particles)
+    weighting = weighting or ProjectedGradient()
+    if estimator is None:
+        # Particles that noise keeps moving take no momentum, and their stationarity never falls to a tolerance.
+        allows_noise = optimizer is None and not accelerate and tolerance is None
+        has_step = step_size is not None or particles.shape[1] <= LARGEST_DIM
+        shares_weights = isinstance(weighting, Weighting) and weighting.initial(*shape[:2]).ndim == 1
+        estimator = _default_estimator(objectives, allows_noise and has_step and shares_weights)
+    flow = Flow(estimator, weighting, shape, temperature, seed=seed).to(particles)
     if flow.weighting.loss_rule is not None:
         raise ValueError(
             f"{type(flow.weighting.loss_rule).__name__} weighs tasks by their losses, and a target's energy is known "
@@ -124,6 +130,12 @@ def sample(
     # Solved together at the end, which is far cheaper than once per step.
     stationarities = torch.cat([stationarity(chunk) for chunk in torch.stack(grams).split(256)])
     return SampleResult(final, flow.weights, torch.stack(history), stationarities, snapshots, converged, ratio)
+
+
+def _default_estimator(objectives: Sequence[Objective], suits_langevin: bool) -> Estimator:
+    if any(isinstance(objective, Samples) for objective in objectives):
+        return Critic()
+    return Langevin() if suits_langevin else SVGD()
 
 
 def _choose_move(

@@ -47,8 +47,9 @@ def test_langevin_recovers_the_moments_of_a_distribution_of_any_support_and_shap
 
 
 @pytest.mark.parametrize("name", ["gamma", "beta", "dirichlet"])
-def test_the_defaults_recover_them(name):
-    assert_moments(sample([mw.Energy(TARGETS[name])], start(TARGETS[name], 150), steps=500).particles, TARGETS[name])
+def test_svgd_recovers_them(name):
+    result = sample([mw.Energy(TARGETS[name])], start(TARGETS[name], 150), mw.SVGD(), steps=500)
+    assert_moments(result.particles, TARGETS[name])
 
 
 def test_the_temperature_and_the_modes_are_those_of_the_bounded_density():

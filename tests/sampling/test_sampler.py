@@ -65,7 +65,7 @@ def test_several_gaussians_give_a_gaussian_in_the_hull_of_their_means(method):
 
 def test_the_default_step_suits_many_dimensions():
     with pytest.warns(UserWarning, match="spread is far too small"):
-        result = sample([mw.Energy(bowl)], torch.randn(200, 50) + 4, steps=200)
+        result = sample([mw.Energy(bowl)], torch.randn(200, 50) + 4, mw.SVGD(), steps=200)
     assert result.particles.mean(0).abs().max() < 0.1
 
 

@@ -62,6 +62,31 @@ def test_langevin_serves_every_rule_with_shared_weights(rule):
     assert_standard_normal(targets.whitened(result))
 
 
+@pytest.mark.parametrize("options", [{}, {"weighting": mw.MinNorm()}, {"step_size": 0.05}])
+def test_the_default_has_the_right_spread_in_many_dimensions(options):
+    targets = Gaussians(20, 1, 1)
+    result = sample(targets.objectives, torch.randn(100, 20) / 10, steps=130, **options)
+    assert_standard_normal(targets.whitened(result))
+
+
+@pytest.mark.filterwarnings("ignore:The particles' spread")
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"optimizer": torch.optim.Adam}, mw.SVGD),
+        ({"accelerate": True}, mw.SVGD),
+        ({"tolerance": 1e-3}, mw.SVGD),
+        ({"weighting": mw.PerParticleMinNorm()}, mw.SVGD),
+        ({"x0": torch.eye(3, 3000)}, mw.SVGD),
+        ({"x0": torch.eye(3, 3000), "step_size": 0.1}, mw.Langevin),
+        ({"objectives": [mw.Energy(bowl), mw.Samples(torch.eye(2))]}, mw.Critic),
+    ],
+)
+def test_the_default_is_another_only_where_langevin_cannot_serve(options, expected):
+    call = partial(sample, **{"objectives": [mw.Energy(bowl)], "x0": torch.randn(9, 2), "steps": 2} | options)
+    assert torch.equal(call().particles, call(estimator=expected()).particles)
+
+
 def test_langevin_follows_the_weighted_energy_and_the_temperature():
     objectives = [mw.Energy(bowl), mw.Energy(lambda x: 9 * bowl(x - 1))]  # their mean has precision 5 and mode 0.9
     result = sample(objectives, torch.zeros(1000, 3), mw.Langevin(), mw.Uniform(), steps=60, temperature=4)
@@ -107,7 +132,7 @@ def test_a_collapsed_axis_is_reported_and_standardizing_mends_it():
 
 def test_a_kernels_shrinking_in_many_dimensions_is_reported():
     with pytest.warns(UserWarning, match=r"along 10 of 10 coordinates.*use estimator=Langevin\(\)\.$"):
-        sample([mw.Energy(bowl)], torch.randn(50, 10), steps=200)
+        sample([mw.Energy(bowl)], torch.randn(50, 10), mw.SVGD(), steps=200)
 
 
 def test_a_collapse_along_a_diagonal_is_reported():
