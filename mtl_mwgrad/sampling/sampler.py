@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.flow.critic import Critic
-from mtl_mwgrad.flow.estimators import SVGD, Estimator, Independent, KernelEstimator
+from mtl_mwgrad.flow.estimators import SVGD, Estimator, Independent
 from mtl_mwgrad.flow.field import Field, weighted_sum
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.langevin import Langevin
@@ -26,6 +26,8 @@ from mtl_mwgrad.ticker import ticking
 
 #: An untrained critic sees no velocity, which is no reason to stop.
 CRITIC_WARM_UP = 20
+#: Equal particles are set this far apart, as a share of the start's spread, or of 1 if it has none.
+NUDGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,12 @@ def sample(
         temperature: τ. At 1 the particles sample the energies.
         tolerance: Stop once the stationarity is below this.
         snapshot_every: Keep the particles at the start, at the end, and every so many steps.
-        seed: Seeds the critics and Langevin's noise, the only sources of randomness.
+        seed: Seeds the critics, Langevin's noise and the nudge of equal particles, the only sources of randomness.
         progress: Show the progress of a run that takes a while.
         accelerate: Add momentum to the plain step, after A-MWGraD. Not for Critic or Langevin, which are noisy.
     """
     x0 = torch.as_tensor(x0).detach()
-    _check_start(x0, estimator)
+    _check_start(x0)
     check_objectives(objectives, x0.shape[1:], estimator)
     require_count(steps=steps, snapshot_every=snapshot_every)
     require_count(0, seed=seed)
@@ -105,6 +107,8 @@ def sample(
             "only up to a constant. Use a rule that reads gradients, such as ProjectedGradient()."
         )
     flow.prepare()
+    if temperature and not isinstance(estimator, Langevin | Independent):
+        _part_repeats(particles, seed)
     targets = Targets(objectives, flow, space, particles, x0.dtype, seed)
     move = _choose_move(particles, targets, step_size, optimizer, accelerate)
 
@@ -183,11 +187,7 @@ def _check_spread(particles: Tensor, targets: Targets, steps: int) -> Tensor | N
     flow = targets.flow
     if targets.critics or flow.per_particle or not flow.temperature or len(particles) == 1:
         return None
-    try:
-        gradients = targets.gradients(particles, steps)
-    except (FloatingPointError, ValueError) as error:  # the last move has left a target's support
-        warnings.warn(f"The particles' spread could not be checked. {error}", stacklevel=3)
-        return None
+    gradients = targets.gradients(particles, steps)
     gradient = weighted_sum(flow.weights / flow.weights.sum(), gradients) / flow.temperature
     seeks_modes = isinstance(flow.estimator, Independent)
     if not seeks_modes and (warning := narrow_spread_warning(particles, gradient, flow.estimator)):
@@ -195,12 +195,23 @@ def _check_spread(particles: Tensor, targets: Targets, steps: int) -> Tensor | N
     return stein_terms(particles, gradient).mean(0)
 
 
-def _check_start(x0: Tensor, estimator: Estimator | None) -> None:
+def _check_start(x0: Tensor) -> None:
     require_points("x0", "m", x0)
     if not x0.is_floating_point():
         raise ValueError(f"x0 must hold floats, not {x0.dtype}. Pass x0.float().")
-    if len(x0) > 1 and (x0 == x0[0]).all() and isinstance(estimator, KernelEstimator | None):
-        warnings.warn("The particles all start at one point, so they will never part. Add noise to x0.", stacklevel=3)
+
+
+def _part_repeats(particles: Tensor, seed: int) -> None:
+    """Nudge each particle (m, d) that equals an earlier one. Only noise would part them later."""
+    rows = particles.cpu()
+    distinct, places = rows.unique(dim=0, return_inverse=True)
+    order = torch.arange(len(rows))
+    first = torch.full((len(distinct),), len(rows)).scatter_reduce(0, places, order, "amin")
+    is_repeat = first[places] != order
+    spread = rows.std(0, correction=0)
+    noise = torch.randn(rows.shape, generator=torch.Generator().manual_seed(seed), dtype=rows.dtype)
+    nudges = NUDGE * spread.where(spread > 0, 1) * noise * is_repeat[:, None]
+    particles += nudges.to(particles.device)
 
 
 def _require_finite(field: Field, step: int) -> None:

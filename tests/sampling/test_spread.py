@@ -163,10 +163,17 @@ def test_there_is_no_ratio_where_steins_identity_does_not_apply(options):
     )
 
 
-def test_particles_that_end_outside_the_support_are_still_returned():
-    with pytest.warns(UserWarning, match="could not be checked"):
-        result = sample([mw.Energy(lambda x: x.sqrt().sum(1))], torch.rand(5, 1), steps=1, step_size=100)
-    assert result.particles.min() < 0
+def test_particles_that_end_outside_the_support_are_refused():
+    with pytest.raises(FloatingPointError, match=r"step 1: its energy is not finite.*`support`"):
+        sample([mw.Energy(lambda x: x.sqrt().sum(1))], torch.rand(5, 1), steps=1, step_size=100)
+
+
+@pytest.mark.parametrize("estimator", [mw.SVGD(), mw.Blob(), mw.Critic(steps=2)], ids=["SVGD", "Blob", "Critic"])
+@pytest.mark.parametrize("x0", [torch.zeros(40, 1), torch.tensor([[-1.0], [1.0]]).repeat(20, 1)], ids=["one", "two"])
+def test_particles_that_start_at_few_points_part(estimator, x0):
+    particles = sample([mw.Energy(bowl)], x0, estimator, steps=150).particles
+    assert len(particles.unique()) == 40
+    assert particles.std() == pytest.approx(1, abs=0.2)
 
 
 def test_the_standardized_kernels_gradient_is_its_derivative():
