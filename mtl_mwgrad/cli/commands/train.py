@@ -18,6 +18,7 @@ from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checks import require_count, require_positive
 from mtl_mwgrad.cli.progress_output import ProgressOutput
 from mtl_mwgrad.cli.runs import assembly, processes, run_folders, slurm
+from mtl_mwgrad.cli.runs.precision import settle_precision
 from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.resuming import (
     AUTOMATIC_DEVICES,
@@ -39,7 +40,7 @@ from mtl_mwgrad.training.callbacks.combined_batch import CombinedBatch
 from mtl_mwgrad.training.callbacks.progress import SampleImages, Stopwatch
 from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
-from mtl_mwgrad.training.hardware import embedding_on, fastest_precision, own_devices
+from mtl_mwgrad.training.hardware import embedding_on, own_devices
 from mtl_mwgrad.training.lightning_internals import script_processes
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows
@@ -83,6 +84,7 @@ def _train(request: Request) -> None:
         require_same_model(start, model)
         if trainer.local_rank == 0:
             datamodule.prepare_data()  # bad data should not leave an empty run behind
+    settle_precision(trainer, settings["trainer"], model)
 
     folder = _open_folder_and_logger(trainer, settings, request.name, start)
     checkpoints.folder = folder and folder / "checkpoints"
@@ -128,7 +130,7 @@ def _model(request: Request, settings: Settings, start: Start, data: Any, traine
 
 
 def _resolve_open_settings(settings: Settings, start: Start) -> None:
-    """Replace what is left to chance or to the hardware by its value, so that `config.yaml` repeats the run."""
+    """Replace what is left to chance or to a default by its value, so that `config.yaml` repeats the run."""
     seed = settings["seed_everything"] if start.checkpoint is None else start.checkpoint["recipe"]["seed"]
     if not 0 <= seed < 2**32:
         raise ValueError(f"seed_everything must be between 0 and {2**32 - 1}, not {seed}.")
@@ -141,8 +143,6 @@ def _resolve_open_settings(settings: Settings, start: Start) -> None:
     if trainer["barebones"]:
         trainer |= dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
         trainer["log_every_n_steps"] = 0
-    if trainer["precision"] is None and not trainer["plugins"]:
-        trainer["precision"] = fastest_precision(trainer["accelerator"], trainer["devices"])
     if trainer["max_epochs"] is None and trainer["max_steps"] == -1:
         trainer["max_epochs"] = DEFAULT_EPOCHS
 

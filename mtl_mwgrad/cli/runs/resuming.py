@@ -98,15 +98,17 @@ def _resumed(request: Request, path: Path | str, folder: Path | None) -> tuple[S
     if folder is None and isinstance(path, Path) and path.name == "last.ckpt":
         run = path.resolve().parent.parent
         folder = run if _is_run_of(run, settings) else None
+    start = Start(folder, path, checkpoint)
+    config = _config_beside(start) if folder is None else read_config(folder / "config.yaml")
+    saved = (config or {}).get("trainer") or {}
+    if settings["trainer"]["precision"] is None:
+        settings["trainer"]["precision"] = saved.get("precision")
     if folder is not None:
-        saved = read_config(folder / "config.yaml")["trainer"]
-        if settings["trainer"]["precision"] is None:
-            settings["trainer"]["precision"] = saved["precision"]
         if settings["trainer"]["devices"] in AUTOMATIC_DEVICES:
             saved["devices"] = settings["trainer"]["devices"]  # it held the number that this came to
         for change in run_folders.differences(saved, settings["trainer"], "trainer"):
             log.info("Changed: %s", change)
-    return Start(folder, path, checkpoint), settings
+    return start, settings
 
 
 def _is_run_of(folder: Path, settings: Settings) -> bool:

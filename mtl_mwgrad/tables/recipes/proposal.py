@@ -98,8 +98,7 @@ def _as_config(settings: RecipeSettings, asked: Mapping[str, Any]) -> dict[str, 
     model = {key: value for key, value in settings.model.items() if key not in unsuited}
     model = presets.suited_to(model, build(asked["model"]["weighting"]), asked["model"]["priorities"])
     given = asked["trainer"]
-    # bfloat16 would blur a precise fit. Only a backbone is large enough to gain from it.
-    trainer: dict[str, Any] = {} if given["plugins"] or "backbone" in model else {"precision": "32-true"}
+    trainer: dict[str, Any] = {}
     if given["max_steps"] == -1:
         trainer["max_epochs"] = settings.epochs if given["max_epochs"] is None else given["max_epochs"]
         if given["val_check_interval"] is None:
