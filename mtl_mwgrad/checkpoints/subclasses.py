@@ -1,15 +1,12 @@
 """A user's subclass of the model: recording how it was made, and calling it so again."""
 
 import inspect
-import logging
 from collections.abc import Mapping
 from typing import Any
 
 from mtl_mwgrad.checkpoints.argument_types import confined_arguments
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.checkpoints.trust import is_marked
-
-log = logging.getLogger(__name__)
 
 
 def subclass_spec(cls: Any, base: type, positional: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any] | None:
@@ -24,31 +21,29 @@ def subclass_spec(cls: Any, base: type, positional: tuple[Any, ...], keywords: d
 
 
 def stored_class(checkpoint: Mapping[str, Any], base: type) -> type:
-    """A subclass that adds only hooks is not needed to predict, so without it the model is a `base`."""
+    """`base` never stands in for a subclass, any method of which may change the answers."""
     if (spec := checkpoint["recipe"].get("subclass")) is None:
         return base
     path = spec["class_path"].rpartition(" ")[2]
-    if not is_marked(spec["class_path"]) and "<" not in path:
-        if not (inspect.isclass(cls := resolve(path)) and issubclass(cls, base)):
-            raise ValueError(f"The checkpoint's model, {path}, is no subclass of {base.__name__}. Restore its code.")
-        return cls
-    parts = {key.partition(".")[0] for key in checkpoint["state_dict"]} - {"ensemble", "flow", "table_state"}
-    if parts or spec["init_args"].keys() - _parameters(base).keys():
+    own_loader = f"{path.rpartition('.')[2]}.load_from_checkpoint"
+    if "<" in path:
+        raise ValueError(f"The checkpoint's model is a {path}, which cannot be imported. Call {own_loader}.")
+    if is_marked(spec["class_path"]):
         raise ValueError(
             f"The checkpoint's model is a {path}, and importing that runs its code. If you trust the file, pass "
-            f"--trust (in Python: trust=True), or call {path.rpartition('.')[2]}.load_from_checkpoint."
+            f"--trust (in Python: trust=True), or call {own_loader}."
         )
-    return base
+    cls = resolve(path)
+    if not (inspect.isclass(cls) and issubclass(cls, base)):
+        raise ValueError(f"The checkpoint's model, {path}, is no subclass of {base.__name__}. Restore its code.")
+    return cls
 
 
 def stored_arguments(checkpoint: Mapping[str, Any], cls: type, base: type) -> tuple[dict[str, Any], dict[str, Any]]:
     """What to call `cls` with: specs, and the plain values among its hyperparameters, which replace those."""
     recipe, takes, of_base = checkpoint["recipe"], _parameters(cls), _parameters(base)
     subclass, specs = recipe.get("subclass"), recipe["model"]
-    if subclass and cls is base:
-        path = subclass["class_path"].rpartition(" ")[2]
-        log.warning("The model was trained as a %s. For its methods, use its own class, or load with trust.", path)
-    elif subclass:
+    if subclass:
         is_trusted = not is_marked(subclass["class_path"])
         specs = subclass["init_args"] if is_trusted else confined_arguments(subclass["init_args"], cls)
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):

@@ -5,7 +5,6 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import rebuild_model
-from mtl_mwgrad.checkpoints.subclasses import stored_class
 from mtl_mwgrad.training.module import MWGraDModule
 
 
@@ -24,5 +23,5 @@ def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = Tr
 
 def model_in(checkpoint: dict[str, Any], map_location: Any = None, **arguments: Any) -> MWGraDModule:
     arguments.pop("weights_only", None)  # always on
-    model = rebuild_model(checkpoint, stored_class(checkpoint, MWGraDModule), MWGraDModule, **arguments)
+    model = rebuild_model(checkpoint, MWGraDModule, MWGraDModule, **arguments)
     return model.to(map_location or "cpu")
