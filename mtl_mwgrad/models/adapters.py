@@ -4,6 +4,7 @@ import hashlib
 import logging
 import threading
 import warnings
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, cast
 
@@ -39,10 +40,17 @@ class AdaptedTrunk(nn.Module):
 class AdaptedBase:
     """Prepares a frozen `base` for adapters, and runs it."""
 
+    #: The base's weights that a checkpoint holds. Its `fingerprint` stands for all others.
+    held: tuple[str, ...] = ()
+    #: The fingerprint of all weights, for a state that holds none.
+    _whole_fingerprint: Tensor | None = None
+
     def __init__(self, base: nn.Module, settings: LoRA) -> None:
         if not isinstance(settings, LoRA):
             raise TypeError(f"adapters must be a LoRA, as in LoRA(rank=8), not {settings!r}.")
-        self.base, self.layers, self.fingerprint = base, settings.chosen(base), fingerprint(base)
+        self.base = base
+        self.layers = settings.chosen(base)
+        self._take_fingerprints()
         self.runs_in_turn, self._unseen = False, set(self.layers)
         #: Whether adapters run in a reentrant checkpoint, which has no gradient unless one of its inputs needs one.
         self._is_reentrant = False
@@ -83,14 +91,23 @@ class AdaptedBase:
     def renew_fingerprint(self) -> None:
         """Weights may have been loaded into the base since its factory made it."""
         if not is_sharded(self.base):
-            self.fingerprint = fingerprint(self.base)
+            self._take_fingerprints()
 
-    def require_weights(self, stored: Tensor) -> None:
-        if not torch.equal(stored.cpu(), self.fingerprint):
+    def _take_fingerprints(self) -> None:
+        # transformers draws a pooler at each load of a model that was published without one, as RoBERTa was.
+        self.held = tuple(name for name in self.base.state_dict() if "pooler" in name.split("."))
+        self.fingerprint = fingerprint(self.base, self.held)
+        self._whole_fingerprint = fingerprint(self.base) if self.held else None
+
+    def completed(self, stored: Mapping[str, Tensor], stored_fingerprint: Tensor) -> dict[str, Tensor]:
+        """The base's whole state: the `stored` weights, and its own where the fingerprint vouches for them."""
+        own = self.fingerprint if stored or self._whole_fingerprint is None else self._whole_fingerprint
+        if not torch.equal(stored_fingerprint.cpu(), own):
             raise ValueError(
                 "These adapters were trained on other weights than the backbone has now, and a checkpoint does not "
-                "hold those. Make its factory load the same weights, in the same precision."
+                "hold those. Make its factory load the same weights, in the same precision, and draw none at random."
             )
+        return self.base.state_dict() | {name: value for name, value in stored.items() if name in self.held}
 
     def _together(self, each: list[Any], inputs: Any) -> list[Any]:
         """Under vmap, what no adapter has touched yet has no axis of particles. So it is computed once."""
@@ -147,10 +164,10 @@ def is_sharded(base: nn.Module) -> bool:
     return any(type(parameter) is not nn.Parameter for parameter in base.parameters())
 
 
-def fingerprint(base: nn.Module) -> Tensor:
+def fingerprint(base: nn.Module, without: Collection[str] = ()) -> Tensor:
     """A hash of its weights, which widening their dtype does not change."""
     digest = hashlib.sha256()
-    for value in tensors_in(dict(base.state_dict())):
+    for value in tensors_in({name: value for name, value in base.state_dict().items() if name not in without}):
         digest.update(value.cpu().float().contiguous().numpy().data)
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
