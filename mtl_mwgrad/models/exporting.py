@@ -4,17 +4,18 @@ import io
 import logging
 import re
 import warnings
+from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
-from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.checks import listed, require_extra
 from mtl_mwgrad.files import replacing, write_json
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.lora import is_transposed
-from mtl_mwgrad.shipped import is_shipped
+from mtl_mwgrad.models.lora import is_transposed, library_names
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
@@ -115,8 +116,7 @@ def write_for_peft(ensemble: Ensemble, particle: int, folder: Path) -> None:
     require_extra("text", "safetensors")
     from safetensors.torch import save
 
-    is_wrapped = is_shipped(adapted.base) and all(name.startswith("network.") for name in adapted.layers)
-    names = [name.removeprefix("network.") if is_wrapped else name for name in adapted.layers]
+    names = _names_for_peft(adapted.base, adapted.layers)
     pairs = list(ensemble.trunks[particle].adapters.values())
     tensors = {
         f"base_model.model.{name}.lora_{side}.weight": matrix.detach().cpu().contiguous()
@@ -129,6 +129,23 @@ def write_for_peft(ensemble: Ensemble, particle: int, folder: Path) -> None:
     config["target_modules"] = "|".join(map(re.escape, names))  # in a list, peft would take each for an ending
     config["fan_in_fan_out"] = any(map(is_transposed, adapted.layers.values()))
     write_json(folder / "adapter_config.json", config)
+
+
+def _names_for_peft(base: nn.Module, layers: Collection[str]) -> list[str]:
+    """peft takes from a folder the layers that its network has. So one folder serves several, if their names differ."""
+    names = library_names(base)
+    if foreign := [layer for layer in layers if layer not in names]:
+        raise ValueError(
+            f"The library's own network has no {listed(foreign)}, so peft could not load the adapters there. Leave "
+            "those out of LoRA's `layers`, or take the merged model from `particle`."
+        )
+    uses = Counter(names.values())
+    if shared := [names[layer] for layer in layers if uses[names[layer]] > 1]:
+        raise ValueError(
+            f"Several of the backbone's encoders have a layer {listed(shared)}, so peft could not tell whose adapters "
+            "these are. Take the merged model from `particle`."
+        )
+    return [names[layer] for layer in layers]
 
 
 def _batch_norm(x: Tensor, weight: Any, bias: Any, mean: Tensor, variance: Tensor, _: float, eps: float) -> Any:

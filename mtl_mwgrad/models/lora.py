@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from mtl_mwgrad.checks import listed, require_count, require_positive
 from mtl_mwgrad.models.calling import in_dtype
-from mtl_mwgrad.shipped import defining_class
+from mtl_mwgrad.shipped import defining_class, is_shipped
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _LISTS = (nn.ModuleList, nn.Sequential)
@@ -89,6 +89,13 @@ def change_of_outputs(layer: Any, inputs: Tensor, a: Tensor, b: Tensor) -> Tenso
 def is_transposed(layer: nn.Module) -> bool:
     """Whether it is the linear layer of GPT-2 and its like, whose weight is (in, out)."""
     return (type(layer).__module__, type(layer).__name__) == ("transformers.pytorch_utils", "Conv1D")
+
+
+def library_names(network: nn.Module) -> dict[str, str]:
+    """Per module, its name in the network as a user makes that: not compiled, and not within a shipped encoder."""
+    if is_shipped(network) and callable(own_names := getattr(network, "library_names", None)):
+        return own_names()
+    return {name: name.replace("_orig_mod.", "") for name, _ in network.named_modules()}
 
 
 def _has_matrix(layer: nn.Module) -> bool:

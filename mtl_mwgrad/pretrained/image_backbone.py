@@ -11,6 +11,9 @@ from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.pretrained.hub import EncoderFiles, encoder_files
 from mtl_mwgrad.shipped import shipped
 
+#: Where timm's classes that return stages may keep the network.
+_WRAPPERS = {"FeatureGetterNet": "model.", "FeatureHookNet": "body.", "FeatureGraphNet": "graph_module."}
+
 
 class Preprocessing(NamedTuple):
     """How an encoder saw its images when it was trained."""
@@ -72,6 +75,20 @@ class ImageBackbone(nn.Module):
             return list(stages)
         regions = [region for stage in stages[:-1] for region in _regions(stage)] + [stages[-1]]
         return torch.cat([region.mean((2, 3)) for region in regions], 1)
+
+    def library_names(self) -> dict[str, str]:
+        """Per module, its name in the whole network that `timm.create_model` gives.
+
+        To return the stages, timm either wraps that network or flattens its names, so that stages.0 is stages_0.
+        """
+        import timm
+
+        with torch.random.fork_rng(devices=[]):
+            whole = timm.create_model(f"local-dir:{self.network.pretrained_cfg['file']}")
+        originals = {name.replace(".", "_"): name for name, _ in whole.named_modules()}
+        wrapper = _WRAPPERS.get(type(self.network).__name__, "")
+        flat = {name: name.removeprefix(wrapper).replace(".", "_") for name, _ in self.network.named_modules()}
+        return {f"network.{name}": originals[key] for name, key in flat.items() if key in originals}
 
 
 def _regions(maps: Tensor) -> list[Tensor]:

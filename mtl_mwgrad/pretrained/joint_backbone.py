@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from mtl_mwgrad.models.lora import library_names
 from mtl_mwgrad.shipped import shipped
 
 
@@ -28,6 +29,14 @@ class JointBackbone(nn.Module):
     def forward(self, inputs: Mapping[str, Tensor]) -> Tensor:
         parts = [self.encoders[kind](inputs[key]) for kind, key in zip(self.kinds, input_keys(self.kinds), strict=True)]
         return torch.cat([inputs["cells"], *parts] if self.cell_features else parts, 1)
+
+    def library_names(self) -> dict[str, str]:
+        """Per module, its name in its own encoder's network."""
+        return {
+            f"encoders.{kind}.{name}": original
+            for kind, encoder in self.encoders.items()
+            for name, original in library_names(encoder).items()
+        }
 
 
 def input_keys(kinds: list[str]) -> list[str]:

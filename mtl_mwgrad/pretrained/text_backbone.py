@@ -40,6 +40,7 @@ class TextBackbone(nn.Module):
     # For a pickle that lacks them.
     _modes: tuple[str, ...] = ("mean",)
     _unpooled_tokens = 0
+    _place = ""
 
     def __init__(
         self, encoder: str, fingerprint: str | None = None, frozen_share: float = 0.0, own_pooling: bool | None = None
@@ -52,7 +53,7 @@ class TextBackbone(nn.Module):
         if own_pooling is None and modules != files.modules:
             log.warning("%s has a pooling of its own, and the mean is taken. Set `own_pooling` to choose.", encoder)
         with _loading(files) as transformers:
-            self.network = _network(transformers, files)
+            self.network, self._place = _network(transformers, files)
             if layers := [dense_layer(weights_in(files.folder / path)[0], act) for path, act in modules.dense]:
                 self.dense = nn.Sequential(*layers)
         if getattr(self.network, "pooler", None) is not None:  # it would get no gradient
@@ -86,6 +87,12 @@ class TextBackbone(nn.Module):
             start += len(rows)
         return torch.cat(groups)[order.argsort()]
 
+    def library_names(self) -> dict[str, str]:
+        """Per module, its name in the network that transformers loads, which may have a decoder too."""
+        ours = self.network.named_modules(prefix="network")
+        theirs = self.network.named_modules(prefix=self._place)
+        return {name: original for (name, _), (original, _) in zip(ours, theirs, strict=True)}
+
     def _pooled(self, ids: Tensor) -> Tensor:
         is_token = ids != PADDING
         ids, places = ids.long().masked_fill(~is_token, self._pad_id), is_token.long().cumsum(1)
@@ -108,7 +115,8 @@ class TextBackbone(nn.Module):
                     break
 
 
-def _network(transformers: Any, files: EncoderFiles) -> Any:
+def _network(transformers: Any, files: EncoderFiles) -> tuple[Any, str]:
+    """The encoder, and its name within the network that the files hold."""
     config = transformers.AutoConfig.from_pretrained(files.folder, trust_remote_code=False)
     # AutoModel would give a T5 that was saved without its decoder a random one.
     lacks_decoder = any(name.endswith("T5EncoderModel") for name in config.architectures or ())
@@ -119,7 +127,9 @@ def _network(transformers: Any, files: EncoderFiles) -> Any:
         network = load(attn_implementation="sdpa")
     except ValueError:  # it has none. Any other fault comes up again
         network = load(attn_implementation="eager")
-    return (network.get_encoder() if lacks_decoder or network.config.is_encoder_decoder else network).float()
+    encoder = network.get_encoder() if lacks_decoder or network.config.is_encoder_decoder else network
+    place = next(name for name, module in network.named_modules() if module is encoder)
+    return encoder.float(), place
 
 
 def text_encoder_files(encoder: str, fingerprint: str | None = None) -> EncoderFiles:
