@@ -142,6 +142,11 @@ class AdaptedBase:
             _running.forward = {}
         if not tensors_in(outputs):
             raise ValueError("Under adapters the backbone must return a tensor, or a tuple, list or dict of them.")
+        if len(self._unseen) == len(self.layers):
+            raise ValueError(
+                f"The backbone called none of the layers that have adapters ({listed(self.layers)}), so they could "
+                "learn nothing. Choose layers that it runs, with LoRA's `layers` or `last_layers`."
+            )
         if unseen := sorted(self._unseen):
             self._unseen = set()
             warnings.warn(f"The backbone did not call {listed(unseen)}, so the adapters there are idle.", stacklevel=1)

@@ -57,6 +57,13 @@ class LoRA:
         named = listed([f"{name} ({why})" for name, why in refused.items()])
         if len(refused) == len(found):
             raise ValueError(f"There is no layer that LoRA can adapt; those that it cannot: {named}. Choose others.")
+        for pattern in self.layers or ():
+            matched = [name for name in found if _matches(name, pattern)]
+            if all(name in refused for name in matched):
+                causes = listed(f"{name} ({refused[name]})" for name in matched)
+                raise ValueError(
+                    f"The pattern {pattern!r} matches only what LoRA cannot adapt: {causes}. Leave it out."
+                )
         if refused:
             warnings.warn(f"LoRA cannot adapt these layers, and leaves them frozen: {named}.", stacklevel=1)
         return {name: layer for name, layer in found.items() if name not in refused}

@@ -319,6 +319,8 @@ def test_what_cannot_be_adapted_is_named():
         assert chosen(base) == ["plain"]
     with pytest.raises(ValueError, match=r"no layer that LoRA can adapt.*gru \(a GRU\)"):
         chosen(base, layers=["gru"])
+    with pytest.raises(ValueError, match=r"'gru' matches only what LoRA cannot adapt: gru \(a GRU\)"):
+        chosen(base, layers=["plain", "gru"])
 
     def with_idle_layer():
         base = nn.Linear(3, 8)
@@ -327,6 +329,8 @@ def test_what_cannot_be_adapted_is_named():
 
     with pytest.warns(UserWarning, match="did not call spare"):
         adapted(with_idle_layer)(X)
+    with pytest.raises(ValueError, match=r"called none of the layers that have adapters \(spare\)"):
+        adapted(with_idle_layer, layers=["spare"])(X)
 
 
 def test_falcons_linear_layers_are_adapted_and_fused_experts_are_named():
