@@ -15,6 +15,7 @@ from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.runs.grid_inputs import changed, input_digests
 from mtl_mwgrad.tables.reading.named_files import named_files
 from tests.helpers import mwgrad
+from tests.processes import forked_run
 
 GRID = """
 datasets:
@@ -75,6 +76,52 @@ def test_a_section_in_a_file_of_its_own_is_followed(files):
     write("data.yaml", "{class_path: TableDataModule, init_args: {path: shop.csv}}")
     found = input_digests(Cell("d", "m", 0, "test", [{"data": "data.yaml"}], []), [], named_files)
     assert set(found) == {"data", "data.path", "data.path[photo]", "data.path[map]"}
+
+
+CODE = {
+    "nets/__init__.py": "",
+    "nets/trunks.py": "import torch, os\nfrom . import blocks\ndef make():\n    import late\nraise SystemExit",
+    "nets/blocks.py": "from .plain.deep.sizes import WIDTH\nimport importlib\nimportlib.import_module('by_name')",
+    "nets/plain/deep/sizes.py": "import nets.trunks\nWIDTH = 1",
+    "late.py": "",
+    "by_name.py": "",
+    "folder_only/losses.py": "",
+    "hooks.py": "def broken(",
+    "elsewhere/own_rows.py": "",
+}
+OTHER_CODE = ["nets/unused.py", "shop.py", "site-packages/library.py"]
+
+
+@pytest.mark.parametrize("name", [*CODE, *OTHER_CODE])
+def test_the_modules_that_a_run_imports_count_and_no_others(name, files, monkeypatch):
+    for file, text in (CODE | dict.fromkeys(OTHER_CODE, "")).items():
+        write(file, text)
+    monkeypatch.syspath_prepend(Path("elsewhere").absolute())
+    monkeypatch.syspath_prepend(Path("site-packages").absolute())
+    config = {
+        "model": {"trunk": "nets.trunks.make", "backbone": "library.Net", "losses": {"l": "folder_only.losses.both"}},
+        "data": {"class_path": "own_rows.Rows", "init_args": {"path": "shop.csv"}},
+        "trainer": {"callbacks": [{"class_path": "hooks.Hook"}]},
+    }
+    cell = Cell("d", "m", 0, "test", [config], [])
+    before = input_digests(cell, [], named_files)
+    write(name, "EDITED = True")
+    assert len(changed(before, input_digests(cell, [], named_files))) == (name in CODE)
+
+
+def test_a_run_is_made_anew_when_its_trunk_has_changed(monkeypatch):
+    stand_in = SimpleNamespace(run=forked_run, STDOUT=subprocess.STDOUT)
+    monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", stand_in)
+    write("grid.yaml", GRID.replace("smooth, model: {", "none, model: {trunk: edited_trunk.make, feature_dim: 2, "))
+    write_table()
+    figures = []
+    for activation in ("Tanh", "Tanh", "Sigmoid"):
+        layers = f"nn.Linear(in_features, 2), nn.{activation}()"
+        write("edited_trunk.py", f"from torch import nn\ndef make(in_features): return nn.Sequential({layers})")
+        mwgrad("compare", "--config", "grid.yaml")
+        figures.append(rmse())
+    assert figures[0] == figures[1] != figures[2]
+    assert len(list(Path("runs/grid/runs").iterdir())) == 2
 
 
 def write_table(scale=1):

@@ -146,7 +146,7 @@ def _require_unchanged(then: Digests, now: Digests, trained: Path | None = None)
     if keys := [key for key in changed(then, now) if not key.endswith(FOLDER)]:
         cause = f"the content of {', '.join(keys)} changed during the comparison"
         if trained is not None:
-            set_aside(trained, "Its data changed while it ran, so")
+            set_aside(trained, "Its data or code changed while it ran, so")
         raise ChildProcessError(cause)
 
 

@@ -1,4 +1,4 @@
-"""Digests of the files that a run's settings name, which tie its result to their content."""
+"""Digests of the files and the user's modules that a run's settings name, which tie its result to their content."""
 
 import glob
 import hashlib
@@ -12,10 +12,11 @@ from fsspec.core import url_to_fs
 
 import mtl_mwgrad
 from mtl_mwgrad.cli.runs.grid import Cell
+from mtl_mwgrad.cli.runs.own_modules import own_modules
 from mtl_mwgrad.cli.settings.config_files import read_config
 from mtl_mwgrad.files import exists, local_path, matching_files, pattern_folder
 
-#: Per setting. One that names nothing that exists has no entry.
+#: Per setting or module. One that names nothing that exists has no entry.
 Digests = dict[str, str]
 #: Ends the entry of a folder, in which a DataModule may also keep what it downloads or derives.
 FOLDER = "/"
@@ -45,6 +46,7 @@ def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[...
             digests[key + FOLDER] = _digest(sorted(_data_files(path)), path)
         elif key == "data.path" and glob.has_magic(value):
             digests[key] = _digest(matching_files(path.absolute()), pattern_folder(path.absolute()))
+    digests |= {f"module {name}": _digest([file]) for name, file in own_modules(settings.values()).items()}
     return {key: digest for key, digest in digests.items() if digest}
 
 
@@ -64,7 +66,7 @@ def _texts(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
             yield from _texts(item, f"{key}.{name}".replace(".init_args", "").lstrip("."))
     elif isinstance(value, str):
         yield key, value
-        if key in ("data", "model") and os.path.isfile(value):  # a section in a file of its own
+        if key in ("data", "model", "trainer") and os.path.isfile(value):  # a section in a file of its own
             yield from _texts(read_config(Path(value)), key)
 
 
