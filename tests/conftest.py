@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from functools import cache
 
 import pytest
@@ -27,7 +28,10 @@ SLOW = (
 )
 
 
-def pytest_configure():
+def pytest_configure(config):
+    # Beside a GPU, any backward pass starts CUDA, and a process that is forked after that cannot run one.
+    if not re.fullmatch(r"gpu( and .*)?", config.option.markexpr.strip()):
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
     gc.set_threshold(50_000)  # at the default of 700 new objects, collecting takes a noticeable share of the time
 
 
