@@ -93,10 +93,6 @@ def as_onnx(program: torch.export.ExportedProgram, about: str, inputs: list[str]
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about torch's own internals
-        if torch.__version__ < "2.9":  # whose exporter may fail on BatchNorm with a newer onnxscript
-            program = program.run_decompositions(
-                {torch.ops.aten._native_batch_norm_legit_no_training.default: _batch_norm}
-            )
         try:
             names = [f"{task}/{field}" for task in tasks for field in Prediction._fields]
             exported: Any = torch.onnx.export(
@@ -146,13 +142,6 @@ def _names_for_peft(base: nn.Module, layers: Collection[str]) -> list[str]:
             "these are. Take the merged model from `particle`."
         )
     return [names[layer] for layer in layers]
-
-
-def _batch_norm(x: Tensor, weight: Any, bias: Any, mean: Tensor, variance: Tensor, _: float, eps: float) -> Any:
-    shape = (-1, *[1] * (x.ndim - 2))
-    scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
-    shift = (0 if bias is None else bias) - mean * scale
-    return x * scale.view(shape) + shift.view(shape), x.new_zeros(0), x.new_zeros(0)
 
 
 def _register_tensors(module: nn.Module) -> None:
