@@ -44,6 +44,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish(session):
     """Only the workers get here. Importing torch any earlier would make them wait while xdist's controller does."""
+    import torch
     from lightning.fabric.utilities import registry
     from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
 
@@ -61,6 +62,9 @@ def pytest_collection_finish(session):
     # searches all installed packages for callbacks. Both are slow.
     _ResultMetric.to = move_unless_on_the_cpu
     registry.entry_points = cache(registry.entry_points)
+    # Autograd counts the devices at its first pass. After torch.compile or torch.export it would find their pretend
+    # GPU and start a thread for it, and then no forked process could run a backward pass.
+    torch.ones((), requires_grad=True).backward()
     gc.freeze()  # each full collection would otherwise walk all of torch
 
 
