@@ -109,7 +109,11 @@ class Targets:
             if not gradient.isfinite().all():
                 raise FloatingPointError("its gradient is not finite")
         except FloatingPointError as error:
-            cure = "Lower step_size, or give a bounded Energy its `support`." if step else "Start where the target has mass."
+            cure = (
+                "Lower step_size, or give a bounded Energy its `support`."
+                if step
+                else "Start where the target has mass."
+            )
             raise FloatingPointError(f"{where}: {error}. {cure}") from None
         except (ValueError, RuntimeError, IndexError) as error:
             if "within the support" in str(error):  # as torch says it. A shifted distribution declares none
