@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 from functools import cache
 
 import pytest
@@ -27,7 +28,10 @@ SLOW = (
 )
 
 
-def pytest_configure():
+def pytest_configure(config):
+    # Beside a GPU, any backward pass starts CUDA, and a process that is forked after that cannot run one.
+    if not re.fullmatch(r"gpu( and .*)?", config.option.markexpr.strip()):
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"
     gc.set_threshold(50_000)  # at the default of 700 new objects, collecting takes a noticeable share of the time
 
 
@@ -40,6 +44,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish(session):
     """Only the workers get here. Importing torch any earlier would make them wait while xdist's controller does."""
+    import torch
     from lightning.fabric.utilities import registry
     from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
 
@@ -57,6 +62,9 @@ def pytest_collection_finish(session):
     # searches all installed packages for callbacks. Both are slow.
     _ResultMetric.to = move_unless_on_the_cpu
     registry.entry_points = cache(registry.entry_points)
+    # Autograd counts the devices at its first pass. After torch.compile or torch.export it would find their pretend
+    # GPU and start a thread for it, and then no forked process could run a backward pass.
+    torch.ones((), requires_grad=True).backward()
     gc.freeze()  # each full collection would otherwise walk all of torch
 
 

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from mtl_mwgrad.checks import listed, require_count, require_positive
 from mtl_mwgrad.models.calling import in_dtype
-from mtl_mwgrad.shipped import defining_class
+from mtl_mwgrad.shipped import defining_class, is_shipped
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 _LISTS = (nn.ModuleList, nn.Sequential)
@@ -57,6 +57,13 @@ class LoRA:
         named = listed([f"{name} ({why})" for name, why in refused.items()])
         if len(refused) == len(found):
             raise ValueError(f"There is no layer that LoRA can adapt; those that it cannot: {named}. Choose others.")
+        for pattern in self.layers or ():
+            matched = [name for name in found if _matches(name, pattern)]
+            if all(name in refused for name in matched):
+                causes = listed(f"{name} ({refused[name]})" for name in matched)
+                raise ValueError(
+                    f"The pattern {pattern!r} matches only what LoRA cannot adapt: {causes}. Leave it out."
+                )
         if refused:
             warnings.warn(f"LoRA cannot adapt these layers, and leaves them frozen: {named}.", stacklevel=1)
         return {name: layer for name, layer in found.items() if name not in refused}
@@ -89,6 +96,13 @@ def change_of_outputs(layer: Any, inputs: Tensor, a: Tensor, b: Tensor) -> Tenso
 def is_transposed(layer: nn.Module) -> bool:
     """Whether it is the linear layer of GPT-2 and its like, whose weight is (in, out)."""
     return (type(layer).__module__, type(layer).__name__) == ("transformers.pytorch_utils", "Conv1D")
+
+
+def library_names(network: nn.Module) -> dict[str, str]:
+    """Per module, its name in the network as a user makes that: not compiled, and not within a shipped encoder."""
+    if is_shipped(network) and callable(own_names := getattr(network, "library_names", None)):
+        return own_names()
+    return {name: name.replace("_orig_mod.", "") for name, _ in network.named_modules()}
 
 
 def _has_matrix(layer: nn.Module) -> bool:

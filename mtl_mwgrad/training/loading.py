@@ -5,7 +5,6 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import rebuild_model
-from mtl_mwgrad.checkpoints.subclasses import stored_class
 from mtl_mwgrad.training.module import MWGraDModule
 
 
@@ -13,7 +12,7 @@ def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = Tr
     """The trained model, on the CPU and in evaluation mode. It takes inputs as raw as its data's files.
 
     Args:
-        path: A checkpoint.
+        path: A checkpoint's path, or its URL, such as `s3://bucket/best.ckpt`.
         trust: Allow importing the modules that the checkpoint names, such as your own trunk's or subclass's.
         strict: False is for fine-tuning on other `tasks`: only heads whose name and classes match are kept.
         arguments: Arguments of `MWGraDModule` that replace the stored ones, such as `trunk=make_trunk`, or an
@@ -24,5 +23,5 @@ def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = Tr
 
 def model_in(checkpoint: dict[str, Any], map_location: Any = None, **arguments: Any) -> MWGraDModule:
     arguments.pop("weights_only", None)  # always on
-    model = rebuild_model(checkpoint, stored_class(checkpoint, MWGraDModule), MWGraDModule, **arguments)
+    model = rebuild_model(checkpoint, MWGraDModule, MWGraDModule, **arguments)
     return model.to(map_location or "cpu")

@@ -47,8 +47,9 @@ def test_langevin_recovers_the_moments_of_a_distribution_of_any_support_and_shap
 
 
 @pytest.mark.parametrize("name", ["gamma", "beta", "dirichlet"])
-def test_the_defaults_recover_them(name):
-    assert_moments(sample([mw.Energy(TARGETS[name])], start(TARGETS[name], 150), steps=500).particles, TARGETS[name])
+def test_svgd_recovers_them(name):
+    result = sample([mw.Energy(TARGETS[name])], start(TARGETS[name], 150), mw.SVGD(), steps=500)
+    assert_moments(result.particles, TARGETS[name])
 
 
 def test_the_temperature_and_the_modes_are_those_of_the_bounded_density():
@@ -64,6 +65,23 @@ def test_objectives_share_a_support_and_an_unbounded_one_is_restricted_to_it():
     objectives.append(mw.Energy(lambda x: 3 * x, constraints.positive))
     result = sample(objectives, start(GAMMA, 4000), mw.Langevin(), mw.Uniform(), steps=200)
     assert_moments(result.particles, D.Gamma(3.0, 4.0))
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_leaving_the_support_is_noticed_though_torch_compile_has_turned_validation_off(as_function, monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", False)
+    target = D.TransformedDistribution(D.Exponential(1.0), D.AffineTransform(5.0, 1.0))  # finite below 5 too
+    energy = mw.Energy((lambda x: -target.log_prob(x)) if as_function else target)
+    with pytest.raises(ValueError, match="Give Energy a `support`"):
+        sample([energy], 5 + torch.rand(4), mw.SVGD())
+    assert D.Distribution._validate_args is False
+
+
+def test_a_compiled_energy_keeps_its_whole_graph(monkeypatch):
+    monkeypatch.setattr(D.Distribution, "_validate_args", False)
+    target = D.Normal(0.0, 1.0)
+    energy = mw.Energy(torch.compile(lambda x: -target.log_prob(x), fullgraph=True, backend="eager"))
+    assert_close(energy.score(torch.arange(3.0)), torch.arange(3.0))
 
 
 def test_samples_are_compared_on_the_support():
