@@ -56,12 +56,17 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--tables", nargs="+", help="by default, all that targets.json names")
     parser.add_argument("--missing", nargs="*", default=[], metavar="TABLE=CODE", help="a code for missing values")
+    parser.add_argument(
+        "--categorical", nargs="*", default=[], metavar="TABLE=COLUMN", help="a column with numbers among free text"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("results/tables"))
 
 
 def chosen_sources(parser: argparse.ArgumentParser, options: argparse.Namespace) -> list[Source]:
     found = sources(options.folders, dict(pair.split("=") for pair in options.missing))
+    for name, column in (pair.split("=") for pair in options.categorical):
+        found[name].arguments.setdefault("categorical", []).append(column)
     if unknown := set(options.tables or ()) - set(found):
         parser.error(f"no targets.json names {', '.join(sorted(unknown))}")
     return [found[name] for name in options.tables or found]

@@ -9,3 +9,4 @@ data:
       garments: segmentation
       top_left: dense_regression
       top_left_kind: classification
+    ignore_index: {top_left: -1}  # 0 is a real brightness, and no pixel is unlabelled

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import glob
 import io
 import json
 import os
@@ -85,14 +84,6 @@ def open_for_reading(location: str | os.PathLike[str]) -> BinaryIO:
 def pattern_folder(path: Path) -> Path:
     """The folder itself, the one that holds the file, or the deepest that holds all that the pattern can match."""
     return next(folder for folder in (path, *path.parents) if folder.is_dir())
-
-
-def matching_files(path: Path) -> list[Path]:
-    """In order, the files under a folder or a pattern, without hidden ones and those such as Spark's _SUCCESS."""
-    folder = pattern_folder(path)
-    matches = [folder / name for name in glob.glob(str(path.relative_to(folder)), root_dir=folder, recursive=True)]
-    files = {file for match in matches for file in (match.rglob("*") if match.is_dir() else [match]) if file.is_file()}
-    return sorted(file for file in files if not any(part[0] in "._" for part in file.relative_to(folder).parts))
 
 
 @contextmanager

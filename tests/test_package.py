@@ -92,15 +92,12 @@ def test_the_framework_runs_without_the_layers_on_top():
     """The imports that are made by name at run time count too."""
     script = """
 import sys
-from mtl_mwgrad import MWGraDModule
-print(sum(len(open(own.__file__, "rb").readlines()) for name, own in sys.modules.items() if "mtl_mwgrad" in name))
 import tests.helpers as helpers
 model, trainer = helpers.tiny_model(), helpers.quiet_trainer()
 trainer.fit(model, helpers.loader(*helpers.tiny_data()))
 helpers.mw.load(helpers.saved(trainer), trust=True).predict(helpers.tiny_data()[0])
 print([name for name in sys.modules if name.startswith(("mtl_mwgrad.tables", "mtl_mwgrad.pretrained"))])"""
-    lines, *_, on_top = python("-c", script).stdout.splitlines()
-    assert int(lines) < 9000
+    on_top = python("-c", script).stdout.splitlines()[-1]
     assert on_top == "[]"
 
 

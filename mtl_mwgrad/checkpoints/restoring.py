@@ -13,7 +13,7 @@ from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
 from mtl_mwgrad.checkpoints.specs import build, resolve, typed
-from mtl_mwgrad.checkpoints.subclasses import stored_arguments
+from mtl_mwgrad.checkpoints.subclasses import stored_arguments, stored_class
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
@@ -24,7 +24,9 @@ log = logging.getLogger(__name__)
 
 
 def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool | None = True, **arguments: Any) -> Any:
-    """`cls` is `base`, which is `MWGraDModule`, or a subclass. `arguments` replace the stored ones."""
+    """`cls` is a subclass, or `base` (`MWGraDModule`) for the stored class. `arguments` replace the stored ones."""
+    if cls is base:
+        cls = stored_class(checkpoint, base)
     encoder = arguments.pop("input_encoder", None) or built("encoder", checkpoint["recipe"]["encoder"])
     specs, values = stored_arguments(checkpoint, cls, base)
     arguments = values | arguments

@@ -252,14 +252,17 @@ class Ensemble(nn.Module):
         state, prefix = super().state_dict(*arguments, **keywords), keywords.get("prefix", "")
         if self.adapted is not None:
             for key in [key for key in state if key.startswith(f"{prefix}backbone.")]:
-                del state[key]
+                if key.removeprefix(f"{prefix}backbone.") not in self.adapted.held:
+                    del state[key]
             state[prefix + _FINGERPRINT] = self.adapted.fingerprint
         return state
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
         if self.adapted is not None and prefix + _FINGERPRINT in state_dict:
-            self.adapted.require_weights(state_dict.pop(prefix + _FINGERPRINT))
-            state_dict |= self.adapted.base.state_dict(prefix=f"{prefix}backbone.")
+            fingerprint = state_dict.pop(prefix + _FINGERPRINT)
+            start = f"{prefix}backbone."
+            held = {key.removeprefix(start): state_dict.pop(key) for key in list(state_dict) if key.startswith(start)}
+            state_dict |= {start + name: value for name, value in self.adapted.completed(held, fingerprint).items()}
         super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
 
     def get_extra_state(self) -> Tensor:

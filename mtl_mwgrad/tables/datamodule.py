@@ -119,11 +119,13 @@ class TableDataModule(BatchedDataModule):
         photo_size: The longer side that photos are resized to. By default their own, within what suits the encoder.
         ignore_index: The value that marks a mask's pixel as unlabelled, or such a value per target.
         map_size: The longer side at which the model sees masks, maps and their photos.
-        mirror: Mirror half of the training photos whose encoder is fine-tuned, with their maps.
+        mirror: Mirror half of the training photos whose encoder is fine-tuned. By default only if they have no maps.
         components: Take so many principal components for the numbers, or 0 for none. By default the recipe decides.
     """
 
-    mirror, components = True, None  # for a pickle that lacks them
+    # For a pickle that lacks them.
+    mirror: bool | None = True
+    components: int | None = None
     settings_of_any_size = (
         *("path", "targets", "inputs", "categorical", "ignore", "columns"),
         *("positive", "log_targets", "ignore_index", "missing_values"),
@@ -164,7 +166,7 @@ class TableDataModule(BatchedDataModule):
         photo_size: int | None = None,
         ignore_index: int | dict[str, int] | None = None,
         map_size: int | None = None,
-        mirror: bool = True,
+        mirror: bool | None = None,
         components: int | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers)
@@ -277,12 +279,14 @@ class TableDataModule(BatchedDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         split = self.split_record
-        return {"schema": self.schema.to_plain(), "split": split and split.to_plain()}
+        return {"schema": self.schema.to_plain(), "split": split and split.to_plain(), "mirror": self.mirror}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not state_dict:
             return
         state = upgraded_table_state(state_dict, vars(self))
+        if self.mirror is None:
+            self.mirror = state["mirror"]
         schema = Schema.from_plain(vetted(state["schema"], trust=False, leaves=(torch.Tensor,)))
         split = with_labels_of(schema, state["split"] and split_from_plain(state["split"]))
         self._given = Inheritance(schema, split, is_complete=True, splits=self._given.splits)
@@ -314,7 +318,8 @@ class TableDataModule(BatchedDataModule):
             else:
                 rows = rows.subset(places)
         if isinstance(rows, StreamedRows) and split == "train":
-            rows = replace(rows, seed=run_seed(), mirror=self.mirror)
+            mirror = not rows.maps if self.mirror is None else self.mirror  # a map often tells left from right
+            rows = replace(rows, seed=run_seed(), mirror=mirror)
         checked = [self._given.split] if is_checked else []
         if split in ("val", "test"):
             checked = [self._given.split, prepared.record]

@@ -98,10 +98,10 @@ class TableEncoder(InputEncoder):
         return table_state.packed(self.schema.to_plain(), split)
 
     def meet(self, data: Any, ensemble: Ensemble) -> None:
-        """The schema gains the table's columns for those of the model's tasks that it lacks."""
+        """The schema takes the table's columns for the model's tasks. The table has adopted those that it had."""
         if hasattr(data, "training_record"):
             self.split_record = with_labels_of(self.schema, self.split_record)  # before the schema forgets a target
-            tasks, columns = ensemble.tasks, {c.name: c for c in (*data.schema.targets, *self.schema.targets)}
+            tasks, columns = ensemble.tasks, {c.name: c for c in (*self.schema.targets, *data.schema.targets)}
             self.schema = self.schema.with_targets(columns[name] for name in tasks if name in columns).following(tasks)
             targets.name_classes(tasks, self.schema)
 

@@ -29,9 +29,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mtl_mwgrad.environment import variables
 from mtl_mwgrad.tables.datamodule import TableDataModule
-from mtl_mwgrad.tables.reading.arrow import as_arrow
+from mtl_mwgrad.tables.reading.arrow import as_arrow, as_frame
 from mtl_mwgrad.tables.reading.names import Header
-from mtl_mwgrad.tables.reading.opening import read_table
 from mtl_mwgrad.tables.recipes.table_recipe import TableRecipe
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
 from mtl_mwgrad.training.lightning_internals import add_first_callback
@@ -163,7 +162,9 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
     def _as_frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """With the names that the columns had in the fit. A prediction may do without those that are no inputs."""
         if not isinstance(X, pd.DataFrame) and (arrow := as_arrow(X)) is not None:
-            X = read_table(arrow, ()).frame.set_axis(arrow.column_names, axis=1)
+            fitted_on = () if reset else getattr(self, "feature_names_in_", ())
+            indexes = [name for name in arrow.column_names if name.startswith("__index_level_")]
+            X = as_frame(arrow.drop_columns([name for name in indexes if name not in fitted_on]))
         if isinstance(X, pd.DataFrame) and not reset and self.data_arguments and hasattr(self, "feature_names_in_"):
             names = list(self.feature_names_in_)
             unused = self._columns_with_roles(pd.DataFrame(columns=names))

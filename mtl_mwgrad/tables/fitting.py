@@ -9,7 +9,7 @@ from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables.census import Census
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT
-from mtl_mwgrad.tables.columns.column import Column, InputColumn
+from mtl_mwgrad.tables.columns.column import Column, InputColumn, TargetColumn
 from mtl_mwgrad.tables.columns.kinds import ALL_KINDS, INPUT_KINDS
 from mtl_mwgrad.tables.reading.cells import Table
 
@@ -62,14 +62,14 @@ def without_empty_targets(table: Table, kinds: dict[str, str], kept: Collection[
     return {name: kind for name, kind in kinds.items() if name not in empty}
 
 
-def require_labels(census: Census, targets: Iterable[Column]) -> None:
+def require_labels(census: Census, targets: Iterable[TargetColumn]) -> None:
     """Refuse a target that training could not learn, and say how many labels are missing."""
     counts: dict[str, int] = {}
     spellings: list[str] = []
     table = census.sample
     for column in targets:
         name = column.name
-        missing = table.missing(name)
+        missing = column.unlabelled_rows(table)
         if census.is_empty(column):
             raise ValueError(f"{table}, column {name!r}: no training row has a label. Add some, or {LEAVE_OUT}.")
         if missing.any():

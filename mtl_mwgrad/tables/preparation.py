@@ -135,7 +135,7 @@ def _detected(source: Source, table: Table, schema: Schema, choices: Choices, gi
         log.warning(
             "`%s_encoder` is not used, as no input is of the kind %s. Give one that kind in `columns`.", kind, kind
         )
-    inherited = given.targets_for(choices.targets)
+    inherited = {name: column.answered(choices) for name, column in given.targets_for(choices.targets).items()}
     targets = [inherited.get(name) or _detect_target(table, name, choices, given) for name in choices.targets]
     return replace(schema, inputs=tuple(inputs), targets=tuple(targets)).following(given.tasks)
 

@@ -96,6 +96,7 @@ class Schema:
 
         from mtl_mwgrad.tables.reading.arrow import as_arrow
         from mtl_mwgrad.tables.reading.opening import open_table
+        from mtl_mwgrad.tables.reading.structs import records_above
 
         if isinstance(source, str | os.PathLike):
             source = Path(source)
@@ -103,9 +104,11 @@ class Schema:
             source = arrow
         elif not isinstance(source, pd.DataFrame):
             lists = {column.name for column in (*self.inputs, *self.targets) if column.takes_lists}
+            records = {record for column in self.inputs for record in records_above(column.name)}
+            has_records = isinstance(source, Mapping) and any(isinstance(source.get(name), dict) for name in records)
             cells = [source[name] for name in source.keys() - lists] if isinstance(source, Mapping) else []
             is_one_row = cells and not any(map(pd.api.types.is_list_like, cells))
-            source = pd.DataFrame([source] if is_one_row else source)
+            source = pd.DataFrame([source] if is_one_row or has_records else source)
         missing_values = None if self.missing_values is None else list(self.missing_values)
         wanted = [*(column.name for column in self.inputs), *also]
         opened = open_table(source, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)

@@ -157,7 +157,7 @@ class Regression(ShippedTask):
             probe = copied(self)
             probe.set_scale(mean, 1 + mean)
             answers.append(probe.predict(outputs.detach().clone()).mean)
-        return not torch.allclose(*answers, rtol=0, atol=0, equal_nan=True)
+        return not torch.allclose(answers[0], answers[1], rtol=0, atol=0, equal_nan=True)
 
     def predict(self, outputs: Tensor) -> Prediction:
         mean, noise, spread = self._combined(outputs)

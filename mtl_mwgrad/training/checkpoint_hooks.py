@@ -17,6 +17,7 @@ from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.subclass_hooks import keep_hooks_of
+from mtl_mwgrad.training.validation_rows import ValidationRows
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
 _FROM_WORKER = "from_worker"
@@ -37,6 +38,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     calibration: Calibration | None = None
     _first_epochs: dict[str, int]
     _fit: Any = None
+    _validation_rows = ValidationRows()  # `setup` gives each model its own
 
     def __new__(cls, *positional: Any, **keywords: Any) -> Any:
         """Notes the arguments before a subclass's constructor can change them, which loading would do again."""
@@ -57,6 +59,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
         checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
         checkpoint["calibration"] = self.calibration
+        checkpoint["validation_rows"] = self._validation_rows.sums
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trainer = lightning_internals.attached_trainer(self)
@@ -73,6 +76,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
         self.calibration = checkpoint.get("calibration")
         if trainer.state.fn == "fit":
             self._keep_open_settings(checkpoint.get("recipe", {}).get("model", {}))
+            self._validation_rows = ValidationRows(checkpoint.get("validation_rows"))
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def teardown(self, stage: str) -> None:

@@ -20,7 +20,7 @@ def spares_cuda() -> bool:
     """Whether there is a GPU that this process has not started, and it can fork."""
     if sys.platform != "linux" or torch.cuda.is_initialized() or multiprocessing.current_process().daemon:
         return False
-    if torch.__version__ >= "2.7" and torch.accelerator.current_accelerator(check_available=True):
+    if torch.accelerator.current_accelerator(check_available=True):
         return True
     return torch.cuda.is_available()
 

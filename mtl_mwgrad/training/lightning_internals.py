@@ -109,6 +109,18 @@ def active_loaders(trainer: Any) -> CombinedLoader:
     return trainer._active_loop._combined_loader
 
 
+def logged_in_pass(trainer: Any) -> set[str]:
+    """The names of the figures that the running validation has logged."""
+    return {result.meta.name for result in trainer._results.values()}
+
+
+def validate_now(trainer: Any) -> None:
+    """In `on_train_start`, run one of the fit's validations."""
+    trainer.validating = True
+    trainer.fit_loop.epoch_loop.val_loop.run()
+    trainer.training = True
+
+
 def wrap_loaders(trainer: Any, wrapper: Callable[[Any], Any]) -> None:
     """Replace the strategy's `process_dataloader`, through which every loader passes before it starts."""
     trainer.strategy.process_dataloader = wrapper

@@ -17,6 +17,7 @@ from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.encoder import connect, encoders
 from mtl_mwgrad.data.loaders import as_tensors, sources
+from mtl_mwgrad.data.origins import origins_of_rows
 from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
@@ -42,6 +43,7 @@ from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParamet
 from mtl_mwgrad.training.samplers import score_each_item_once
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
+from mtl_mwgrad.training.validation_rows import ValidationRows
 
 
 class MWGraDModule(CheckpointHooks):
@@ -224,6 +226,7 @@ class MWGraDModule(CheckpointHooks):
             score_each_item_once(self.trainer)
         self._end_fit()
         self._meet_data([])
+        self._validation_rows = ValidationRows(self._validation_rows.sums)
         if stage == "fit" and self.ensemble.adapted is not None:
             self.ensemble.adapted.renew_fingerprint()
         if self.shard_backbone:
@@ -286,7 +289,9 @@ class MWGraDModule(CheckpointHooks):
     def _show_training_data(self) -> None:
         """To the encoder, which may change the tasks."""
         before, trainer = describe(self.tasks), self.trainer
-        for data in sources(lightning_internals.datamodule(trainer), lightning_internals.training_loaders(trainer)):
+        datamodule = lightning_internals.datamodule(trainer)
+        origins = origins_of_rows(lightning_internals.training_loaders(trainer))
+        for data in [*sources(datamodule, []), *([] if hasattr(datamodule, "encoder_for") else origins)]:
             for encoder in encoders(self.ensemble):
                 encoder.begin_fit(data, self.ensemble, is_resumed=bool(self.global_step))
         self.spec["tasks"] |= {name: spec for name, spec in describe(self.tasks).items() if spec != before[name]}
@@ -318,6 +323,8 @@ class MWGraDModule(CheckpointHooks):
         self._finish_scoring()
         if scoring is not None and not trainer.sanity_checking:
             self.calibration = scoring.calibrator.compute()
+            if scoring.row_sums is not None:
+                self._validation_rows.end(trainer, scoring.row_sums, self.calibration)
             if trainer.state.fn == "fit":
                 self.optimization.validated(trainer, scoring.overall(self.report)["loss"])
 
@@ -328,9 +335,15 @@ class MWGraDModule(CheckpointHooks):
         from mtl_mwgrad.training.scoring_pass import ScoringPass
 
         loaders = lightning_internals.active_loaders(self.trainer)
+        if split == "test":
+            self._meet_data(loaders.flattened)
+            for origin in origins_of_rows(loaders.flattened):
+                origin.require_untrained(self.ensemble)
         self._scoring = ScoringPass(
             split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration
         )
+        if split == "val":
+            self._scoring.row_sums = self._validation_rows.begin(self.trainer, self.tasks, self.weights.device)
 
     def _finish_scoring(self) -> None:
         if self._scoring is not None:  # a subclass's hook may get here twice

@@ -22,6 +22,7 @@ from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch, real_batches
 from mtl_mwgrad.training.training_log import publish
+from mtl_mwgrad.training.validation_rows import RowSums
 
 
 class ScoringPass:
@@ -53,6 +54,7 @@ class ScoringPass:
         self._particles = [Scoreboard(ensemble, device, ranks) for _ in range(flow.num_particles * flow.is_front)]
         self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
         self._baseline = BaselineBoard(ensemble, device, ranks)
+        self.row_sums: RowSums | None = None
 
     def named(self, batch: Any, loader: int) -> Any:
         """Lightning gives a dict's loaders in turn, and without their keys."""
@@ -67,11 +69,11 @@ class ScoringPass:
         with full_precision(self.flow.weights.device):
             for part in as_parts(self.named(batch, loader)):
                 self._repeats.see(loader, part)
-                outputs = scored(self.ensemble, part)
-                if (
-                    left == 0
-                ):  # the batch only evens out the ranks. It had to run, as a sharded backbone needs them all.
+                outputs = scored(self.ensemble, part)  # on every rank, since a sharded backbone needs them all
+                if left == 0:  # this batch only evens out the ranks
                     continue
+                if self.row_sums is not None:
+                    self.row_sums.update(part)
                 for board in boards:
                     board.update(outputs)
                 for index, board in enumerate(self._particles):

@@ -39,8 +39,7 @@ class RowSums:
         #: Of the terms, and of their squares.
         self._sums = torch.zeros(2, len(_TOLERANCES), len(tasks), dtype=widest_float(device), device=device)
 
-    def update(self, part: Part, most: int | None) -> None:
-        """Rows beyond `most` are a sampler's padding."""
+    def update(self, part: Part) -> None:
         of_inputs: dict[int, Tensor] = {}
         for name, labels in part.targets.items():
             if name not in self._places or not isinstance(labels, Tensor) or not labels.ndim or not len(labels):
@@ -50,7 +49,7 @@ class RowSums:
             inputs = of_inputs[rows]
             values = self._per_row(labels)
             halves = (8 * inputs).sin().sign()  # so that labels which have changed places count as others
-            terms = torch.stack([torch.ones_like(inputs), inputs, values, halves * values])[:, :most]
+            terms = torch.stack([torch.ones_like(inputs), inputs, values, halves * values])
             self._sums[:, :, self._places[name]] += torch.stack([terms.sum(1), terms.square().sum(1)])
 
     def compute(self, ranks: Ranks) -> tuple[Sums, Sums]:

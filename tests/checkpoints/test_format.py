@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
@@ -130,6 +131,19 @@ def test_a_stored_run_evaluates_predicts_and_resumes(run):
         assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
 
 
+def test_a_stored_run_drops_its_best_score_on_a_corrected_file(capsys):
+    path = laid_out("format_3/log")
+    stored = checkpoint("runs/run/version_0")
+    stored["callbacks"]["RunCheckpoints"]["data_crc"] = 1  # as format 4 holds it
+    torch.save(stored, path)
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 3)
+    assert "has changed since the checkpoint" in capsys.readouterr().out
+    for name in ("best", "last"):
+        stored = checkpoint("runs/run/version_0", name)
+        assert "data_crc" not in stored["callbacks"]["RunCheckpoints"]
+        assert not any(len(stored["state_dict"][f"table_state.{part}"]) for part in ("train", "val", "test"))
+
+
 @pytest.mark.parametrize("run", ["format_2/sales", "format_4/overlays"])
 def test_the_command_of_a_stored_run_resumes_it(run):
     laid_out(run)
@@ -158,6 +172,12 @@ def test_a_model_without_a_record_of_its_rows_never_tests_on_them_silently(capsy
     with pytest.raises(SystemExit):
         mwgrad("evaluate", "--ckpt_path", path, "--data.path", "fewer.csv")
     assert "--split all" in capsys.readouterr().err
+
+    counts = []
+    for file in ("sales.csv", "fewer.csv"):  # the second is held against the first, which is still in its place
+        mwgrad("evaluate", "--ckpt_path", path, "--data.path", file, "--split", "all", "--output", "all.json")
+        counts.append(json.loads(Path("all.json").read_text())["examples"])
+    assert 0 < counts[1] <= counts[0] < 0.35 * len(pd.read_csv("sales.csv"))
 
 
 def test_a_split_by_column_that_was_not_recorded_is_made_again_by_that_column():

@@ -40,7 +40,10 @@ def test_markdown_leaves_an_ordinary_name_alone(name):
 def npz(tasks, kept):
     answers = {name: {"prediction": np.arange(2)} for name in tasks}
     output = predictions.Output(dict.fromkeys(kept, "ab"), answers, dict.fromkeys(tasks, mw.Classification(2)))
-    return io.BytesIO(predictions.to_npz(output))
+    archive = io.BytesIO()
+    predictions.write_npz([output], archive)
+    archive.seek(0)
+    return archive
 
 
 @pytest.mark.parametrize("name", ["..", "../y", "a/../../y", r"..\y", "/y", r"\y", "C:y", r"C:\y", "a\0b"])

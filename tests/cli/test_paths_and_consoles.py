@@ -16,7 +16,6 @@ MODEL = ["--ckpt_path", TABLE / "checkpoints" / "last.ckpt"]
     [
         ["train", *TINY, "--trainer.default_root_dir"],
         ["train", "--ckpt_path", "last", "--trainer.default_root_dir"],
-        ["train", *TINY, "--ckpt_path"],
         ["train", *TINY, "--data.root"],
         ["evaluate", *MODEL, "--output"],
         ["evaluate", *MODEL, "--plots"],

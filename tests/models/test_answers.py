@@ -3,12 +3,13 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import mtl_mwgrad as mw
-from tests.helpers import loader, quiet_trainer, saved, tiny_data, tiny_model, tiny_trunk
+from tests.helpers import loader, mwgrad, quiet_trainer, saved, tiny_data, tiny_model, tiny_trunk
 
 pytestmark = pytest.mark.filterwarnings("ignore:The task 'b' saw no label")
 REFUSAL = "The head of the task 'b' has never had a label"
@@ -60,3 +61,15 @@ def test_a_pretrained_head_answers_without_labels():
     pretrained = nn.Linear(4, 2)
     tasks = {"a": mw.Classification(3), "b": mw.Classification(2, head=lambda _: copy.deepcopy(pretrained))}
     assert list(fitted_without_b(tasks=tasks)[0].predict(tiny_data()[0])) == ["a", "b"]
+
+
+def test_the_commands_leave_it_out_too(capsys):
+    path = saved(fitted_without_b()[1])
+    np.save("rows.npy", tiny_data()[0].numpy())
+    mwgrad("predict", "--ckpt_path", path, "--trust", "rows.npy", "--output", "answers.npz")
+    assert not [name for name in np.load("answers.npz") if name.startswith("b")]
+    mwgrad("export", "--ckpt_path", path, "--trust", "--input_shape", 3, "--output", "model.pt2")
+    assert list(torch.export.load("model.pt2").module()(tiny_data()[0])) == ["a"]
+    with pytest.raises(SystemExit):
+        mwgrad("predict", "--ckpt_path", path, "--trust", "rows.npy", "--task", "b")
+    assert REFUSAL in capsys.readouterr().err

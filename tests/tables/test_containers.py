@@ -209,3 +209,16 @@ def test_a_date_is_read_as_arff_declares_it(spelling, cells):
 def test_a_first_line_may_declare_the_delimiter(delimiter):
     Path("t.csv").write_text(f"sep={delimiter}\n" + plain().to_csv(sep=delimiter, index=False))
     assert opened("t.csv").dataset("all").inputs[:, 0].tolist() == pytest.approx(plain().x.tolist())
+
+
+def test_one_row_may_be_a_dict_with_a_record():
+    encoded = opened(users()).encoder.encode({"x": 1, "user": {"age": 21.5, "home": {"town": "Ulm"}}})
+    assert encoded.tolist() == [[1, 21.5, 1]]
+
+
+def test_an_estimator_takes_structs_and_no_index_from_arrow():
+    frame = users().query("x > -1")
+    regressor = mw.MWGraDRegressor(recipe="smooth", max_epochs=1, model_arguments={"num_particles": 2})
+    regressor.fit(pa.Table.from_pandas(frame[["x", "user"]]), frame.y)
+    assert regressor.model_.ensemble.encoder.columns == ["x", "user.age", "user.home.town"]
+    assert len(regressor.predict(frame[["x", "user"]])) == len(frame)

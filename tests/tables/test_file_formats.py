@@ -152,4 +152,4 @@ def test_evaluating_all_rows_splits_nothing(role, cell, capsys):
     assert json.loads(Path("all.json").read_text())["examples"] == 20
     assert "training row" not in capsys.readouterr().out
     mwgrad("evaluate", *flags)
-    assert "of the 100 rows have the same inputs as a training row" in capsys.readouterr().out
+    assert "of the 100 rows are left out" in capsys.readouterr().out

@@ -146,7 +146,7 @@ def test_a_model_learns_from_ids_and_keeps_them():
 
 def test_a_models_own_table_is_encoded_as_before_and_another_by_its_effects():
     first = mw.TableDataModule(log_of(), TARGETS)
-    same, other = (mw.TableDataModule(f, TARGETS) for f in (log_of(), log_of(seed=1).assign(item_id=500)))
+    same, other = (mw.TableDataModule(f, TARGETS) for f in (log_of(), log_of(seed=1).assign(item_id=None)))
     for data in (same, other):
         data.load_state_dict(first.state_dict())
     assert torch.equal(same.dataset("all").inputs, first.dataset("all").inputs)
@@ -233,3 +233,10 @@ def test_an_id_has_one_key_as_a_number_and_as_text_and_no_other_has_it(ids):
 def test_the_keys_of_ids_never_change():
     table = read_table(pd.DataFrame({"x": ["ab", "ba", "Ab", None, "NA"]}), ())
     assert id_keys(table, "x").tolist() == [12962580744821863399, 4444373752054401357, 2799220773068623046, 0, 0]
+
+
+def test_ids_fold_letter_case_unless_it_tells_them_apart():
+    names = [f"u{number}" for number in range(1100)] * 4
+    for others, folds_case in [(["U1"], True), (["U1"] * 4, False)]:
+        frame = pd.DataFrame({"user": names + others, "stars": np.sin(np.arange(len(names + others)))})
+        assert mw.TableDataModule(frame, {"stars": "regression"}).schema.inputs[0].folds_case == folds_case

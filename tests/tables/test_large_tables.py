@@ -16,6 +16,7 @@ from mtl_mwgrad.tables import datamodule, encoder
 from mtl_mwgrad.tables.reading import source
 from mtl_mwgrad.tables.recipes import presets
 from mtl_mwgrad.tables.splits import record
+from mtl_mwgrad.tables.splits.ruling import own_positions
 from tests.helpers import assert_same_state, checkpoint, flat, mwgrad, newest_run, quiet_trainer, saved
 from tests.processes import on_two_ranks
 
@@ -139,16 +140,13 @@ def test_copies_stay_together_unless_they_are_natural():
 @pytest.mark.parametrize("first_rule", RULES[:3])
 @pytest.mark.parametrize("then", [*RULES[:3], {"group_column": "day"}, {"split_seed": 1}, {"test_fraction": 0.5}])
 @pytest.mark.parametrize(("first_count", "count"), [(3000, 3500), (3000, 800), (800, 3000)])
-def test_a_trained_row_is_never_tested_silently(first_rule, then, first_count, count, caplog):
+def test_a_trained_row_is_never_tested(first_rule, then, first_count, count):
     first = opened(rows(first_count), **first_rule)
-    trained = parts_of(first)[0]
-    caplog.clear()
-    second = opened(rows(count).sample(frac=1, random_state=0), first, **then)
+    shuffled = rows(count).sample(frac=1, random_state=0)
+    second = opened(shuffled, first, **then)
     split = parts_of(second)
-    if trained & split[2]:
-        assert first_rule.keys() - then.keys()  # the column of the first split was not read
-        assert "cannot tell whether the test rows" in caplog.text or "They flatter the figures" in caplog.text
-    assert parts_of(opened(rows(count), second, **then)) == split
+    assert not parts_of(first)[0] & split[2]
+    assert parts_of(opened(shuffled, second, **then)) == split
 
 
 def test_a_grown_table_keeps_its_rows_parts_and_its_record(caplog):
@@ -159,18 +157,32 @@ def test_a_grown_table_keeps_its_rows_parts_and_its_record(caplog):
     assert "WARNING" not in caplog.text
 
 
-def test_a_column_that_calls_trained_rows_a_test_gets_a_warning(caplog):
+def test_a_column_that_calls_trained_rows_a_test_is_not_followed(caplog):
     first = opened(rows(), split_column="part")
-    parts_of(opened(rows(), first, split_column="part"))
+    assert parts_of(opened(rows(), first, split_column="part")) == parts_of(first)
+    assert len(parts_of(opened(rows(4000), first, split_column="part"))[2]) == (rows(4000).part == "test").sum()
     assert "WARNING" not in caplog.text
-    parts_of(opened(rows().assign(part="test"), first, split_column="part"))
-    assert "have a training row's inputs, and may flatter" in caplog.text
+    tested = parts_of(opened(rows().assign(part="test"), first, split_column="part"))[2]
+    assert tested
+    assert not tested & parts_of(first)[0]
 
 
-@pytest.mark.parametrize(("start", "warns"), [(0, True), (5000, False)])
-def test_scoring_all_rows_names_those_that_were_trained_on(start, warns, caplog):
-    opened(rows(50, start), opened(rows(), time_column="day"), time_column="day").all_dataloader()
-    assert ("it trained on" in caplog.text) == warns
+@pytest.mark.parametrize("rule", RULES)
+def test_scoring_all_rows_leaves_out_those_that_were_trained_on(rule):
+    first = opened(rows(), **rule)
+    for frame in (rows(), rows(3500)):
+        scored = set(opened(frame, first, **rule).all_dataloader().dataset.inputs[:, 0].tolist())
+        assert scored
+        assert not scored & parts_of(first)[0]
+    assert len(opened(rows(800, 5000), first, **rule).all_dataloader().dataset) == 800
+
+
+def test_no_cutoff_or_probe_of_a_table_of_few_categories_is_a_rows_hash():
+    data = opened(rows().assign(x=lambda frame: frame.x % 2), inputs=["x"])
+    (ruling,) = data.split_record.rulings
+    assert not set(ruling.cutoffs) & set(own_positions(ruling.rule, data._prepared().keys))
+    assert ruling.probes is data.split_record.probes is None
+    assert (ruling.parts(data._prepared().keys) == data._prepared().parts).all()
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
@@ -198,8 +210,8 @@ def test_what_is_rare_in_the_targets_is_not_lost_to_the_sample():
 
 
 def test_a_warning_about_cells_stands_once(caplog):
-    opened(rows(), inputs=["site"]).encoder.encode(rows().assign(site="new"))
-    assert caplog.text.count("unseen") == caplog.text.count("3,000 in site") == 1
+    opened(rows(), inputs=["site"]).encoder.encode(rows().assign(site=["new", "s1", "s2"] * 1000))
+    assert caplog.text.count("unseen") == caplog.text.count("1,000 in site") == 1
 
 
 def test_the_checkpoint_does_not_grow_with_the_rows():

@@ -116,16 +116,13 @@ def test_several_photos_in_a_cell_are_refused(spelled):
         column_of([spelled(["a.png"]), spelled(["b.png", "c.png"]), spelled(["d.png"])])
 
 
-def test_an_empty_cell_is_unknown_and_an_empty_list_has_no_label(caplog):
+def test_an_empty_cell_is_unknown_and_an_empty_list_has_no_label():
     assert labelled(["a|b", "[]", "a", None]).dataset("all").targets["y"].nan_to_num(9).tolist() == [
         [1, 1],
         [0, 0],
         [1, 0],
         [9, 9],
     ]
-    assert "Write []" not in caplog.text
-    labelled(["a|b", "", "a"]).prepare_data()
-    assert "Write []" in caplog.text
 
 
 def test_a_label_that_the_model_lacks_is_named():

@@ -23,10 +23,8 @@ def test_the_trainer_descends_along_the_steps_directions(method, gram):
     for index, batch in enumerate(batches):
         for parameter, direction in step(batch, Position(index)).directions:
             parameter.data -= 0.1 * direction
-    bare.ensemble.is_fitted, bare.ensemble.untrained = (
-        True,
-        frozenset(),
-    )  # a fit keeps these records, and a step does not
+    # A fit keeps these records, and a bare step does not.
+    bare.ensemble.is_fitted, bare.ensemble.untrained = True, frozenset()
     assert_close(model.state_dict(), bare.state_dict(), rtol=0, atol=1e-10)
 
 

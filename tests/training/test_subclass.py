@@ -104,13 +104,13 @@ def test_an_earlier_checkpoint_gives_it_its_hyperparameters():
     assert Counting.load_from_checkpoint("old.ckpt").stride == 7
 
 
-def test_without_trust_it_is_refused_unless_it_only_has_hooks(caplog):
+def test_without_trust_it_is_refused():
     with pytest.raises(ValueError, match=r"is a \S+\.Counting, and importing that runs its code.*--trust"):
         mw.load(fitted(Counting(trunk=TRUNK, tasks=TASKS)))
     model = OnlyHooks(TRUNK, TASKS)
     path = fitted(model)
-    assert type(mw.load(path)) is mw.MWGraDModule
-    assert "was trained as a" in caplog.text
+    with pytest.raises(ValueError, match="--trust"):
+        mw.load(path)
     assert_close(OnlyHooks.load_from_checkpoint(path).state_dict(), model.state_dict())
 
 

@@ -30,7 +30,8 @@ def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, An
 
 def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The state of a `TableDataModule` that has these `arguments`."""
-    return format_2.upgraded_table_state(format_1.upgraded_table_state(state, arguments), arguments)
+    state = format_2.upgraded_table_state(format_1.upgraded_table_state(state, arguments), arguments)
+    return {"mirror": True} | state  # up to format 4, photos with maps were mirrored by default too
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:

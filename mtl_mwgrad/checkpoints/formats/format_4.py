@@ -6,6 +6,7 @@ and only Hugging Face's masks marked padding.
 
 from typing import Any
 
+from mtl_mwgrad.checkpoints.formats import format_4_validation
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.models.ensemble import encoded_layout
 
@@ -14,6 +15,7 @@ _STEP_SCHEDULES = ("WarmupLinearDecay", "OneCycleLR", "CyclicLR")
 
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
+    format_4_validation.upgrade(checkpoint)
     recipe = checkpoint["recipe"]
     _keep_interval(recipe["model"])
     if recipe.get("subclass"):

@@ -49,13 +49,12 @@ def run(arguments: list[str]) -> None:
         raise ValueError("This checkpoint does not know its inputs. Give one example's shape: --input_shape 3 64 64.")
 
     program = exporting.traced(model.ensemble, example)
-    notes = as_json({"input": about, "classes": {name: task.classes for name, task in model.tasks.items()}})
+    tasks = model.ensemble.answering()
+    notes = as_json({"input": about, "classes": {name: model.tasks[name].classes for name in tasks}})
     tensors = tensors_in(example)
     inputs = {f"inputs_{place}" if len(tensors) > 1 else "inputs": tensor for place, tensor in enumerate(tensors)}
     inputs = example if isinstance(example, dict) else inputs
-    content = (
-        exporting.as_onnx(program, notes, [*inputs], [*model.tasks]) if is_onnx else exporting.as_pt2(program, notes)
-    )
+    content = exporting.as_onnx(program, notes, [*inputs], tasks) if is_onnx else exporting.as_pt2(program, notes)
     with replacing(options.output) as partial:
         partial.write_bytes(content)
     takes = "; ".join(f"{name}, {_described(tensor)}" for name, tensor in inputs.items())

@@ -17,10 +17,10 @@ from mtl_mwgrad.cli.settings.flags import Parser
 from mtl_mwgrad.data.encoder import encoders
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import as_tensors
-from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_writable
+from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_local, require_writable
 from mtl_mwgrad.folders import files_under
 from mtl_mwgrad.memory import keep_freed_memory
-from mtl_mwgrad.models.ensemble import evaluating
+from mtl_mwgrad.models.ensemble import Ensemble, evaluating
 from mtl_mwgrad.reports import predictions
 from mtl_mwgrad.reports.predictions import Examples
 from mtl_mwgrad.scoring.conformal import calibrated_limits, regions_within
@@ -38,7 +38,7 @@ def run(arguments: list[str]) -> None:
         model.to(options.device)
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"--device {options.device} cannot be used: {str(error).splitlines()[0]}") from None
-    tasks, limits = _chosen(model.tasks, options.task), {}
+    tasks, limits = _chosen(model.ensemble, options.task), {}
     if options.coverage is not None:
         limits = calibrated_limits(model.ensemble, model.calibration, options.coverage, options.task, options.per_class)
     counts, folders = [], set()
@@ -117,6 +117,8 @@ def _options(arguments: list[str]) -> Any:
     options.suffix = options.output.suffix.lower() if options.output else ".csv"
     if options.suffix not in predictions.WRITERS:
         raise ValueError(f"--output must end in .csv, .json, .parquet or .npz, not {options.output.name}.")
+    for path in options.inputs:
+        require_local(path)
     if options.output:
         require_writable(options.output, options.ckpt_path, *options.inputs)
     return options
@@ -140,10 +142,11 @@ def _predicted(
         return model._in_batches(both, batch)
 
 
-def _chosen(tasks: dict[str, Task], names: list[str] | None) -> dict[str, Task]:
+def _chosen(ensemble: Ensemble, names: list[str] | None) -> dict[str, Task]:
+    tasks = ensemble.tasks
     for name in set(names or ()) - tasks.keys():
         raise ValueError(f"The model has no task {name!r}.{suggestion(name, tasks)} It has {quoted(tasks)}.")
-    return {name: tasks[name] for name in names or tasks}
+    return {name: tasks[name] for name in ensemble.answering(names)}
 
 
 def _examples(model: Any, tasks: dict[str, Task], options: Namespace) -> Iterable[Examples]:

@@ -217,7 +217,8 @@ def _test(trainer: Trainer, model: MWGraDModule, datamodule: LightningDataModule
             checkpoint_format.write(checkpoint | {"calibration": model.calibration}, best)
     # Lightning gives the other ranks the first one's weights.
     validation, model.report, model.calibration = model.report, {}, trainer.strategy.broadcast(model.calibration)
-    if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches:
+    lacks_rows = isinstance(datamodule, BatchedDataModule) and not len(datamodule.dataset("test"))
+    if is_overridden("test_dataloader", datamodule) and trainer.limit_test_batches and not lacks_rows:
         trainer.test(model, datamodule, verbose=False)
     if model.report and trainer.is_global_zero:
         print(f"\n{metrics_table(model.report)}\n")

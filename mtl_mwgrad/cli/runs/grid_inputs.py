@@ -14,7 +14,8 @@ import mtl_mwgrad
 from mtl_mwgrad.cli.runs.grid import Cell
 from mtl_mwgrad.cli.runs.own_modules import own_modules
 from mtl_mwgrad.cli.settings.config_files import read_config
-from mtl_mwgrad.files import exists, local_path, matching_files, pattern_folder
+from mtl_mwgrad.files import exists, local_path, pattern_folder
+from mtl_mwgrad.folders import files_under
 
 #: Per setting or module. One that names nothing that exists has no entry.
 Digests = dict[str, str]
@@ -45,7 +46,7 @@ def input_digests(cell: Cell, outputs: Iterable[Path], named_files: Callable[...
         elif os.path.isdir(path) and not any(folder.is_relative_to(path.resolve()) for folder in written):
             digests[key + FOLDER] = _digest(sorted(_data_files(path)), path)
         elif key == "data.path" and glob.has_magic(value):
-            digests[key] = _digest(matching_files(path.absolute()), pattern_folder(path.absolute()))
+            digests[key] = _digest(files_under(path.absolute()), pattern_folder(path.absolute()))
     digests |= {f"module {name}": _digest([file]) for name, file in own_modules(settings.values()).items()}
     return {key: digest for key, digest in digests.items() if digest}
 

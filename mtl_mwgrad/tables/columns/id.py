@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,13 +11,18 @@ import numpy as np
 from mtl_mwgrad.tables.columns.category import MANY_CATEGORIES, MOST_CATEGORIES, Category
 from mtl_mwgrad.tables.columns.column import Array, InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import id_keys
+from mtl_mwgrad.tables.columns.letter_case import tells_case_apart
 from mtl_mwgrad.tables.columns.number import Number, is_called_id
 from mtl_mwgrad.tables.columns.photo import Photo
 from mtl_mwgrad.tables.columns.text import Text
+from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 
 if TYPE_CHECKING:
     from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
+
+#: New users and items come to any log, so only a column in which nearly all are new is taken for respelled.
+USUAL_NEW_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Id(InputColumn):
             only a few of them. The first column of ids holds them for all.
         counts: For each row of the `features`, how many of those rows have the id.
         fits: Per signal, the `Fit` of its effects, with which some rows can be taken out of them again.
+        new_share: The share of a later table's ids that may be expected to be new.
     """
 
     kind = "id"
@@ -45,6 +51,7 @@ class Id(InputColumn):
     witnesses: Array | None = None
     counts: Array | None = None
     fits: Array | None = None
+    new_share: float = field(default=1.0, compare=False)
 
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
@@ -62,7 +69,8 @@ class Id(InputColumn):
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
         if name not in choices.declared and len(np.unique(id_keys(table, name))) <= MANY_CATEGORIES:
             return Category(name)
-        return cls(name, folds_case=name not in choices.declared and not is_called_id(name))
+        is_word = name not in choices.declared and not is_called_id(name)
+        return cls(name, folds_case=is_word and not tells_case_apart(table.categories(name)))
 
     def describe(self) -> str:
         return self.name + (f" (and as a {self.beside.kind})" if self.beside else "")
@@ -79,6 +87,11 @@ class Id(InputColumn):
     def times(self, table: Table) -> np.ndarray:
         return (self.beside or Number(self.name)).times(table)
 
+    def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Id:
+        distinct, codes = np.unique(self.cell_keys(table), return_inverse=True)
+        counts = np.bincount(codes[train], minlength=len(distinct))[codes]
+        return replace(self, new_share=expected_share(counts == 1, counts == 0, ~table.missing(self.name), train))
+
     def own_slots(self) -> list[Slot]:
         return [NumberSlot(f"{self.name}[{signal}]") for signal in (*(f"on {s}" for s in self.signals), "count")]
 
@@ -89,7 +102,10 @@ class Id(InputColumn):
         if self.features is None:  # they are filled in once all training rows are known
             own = np.zeros((len(table), len(self.signals) + 1))
         else:
-            own = self.features_of(self.cell_keys(table))
+            places = self.places(self.cell_keys(table))
+            is_new = (places == len(self.features.values) - 1) & ~table.missing(self.name)
+            table.note_unknown(self.name, is_new, max(self.new_share, USUAL_NEW_SHARE))
+            own = self.features.values[places]
         return np.hstack([own, self.beside.encode(table)]) if self.beside else own
 
     def features_of(self, keys: np.ndarray) -> np.ndarray:

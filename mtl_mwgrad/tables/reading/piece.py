@@ -1,6 +1,5 @@
 """A piece of a large table."""
 
-import logging
 from contextlib import suppress
 from typing import Any
 
@@ -10,16 +9,15 @@ from pyarrow import compute
 
 from mtl_mwgrad.tables.reading.arrow import TEXT
 from mtl_mwgrad.tables.reading.cells import Table
+from mtl_mwgrad.tables.reading.unknown_cells import UnknownCells
 
-log = logging.getLogger(__name__)
 
-
-class Tally(dict[tuple[str, str], tuple[int, str]]):
-    """Per warning and column, the count of its cells over all pieces, and the first of them."""
+class Tally(dict[str, UnknownCells]):
+    """Per column, its unknown cells over all pieces."""
 
     def warn(self) -> None:
-        for (message, name), (count, example) in self.items():
-            log.warning(message, f"{count:,}", name, example)
+        for cells in self.values():
+            cells.judge()
 
 
 class Piece(Table):
@@ -27,9 +25,8 @@ class Piece(Table):
         super().__init__(*arguments, **keywords)
         self.tally = tally
 
-    def warn_of_cells(self, message: str, count: int, name: str, example: str) -> None:
-        before, example = self.tally.get((message, name), (0, example))
-        self.tally[message, name] = before + count, example
+    def judge(self, cells: UnknownCells) -> None:
+        self.tally[cells.name] = self.tally[cells.name] + cells if cells.name in self.tally else cells
 
     def numbers(self, name: str, unit: str = "", usual_mark: str | None = None, alone: bool = False) -> np.ndarray:
         """Arrow converts plain numbers fifty times as fast. A column with any other cell is read as usual."""

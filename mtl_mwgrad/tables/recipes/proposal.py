@@ -25,13 +25,15 @@ def propose(table: TableData, run: RunRequest) -> dict[str, Any]:
         table.finetune_encoders()
     if name == "none" and not data_arguments(run.earlier or {}).get("stratify", True):
         table.stratify = False  # the oldest runs did not stratify
+    if table.mirror is None:
+        table.mirror = data_arguments(run.earlier or {}).get("mirror")
     if run.origin and run.checkpoint is None and (run.trains or (name != "none" and run.earlier is None)):
         _inherit_schema(table, run.origin)
     if name == "none":
-        return {SETTLED: {"stratify": table.stratify}}
+        return {SETTLED: {"stratify": table.stratify, "mirror": table.mirror}}
     name, settings = _new(table, name, run) if run.earlier is None else _resumed(table, name, run.earlier, run)
     table.batch_size, table.finetune = settings.batch_size, name in finetune.RECIPES
-    settled = {key: getattr(table, key) for key in ("batch_size", "log_targets", "finetune")}
+    settled = {key: getattr(table, key) for key in ("batch_size", "log_targets", "finetune", "mirror")}
     settled |= {"components": table.components} if table.components else {}
     return {"recipe": name, SETTLED: settled} | _as_config(settings, run.asked)
 

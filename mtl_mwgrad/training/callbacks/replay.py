@@ -25,9 +25,10 @@ class Replay(Callback):
         self._first_epoch = self._epoch_of_batches = trainer.current_epoch
         _wind_forward(trainer)
         _rejoin_epoch(trainer, pl_module)
-        # A run that had stopped early stays stopped.
-        stoppers = lightning_internals.callbacks(trainer, EarlyStopping)
-        trainer.should_stop |= any(0 < stopper.wait_count >= stopper.patience for stopper in stoppers)
+        # A run that had stopped early stays stopped, unless a validation finds that its rows are others.
+        if _has_stopped_early(trainer):
+            lightning_internals.validate_now(trainer)
+            trainer.should_stop |= _has_stopped_early(trainer)
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.current_epoch != self._first_epoch:
@@ -56,6 +57,11 @@ class Replay(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # By the end of training Lightning has counted the epoch as finished, even if max_steps cut it short.
         self._epoch_of_batches = trainer.current_epoch
+
+
+def _has_stopped_early(trainer: Trainer) -> bool:
+    stoppers = lightning_internals.callbacks(trainer, EarlyStopping)
+    return any(0 < stopper.wait_count >= stopper.patience for stopper in stoppers)
 
 
 def _wind_forward(trainer: Trainer) -> None:

@@ -132,20 +132,40 @@ def test_the_decoder_names_what_it_takes(stages, message):
         mw.PyramidDecoder([4, 6])(stages)
 
 
-@pytest.mark.parametrize("target", [{"box": "segmentation"}, {"colour": "classification"}])
-@pytest.mark.parametrize("mirror", [True, False])
-def test_mirroring_can_be_turned_off_and_the_run_says_what_is_on(command, encoder, caplog, target, mirror):
+@pytest.mark.parametrize(
+    ("target", "mirror", "is_mirrored"),
+    [
+        ({"box": "segmentation"}, None, False),
+        ({"depth": "dense_regression", "colour": "classification"}, None, False),
+        ({"box": "segmentation"}, True, True),
+        ({"colour": "classification"}, None, True),
+        ({"colour": "classification"}, False, False),
+    ],
+)
+def test_maps_are_mirrored_only_if_asked_and_the_run_says_so(command, encoder, caplog, target, mirror, is_mirrored):
     for row in range(24):  # bright on the left
         Image.fromarray(np.uint8([200 + row, 0]).repeat(40)[None].repeat(64, 0)).save(f"{row}.png")
+    arguments = {"image_encoder": encoder, "finetune": True, "num_workers": 0}
     data = mw.TableDataModule(
-        "boxes.csv", target, ["photo"], image_encoder=encoder, finetune=True, num_workers=0, mirror=mirror
+        "boxes.csv", target, ["photo"], **arguments | ({} if mirror is None else {"mirror": mirror})
     )
     with caplog.at_level("INFO", "mtl_mwgrad"):
         photos = torch.cat([batch[0] for batch in data.train_dataloader()]).float()
-    assert (photos[..., 0].mean((1, 2)) < photos[..., -1].mean((1, 2))).any() == mirror
+    assert (photos[..., 0].mean((1, 2)) < photos[..., -1].mean((1, 2))).any() == is_mirrored
     (line,) = (record for record in caplog.records if record.message.startswith("Augmentation"))
-    assert ("mirroring" in line.message, "zooming" in line.message) == (mirror, "box" in target)
-    assert (line.levelname == "WARNING") == (mirror and "box" in target)
+    assert ("mirroring" in line.message, "zooming" in line.message) == (is_mirrored, "box" in target)
+
+
+def test_a_resumed_run_keeps_its_mirroring(command, encoder):
+    def resumed(state):
+        data = mw.TableDataModule("boxes.csv", {"box": "segmentation"}, ["photo"], image_encoder=encoder)
+        data.load_state_dict(state)
+        return data
+
+    state = resumed({}).state_dict()
+    assert not resumed(state).dataset("train").mirror
+    del state["mirror"]  # as in format 4
+    assert resumed(state).dataset("train").mirror
 
 
 def test_the_recipe_adapters_refuses_maps(command, capsys):
