@@ -72,7 +72,7 @@ def test_fine_tuning_keeps_the_heads_that_match_and_says_so(caplog):
     tuned = mw.MWGraDModule.load_from_checkpoint(path, trust=True, tasks=tasks, strict=False)
     assert "backbone and trunks. Heads kept: 'b', 'mass'. New heads: 'sign', 'a'." in caplog.text
     assert_close(tuned.ensemble.features(X), model.ensemble.features(X))
-    assert {name for name in ("a", "b", "mass") if torch.allclose(tuned(X)[name], model(X)[name])} == {"b", "mass"}
+    assert_close(dict(tuned(X)), {name: model(X)[name] for name in ("b", "mass")})
     assert_close(tuned.weights, torch.full((4,), 0.25))
     with pytest.raises(ValueError, match=r"does not fit.*num_particles"):
         mw.load(path, trust=True, tasks=tasks, strict=False, num_particles=2)

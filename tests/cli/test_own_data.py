@@ -93,12 +93,12 @@ def test_each_pass_covers_all_rows_of_an_own_sampler(source, strategy):
 
 
 @pytest.mark.parametrize("is_sharded", [False, True])
-def test_a_stream_that_every_rank_reads_whole_is_named(is_sharded):
+def test_a_stream_that_every_rank_reads_whole_is_named_and_scored_once(is_sharded):
     output = on_two_devices(training("Streams", "--data.is_sharded", is_sharded, "--trainer.max_steps", 8), "ddp")
     assert_covers(newest_run() / "metrics.json", "test")
     output += on_two_devices(evaluation(), "ddp")
-    for split in "training", "validation", "test":
-        assert output.count(f"same {split} rows from Stream") == (not is_sharded)
+    assert_covers("again.json", "test")
+    assert output.count("same training rows from Stream") == (not is_sharded)
 
 
 def test_evaluating_it_on_one_device_gives_no_advice_about_ranks():

@@ -95,7 +95,7 @@ def test_numbered_classes_are_names():
     assert model.tasks["grade"].classes == ["0", "1", "2"]
     tasks = mw.TableDataModule(frame(grade=[1, 2, 3]), {"grade": "classification"}).tasks
     tuned = mw.load("model.ckpt", tasks=tasks, strict=False)
-    assert not torch.equal(tuned(frame())["grade"], model(frame())["grade"])  # the head is new
+    assert tuned.ensemble.untrained == {"grade"}  # the head is new
 
 
 @pytest.mark.parametrize("route", ["command", "python"])

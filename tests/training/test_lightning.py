@@ -243,6 +243,7 @@ def test_a_second_table_is_read_by_the_models_names_and_may_have_a_larger_unit()
     quiet_trainer(max_epochs=3).fit(model, data)
     classes = model.tasks["habit"].classes
     second = frame[frame.habit.isin(classes[1:]) & (frame.soil != "clay")].iloc[:, ::-1].assign(part="test")
+    second["light"] += 0.5  # or else the test would leave out the rows that the model trained on
     quiet_trainer().test(model, mw.TableDataModule(second, targets, split_column="part"), verbose=False)
     shares = model(second)["habit"][range(len(second)), [classes.index(name) for name in second.habit]]
     assert model.report["tasks"]["habit"]["nll"] == pytest.approx(-shares.log().mean().item())

@@ -56,7 +56,7 @@ def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(cap
         first, config = train(*flags, 2)
     said = "Recipe precise: 2 × SharedMLP(depth=3, embedded=3, input_scales=[1.5, 1.0, 0.0], feature_dim=16), Muon"
     assert said in capsys.readouterr().out
-    assert config["model"]["normalize_gradients"]
+    assert mw.load(first / "checkpoints" / "last.ckpt").flow.normalize
     assert config["model"]["temperature"] == pytest.approx(1 / 168, rel=0.01)
     assert config["data"]["init_args"]["log_targets"] == ["y1"]
 
@@ -148,8 +148,8 @@ def test_the_control_is_plain_and_has_the_same_networks():
     table(0)
     flags = ["--recipe", "precise", "--trainer.max_steps", 1]
     ours, plain = (train(*flags, *more)[1]["model"] for more in ([], ["--config", "methods/ensemble.yaml"]))
-    assert {key for key in ours if ours[key] != plain[key]} == {"estimator", "weighting", "normalize_gradients"}
-    assert plain["normalize_gradients"] is False
+    assert {key for key in ours if ours[key] != plain[key]} == {"estimator", "weighting"}
+    assert not mw.load(newest_run() / "checkpoints" / "last.ckpt").flow.normalize
 
 
 def test_python_gets_the_same_recipe_and_keeps_the_best_state():
