@@ -1,4 +1,4 @@
 # The default configs, as shipped.
 datasets: [multi_mnist, multi_fashion_mnist, multi_fashion]
-methods: [mwgrad_blob]
+methods: {default: []}
 seeds: [0, 1]

@@ -10,6 +10,6 @@ methods:
   ensemble: ensemble
   mwgrad_blob: mwgrad_blob
   blob_every_step: [mwgrad_blob, {model: {update_weights_every: 1}}]
-  blob_normalized: [mwgrad_blob, {model: {normalize_gradients: true}}]
+  default: []
 seeds: [0, 1, 2]
 settings: ../short.yaml

@@ -12,3 +12,4 @@ split: val
 settings:
   - ../short.yaml
   - data: {init_args: {train_size: 19200, val_size: 10000}}
+    model: {normalize_gradients: false}
