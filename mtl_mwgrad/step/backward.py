@@ -1,10 +1,11 @@
 """Backward passes through the backbone and the trunks, and a record of the parameters that they never reach."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import Node
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
@@ -21,16 +22,24 @@ _BOUNDS_VALUES = "(Sigmoid|Hardsigmoid|Softmax|Softplus|Relu|Exp|Tanh)Backward"
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
     """Whether the graph holds a reentrant gradient checkpoint, which hides its parameters from `autograd.grad`."""
+    return any(type(node).__name__ == "CheckpointFunctionBackward" for node in _nodes(outputs))
+
+
+def used_parameters(outputs: Sequence[Tensor], parameters: Sequence[nn.Parameter]) -> list[nn.Parameter]:
+    """Those of the `parameters` that the `outputs` depend on."""
+    leaves = {id(getattr(node, "variable", None)) for node in _nodes(outputs)} if parameters else set()
+    return [parameter for parameter in parameters if id(parameter) in leaves]
+
+
+def _nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
     pending = [output.grad_fn for output in outputs]
     visited = set()
     while pending:
         node = pending.pop()
         if node is not None and node not in visited:
-            if type(node).__name__ == "CheckpointFunctionBackward":
-                return True
+            yield node
             visited.add(node)
             pending += [parent for parent, _ in node.next_functions]
-    return False
 
 
 def used_outputs(loss: Tensor, outputs: Mapping[str, Tensor]) -> set[str]:

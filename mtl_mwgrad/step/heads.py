@@ -1,16 +1,16 @@
 """The heads' part of a step: each task's loss, and single-objective SVGD on its m heads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtl_mwgrad.flow.estimators import Estimator, Independent, interactions
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
-from mtl_mwgrad.step.backward import refuse_squashed_outputs, used_outputs
+from mtl_mwgrad.step.backward import refuse_squashed_outputs, used_outputs, used_parameters
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.feature_gradients import (
     FeatureGradients,
@@ -79,7 +79,10 @@ class Heads:
         self.order = TaskOrder([group.places for group in ensemble.groups] + added, device)
         self._is_checked = False
 
-    def __call__(self, parts: list[Part], features: list[Any], temperature: float) -> HeadStep:
+    def __call__(
+        self, parts: list[Part], features: list[Any], temperature: float, outer: Sequence[nn.Parameter] = ()
+    ) -> HeadStep:
+        """`outer` are parameters outside the ensemble, which the further losses may use."""
         ensemble, cut = self.ensemble, set(map(id, differentiable(features)))
         detached = map_tensors(lambda tensor: tensor.detach().requires_grad_(id(tensor) in cut), features)
         batch, indices = _Batch(parts, detached, differentiable(detached)), range(len(ensemble.groups))
@@ -96,6 +99,8 @@ class Heads:
 
         # Each further loss is an objective of its own for the trunks, and each head that it reaches adds its gradient.
         of_heads = [p for part in (ensemble.heads, ensemble.task_list) for p in trainable(part)] if added.sums else []
+        of_losses = used_parameters(added.sums, outer)
+        of_heads += of_losses
         at_heads: dict[int, Tensor] = {}
         of_added: list[tuple[Tensor, Gradients, Directions]] = []
         for sums, factor in zip(added.sums, factors[len(indices) :], strict=True):
@@ -105,6 +110,7 @@ class Heads:
 
         steps = [self._step(i, answers[i], factors[i], batch, added, at_heads, temperature) for i in indices]
         losses, at_features, directions = zip(*steps, *of_added, strict=True)
+        at_outer = [(parameter, at_heads[id(parameter)] / len(like)) for parameter in of_losses]
         means = self.ranks.mean(self.order.join(list(losses))) / len(like)
         return HeadStep(
             means.mean(),
@@ -112,7 +118,7 @@ class Heads:
             total[:2].long(),
             FeatureGradients(list(at_features), self.order),
             [[answer._replace(outputs=answer.outputs.detach()) for answer in of_group] for of_group in answers],
-            [pair for of_group in directions for pair in of_group],
+            [pair for of_group in directions for pair in of_group] + at_outer,
             added.reached,
         )
 

@@ -6,7 +6,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
@@ -15,7 +15,7 @@ from mtl_mwgrad.flow.priorities import mixing_refused
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.stacked import Stacked
-from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint
+from mtl_mwgrad.step.backward import GradientWatch, has_reentrant_checkpoint, used_parameters
 from mtl_mwgrad.step.batches import Part, as_parts
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable, without_autocast
 from mtl_mwgrad.step.heads import Heads, HeadStep
@@ -67,6 +67,8 @@ class Step:
         self._may_checkpoint = ensemble.backbone is not None or not isinstance(ensemble.trunks, Stacked)
         self._last_parts: list[Part] = []
         self.watch = GradientWatch()
+        #: Parameters outside the ensemble, such as a subclass's. They move where the inputs or a loss depend on them.
+        self.outer_parameters: list[nn.Parameter] = []
         flow.prepare()
 
     def __call__(self, batch: Any, position: Position = Position()) -> Outcome:  # noqa: B008
@@ -80,12 +82,13 @@ class Step:
 
     def on_features(self, parts: list[Part], structures: list[Any], position: Position) -> Outcome:
         flow, particles, common = self.flow, Particles(self.ensemble.trunks), self.ensemble.common_parameters()
+        features = differentiable(structures)
+        common += used_parameters(features, self.outer_parameters)
         if flow.is_front and (common or trainable(self.ensemble.task_list)):  # a callback may have unfrozen them
             raise mixing_refused("a shared parameter", "Keep the backbone and the tasks' own parameters frozen")
-        features = differentiable(structures)
         with without_autocast(flow.weights.device):
             # gradients: each task's s[k], as far back as the features. Each head moves by its task's gradient alone.
-            heads = self._heads(parts, structures, flow.temperature)
+            heads = self._heads(parts, structures, flow.temperature, self.outer_parameters)
             self._require_finite(heads, position)
             self.watch.see_labels(heads.counts[0])
             self.watch.see(heads.directions)

@@ -21,7 +21,7 @@ from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
-from mtl_mwgrad.training.optimisers.optimized_parameters import require_optimized
+from mtl_mwgrad.training.optimisers.optimized_parameters import own_parameters, require_optimized
 from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within
 
@@ -49,6 +49,7 @@ class Fit:
         ensemble, self.ranks = model.ensemble, Ranks(model.trainer.world_size)
         part_equal_particles(ensemble)
         self.step = step_of(model, self.ranks)
+        self.step.outer_parameters = list(own_parameters(model).values())
         self.ledger = LabelLedger(ensemble, self.ranks, first_epochs, warns=model.trainer.is_global_zero)
         self._scales = HeadScales(ensemble, self.ranks, set(first_epochs or ()))
         self._log = TrainingLog(ensemble, model.flow)

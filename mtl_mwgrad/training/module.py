@@ -254,7 +254,7 @@ class MWGraDModule(CheckpointHooks):
     # Training
 
     def configure_optimizers(self) -> Any:
-        self.optimized.begin(self.ensemble, is_resumed=self.trainer.ckpt_path is not None)
+        self.optimized.begin(self, is_resumed=self.trainer.ckpt_path is not None)
         parameters = trainable(self.ensemble)
         # An override adds a subclass's own parameters itself, and torch refuses a parameter in two groups.
         if type(self).configure_optimizers is MWGraDModule.configure_optimizers:

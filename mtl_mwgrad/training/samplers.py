@@ -73,7 +73,9 @@ def _shared_out(trainer: Trainer, process: Callable[[Any], Any], loader: Any) ->
 
 
 def _distributed_samplers(loader: Any) -> list[Any]:
-    found = [sampler for sampler in samplers(loader) if isinstance(sampler, DistributedSampler)]
+    # A loader of ready-made batches may have a BatchSampler as its sampler.
+    places = [*samplers(loader), getattr(getattr(loader, "sampler", None), "sampler", None)]
+    found = [sampler for sampler in places if isinstance(sampler, DistributedSampler)]
     return [sampler for sampler in found if isinstance(sampler.dataset, Sized)]
 
 

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw

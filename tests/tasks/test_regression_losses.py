@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import quiet_trainer, saved, scored, whole_batches
+from tests.helpers import PLANTS, mwgrad, newest_run, quiet_trainer, saved, scored, whole_batches
 
 
 class PerEntry(mw.Regression):
@@ -103,6 +103,13 @@ def test_the_absolute_loss_ignores_outliers_and_is_stored():
     model, trainer = fitted(mw.Regression(loss="absolute"), x, y)
     assert (model.predict(x)["y"].mean - x[:, 0]).abs().mean() < 0.2  # the mean lies 2 above
     assert_close(scored(mw.load(saved(trainer)), x, {"y": y}), scored(model, x, {"y": y}))
+
+
+def test_a_config_names_the_loss():
+    tasks = "{height: {class_path: Regression, init_args: {loss: huber}}}"
+    flags = ["--data.path", PLANTS, "--data.targets", "{height: regression}", "--recipe", "smooth"]
+    mwgrad("train", "--data", "TableDataModule", *flags, "--model.tasks", tasks, "--trainer.max_steps", 1)
+    assert mw.load(newest_run() / "checkpoints" / "last.ckpt").tasks["height"].constructor_keywords["loss"] == "huber"
 
 
 def test_an_unknown_loss_is_refused():

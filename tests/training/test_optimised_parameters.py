@@ -1,5 +1,6 @@
 """The optimiser's factory decides about every parameter."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -69,6 +70,34 @@ def test_a_subclasss_parameter_learns_in_the_factorys_group():
     trainer.fit(model, loader(*tiny_data()))
     assert settings_of(model.sharpness, trainer) == (0.01, 0.0)
     assert model.sharpness.item() == pytest.approx(0.96, abs=1e-3)
+
+
+def test_a_subclasss_layer_on_the_inputs_trains_like_a_backbone():
+    class Embedding(mw.MWGraDModule):
+        def training_step(self, batch, batch_idx):
+            return super().training_step((self.layer(batch[0]), batch[1]), batch_idx)
+
+    with_backbone = tiny_model(backbone=tiny_backbone)
+    model = tiny_model(cls=Embedding, backbone=lambda: tiny_backbone() and nn.Identity())  # the same random draws
+    model.layer = copy.deepcopy(with_backbone.backbone)
+    for each in (model, with_backbone):
+        quiet_trainer().fit(each, loader(*tiny_data()))
+    assert_close(flat(model.layer), flat(with_backbone.backbone))
+
+
+def test_a_subclasss_parameter_in_a_further_loss_follows_its_gradient():
+    class Centred(mw.MWGraDModule):
+        def __init__(self, **arguments):
+            super().__init__(losses={"near": self.near}, **arguments)
+            self.centre = nn.Parameter(torch.zeros(()))
+
+        def near(self, outputs, batch):
+            return (outputs["a"].mean() - self.centre).square()
+
+    model, (x, targets) = tiny_model(cls=Centred), tiny_data(8)
+    expected = 0.1 * 2 * model.ensemble.outputs(x)["a"].mean()
+    quiet_trainer().fit(model, loader(x, targets))
+    assert_close(model.centre, expected)
 
 
 def test_a_subclass_that_adds_its_parameter_itself_keeps_its_group():

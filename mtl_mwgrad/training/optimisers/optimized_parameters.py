@@ -49,9 +49,9 @@ class OptimizedParameters:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_resumed": None}
 
-    def begin(self, ensemble: Ensemble, is_resumed: bool) -> None:
+    def begin(self, model: nn.Module, is_resumed: bool) -> None:
         """Call it when the optimiser is made, which is also when DDP takes note of what is trainable."""
-        self._trainable_at_start = set(map(id, trainable(ensemble)))
+        self._trainable_at_start = set(map(id, trainable(model)))
         self.thawed = self.thawed if is_resumed else []
 
     def with_thawed(
