@@ -21,6 +21,7 @@ from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import Position, Step
 from mtl_mwgrad.training.lightning_internals import training_loaders
+from mtl_mwgrad.training.optimisers.idle_parameters import IdleParameters
 from mtl_mwgrad.training.optimisers.optimized_parameters import own_parameters, require_optimized
 from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch
 from mtl_mwgrad.training.training_log import TrainingLog, logs_within
@@ -55,6 +56,8 @@ class Fit:
         self._log = TrainingLog(ensemble, model.flow)
         self._repeats = RepeatWatch(training_loaders(model.trainer), self.ranks, model.device)
         self._compared_batches = 0
+        #: None until the first batch has shown which they are.
+        self.idle: IdleParameters | None = None
         torch._functorch.config.donated_buffer = False  # a step may go backward through a compiled trunk twice
         if model.flow.is_front and model.trainer.is_global_zero:
             log.warning(FRONT_NOTE)
@@ -76,6 +79,8 @@ class Fit:
         if self._repeats.sums:
             self._watch_repeats(trainer, parts, batch_idx)
         outcome = self.step.on_features(parts, features, position)
+        if self.idle is None:
+            self.idle = IdleParameters(model.ensemble, features, outcome.heads, self.ranks)
         self.ledger.add(outcome.heads.counts, outcome.heads.reached, trainer.current_epoch)
         if self.step.watch.steps_left and position.ends_step:
             self._count_watched_step(trainer)

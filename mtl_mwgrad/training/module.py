@@ -300,6 +300,10 @@ class MWGraDModule(CheckpointHooks):
         self._first_epochs = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
         self._fit, self._scoring, self._met = None, None, ()
 
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._fit is not None and self._fit.idle is not None:
+            self._fit.idle.withhold(optimizer)
+
     def on_train_epoch_end(self) -> None:
         if self._fit is not None:
             self._fit.ledger.close_epoch()

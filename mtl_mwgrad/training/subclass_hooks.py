@@ -8,6 +8,7 @@ from typing import Any
 #: Per hook, the step that it serves. A subclass that replaces that step too has a loop of its own.
 _HOOKS = {
     **dict.fromkeys(("setup", "teardown", "on_save_checkpoint", "on_load_checkpoint", "on_train_epoch_end")),
+    "on_before_optimizer_step": None,
     **{f"on_{loop}_epoch_{edge}": f"{loop}_step" for loop in ("validation", "test") for edge in ("start", "end")},
 }
 

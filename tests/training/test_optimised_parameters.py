@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from tests.helpers import flat, loader, quiet_trainer, saved, tiny_backbone, tiny_data, tiny_model
+from tests.helpers import flat, loader, quiet_trainer, saved, tiny_backbone, tiny_data, tiny_model, whole_batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ckpt_path")
 
@@ -153,3 +153,29 @@ def test_a_stored_optimiser_with_one_backbone_group_and_no_parameter_of_the_subc
     quiet_trainer(max_epochs=2).fit(resumed, loader(*tiny_data()), ckpt_path=saved(first))
     assert_close(flat(resumed.ensemble), flat(uninterrupted.ensemble))
     assert resumed.sharpness < 1
+
+
+class WithoutGradient(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.fixed, self.learnt = nn.Linear(3, 3), nn.Linear(3, 4)
+
+    def forward(self, x):
+        with torch.no_grad():
+            x = self.fixed(x)
+        return self.learnt(x)
+
+
+@pytest.mark.filterwarnings("ignore:The task 'b' saw no label")
+def test_weight_decay_spares_what_no_loss_reaches_until_one_does():
+    model = tiny_model(trunk=WithoutGradient, optimizer=partial(torch.optim.AdamW, lr=0.1, weight_decay=0.5))
+    (x, targets), trunk, heads = tiny_data(), model.ensemble.trunks[0], model.ensemble.heads[1]
+    before = [flat(part) for part in (trunk.fixed, trunk.learnt, heads)]
+
+    def unchanged():
+        return [flat(part).equal(then) for part, then in zip((trunk.fixed, trunk.learnt, heads), before, strict=True)]
+
+    quiet_trainer().fit(model, loader(x, {"a": targets["a"]}))
+    assert unchanged() == [True, False, True]
+    quiet_trainer().fit(model, whole_batches((x, {"a": targets["a"]}), (x, targets)))
+    assert unchanged() == [True, False, False]

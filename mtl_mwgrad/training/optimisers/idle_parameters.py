@@ -1,0 +1,43 @@
+"""Keeping weight decay off the parameters that no loss has reached, such as a network's under `no_grad`."""
+
+from itertools import compress
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
+from mtl_mwgrad.step.backward import used_parameters
+from mtl_mwgrad.step.gradients import differentiable
+from mtl_mwgrad.step.heads import HeadStep
+from mtl_mwgrad.step.ranks import Ranks
+
+
+class IdleParameters:
+    """The step gives them zeros, which DDP needs. Plain torch gives them no gradient, and its optimisers skip them.
+
+    Args:
+        features: Those of a fit's first batch, with their graph.
+        heads: What the heads made of that batch.
+    """
+
+    def __init__(self, ensemble: Ensemble, features: list[Any], heads: HeadStep, ranks: Ranks) -> None:
+        parameters = [parameter for network in ensemble.networks() for parameter in trainable(network)]
+        used = set(used_parameters(differentiable(features), parameters))
+        for group, modules, answers in zip(ensemble.groups, ensemble.heads, heads.answers, strict=True):
+            if answers or heads.reached.intersection(group.names):
+                used.update(modules.parameters())
+        is_idle = [parameter not in used for parameter in parameters]
+        if ranks.size > 1:
+            votes = ranks.sum(torch.tensor(is_idle, device=heads.loss.device).long())
+            is_idle = (votes == ranks.size).tolist()
+        self._idle = list(compress(parameters, is_idle))
+
+    def withhold(self, optimizer: Optimizer) -> None:
+        """Call it before each optimiser step. A parameter stops being idle with its first gradient."""
+        gradients = {own: own.grad for own in self._idle if own.grad is not None and not optimizer.state.get(own)}
+        are_zero = [~gradient.any() for gradient in gradients.values()]
+        self._idle = list(compress(gradients, torch.stack(are_zero).tolist())) if are_zero else []
+        for parameter in self._idle:
+            parameter.grad = None
