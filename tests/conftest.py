@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 import re
 from functools import cache
@@ -84,3 +85,4 @@ def _isolated(tmp_path, monkeypatch):
     os.environ.update(environment)
     torch.use_deterministic_algorithms(False)
     rank_zero_only.rank = 0
+    logging.getLogger("mtl_mwgrad").setLevel(logging.NOTSET)  # a command sets it for its whole process
