@@ -7,6 +7,7 @@ from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring, table
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.formats import upgraded_state
 from mtl_mwgrad.checkpoints.specs import describe
+from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.data.encoder import connect, encoders, take_offered_encoder, use_encoder
 from mtl_mwgrad.data.loaders import run_seed
@@ -16,14 +17,14 @@ from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
-from mtl_mwgrad.training.subclass_hooks import keep_hooks_of
+from mtl_mwgrad.training.subclassing import RemembersArguments
 from mtl_mwgrad.training.validation_rows import ValidationRows
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
 _FROM_WORKER = "from_worker"
 
 
-class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
+class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=RemembersArguments):
     """The base of `MWGraDModule`."""
 
     ensemble: Ensemble
@@ -40,16 +41,29 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks):
     _fit: Any = None
     _validation_rows = ValidationRows()  # `setup` gives each model its own
 
-    def __new__(cls, *positional: Any, **keywords: Any) -> Any:
-        """Notes the arguments before a subclass's constructor can change them, which loading would do again."""
-        model = super().__new__(cls)
-        if positional or keywords:  # a copy is made with none
-            vars(model)["_called_with"] = positional, keywords
-        return model
+    @classmethod
+    def _shipped_class(cls) -> type:
+        """This package's model that `cls` is, or derives from."""
+        return next(base for base in cls.__mro__ if base.__module__.startswith("mtl_mwgrad."))
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        keep_hooks_of(cls.__mro__[cls.__mro__.index(CheckpointHooks) - 1], cls)  # those of `MWGraDModule`
+    def _remember_call(self, positional: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+        self.subclass_spec = subclass_spec(type(self), self._shipped_class(), positional, keywords)
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
+        """`mtl_mwgrad.load`, as this class. Lightning's own loader would import what the file names."""
+        arguments.pop("weights_only", None)  # always on
+        checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
+        return restoring.rebuild_model(checkpoint, cls, cls._shipped_class(), **arguments).to(map_location or "cpu")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fit": None, "_scoring": None, "_met": ()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle keeps the record of the split here, and not in the encoder."""
+        super().__setstate__({"modules_to_train": state.pop("modules_in_eval_mode", [])} | state)
+        if (record := vars(self).pop("split_record", None)) and encoders(self.ensemble):
+            vars(encoders(self.ensemble)[-1])["split_record"] = record
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         specs = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}

@@ -11,9 +11,7 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints import checkpoint_format, restoring
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
-from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checks import require_choice, require_count
 from mtl_mwgrad.data.encoder import connect, encoders
 from mtl_mwgrad.data.loaders import as_tensors, sources
@@ -41,6 +39,7 @@ from mtl_mwgrad.training.numerics import full_precision
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters, own_parameters
 from mtl_mwgrad.training.samplers import score_each_item_once
+from mtl_mwgrad.training.subclassing import run_base_first
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 from mtl_mwgrad.training.validation_rows import ValidationRows
@@ -140,7 +139,6 @@ class MWGraDModule(CheckpointHooks):
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
         self.optimized = OptimizedParameters()
         self.spec = describe(arguments)
-        self.subclass_spec = subclass_spec(type(self), MWGraDModule, *vars(self).pop("_called_with", ((), {})))
         #: The figures of the latest validation or test pass, as `metrics.json` holds them.
         self.report: dict[str, Any] = {}
         #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.
@@ -149,6 +147,13 @@ class MWGraDModule(CheckpointHooks):
         self._scoring: Any = None
         self._met: tuple[Any, ...] = ()
         lightning_internals.set_hyperparameters(self, hyperparameters(self.spec))
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        hooks = ["setup", "teardown", "on_save_checkpoint", "on_load_checkpoint", "on_train_epoch_end"]
+        hooks += ["on_before_optimizer_step", "on_validation_epoch_start", "on_validation_epoch_end"]
+        hooks += ["on_test_epoch_start", "on_test_epoch_end"]
+        run_base_first(cls, MWGraDModule, hooks)
 
     @property
     def tasks(self) -> dict[str, Task]:
@@ -407,21 +412,3 @@ class MWGraDModule(CheckpointHooks):
         batches = encoder.batches(inputs) if hasattr(encoder, "batches") else [inputs]
         first, *rest = (answer(move_data_to_device(as_tensors(x, self.weights.dtype), self.device)) for x in batches)
         return zip_tensors(torch.cat, [first, *rest]) if rest else first
-
-    # Loading and copying
-
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
-        """`mtl_mwgrad.load`, as this class. Lightning's own loader would import what the file names."""
-        arguments.pop("weights_only", None)  # always on
-        checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
-        return restoring.rebuild_model(checkpoint, cls, MWGraDModule, **arguments).to(map_location or "cpu")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_fit": None, "_scoring": None, "_met": ()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's pickle keeps the record of the split here, and not in the encoder."""
-        super().__setstate__({"modules_to_train": state.pop("modules_in_eval_mode", [])} | state)
-        if (record := vars(self).pop("split_record", None)) and encoders(self.ensemble):
-            vars(encoders(self.ensemble)[-1])["split_record"] = record

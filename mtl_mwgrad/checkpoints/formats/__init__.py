@@ -7,12 +7,12 @@ settings, so no other part of the package knows that formats exist.
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints.formats import format_1, format_2, format_4
+from mtl_mwgrad.checkpoints.formats import format_1, format_2, format_4, format_5
 from mtl_mwgrad.models.ensemble import Ensemble
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: Per format, what brings a checkpoint to the next. Format 4 only added entries, which have defaults.
-_CONVERTERS = {1: format_1.upgrade, 2: format_2.upgrade, 3: lambda _: None, 4: format_4.upgrade}
+_CONVERTERS = {1: format_1.upgrade, 2: format_2.upgrade, 3: lambda _: None, 4: format_4.upgrade, 5: format_5.upgrade}
 
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
@@ -25,7 +25,10 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
 
 def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> dict[str, Any]:
     """A model's bare state dict, which has no version, for the `ensemble` that is about to load it."""
-    return format_4.upgraded_state(format_2.upgraded_state(format_1.upgraded_state(dict(state), ensemble)))
+    upgraded = format_1.upgraded_state(dict(state), ensemble)
+    upgraded = format_2.upgraded_state(upgraded)
+    upgraded = format_4.upgraded_state(upgraded)
+    return format_5.upgraded_state(upgraded)
 
 
 def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,7 +41,9 @@ def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     """A saved config names its format from format 5 on."""
     version = config.pop("format_version", None)
     if version is None:
-        return format_4.upgraded_config(format_2.upgraded_config(format_1.upgraded_config(config)))
+        config = format_4.upgraded_config(format_2.upgraded_config(format_1.upgraded_config(config)))
+    if version in (None, 5):
+        return format_5.upgraded_config(config)
     if version != FORMAT_VERSION:
         raise ValueError(f"The config has format {version}; this release reads {FORMAT_VERSION}. Upgrade mtl-mwgrad.")
     return config
