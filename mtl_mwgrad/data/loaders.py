@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -154,6 +154,9 @@ class EpochSampler(DistributedSampler):
 class BatchedDataModule(LightningDataModule):
     """The base of the shipped DataModules. Each has `tasks`, an `encoder`, and a `dataset` per split."""
 
+    #: Declares that the constructor in the same class body takes only plain values (numbers, text, lists and mappings)
+    #: and keeps each as an attribute of the same name. Read it with `takes_plain_values`.
+    plain_arguments: ClassVar[bool] = False
     encoder: Any
 
     def __init__(self, batch_size: int | None, num_workers: int | None) -> None:
@@ -204,3 +207,15 @@ class BatchedDataModule(LightningDataModule):
     def _batch_size(self, dataset: BatchedDataset) -> int:
         """Left open, it gives even a small table some 16 steps per epoch."""
         return self.batch_size or min(max(len(dataset) // 16, SMALLEST_BATCH), 256)
+
+
+def takes_plain_values(factory: object) -> bool:
+    """Whether `factory` is a DataModule class whose constructor is declared to have `plain_arguments`.
+
+    Such a class is called with its settings as they are written, and a checkpoint reads them back from its attributes.
+    The declaration is inherited together with the constructor, so it does not cover a subclass that writes its own.
+    """
+    if not isinstance(factory, type) or not issubclass(factory, BatchedDataModule):
+        return False
+    declaring_class = next(base for base in factory.__mro__ if "plain_arguments" in vars(base))
+    return factory.plain_arguments and factory.__init__ is vars(declaring_class).get("__init__")

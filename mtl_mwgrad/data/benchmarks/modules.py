@@ -30,6 +30,7 @@ class OverlayDataModule(BatchedDataModule):
         num_workers: Loader processes. Batches are cheap to build, so 0 is fastest on a CPU.
     """
 
+    plain_arguments = True
     sources: ClassVar[tuple[Source, Source]]
 
     def __init__(

@@ -27,6 +27,8 @@ class PublishedOverlays(BatchedDataModule):
         num_workers: Loader processes.
     """
 
+    plain_arguments = True
+
     def __init__(self, path: str, batch_size: int = 256, val_size: int | None = None, num_workers: int = 0) -> None:
         super().__init__(batch_size, num_workers)
         require_count(0, val_size=val_size)
