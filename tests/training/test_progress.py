@@ -1,18 +1,48 @@
+import itertools
 from types import SimpleNamespace
 
-from mtl_mwgrad.training.callbacks import progress
+import pytest
+
+from mtl_mwgrad import progress
+from mtl_mwgrad.training.callbacks.progress import ProgressBar
 from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
 
 
-def test_plain_lines_say_how_much_is_left(monkeypatch, capsys):
-    bar = progress.make_progress_bar()
-    trainer = quiet_trainer(max_epochs=2, enable_progress_bar=True, callbacks=[bar])
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 60.0 * trainer.global_step))
-    trainer.fit(tiny_model(), loader(*tiny_data()))
-    assert "Epoch 0, step 2 of 8 (25%), about 6 min left: " in capsys.readouterr().out
+def written_by_a_fit(capsys, data):
+    trainer = quiet_trainer(max_epochs=3, enable_progress_bar=True, callbacks=[ProgressBar()])
+    trainer.fit(tiny_model(), data, loader(*tiny_data()))
+    return capsys.readouterr().out
 
 
-def test_a_run_of_unknown_length_promises_nothing(capsys):
-    trainer = quiet_trainer(enable_progress_bar=True, callbacks=[progress.make_progress_bar()])
-    trainer.fit(tiny_model(), (tiny_data(8) for _ in range(2)))
-    assert "Epoch 0, step 1: " in capsys.readouterr().out
+@pytest.fixture
+def still_clock(monkeypatch):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 1.0))
+
+
+def test_a_log_file_gets_one_whole_line_until_time_has_passed(still_clock, capsys):
+    written = written_by_a_fit(capsys, loader(*tiny_data()))
+    assert written.startswith("Epoch 0: 100%")
+    assert written.count("\n") == 1
+    assert "\r" not in written
+
+
+def test_a_log_file_shows_that_a_long_run_is_alive(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count(step=60).__next__))
+    lines = written_by_a_fit(capsys, loader(*tiny_data())).splitlines()
+    assert {line.partition(":")[0] for line in lines} == {"Epoch 0", "Epoch 1", "Epoch 2"}
+
+
+def test_a_run_of_unknown_length_counts_its_batches(still_clock, capsys):
+    assert written_by_a_fit(capsys, (tiny_data(8) for _ in range(12))).startswith("Epoch 0: : 10it")
+
+
+def test_a_terminal_gets_a_bar_for_each_pass(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    written = written_by_a_fit(capsys, loader(*tiny_data()))
+    assert "\rEpoch 2: 100%" in written
+    assert "\rValidation" in written
+
+
+def test_a_quick_loop_shows_nothing(capsys):
+    assert list(progress.with_progress(range(3), "Counting")) == [0, 1, 2]
+    assert capsys.readouterr().err == ""

@@ -1,8 +1,6 @@
 """`mwgrad train`: fit a model, keep its run in a folder, and test its best checkpoint."""
 
 import logging
-import sys
-from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +14,6 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.checks import require_count, require_positive
-from mtl_mwgrad.cli.progress_output import ProgressOutput
 from mtl_mwgrad.cli.runs import assembly, processes, run_folders, slurm
 from mtl_mwgrad.cli.runs.precision import settle_precision
 from mtl_mwgrad.cli.runs.request import Request
@@ -59,9 +56,7 @@ def run(arguments: list[str]) -> None:
         logging.getLogger("mtl_mwgrad").setLevel(logging.ERROR)  # so that the output is a config
         print(run_folders.as_yaml(request.settings()), end="")
         return
-    with redirect_stdout(ProgressOutput(sys.stdout)):
-        assembly.show_notes()  # on the wrapped stream
-        _train(request)
+    _train(request)
 
 
 def _train(request: Request) -> None:

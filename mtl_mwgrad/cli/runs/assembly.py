@@ -24,7 +24,7 @@ from mtl_mwgrad.data.encoder import take_offered_encoder
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.shipped import ShippedTask
-from mtl_mwgrad.training.callbacks.progress import make_progress_bar
+from mtl_mwgrad.training.callbacks.progress import ProgressBar
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.lightning_internals import forget_purge_step, profiler
 from mtl_mwgrad.training.module import MWGraDModule
@@ -140,7 +140,7 @@ def make_trainer(settings: dict[str, Any], callbacks: list[Any]) -> Trainer:
     arguments["callbacks"] = [EndOnError(), _QuietWorkers(), *_as_list(arguments["callbacks"]), *callbacks]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in arguments["callbacks"])
     if arguments["enable_progress_bar"] is not False and not has_bar:
-        arguments["callbacks"].append(make_progress_bar())
+        arguments["callbacks"].append(ProgressBar())
     if str(arguments["precision"]) in ("16", "16-mixed") and runs_on_cpu(arguments["accelerator"]):
         # Lightning would switch to bfloat16.
         float16 = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
