@@ -3,17 +3,37 @@
 from collections.abc import Callable
 from copy import deepcopy
 from numbers import Number
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from mtl_mwgrad.structures import map_tensors
 
+Forward = TypeVar("Forward", bound=Callable[..., Any])
 
-def private_copy(values: Any, of_tensor: Callable[[Tensor], Tensor] = Tensor.clone) -> Any:
-    """A deep copy of `values`, in which `of_tensor` has made each tensor. So gradients still flow through it."""
-    return map_tensors(of_tensor, values, others=lambda value: _copied_object(value, Tensor.clone))
+
+def only_reads_tensors(forward: Forward) -> Forward:
+    """Declare that a `forward` method takes plain tensors and never writes to them, so that it needs no copy of them.
+
+    The declaration belongs to the method. A subclass that inherits the method keeps it, and a subclass that overrides
+    the method gets a copy of its inputs, as every other network does.
+    """
+    forward.only_reads_tensors = True  # type: ignore[attr-defined]
+    return forward
+
+
+def declares_only_reading(network: nn.Module) -> bool:
+    """Whether the network's `forward` is decorated with `only_reads_tensors`."""
+    return getattr(network.forward, "only_reads_tensors", False)
+
+
+def private_copy(values: Any, copy_tensor: Callable[[Tensor], Tensor] = Tensor.clone) -> Any:
+    """A deep copy of `values`, through which gradients still flow.
+
+    `copy_tensor` copies the tensors in tuples, lists and mappings. Tensors inside other objects are cloned.
+    """
+    return map_tensors(copy_tensor, values, others=lambda value: _copied_object(value, Tensor.clone))
 
 
 def hides_gradients(values: Any) -> bool:
@@ -28,11 +48,11 @@ def hides_gradients(values: Any) -> bool:
     return any(tensor.requires_grad for tensor in hidden)
 
 
-def _copied_object(value: Any, of_tensor: Callable[[Tensor], Tensor]) -> Any:
+def _copied_object(value: Any, copy_tensor: Callable[[Tensor], Tensor]) -> Any:
     if value is None or isinstance(value, Number | str | bytes | nn.Module):
         return value
     try:
-        with _TensorsBy(of_tensor):
+        with _CopyingTensors(copy_tensor):
             return deepcopy(value)
     except TypeError as error:
         raise TypeError(
@@ -41,12 +61,14 @@ def _copied_object(value: Any, of_tensor: Callable[[Tensor], Tensor]) -> Any:
         ) from error
 
 
-class _TensorsBy(TorchFunctionMode):
-    """`deepcopy` refuses a tensor that has a graph. Within this, `copy` copies it instead."""
+class _CopyingTensors(TorchFunctionMode):
+    """Within this mode, `deepcopy` copies each tensor with `copy_tensor`. By itself it refuses one that has a graph."""
 
-    def __init__(self, copy: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, copy_tensor: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.copy = copy
+        self.copy_tensor = copy_tensor
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return self.copy(args[0]) if func is Tensor.__deepcopy__ else func(*args, **kwargs or {})
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        if function is Tensor.__deepcopy__:
+            return self.copy_tensor(arguments[0])
+        return function(*arguments, **(keywords or {}))

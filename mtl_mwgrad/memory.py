@@ -1,31 +1,48 @@
-"""When glibc keeps the memory that tensors have freed, and when it gives that back."""
+"""When glibc keeps the memory that tensors have freed, and when it gives that memory back to the system.
+
+With any other C library, these functions do nothing.
+"""
 
 import ctypes
 import platform
-from itertools import cycle
-from typing import Any
 
-#: Batches between two releases. Each costs the next batch its page faults.
+#: The number of batches between two releases. After a release, the next batch has to fault its pages in again.
 BATCHES_PER_RELEASE = 16
-_places = cycle(range(1, BATCHES_PER_RELEASE + 1))
+#: Two of `mallopt`'s options, as glibc's malloc.h numbers them.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def keep_freed_memory() -> None:
-    """Make glibc keep freed memory. Otherwise each step pays page faults to get its activations' memory back."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
+    """Make glibc keep freed memory. Otherwise each step pays page faults to get its activations' memory back.
+
+    This lasts as long as the process, so only the commands call it.
+    """
+    if _has_glibc():
         libc = ctypes.CDLL(None)
-        libc.mallopt(mmap_threshold, 2**30)
-        libc.mallopt(trim_threshold, 2**30)
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**30)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
-def release_freed_memory(*_: Any) -> None:
-    """glibc seldom reuses the room of a large tensor that has small ones around it, and keeps it all the same."""
-    if platform.libc_ver()[0] == "glibc":
+def release_freed_memory() -> None:
+    """Give freed memory back to the system."""
+    if _has_glibc():
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def count_batch() -> None:
-    """For a batch whose answers are kept. They would pin its activations' room, so memory would grow with the rows."""
-    if next(_places) == BATCHES_PER_RELEASE:
+def release_every_few_batches(batch_index: int) -> None:
+    """Call this after each batch of a loop that keeps its answers, with the batch's index from 0.
+
+    The small answers come to lie between the large activations, and glibc then seldom reuses the activations' room.
+    Without a release now and then, the process would grow with the number of rows.
+    """
+    if (batch_index + 1) % BATCHES_PER_RELEASE == 0:
         release_freed_memory()
+
+
+def count_batch() -> None:
+    """Replaced by `release_every_few_batches`."""
+
+
+def _has_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"

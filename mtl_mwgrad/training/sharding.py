@@ -143,7 +143,7 @@ def _release_each_way(unit: nn.Module, inputs: Any, outputs: Any) -> None:
     """On a CPU, the copies that were gathered would pile up in the heap, in the forward and in the backward pass."""
     release_freed_memory()
     for tensor in [tensor for tensor in tensors_in(outputs) if tensor.requires_grad][:1]:
-        tensor.register_hook(release_freed_memory)
+        tensor.register_hook(lambda _: release_freed_memory())
 
 
 def _size(module: nn.Module) -> int:
