@@ -55,6 +55,12 @@ class ScoringPass:
         self.calibrator = Calibrator(ensemble, device, ranks) if split == "val" else None
         self._baseline = BaselineBoard(ensemble, device, ranks)
         self.row_sums: RowSums | None = None
+        self._batches = 0
+
+    def has_scored(self) -> bool:
+        """Whether any rank has scored a batch. Every rank must call it."""
+        batches = torch.tensor(self._batches).to(self.flow.weights.device)
+        return bool(self._ranks.sum(batches))
 
     def named(self, batch: Any, loader: int) -> Any:
         """Lightning gives a dict's loaders in turn, and without their keys."""
@@ -64,6 +70,7 @@ class ScoringPass:
     def update(self, batch: Any, loader: int) -> None:
         boards: list[Any] = [*self._all, *(self._each[loader] if self._each else ()), self._baseline]
         boards += filter(None, [self.calibrator])
+        self._batches += 1
         left = self._left[loader]
         self._left[loader] = left and left - 1
         with full_precision(self.flow.weights.device):
@@ -80,7 +87,9 @@ class ScoringPass:
                     board.update(outputs.of_particle(index))
 
     def finish(self, module: LightningModule) -> dict[str, Any]:
-        """Log the figures, and return them as `metrics.json` holds them."""
+        """Log the figures, and return them as `metrics.json` holds them. Without any batch there are none."""
+        if not self.has_scored():
+            return {}
         self._count_repeated_rows_once()
         rows = zip(self._particles, self.flow.move_weights.tolist(), strict=False)
         front = [{"weights": weights, "tasks": board.compute()[1]} for board, weights in rows]
