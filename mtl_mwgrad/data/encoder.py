@@ -1,11 +1,14 @@
 """The input encoder, which is the one link between a model and its data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
+from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.models.ensemble import Ensemble
 
 
@@ -15,6 +18,11 @@ class InputEncoder(nn.Module):
     A model that has none takes a copy of its DataModule's `input_encoder`. A checkpoint keeps the encoder's buffers,
     and its constructor's arguments, which must be attributes of the same names.
     """
+
+    #: How the encoder reads a table's columns, if it reads tables.
+    schema: Any = None
+    #: The rows that the model has seen, if the encoder keeps a record of them.
+    split_record: Any = None
 
     @property
     def trunk_arguments(self) -> dict[str, int]:
@@ -49,6 +57,46 @@ class InputEncoder(nn.Module):
     def table_state(self) -> dict[str, Tensor]:
         """A table's entries for the model's state dict, from which its encoder can be made again."""
         return {}
+
+
+class AdaptingData:
+    """Data that is encoded as the model that it meets asks, as a table is."""
+
+    def encoder_for(self, ensemble: Ensemble) -> Any:
+        raise NotImplementedError
+
+
+class AdaptingDataModule(AdaptingData):
+    """The same for a DataModule, with what the commands ask of it."""
+
+    def continue_from(self, checkpoint: Mapping[str, Any]) -> None:
+        raise NotImplementedError
+
+    def score_all_rows(self, original: Any = None) -> None:
+        raise NotImplementedError
+
+
+class RowOrigin(AdaptingData):
+    """Stands in for the DataModule of a data set that reaches a model in a bare loader."""
+
+    def subset(self, places: np.ndarray) -> "RowOrigin":
+        raise NotImplementedError
+
+    def require_untrained(self, ensemble: Ensemble) -> None:
+        raise NotImplementedError
+
+
+def encoder_entries(ensemble: Ensemble) -> dict[str, Tensor]:
+    own = (encoder.table_state() for encoder in encoders(ensemble))
+    return dict(next(filter(None, own), ensemble.loaded_table_state or table_state.packed(None, None)))
+
+
+def load_encoder_entries(ensemble: Ensemble, state: Mapping[str, Any]) -> None:
+    if table_state.KEY not in state:
+        return
+    ensemble.loaded_table_state = table_state.only(state)
+    if any(table_state.unpacked(state)) or getattr(ensemble.encoder, "split_record", None):
+        resolve("mtl_mwgrad.TableEncoder").restore(ensemble)
 
 
 def encoders(ensemble: Ensemble) -> list[InputEncoder]:

@@ -6,7 +6,25 @@ from typing import Any
 import numpy as np
 from torch.utils.data import ConcatDataset, DataLoader, Subset, SubsetRandomSampler
 
-from mtl_mwgrad.data.loaders import BatchedDataset
+from mtl_mwgrad.data.encoder import AdaptingData, encoders
+from mtl_mwgrad.data.loaders import BatchedDataset, sources
+from mtl_mwgrad.models.ensemble import Ensemble
+
+
+def data_to_meet(datamodule: Any, loaders: Iterable[Any]) -> list[Any]:
+    return sources(datamodule, loaders)
+
+
+def show_training_data(ensemble: Ensemble, datamodule: Any, loaders: Iterable[Any], is_resumed: bool) -> None:
+    origins = [] if isinstance(datamodule, AdaptingData) else origins_of_rows(loaders)
+    for data in [*sources(datamodule, []), *origins]:
+        for encoder in encoders(ensemble):
+            encoder.begin_fit(data, ensemble, is_resumed)
+
+
+def require_untrained(ensemble: Ensemble, loaders: Iterable[Any]) -> None:
+    for origin in origins_of_rows(loaders):
+        origin.require_untrained(ensemble)
 
 
 def origins_of_rows(loaders: Iterable[Any]) -> list[Any]:

@@ -20,9 +20,12 @@ from lightning.pytorch.utilities import suggested_max_num_workers
 from torch import nn
 from torch.utils.data import DataLoader
 
+from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.formats import upgraded_table_state
+from mtl_mwgrad.checkpoints.restoring import built
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.checks import require_choice, require_count, require_extra
+from mtl_mwgrad.data.encoder import AdaptingDataModule
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, ChosenRows, TensorRows, absolute, run_seed
 from mtl_mwgrad.data.run_request import RunRequest
@@ -81,7 +84,7 @@ class InMemoryTable:
 
 
 @shipped
-class TableDataModule(BatchedDataModule):
+class TableDataModule(BatchedDataModule, AdaptingDataModule):
     """A table of any size, in files or in memory. What is fitted on its training rows goes into the checkpoint.
 
     Args:
@@ -123,6 +126,7 @@ class TableDataModule(BatchedDataModule):
         components: Take so many principal components for the numbers, or 0 for none. By default the recipe decides.
     """
 
+    plain_arguments = True
     # For a pickle that lacks them.
     mirror: bool | None = True
     components: int | None = None
@@ -235,6 +239,15 @@ class TableDataModule(BatchedDataModule):
         self.components = count
         self._ready = prepared, self._arguments(), self._given
 
+    def continue_from(self, checkpoint: Mapping[str, Any]) -> None:
+        if (state := checkpoint.get(type(self).__qualname__)) is not None:
+            self.load_state_dict(state)
+
+    def score_all_rows(self, original: Any = None) -> None:
+        self.keep_whole()
+        if original is not None:
+            self.recover_record(original)
+
     def keep_whole(self) -> None:
         """Split nothing, since all rows are to be scored. That takes the schema of a checkpoint."""
         self._given = replace(self._given, splits=not self._given.is_complete)
@@ -259,6 +272,17 @@ class TableDataModule(BatchedDataModule):
         kept |= {column.name: column for column in schema.targets if column.name in tasks}
         split = with_labels_of(schema, split or self._given.split)
         self._given = replace(self._given, schema=schema.with_targets(kept.values()), split=split, tasks=tasks)
+
+    def fine_tune_from(self, checkpoint: Mapping[str, Any]) -> None:
+        """Keep the checkpoint's inputs and its record of rows, and each target whose head can go on with this table."""
+        plain_schema, plain_split = table_state.unpacked(checkpoint["state_dict"])
+        schema = None if plain_schema is None else Schema.from_plain(plain_schema)
+        split = None if plain_split is None else split_from_plain(plain_split)
+        encoder = built("encoder", checkpoint["recipe"]["encoder"]) if schema is None else encoder_for(schema)
+        self.adopt(encoder, {}, split)
+        refitted = {column.name: column for column in self.schema.targets}
+        stored = [column for column in schema.targets if column.name in refitted] if schema else []
+        self.adopt(encoder, {column.name: column.task() for column in stored if column.suits(refitted[column.name])})
 
     def default_settings(self, run: RunRequest) -> dict[str, Any]:
         """The table's recipe, for `mwgrad train`."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from mtl_mwgrad.data.encoder import RowOrigin
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.tables.columns.id import Id
 from mtl_mwgrad.tables.encoder import first_encoder, owned_by, split_record_of
@@ -20,7 +21,7 @@ _SCALING = {"centre", "scale", "centres", "scales", "mean", "std", "flagged", "s
 
 
 @dataclass(frozen=True, eq=False)
-class LoaderOrigin:
+class LoaderOrigin(RowOrigin):
     """Stands in for the table.
 
     Args:

@@ -10,3 +10,8 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
 def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     """A bare state dict has no version, so it may be today's already."""
     return state
+
+
+def is_upgraded(state: dict[str, Any]) -> bool:
+    """Whether a bare state dict is of format 6 or later."""
+    return False
