@@ -61,6 +61,8 @@ _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = list(_HOMES)
 # These need scikit-learn, so they are not in `__all__`, which `import *` and the command line go through.
 _HOMES |= dict.fromkeys(["MWGraDRegressor", "MWGraDClassifier"], "tables.estimators")
+# A pickled network names these hooks of its layers.
+_HOMES |= dict.fromkeys(["_widen_indices", "_widen_floats"], "models.calling")
 
 
 def __getattr__(name: str) -> Any:
@@ -71,3 +73,17 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+# Pickles name the following two functions, so they must keep their names and their arguments.
+
+
+def _new(name: str) -> object:
+    """An object of the public class `name`, which has no attributes yet."""
+    cls = __getattr__(name)
+    return cls.__new__(cls)
+
+
+def _fill(model: Any, stored: dict[str, Any]) -> None:
+    """Give a model that has no attributes yet what its pickle holds."""
+    model._restore_pickled(stored)
