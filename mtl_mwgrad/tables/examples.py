@@ -31,8 +31,9 @@ def of_table(encoder: TableEncoder | ImageEncoder, tasks: Collection[str], optio
     if options.output:
         require_no_input(options.output, *(reader.path for reader in source.readers if reader.path))
     # The names of the maps' files must differ over the whole table.
-    source.may_be_cut = not any(isinstance(column, MapTarget) for column in schema.targets)
-    pieces = (Examples(_identifiers(table, keep), table) for table in source.pieces("Predicting", schema.row_size))
+    has_maps = any(isinstance(column, MapTarget) for column in schema.targets)
+    tables = [source.whole()] if has_maps else source.pieces("Predicting", schema.row_size)
+    pieces = (Examples(_identifiers(table, keep), table) for table in tables)
     if isinstance(encoder, ImageEncoder):
         return (piece._replace(inputs=piece.inputs.paths(keep[0])) for piece in pieces)
     return encoded(encoder, pieces, tasks, options.output)

@@ -124,7 +124,7 @@ def prepare(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Prepared
         )
     prepared = PreparedTable(schema, rows, keys, parts, record).with_components(asked.components, given)
     # The sample may lack the lowest label.
-    return prepared.on_log_scale(choices.log_targets, given) if source.is_large else prepared
+    return prepared.on_log_scale(choices.log_targets, given) if not source.is_one_piece else prepared
 
 
 def _detected(source: Source, table: Table, schema: Schema, choices: Choices, given: Inheritance) -> Schema:

@@ -20,7 +20,6 @@ from mtl_mwgrad.tables.reading.reader import STRING
 from mtl_mwgrad.tables.reading.second_header import header_rows
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import UnrecordedSplit
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +44,6 @@ def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample
     others = [asked.split_column, asked.group_column, asked.time_column, asked.weight_column]
     others += [name for rule in given.earlier_rules for name in (rule.split_column, rule.group_column)]
     source.keep([*targets, *inputs, *filter(None, others), *(column.name for column in given.earlier_targets)])
-    # A split that was not recorded can only be made again from all rows at once.
-    source.may_be_cut = not isinstance(given.split, UnrecordedSplit)
     if given.is_new:
         schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
@@ -101,7 +98,7 @@ def _name_unread_columns(source: Source, asked: SimpleNamespace) -> None:
     header, ignored = source.header, asked.ignore or []
     unnamed = set(header.names[1:]) - {*header.others(()), *(n for e in ignored for n in header.select(e, "ignore"))}
     unnamed = {name for name in unnamed if not name.startswith("__index_level_")}
-    if unnamed and not source.is_large:
+    if unnamed and source.is_one_piece:
         table = source.whole()
         unnamed = {name for name in unnamed if name not in table.names or not table.missing(name).all()}
     if unnamed := unnamed - set(roles.named_columns(asked)):

@@ -12,10 +12,12 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from mtl_mwgrad.tables.reading import plain_cells
+from mtl_mwgrad.tables.reading.arrow import TEXT
 from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.tables.reading.names import Header
 from mtl_mwgrad.tables.reading.numbers import CURES, MARKS, POINT_CURRENCIES, Readings, read_numbers, unambiguous
-from mtl_mwgrad.tables.reading.unknown_cells import UnknownCells
+from mtl_mwgrad.tables.reading.unknown_cells import Tally, UnknownCells
 
 #: In any letter case. An empty cell is always missing.
 MISSING_VALUES = r"na n/a n.a. #n/a #na <na> nan -nan null none \N ? . - -- – —".lower().split()
@@ -76,6 +78,7 @@ class Table:
         percentages: The places of the columns in which a workbook shows 0.12 as 12%.
         header: If it is given, the frame has some of its columns, and calls them by their places.
         folder: Where relative paths start, if not beside the file.
+        tally: If these rows are one of several pieces of a table, it sums the unknown cells of all of them.
     """
 
     #: Of all rows, if these are a sample.
@@ -92,7 +95,9 @@ class Table:
         percentages: Collection[int] = (),
         header: Header | None = None,
         folder: Path | None = None,
+        tally: Tally | None = None,
     ) -> None:
+        self.tally = tally
         self.path, self.decimal = path, decimal
         self.frame = frame if header else frame.set_axis(range(frame.shape[1]), axis=1)
         self.folder = folder or (path.parent if path else Path())
@@ -142,11 +147,11 @@ class Table:
             example = f"{str(self.column(name).iloc[place])[:60]!r}, in {self.row(place)}"
         filled = int((~self.missing(name)).sum())
         rows = self.frame.index[unknown].nunique()
-        self.judge(UnknownCells(name, expected, are_missing, int(unknown.sum()), filled, rows, example))
-
-    def judge(self, cells: UnknownCells) -> None:
-        """A piece of a table leaves that until the last piece is counted."""
-        cells.judge()
+        cells = UnknownCells(name, expected, are_missing, int(unknown.sum()), filled, rows, example)
+        if self.tally is None:
+            cells.judge()
+        else:
+            self.tally.add(cells)
 
     @once_per_column
     def spelled(self, name: str) -> Cells:
@@ -212,6 +217,11 @@ class Table:
 
     def numbers(self, name: str, unit: str = "", usual_mark: str | None = None, alone: bool = False) -> np.ndarray:
         """float64, with NaN where missing. A cell may have the `unit` or none. The rest is for `decimal_mark`."""
+        settled_mark = self.decimal or ("," if self.semicolons else usual_mark or ".")
+        if self._may_be_cast(name) and settled_mark == ".":
+            plain = plain_cells.numbers(self.column(name), self.missing_words)
+            if plain is not None:
+                return plain
         missing = self.missing(name)
         if self.is_typed(name):
             values = self.column(name).to_numpy("float64", na_value=np.nan)
@@ -244,7 +254,11 @@ class Table:
 
     def plain_times(self, name: str) -> np.ndarray | None:
         """The microseconds since 1970, if there is a quick way to read this column of text."""
-        return None
+        return plain_cells.times(self.column(name)) if self._may_be_cast(name) else None
+
+    def _may_be_cast(self, name: str) -> bool:
+        """Arrow's casts do not ask how the file spells its cells. For a piece, the table's sample has settled that."""
+        return self.tally is not None and self.column(name).dtype == TEXT and not self.missing_values
 
     def located(self, name: str, may_be_missing: bool = False, kept: type | tuple[()] = ()) -> list[Any]:
         """Each cell as a path from the table's folder, or None if it is missing. One of the type `kept` stays."""

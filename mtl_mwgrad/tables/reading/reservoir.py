@@ -7,14 +7,16 @@ import pandas as pd
 
 #: Rows, or one column's cells.
 Rows = TypeVar("Rows", pd.DataFrame, pd.Series, pd.api.extensions.ExtensionArray)
-#: The draws of rows that are kept in any case, and of those that are not wanted.
-ALWAYS, NEVER = -1.0, 1.0
+#: The draw of a row that is kept in any case.
+ALWAYS = -1.0
+#: The draw of a row that is not wanted.
+NEVER = 1.0
 # Under a seed that people use, the draws would be the very numbers that made a synthetic table's first column.
 _SEED = 0x9C41D3A75E0B62F8C7193A5D48E6F02B
 
 
 def row_draws() -> np.random.Generator:
-    """Its `random` gives each row the same draw in every pass, however the table is cut."""
+    """A generator whose `random` gives each row the same draw in every pass, however the table is cut."""
     return np.random.default_rng(_SEED)
 
 
@@ -25,6 +27,7 @@ class Reservoir(Generic[Rows]):
         self.size = size
         #: About this share of the rows that were offered is kept.
         self.share = 1.0
+        #: Of each piece, the rows that are kept, their draws, and their places in the table.
         self._parts: list[tuple[Rows, np.ndarray, np.ndarray]] = []
         self._count = 0
 
@@ -44,6 +47,7 @@ class Reservoir(Generic[Rows]):
         return [rows for rows, _, _ in self._parts], places
 
     def _thin(self) -> None:
+        """Drop the rows beyond the `size` lowest draws. Those that are kept in any case do not count."""
         if self._count <= self.size:
             return
         drawn = np.concatenate([draws[draws != ALWAYS] for _, draws, _ in self._parts])

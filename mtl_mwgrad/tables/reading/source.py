@@ -1,6 +1,7 @@
-"""A table of any size, in one file or many. It is read whole if memory holds it easily, and otherwise in pieces."""
+"""A table of any size, in one file or many, as a sequence of pieces. A small table is a single piece."""
 
 import logging
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import chain
@@ -11,28 +12,40 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from mtl_mwgrad.progress import with_progress
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.joining import joined
 from mtl_mwgrad.tables.reading.names import Header, is_unnamed
-from mtl_mwgrad.tables.reading.piece import Piece, Tally
 from mtl_mwgrad.tables.reading.reader import Reader
 from mtl_mwgrad.tables.reading.reservoir import ALWAYS, Reservoir, row_draws
 from mtl_mwgrad.tables.reading.structs import records_above
-from mtl_mwgrad.ticker import ticking
+from mtl_mwgrad.tables.reading.unknown_cells import Tally
 
 log = logging.getLogger(__name__)
 
-#: A table is large beyond either of these.
-LARGE_ROWS, LARGE_MEMORY = 400_000, 768 * 2**20
-PIECE_ROWS, PIECE_MEMORY = 2**16, 128 * 2**20
+#: A table with more rows is cut into pieces. It is also split by a hash, and its rows are not listed in a checkpoint.
+LARGE_ROWS = 400_000
+#: A table that takes more bytes to read is cut into pieces too.
+LARGE_MEMORY = 768 * 2**20
+#: The most rows and the most bytes of each piece of a table that is cut.
+PIECE_ROWS = 2**16
+PIECE_MEMORY = 128 * 2**20
+#: About how many bytes each number of a row takes while the row is encoded.
+ENCODING_MEMORY = 16
 #: The sample that decides a large table's schema has as many rows as this many pieces.
 SAMPLED_PIECES = 2
 
 
+def has_many_rows(rows: int) -> bool:
+    return rows > LARGE_ROWS
+
+
 class Source:
-    """Its `header` has the columns of all files, and then the keys of folders such as `day=2024-01-31`.
+    """An opened table. Its `header` has the columns of all files, then the keys of folders such as `day=2024-01-31`.
 
     Args:
+        readers: One for each file, or one for a table in memory.
+        path: The file, folder or pattern that the user gave.
         folder: Where relative paths in cells start.
         options: Further arguments of each `Table`.
         wanted: The names that are looked for. One within a record that is always null is an empty column.
@@ -41,75 +54,94 @@ class Source:
     def __init__(
         self, readers: list[Reader], path: Path | None, folder: Path, options: dict[str, Any], wanted: Collection[str]
     ) -> None:
-        self.readers, self.path, self.folder, self.options = readers, path, folder, options
+        self.readers = readers
+        self.path = path
+        self.folder = folder
+        self.options = options
+        #: Whether `path` is a folder or a pattern, and not the table's only file.
         self.has_files = readers[0].path != path
-        self._partitions = [_partition(each.path, folder) if self.has_files else {} for each in readers]
-        self._headers = [Header(each.names, str(each.path or self)) for each in readers]
+        self._partitions = [_partition(reader.path, folder) if self.has_files else {} for reader in readers]
+        self._headers = [Header(reader.names, str(reader.path or self)) for reader in readers]
         self.header = Header(self._names(wanted), str(self))
-        self._places = list(range(len(self.header.names)))
-        self._stamps = self._stamped()
         #: Rows that stand below each file's header and belong to it, as their cells by the names of the columns.
         self.header_rows: Collection[Mapping[str, str]] = ()
-        self.may_be_cut = True
+        self._kept_places = list(range(len(self.header.names)))
+        self._stamps_when_opened = self._stamps()
+        self._whole: Table | None = None
 
     def __str__(self) -> str:
         return str(self.path or "The table")
 
     def keep(self, names: Iterable[str]) -> "Source":
         """Read no other columns."""
-        self._places = sorted({place for name in names for place in self.header.places(name)})
+        self._kept_places = sorted({place for name in names for place in self.header.places(name)})
         return self
 
+    def leave_out_below_header(self, rows: Collection[Mapping[str, str]]) -> None:
+        """Skip these rows where they stand directly below a file's header."""
+        self.header_rows = rows if self.path else ()
+        self._whole = None
+
     @cached_property
-    def is_large(self) -> bool:
-        rows, memory = self._extent
-        return self.may_be_cut and (rows > LARGE_ROWS or memory > LARGE_MEMORY)
+    def is_one_piece(self) -> bool:
+        return self._memory <= LARGE_MEMORY and not has_many_rows(self._rows)
 
     def whole(self) -> Table:
+        """All rows as one piece, which is read once and then kept."""
+        if self._whole is None:
+            frames = [frame for _, frame in self._frames(None)]
+            self._whole = self._table(joined(frames), self.readers[0])
         return self._whole
 
-    def pieces(self, what: str, encoded_width: int = 0) -> Iterator[Table]:
-        """All rows in their order, and never none. `what` is done with them, and may make each so many numbers."""
-        if not self.is_large:
+    def pieces(self, activity: str, encoded_width: int = 0) -> Iterator[Table]:
+        """All rows in their order, in at least one piece.
+
+        Args:
+            activity: What is done with the rows, for the progress bar.
+            encoded_width: How many numbers are made of each row. Wide rows come in shorter pieces.
+        """
+        if self.is_one_piece:
             yield self.whole()
             return
-        rows, tally = (
-            max(min(self._rows_within(self._extent[1]), PIECE_MEMORY // (16 * encoded_width or 1)), 1),
-            Tally(),
-        )
-        steps = ticking(sum(-(-each.rows // rows) for each in self.readers), f"{what} {self}")
-        for each, frame in self._frames(rows):
-            next(steps, None)
-            yield Piece(frame, **self._arguments(each), tally=tally)
-        tally.warn()
-        if self._stamped() != self._stamps:
+        encodable_rows = PIECE_MEMORY // max(ENCODING_MEMORY * encoded_width, 1)
+        rows = max(min(self._piece_rows(self._memory), encodable_rows), 1)
+        count = sum(math.ceil(reader.rows / rows) for reader in self.readers)
+        tally = Tally()
+        for reader, frame in with_progress(self._frames(rows), f"{activity} {self}", count):
+            yield self._table(frame, reader, tally)
+        tally.judge()
+        if self._stamps() != self._stamps_when_opened:
             raise ValueError(f"{self} has changed while it was read. Run again once it is complete.")
 
-    def sample(self, must_have: Callable[[Table], Iterable[int]]) -> tuple[Table, np.ndarray | slice]:
-        """Random rows, beside those of each piece that it `must_have`, and their places. A small table is its own."""
-        if not self.is_large:
-            return self.whole(), slice(None)
+    def sample(self, must_have: Callable[[Table], Iterable[int]]) -> tuple[Table, np.ndarray]:
+        """Random rows that fit into memory together, and their places among all rows. A single piece is its own sample.
+
+        Args:
+            must_have: Gives the places of those rows of a piece that are taken in any case.
+        """
+        if self.is_one_piece:
+            return self.whole(), np.arange(len(self.whole()))
         kept_share = self.readers[0].kept_share(list(self._own_places(0)))
-        reservoir = Reservoir[pd.DataFrame](SAMPLED_PIECES * self._rows_within(kept_share * self._extent[1]))
+        reservoir = Reservoir[pd.DataFrame](SAMPLED_PIECES * self._piece_rows(kept_share * self._memory))
         random = row_draws()
-        start = 0
+        rows = 0
         for piece in self.pieces("Sampling"):
             draws = random.random(len(piece))
             draws[list(must_have(piece))] = ALWAYS
-            reservoir.add(piece.frame, draws, start)
-            start += len(piece)
+            reservoir.add(piece.frame, draws, rows)
+            rows += len(piece)
         frames, places = reservoir.kept()
-        table = self._joined(frames)
-        table.share = len(table) / start
-        log.info(f"{self} has {start:,} rows. How its columns are read is decided on {len(table):,} of them.")
+        table = self._table(joined(frames), self.readers[0])
+        table.share = len(table) / rows
+        log.info(f"{self} has {rows:,} rows. How its columns are read is decided on {len(table):,} of them.")
         return table, places
 
     def piece_of(self, frame: pd.DataFrame) -> Table:
-        """Some of this table's cells. Nothing is said about them, since a pass over all rows will."""
-        return Piece(frame, **self._arguments(self.readers[0]), tally=Tally())
+        """A table of some cells from this one. It reports no unknown cells, since a pass over all rows will."""
+        return self._table(frame, self.readers[0], Tally())
 
     def refuse(self, name: str, bad: np.ndarray, problem: str) -> NoReturn:
-        """As a `Table` does, with `bad` over all rows."""
+        """Name the first cell of the column where `bad`, a mask over all rows, holds."""
         for piece in self.pieces("Looking for a faulty cell in"):
             if bad[: len(piece)].any():
                 break
@@ -123,31 +155,33 @@ class Source:
 
     def declared_values(self) -> set[str]:
         """The categories that a file's header lists for any column that is read."""
-        places = ((each, own) for index, each in enumerate(self.readers) for own in self._own_places(index))
-        return {value for each, own in places for value in each.declared_values.get(own, ())}
-
-    def leave_out_below_header(self, rows: Collection[Mapping[str, str]]) -> None:
-        self.header_rows = rows if self.path else ()
-        vars(self).pop("_whole", None)
-
-    @cached_property
-    def _whole(self) -> Table:
-        return self._joined([frame for _, frame in self._frames(None)])
+        values: set[str] = set()
+        for index, reader in enumerate(self.readers):
+            for own in self._own_places(index):
+                values.update(reader.declared_values.get(own, ()))
+        return values
 
     @cached_property
-    def _extent(self) -> tuple[int, int]:
-        memory = sum(each.memory(list(self._own_places(index))) for index, each in enumerate(self.readers))
-        return sum(each.rows for each in self.readers), memory
+    def _rows(self) -> int:
+        """The table has no more rows than this."""
+        return sum(reader.rows for reader in self.readers)
 
-    def _rows_within(self, memory: float) -> int:
-        """How many rows make a piece, if all of them take so much `memory`."""
-        return max(min(PIECE_ROWS, int(PIECE_MEMORY * self._extent[0] / max(memory, 1))), 1)
+    @cached_property
+    def _memory(self) -> int:
+        """About how many bytes it would take to read the kept columns at once."""
+        return sum(reader.memory(list(self._own_places(index))) for index, reader in enumerate(self.readers))
+
+    def _piece_rows(self, memory: float) -> int:
+        """How many rows make a piece, if all rows together take so many bytes of `memory`."""
+        fitting_rows = int(PIECE_MEMORY * self._rows / max(memory, 1))
+        return max(min(PIECE_ROWS, fitting_rows), 1)
 
     def _names(self, wanted: Collection[str]) -> list[str]:
         names = list(self._headers[0].names)
         if self.has_files:
             others = chain(*(header.names for header in self._headers), *self._partitions)
             names += [name for name in dict.fromkeys(others) if name not in self._headers[0]]
+            # A record that is null throughout one file is a column there, where the other files have its fields.
             records = {record for name in names for record in records_above(name)}.difference(wanted)
             names = [name for name in names if not (name in records and self._is_never_filled(name))]
         for name in wanted:
@@ -163,15 +197,18 @@ class Source:
         return bool(nulls) and all(nulls)
 
     def _own_places(self, index: int) -> dict[int, int]:
-        """From the places in one file to those in the `header`."""
+        """From the place of each kept column in the file with this `index` to its place in the `header`."""
         own = self._headers[index]
         if not self.has_files:
-            return {place: place for place in self._places if place < len(own.names)}
-        names = {place: self.header.names[place] for place in self._places}
-        for name in names.values():
-            if name not in own and not self._may_lack(index, name):
+            return {place: place for place in self._kept_places if place < len(own.names)}
+        places = {}
+        for place in self._kept_places:
+            name = self.header.names[place]
+            if name in own:
+                places[own.place(name)] = place
+            elif not self._may_lack(index, name):
                 raise ValueError(f"{own.owner} lacks the column {name!r} of the other files. Add it, or `ignore` it.")
-        return {own.place(name): place for place, name in names.items() if name in own}
+        return places
 
     def _may_lack(self, index: int, name: str) -> bool:
         if name in self._partitions[index] or self.readers[index].may_omit_columns or is_unnamed(name):
@@ -179,45 +216,67 @@ class Source:
         return any(self._is_null(index, record) for record in records_above(name))
 
     def _frames(self, rows: int | None) -> Iterator[tuple[Reader, pd.DataFrame]]:
+        """About so many `rows` at a time, or a file at a time. Columns are called by their places in the `header`."""
         is_empty = True
-        for index, each in enumerate(self.readers):
-            places, keys = self._own_places(index), self._partitions[index]
-            for number, frame in enumerate(each.frames(list(places), rows)):
+        for index, reader in enumerate(self.readers):
+            places = self._own_places(index)
+            for number, frame in enumerate(reader.frames(list(places), rows)):
+                # A single file that is read whole keeps its other columns, since they may show its decimal mark.
                 if self.has_files or rows:
                     frame = frame[list(places)].set_axis(list(places.values()), axis=1)
-                for name in (name for name in keys if self.header.place(name) not in frame):
-                    frame[self.header.place(name)] = pd.Series(keys[name], frame.index, "string")
-                for place in set(self._places).difference(frame.columns):
-                    frame[place] = None
+                self._add_absent_columns(frame, self._partitions[index])
                 if self.has_files:
-                    frame.index = pd.MultiIndex.from_product([[str(each.path)], frame.index])
-                for cells in self.header_rows if number == 0 else ():
-                    frame = frame.iloc[1:] if len(frame) and self._begins_with(frame, cells) else frame
+                    frame.index = pd.MultiIndex.from_product([[str(reader.path)], frame.index])
+                if number == 0:
+                    frame = self._without_header_rows(frame)
                 if len(frame):
                     is_empty = False
-                    yield each, frame
+                    yield reader, frame
         if is_empty:
             raise ValueError(f"{self} has a header and no rows.")
+
+    def _add_absent_columns(self, frame: pd.DataFrame, partition: Mapping[str, str | None]) -> None:
+        """A column that the file lacks has the value that its folder's name gives, or else is empty."""
+        for name, value in partition.items():
+            if self.header.place(name) not in frame:
+                frame[self.header.place(name)] = pd.Series(value, frame.index, "string")
+        for place in set(self._kept_places).difference(frame.columns):
+            frame[place] = None
+
+    def _without_header_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        for cells in self.header_rows:
+            if len(frame) and self._begins_with(frame, cells):
+                frame = frame.iloc[1:]
+        return frame
 
     def _begins_with(self, frame: pd.DataFrame, cells: Mapping[str, str]) -> bool:
         first = Table(frame.iloc[:1], header=self.header)
         present = [name for name in cells if name in self.header and self.header.place(name) in frame]
         return bool(present) and all(first.spelled(name).tolist() == [cells[name]] for name in present)
 
-    def _joined(self, frames: list[pd.DataFrame]) -> Table:
-        return Table(joined(frames), **self._arguments(self.readers[0]))
+    def _table(self, frame: pd.DataFrame, reader: Reader, tally: Tally | None = None) -> Table:
+        return Table(
+            frame,
+            path=self.path,
+            header=self.header,
+            folder=self.folder,
+            semicolons=reader.semicolons,
+            percentages=reader.percentages,
+            tally=tally,
+            **self.options,
+        )
 
-    def _arguments(self, reader: Reader) -> dict[str, Any]:
-        about = {"semicolons": reader.semicolons, "percentages": reader.percentages}
-        return self.options | about | {"path": self.path, "header": self.header, "folder": self.folder}
-
-    def _stamped(self) -> list[tuple[int, int]]:
-        states = [each.path.stat() for each in self.readers if each.path]
+    def _stamps(self) -> list[tuple[int, int]]:
+        """Each file's size and the time of its last change."""
+        states = [reader.path.stat() for reader in self.readers if reader.path]
         return [(state.st_size, state.st_mtime_ns) for state in states]
 
 
 def _partition(file: Path | None, folder: Path) -> dict[str, str | None]:
-    pairs = (
-        map(unquote, part.split("=", 1)) for part in Path(file or "").parent.relative_to(folder).parts if "=" in part
-    )
-    return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+    """The cells that folders such as `day=2024-01-31` give to all rows of a file below them."""
+    cells: dict[str, str | None] = {}
+    for part in Path(file or "").parent.relative_to(folder).parts:
+        if "=" in part:
+            name, value = map(unquote, part.split("=", 1))
+            cells[name] = None if value == "__HIVE_DEFAULT_PARTITION__" else value
+    return cells

@@ -55,6 +55,22 @@ class UnknownCells:
             log.warning(message, f"{self.count:,}", self.name, self.example)
 
 
+class Tally:
+    """Each column's unknown cells, summed over the pieces of a table."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, UnknownCells] = {}
+
+    def add(self, cells: UnknownCells) -> None:
+        earlier = self._columns.get(cells.name)
+        self._columns[cells.name] = cells if earlier is None else earlier + cells
+
+    def judge(self) -> None:
+        """Once the last piece is counted."""
+        for cells in self._columns.values():
+            cells.judge()
+
+
 def expected_share(is_rare: np.ndarray, is_unknown: np.ndarray, is_filled: np.ndarray, train: np.ndarray) -> float:
     """The share of a later table's values that will be unknown, from masks over the training table's.
 

@@ -96,7 +96,10 @@ class Splitter:
 
     def groups(self, name: str) -> np.ndarray:
         """Each row's group, numbered from 0."""
-        keys, cells = self.keys.by["group", name], None if self.table.is_large else self.table.whole().categories(name)
+        keys, cells = (
+            self.keys.by["group", name],
+            None if not self.table.is_one_piece else self.table.whole().categories(name),
+        )
         if (missing := keys == 0 if cells is None else cells.missing).any():
             self.table.refuse(name, missing, "names no group. Fill it in, or set `missing_values` if it is a name.")
         codes = numbered(keys) if cells is None else cells.codes
