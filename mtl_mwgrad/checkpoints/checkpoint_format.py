@@ -12,7 +12,8 @@ import torch
 
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.data_settings import data_spec, is_small
-from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, upgrade
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
+from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.specs import hyperparameters
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import open_for_reading, replacing

@@ -1,18 +1,18 @@
-"""Rebuilding a model and its data from a checkpoint."""
+"""Rebuilding a model from a checkpoint, and loading a stored state into one."""
 
 import inspect
 import logging
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import nn
 
-from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, encoder_state
 from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
-from mtl_mwgrad.checkpoints.specs import build, resolve, typed
+from mtl_mwgrad.checkpoints.specs import build, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments, stored_class
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.checks import quoted, suggestion
@@ -22,89 +22,154 @@ from mtl_mwgrad.tasks.binary import Binary
 
 log = logging.getLogger(__name__)
 
+Model = TypeVar("Model", bound=nn.Module)
+#: How the keys of a state dict begin that do not belong to a subclass.
+_SHIPPED_PARTS = ("ensemble.", "flow.", "head_estimator.")
 
-def rebuild_model(checkpoint: dict[str, Any], cls: Any, base: Any, strict: bool | None = True, **arguments: Any) -> Any:
-    """`cls` is a subclass, or `base` (`MWGraDModule`) for the stored class. `arguments` replace the stored ones."""
+
+def rebuild_model(
+    checkpoint: Checkpoint, cls: type[Model], base: type, strict: bool | None = True, **arguments: object
+) -> Model:
+    """The model in an admitted checkpoint, in evaluation mode.
+
+    Args:
+        cls: The class to build. If it is `base`, the class that the checkpoint names is built.
+        base: This package's class that `cls` is, or derives from.
+        strict: As in `load`. None means True, as it does to Lightning.
+        arguments: They replace the stored arguments.
+    """
+    is_strict = strict is not False
+    recipe = checkpoint["recipe"]
     if cls is base:
         cls = stored_class(checkpoint, base)
-    encoder = arguments.pop("input_encoder", None) or built("encoder", checkpoint["recipe"]["encoder"])
-    specs, values = stored_arguments(checkpoint, cls, base)
-    arguments = values | arguments
-    for name, spec in ((name, spec) for name, spec in specs.items() if name not in arguments):
-        if name == "losses" and isinstance(spec, dict):
-            arguments[name] = {key: _built_or_refusing(f"loss {key!r}", loss) for key, loss in spec.items()}
-        else:
-            arguments[name] = (_built_or_refusing if name in ("optimizer", "lr_scheduler") else built)(name, spec)
-    with torch.random.fork_rng(devices=[]):  # the initial values are overwritten: leave the caller's seed alone
-        try:
-            model = cls(**typed(cls, arguments))
-        except TypeError as error:
-            raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
-    if cls is not base and "particle" in (subclass := checkpoint["recipe"].get("subclass") or {}):
-        model = model.particle(subclass["particle"])
+    encoder = arguments.pop("input_encoder", None) or built("encoder", recipe["encoder"])
+    specs, saved_values = stored_arguments(checkpoint, cls, base)
+    model: Any = construct(cls, specs, saved_values | arguments)
+    if cls is not base and "particle" in (recipe.get("subclass") or {}):
+        model = model.particle(recipe["subclass"]["particle"])
     model.ensemble.encoder = encoder
     model.to(checkpoint["state_dict"]["flow.weights"].dtype)
-    if strict is not False or "subclass" in checkpoint["recipe"]:  # or else the hook may miss its own entries
+    # A subclass that fine-tunes a plain model would look in vain for the entries that its own hook saves.
+    if is_strict or "subclass" in recipe:
         model.on_load_checkpoint(checkpoint)
-    load_state(model, checkpoint, strict is not False)
+    load_state(model, checkpoint, is_strict)
     model.modules_to_train = [name for name, module in model.named_modules() if module.training]
     return model.eval()
 
 
-def load_state(model: Any, checkpoint: dict[str, Any], strict: bool = True) -> None:
-    """If not `strict`, the backbone and the trunks must still fit."""
+def construct(cls: type[Model], specs: Mapping[str, Spec], given: Mapping[str, object]) -> Model:
+    """Call `cls` with the `given` arguments, and with what the `specs` describe for the others."""
+    arguments = dict(given)
+    for name, spec in specs.items():
+        if name not in arguments:
+            arguments[name] = _built_argument(name, spec)
+    with torch.random.fork_rng(devices=[]):  # the initial values are overwritten, so leave the caller's seed alone
+        try:
+            return cls(**typed(cls, arguments))
+        except TypeError as error:
+            raise ValueError(f"The checkpoint's model cannot be built: {error}") from error
+
+
+def load_state(model: Any, checkpoint: Checkpoint, strict: bool = True) -> None:
+    """Load the checkpoint's state and its calibration. If not `strict`, the backbone and the trunks must still fit."""
     state = checkpoint["state_dict"]
     try:
-        state = state if strict else for_fine_tuning(state, model.state_dict(), model.ensemble)
+        if not strict:
+            state = for_fine_tuning(state, model.state_dict(), model.ensemble)
         missing, unexpected = model.load_state_dict(state, strict)
-        detail = f"{quoted([*missing, *unexpected], 2)} are in only one" if missing or unexpected else None
     except RuntimeError as error:
-        detail = str(error).splitlines()[1].strip()[:200]
-    if detail:
-        cure = "trunk and tasks" if strict else "backbone, trunk and num_particles"
-        raise ValueError(f"The checkpoint does not fit the model ({detail}). Use its own {cure}.")
-    model.calibration = checkpoint.get("calibration") if strict else None
+        first_fault = str(error).splitlines()[1].strip()[:200]
+        raise _misfit(first_fault, strict) from None
+    if missing or unexpected:
+        raise _misfit(f"{quoted([*missing, *unexpected], 2)} are in only one", strict)
+    model.calibration = checkpoint["calibration"] if strict else None
 
 
-def for_fine_tuning(stored: Mapping[str, Any], current: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
-    """The model goes on reading tables by the stored schema, and remembers the rows that it has seen."""
-    state, kept = transferred(stored, table_state.without(current), ensemble)
+def _misfit(fault: str, strict: bool) -> ValueError:
+    arguments = "trunk and tasks" if strict else "backbone, trunk and num_particles"
+    return ValueError(f"The checkpoint does not fit the model ({fault}). Use its own {arguments}.")
+
+
+def for_fine_tuning(stored: State, current: State, ensemble: Ensemble) -> State:
+    """The state from which a model with other tasks starts, whose own state is `current`.
+
+    The encoder's state is always the stored one, so the model reads its inputs as before and knows its earlier rows.
+    """
+    state, kept = transferred(stored, encoder_state.without(current), ensemble)
     networks = "trunks" if ensemble.backbone is None else "backbone and trunks"
     new = [name for name in ensemble.names if name not in kept]
-    # A warning, because Python shows nothing less by default.
+    # This is logged as a warning because Python shows no lower level by default.
     log.warning("Kept the checkpoint's %s. Heads kept: %s. New heads: %s.", networks, quoted(kept), quoted(new))
     for key in stored.keys() & state.keys():
-        of_subclass = not key.startswith(("ensemble.", "flow.", "head_estimator."))
+        is_of_subclass = not key.startswith(_SHIPPED_PARTS)
         fits = getattr(stored[key], "shape", None) == getattr(state[key], "shape", None)
-        if key.startswith("ensemble.encoder.") or (of_subclass and fits):
+        if key.startswith("ensemble.encoder.") or (is_of_subclass and fits):
             state[key] = stored[key]
-    return state | table_state.only(stored)
+    return state | encoder_state.only(stored)
 
 
-def restore_columns(ensemble: Ensemble, state: Mapping[str, Any]) -> None:
-    """What a state dict knows of a table. The stored form of a schema stands for a `TableEncoder`."""
-    ensemble.loaded_table_state = table_state.only(state)
-    if any(table_state.unpacked(state)) or getattr(ensemble.encoder, "split_record", None):
-        resolve("mtl_mwgrad.TableEncoder").restore(ensemble)
-    stored_classes = stored_layout(state)["classes"] if LAYOUT in state else {}
+def keep_positive_classes(ensemble: Ensemble, state: State) -> None:
+    """Where a new table has guessed the other positive class of a binary task, go back to the one that was learnt."""
+    if LAYOUT not in state:
+        return
+    stored_classes = stored_layout(state)["classes"]
     for name, task in ensemble.tasks.items():
-        # A task with a prior is a table's, which has only guessed the positive class. The weights know it.
-        if not isinstance(task, Binary) or task.constructor_keywords["prior"] is None:
+        if not isinstance(task, Binary):
             continue
-        if stored_classes.get(name) == task.classes[::-1]:
+        is_from_table = task.constructor_keywords["prior"] is not None
+        if is_from_table and stored_classes.get(name) == task.classes[::-1]:
             task.name_classes(stored_classes[name])
             log.warning("%s: the checkpoint's positive class is %r, and it stays so.", name, task.classes[1])
 
 
-def unaverage(checkpoint: dict[str, Any], model: nn.Module) -> None:
-    """Weight averaging saves a copy of the model in which only the parameters and `buffers()` have kept up."""
-    if (current := checkpoint.get("current_model_state")) is not None:
-        followed = set(map(id, [*model.parameters(), *model.buffers()]))
-        names = [name for name, value in model.state_dict(keep_vars=True).items() if id(value) in followed]
-        checkpoint["state_dict"] = dict(current) | {name: checkpoint["state_dict"][name] for name in names}
+def complete_averaged_state(checkpoint: Checkpoint, model: nn.Module) -> None:
+    """Weight averaging saves a copy of the model in which only the parameters and `buffers()` have kept up.
+
+    This takes all other entries of the state dict from the model that is being trained.
+    """
+    if "current_model_state" not in checkpoint:
+        return
+    averaged = {id(tensor) for tensor in [*model.parameters(), *model.buffers()]}
+    state = dict(checkpoint["current_model_state"])
+    for name, value in model.state_dict(keep_vars=True).items():
+        if id(value) in averaged:
+            state[name] = checkpoint["state_dict"][name]
+    checkpoint["state_dict"] = state
 
 
-def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
+def built(name: str, spec: Spec) -> Any:
+    """Build a part of an admitted checkpoint. An error calls that part `name`."""
+    try:
+        require_buildable(spec)
+    except ValueError as error:
+        raise ValueError(f"The checkpoint's {name} was not loaded: {error}.") from None
+    try:
+        return build(spec)
+    except TypeError as error:
+        raise ValueError(f"The checkpoint's {name} cannot be built: {error}") from error
+
+
+def _built_argument(name: str, spec: Spec) -> object:
+    if name == "losses" and isinstance(spec, dict):
+        return {key: _built_or_refusing(f"loss {key!r}", loss) for key, loss in spec.items()}
+    if name in ("optimizer", "lr_scheduler"):
+        return _built_or_refusing(name, spec)
+    return built(name, spec)
+
+
+def _built_or_refusing(name: str, spec: Spec) -> object:
+    """For a function that only training calls. If it cannot be built, the error waits until it is called."""
+    try:
+        return built(name, spec)
+    except ValueError as error:
+        return partial(_refuse, str(error))
+
+
+def _refuse(message: str, *arguments: object) -> NoReturn:
+    raise ValueError(message)
+
+
+def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:  # TEMPORARY
     """The DataModule that the model was trained on, with some of its arguments replaced."""
     spec = checkpoint["recipe"]["data"]
     if spec is None:
@@ -132,27 +197,3 @@ def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:
     if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:
         datamodule.load_state_dict(state)
     return datamodule
-
-
-def built(name: str, spec: Any) -> Any:
-    """The part `name` of an admitted checkpoint."""
-    try:
-        require_buildable(spec)
-    except ValueError as error:
-        raise ValueError(f"The checkpoint's {name} was not loaded: {error}.") from None
-    try:
-        return build(spec)
-    except TypeError as error:
-        raise ValueError(f"The checkpoint's {name} cannot be built: {error}") from error
-
-
-def _built_or_refusing(name: str, spec: Any) -> Any:
-    """For what a model does not need to predict."""
-    try:
-        return built(name, spec)
-    except ValueError as error:
-        return partial(_refuse, str(error))
-
-
-def _refuse(message: str, *args: Any) -> NoReturn:
-    raise ValueError(message)

@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints import checkpoint_format, matching, restoring, table_state
+from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, checkpoint_format, encoder_state, matching, restoring
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
-from mtl_mwgrad.checkpoints.formats import upgraded_state
+from mtl_mwgrad.checkpoints.formats.upgrading import upgrade_for_fit, upgraded_state
 from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.checkpoints.trust import vetted
-from mtl_mwgrad.data.encoder import connect, encoders, take_offered_encoder, use_encoder
+from mtl_mwgrad.data.encoder import connect, encoder_entries, load_encoder_entries, take_offered_encoder, use_encoder
 from mtl_mwgrad.data.loaders import run_seed
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.open_settings import kept_on_resuming
 from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.subclassing import RemembersArguments
@@ -59,87 +60,99 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_fit": None, "_scoring": None, "_met": ()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's pickle keeps the record of the split here, and not in the encoder."""
-        super().__setstate__({"modules_to_train": state.pop("modules_in_eval_mode", [])} | state)
-        if (record := vars(self).pop("split_record", None)) and encoders(self.ensemble):
-            vars(encoders(self.ensemble)[-1])["split_record"] = record
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        specs = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
-        specs |= {"subclass": self.subclass_spec} if self.subclass_spec else {}
-        checkpoint_format.add_specs(checkpoint, specs, lightning_internals.datamodule(self.trainer))
-        restoring.unaverage(checkpoint, self)
+    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        recipe = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
+        if self.subclass_spec:
+            recipe["subclass"] = self.subclass_spec
+        checkpoint_format.add_specs(checkpoint, recipe, lightning_internals.datamodule(self.trainer))
+        restoring.complete_averaged_state(checkpoint, self)
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
         checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
         checkpoint["calibration"] = self.calibration
         checkpoint["validation_rows"] = self._validation_rows.sums
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         trainer = lightning_internals.attached_trainer(self)
-        if trainer is None or trainer.state.stopped:  # `load` has vetted the checkpoint, and restores all of it
+        if trainer is None or trainer.state.stopped:  # the caller is `load`, which restores everything itself
             return
         if trainer.ckpt_path:
             checkpoint_format.require_intact(trainer.ckpt_path)
+        if "recipe" not in checkpoint:  # a user has cut it down to the state dict
+            return
         checkpoint_format.admit(checkpoint)
-        self._restore_encoder(checkpoint.get("recipe", {}).get("encoder"))
-        restoring.restore_columns(self.ensemble, checkpoint["state_dict"])
-        if (datamodule := lightning_internals.datamodule(trainer)) is not None:
+        datamodule = lightning_internals.datamodule(trainer)
+        self._restore_encoder(checkpoint["recipe"]["encoder"])
+        self._restore_reading(checkpoint["state_dict"])
+        if datamodule is not None:
             connect(self.ensemble, datamodule)
-        self._fit, self._first_epochs = None, checkpoint.get("first_epochs", {})
-        self.calibration = checkpoint.get("calibration")
+        self._fit = None
+        self._first_epochs = checkpoint["first_epochs"]
+        self.calibration = checkpoint["calibration"]
         if trainer.state.fn == "fit":
-            self._keep_open_settings(checkpoint.get("recipe", {}).get("model", {}))
-            self._validation_rows = ValidationRows(checkpoint.get("validation_rows"))
+            upgrade_for_fit(checkpoint, self.ensemble, datamodule)
+            self._keep_open_settings(checkpoint["recipe"]["model"])
+            self._validation_rows = ValidationRows(checkpoint["validation_rows"])
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def teardown(self, stage: str) -> None:
-        if hasattr(self.trainer.strategy.launcher, "get_extra_results"):  # the main process gets only the state dict
+        is_spawned_worker = hasattr(self.trainer.strategy.launcher, "get_extra_results")
+        if is_spawned_worker:  # the main process gets nothing of the model but its state dict
             self.register_state_dict_post_hook(_add_for_main_process)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Tasks are matched by name. If not `strict`, those that do not match keep their own heads."""
-        state_dict = upgraded_state(state_dict, self.ensemble)
-        if not strict and matching.LAYOUT in state_dict and not matching.has_same_tasks(state_dict, self.ensemble):
-            state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
+        if not strict:
+            state_dict = upgraded_state(state_dict, self.ensemble)
+            if matching.LAYOUT in state_dict and not matching.has_same_tasks(state_dict, self.ensemble):
+                state_dict = restoring.for_fine_tuning(state_dict, self.state_dict(), self.ensemble)
         return super().load_state_dict(state_dict, strict, assign)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(self, destination: State, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        own = (encoder.table_state() for encoder in encoders(self.ensemble))
-        state = next(filter(None, own), self.ensemble.loaded_table_state or table_state.packed(None, None))
-        destination |= {prefix + key: value for key, value in state.items()}
+        destination |= matching.with_prefix(prefix, encoder_entries(self.ensemble))
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
-        stored = {key.removeprefix(prefix): state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
-        stored = upgraded_state(stored, self.ensemble)
-        if (sent := stored.pop(_FROM_WORKER, None)) is not None:
-            self._restore_encoder(confined_recipe({"encoder": vetted(sent["encoder"], trust=False)})["encoder"])
-            self.calibration = sent["calibration"]
-        if table_state.KEY in stored:
-            restoring.restore_columns(self.ensemble, stored)
-        stored = table_state.without(stored)
-        if matching.LAYOUT in stored:  # or else it is a part of a state, which the user has picked
+    def _load_from_state_dict(self, state_dict: State, prefix: str, *arguments: Any, **keywords: Any) -> None:
+        """torch calls this also when the model is part of another module, whose `load_state_dict` is not ours."""
+        stored = matching.below(state_dict, prefix)
+        for key in stored:
+            del state_dict[prefix + key]
+        stored = upgraded_state(stored, self.ensemble)  # users store bare state dicts too, which `admit` never sees
+        if _FROM_WORKER in stored:
+            self._take_from_worker(stored.pop(_FROM_WORKER))
+        if encoder_state.KEY in stored:
+            self._restore_reading(stored)
+        stored = encoder_state.without(stored)
+        if matching.LAYOUT in stored:  # otherwise the user has picked a part of a state
             stored = matching.matched(stored, self.state_dict(), self.ensemble)
-        state_dict |= {prefix + key: value for key, value in stored.items()}
+        state_dict |= matching.with_prefix(prefix, stored)
         super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
 
-    def _keep_open_settings(self, stored: Mapping[str, Any]) -> None:
-        """Where the model's arguments leave one of these open, a resumed run keeps what it had."""
-        interval = stored.get("lr_scheduler_interval")
-        if self.spec["lr_scheduler_interval"] is None and interval is not None:
-            self.spec["lr_scheduler_interval"] = self.optimization.interval = interval
-        normalize = stored.get("normalize_gradients")
-        if self.spec["normalize_gradients"] is None and normalize is not None:
-            self.spec["normalize_gradients"] = self.flow.normalize = normalize
+    def _take_from_worker(self, sent: dict[str, Any]) -> None:
+        recipe = confined_recipe({"encoder": vetted(sent["encoder"], trust=False)})
+        self._restore_encoder(recipe["encoder"])
+        self.calibration = sent["calibration"]
 
-    def _restore_encoder(self, spec: Any) -> None:
-        """From its vetted spec, if it is a shipped one. A user's must come from the model or its DataModule."""
+    def _keep_open_settings(self, stored_arguments: Mapping[str, Spec]) -> None:
+        kept = kept_on_resuming(self.spec, stored_arguments)
+        self.spec |= kept
+        if "lr_scheduler_interval" in kept:
+            self.optimization.interval = kept["lr_scheduler_interval"]
+        if "normalize_gradients" in kept:
+            self.flow.normalize = kept["normalize_gradients"]
+
+    def _restore_reading(self, state: State) -> None:
+        """Read inputs and labels as the model that saved this state did."""
+        load_encoder_entries(self.ensemble, state)
+        restoring.keep_positive_classes(self.ensemble, state)
+
+    def _restore_encoder(self, spec: Spec) -> None:
+        """Build a shipped encoder from its vetted spec. A user's must come from the model or its DataModule."""
         if not spec or spec == describe(self.ensemble.encoder):
             return
         if str(spec.get("class_path")).startswith("mtl_mwgrad."):
             use_encoder(self.ensemble, restoring.built("encoder", spec))
-        take_offered_encoder(self.ensemble, lightning_internals.datamodule(lightning_internals.attached_trainer(self)))
+        trainer = lightning_internals.attached_trainer(self)
+        take_offered_encoder(self.ensemble, lightning_internals.datamodule(trainer))
         if self.ensemble.encoder is None:
             raise ValueError(
                 "The stored model has an input encoder of your own, and this one has none. Make the DataModule's "
@@ -147,6 +160,6 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
             )
 
 
-def _add_for_main_process(model: CheckpointHooks, state_dict: dict[str, Any], prefix: str, _: Any) -> None:
+def _add_for_main_process(model: CheckpointHooks, state_dict: State, prefix: str, metadata: object) -> None:
     sent = {"encoder": describe(model.ensemble.encoder), "calibration": model.calibration}
     state_dict[prefix + _FROM_WORKER] = sent

@@ -11,7 +11,6 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.tables.splits.record import UnrecordedSplit, checksum
 from tests.checkpoints import stored_runs
 from tests.helpers import FIXTURES, PLANTS, checkpoint, mwgrad, quiet_trainer
 
@@ -102,6 +101,8 @@ STORED = [
     "format_4/reviews",
     "format_4/adapters",
     "format_4/album",
+    "format_5/log",
+    "format_5/photos",
 ]
 
 
@@ -178,13 +179,3 @@ def test_a_model_without_a_record_of_its_rows_never_tests_on_them_silently(capsy
         mwgrad("evaluate", "--ckpt_path", path, "--data.path", file, "--split", "all", "--output", "all.json")
         counts.append(json.loads(Path("all.json").read_text())["examples"])
     assert 0 < counts[1] <= counts[0] < 0.35 * len(pd.read_csv("sales.csv"))
-
-
-def test_a_split_by_column_that_was_not_recorded_is_made_again_by_that_column():
-    frame = pd.DataFrame({"x": range(60), "y": 1.5, "part": ["train", "test", "test"] * 20})
-    first = mw.TableDataModule(frame, {"y": "regression"}, inputs=["x"], split_column="part")
-    rows = first.dataset("all")
-    split = UnrecordedSplit(first.split_record.rule, checksum=checksum([rows.inputs, rows.targets["y"]]))
-    second = mw.TableDataModule(frame, {"y": "regression"}, test_fraction=0.5)
-    second.adopt(first.encoder, first.tasks, split)
-    assert (second.dataset("test").inputs % 3).all()
