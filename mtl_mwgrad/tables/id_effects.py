@@ -22,7 +22,6 @@ from mtl_mwgrad.tables.splits.alignment import aligned_parts
 from mtl_mwgrad.tables.splits.record import is_listed
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, first_of_each
 from mtl_mwgrad.tables.splits.rules import TRAIN
-from mtl_mwgrad.tables.splits.stored_keys import stored_units
 
 FOLDS, SWEEPS, MOST_SIGNALS, WITNESSES = 8, 3, 32, 256
 #: Effects are scaled to a spread of one, but those below this share of their signal's spread stay small.
@@ -99,7 +98,7 @@ def fill_in(
         return schema
 
     codes = [column.places(ids[column.name][rows]).astype(np.int32) for column in columns]
-    folds = _folds(keys, rows, time_column, is_released=columns[0].fits is None)
+    folds = _folds(keys, rows, time_column)
     for index, name in enumerate([*columns[0].signals, None]):
         if name is not None and name not in signals:  # a target of an earlier table
             continue
@@ -222,18 +221,14 @@ def _numbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, codes.astype(np.int32)  # all columns' codes are in memory at once
 
 
-def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None, is_released: bool) -> np.ndarray:
-    """They are cut as the split is, so that an id is about as often new to a fold as to the held-out rows.
-
-    `is_released` is for a model of format 4, which goes on with the folds that it had.
-    """
+def _folds(keys: RowKeys, rows: np.ndarray, time_column: str | None) -> np.ndarray:
+    """They are cut as the split is, so that an id is about as often new to a fold as to the held-out rows."""
     if time_column is None:
-        units = stored_units(keys) if is_released else keys.units
-        folds = (combined([units[rows]], len(rows)) % FOLDS).astype(np.int8)
+        folds = (combined([keys.units[rows]], len(rows)) % FOLDS).astype(np.int8)
     else:
         times = keys.by["time", time_column][rows]
         folds = np.searchsorted(np.quantile(times, np.arange(1, FOLDS) / FOLDS), times).astype(np.int8)
-    if is_released or (time_column is None and keys.groups is None):
+    if time_column is None and keys.groups is None:
         return folds
     return folds[first_of_each(keys.copies[rows])]  # a copy may lie in another group or period
 

@@ -10,7 +10,7 @@ import pytest
 from mtl_mwgrad.tables import embedding_cache
 from mtl_mwgrad.tables.embedding_cache import embeddings, of_files
 
-FILE = Path("cache/test.sqlite")
+FILE = Path("cache/test.v2.sqlite")
 KEYS = [bytes([key]) for key in range(40)]
 VECTORS = np.random.default_rng(0).normal(size=(40, 2000)).astype("<f4")
 
@@ -55,13 +55,14 @@ def test_a_cache_that_takes_nothing_new_still_serves_what_it_has(pragma, monkeyp
     embedded(8)
     connect_with(pragma, monkeypatch)
     assert embedded(8) == []
+    with pytest.warns(UserWarning, match="MWGRAD_CACHE") as warned:
+        assert embedded() == list(range(8, 40))
+    assert len(warned) == 1
+    assert embedded(8) == []
     assert not caplog.messages
-    assert embedded() == list(range(8, 40))
-    embedded()
-    assert ["MWGRAD_CACHE" in message for message in caplog.messages] == [True]
 
 
-def test_no_home_folder_is_needed(monkeypatch, caplog):
+def test_no_home_folder_is_needed(monkeypatch):
     def no_home():
         raise RuntimeError("Could not determine home directory.")
 
@@ -70,24 +71,26 @@ def test_no_home_folder_is_needed(monkeypatch, caplog):
     embedded()
     assert embedded() == []
     monkeypatch.delenv("MWGRAD_CACHE")
-    assert len(embedded()) == 40
-    assert "Could not determine home" in caplog.text
+    with pytest.warns(UserWarning, match="Could not determine home"):
+        assert len(embedded()) == 40
 
 
-def test_a_row_with_a_zeroed_block_is_made_again():
+def test_a_zeroed_block_in_a_vector_is_noticed():
     embedded()
     content = FILE.read_bytes()
     start = content.index(VECTORS[7].tobytes()[:32])
     FILE.write_bytes(content[:start] + bytes(64) + content[start + 64 :])
-    assert embedded() == [7]
+    assert len(embedded()) == 40
     assert embedded() == []
 
 
-@pytest.mark.parametrize("vector", [VECTORS[8].tobytes(), b"cut", "text", 5], ids=["another", "cut", "text", "number"])
-def test_a_row_that_holds_something_else_is_made_again(vector):
+@pytest.mark.parametrize(
+    "vector", [VECTORS[8].tobytes(), b"cut", "text", 5, None], ids=["another", "cut", "text", "number", "nothing"]
+)
+def test_a_row_that_holds_something_else_is_noticed(vector):
     embedded()
-    execute("UPDATE embeddings SET vector = ? WHERE key = ?", [vector, KEYS[7]])
-    assert embedded() == [7]
+    execute("UPDATE results SET value = ? WHERE key = ?", [vector, KEYS[7]])
+    assert len(embedded()) == 40
 
 
 @pytest.mark.parametrize("kept", [0, 40_000, 200_000])
@@ -95,25 +98,31 @@ def test_a_damaged_file_is_named_and_made_again(kept, caplog):
     embedded()
     FILE.write_bytes(FILE.read_bytes()[:kept] + b"not a database" * 20)
     assert len(embedded()) == 40
-    assert "test.sqlite, was damaged" in caplog.text
+    assert "test.v2.sqlite, was damaged" in caplog.text
     assert embedded() == []
 
 
-def test_the_rows_of_an_earlier_release_still_count():
-    embedded(8)
-    execute("DROP TABLE checksums")
-    assert embedded() == list(range(8, 40))
-    assert embedded() == []
+def test_a_sound_row_under_another_key_is_noticed():
+    embedded()
+    execute("DELETE FROM results WHERE key = ?", [KEYS[7]])
+    execute("UPDATE results SET key = ? WHERE key = ?", [KEYS[7], KEYS[8]])
+    assert len(embedded()) == 40
+
+
+def test_a_row_without_a_checksum_does_not_count():
+    embedded()
+    execute("UPDATE results SET checksum = NULL")
+    assert len(embedded()) == 40
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [(b"CREATE TABLE emb", b"CREATE \xff\xfe\xff\xfe\xff emb"), (b"vector BLOB", b"vectar BLOB")]
+    ("old", "new"), [(b"CREATE TABLE res", b"CREATE \xff\xfe\xff\xfe\xff res"), (b"value BLOB", b"valua BLOB")]
 )
 def test_a_damaged_schema_is_made_again(old, new, caplog):
     embedded()
     FILE.write_bytes(FILE.read_bytes().replace(old, new))
     assert len(embedded()) == 40
-    assert "test.sqlite, was damaged" in caplog.text
+    assert "test.v2.sqlite, was damaged" in caplog.text
     assert embedded() == []
 
 
@@ -134,10 +143,10 @@ def test_a_new_cache_is_its_owners_alone(monkeypatch):
     Path("photo").write_bytes(b"pixels")
     embedded()
     of_files("photos", {0: Path("photo")}, lambda row: b"pixels", 0, "Reading")
-    assert modes() == {"cache": 0o700, "test.sqlite": 0o600, "photos.sqlite": 0o600}
+    assert modes() == {"cache": 0o700, "test.v2.sqlite": 0o600, "photos.v2.sqlite": 0o600}
     FILE.write_bytes(b"not a database" * 20)
     embedded()
-    assert modes()["test.sqlite"] == 0o600
+    assert modes()["test.v2.sqlite"] == 0o600
 
 
 def test_a_file_that_others_could_read_is_closed_and_a_users_folder_is_left_as_it_is():
@@ -145,7 +154,7 @@ def test_a_file_that_others_could_read_is_closed_and_a_users_folder_is_left_as_i
     FILE.chmod(0o644)
     FILE.parent.chmod(0o755)
     assert embedded() == []
-    assert modes() == {"cache": 0o755, "test.sqlite": 0o600}
+    assert modes() == {"cache": 0o755, "test.v2.sqlite": 0o600}
 
 
 @pytest.mark.parametrize("is_writable", [True, False])
@@ -159,7 +168,8 @@ def test_another_users_file_gets_nothing_new(is_writable, monkeypatch):
     monkeypatch.setattr(Path, "chmod", refuse)
     monkeypatch.setattr(os, "access", lambda path, mode: is_writable)
     if is_writable:
-        assert len(embedded()) == 40
+        with pytest.warns(UserWarning, match="MWGRAD_CACHE"):
+            assert len(embedded()) == 40
     else:
         assert embedded(8) == []
     assert FILE.read_bytes() == content

@@ -3,9 +3,12 @@
 import json
 import logging
 import os
+import re
 import shutil
 import signal
 import sys
+import time
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -19,10 +22,10 @@ from PIL import Image
 from torch.nn import functional as F
 
 import mtl_mwgrad as mw
-from mtl_mwgrad import ticker
+from mtl_mwgrad import progress
 from mtl_mwgrad.pretrained import text_backbone
 from mtl_mwgrad.pretrained.hub import encoder_files
-from mtl_mwgrad.tables.columns.photo import Photo
+from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.embedding_cache import embeddings
 from mtl_mwgrad.tables.recipes import trial
 from mtl_mwgrad.tables.schema import Schema
@@ -281,7 +284,7 @@ def test_a_photo_that_changes_after_it_was_hashed_is_named_and_not_cached(proble
 
 def test_a_large_jpeg_is_decoded_alike_for_the_cache_and_for_finetuning():
     Image.fromarray(np.random.default_rng(0).integers(0, 255, (300, 300, 3), np.uint8)).save("large.jpg")
-    photo, cells = Photo("file", size=(32, 32)), Schema().read_table({"file": ["large.jpg"]})
+    photo, cells = Photo("file", "an encoder", size=(32, 32)), Schema().read_table({"file": ["large.jpg"]})
     assert torch.equal(photo.batch(photo.contents(cells)[1]), photo.batch(photo.sources(cells)))
 
 
@@ -314,15 +317,21 @@ def test_without_a_cache_each_cell_is_embedded_once_in_memory_with_one_warning(t
     expected = table().dataset("all").inputs
     os.environ["MWGRAD_CACHE"] = os.path.abspath("shop.csv/cache")
     notes.clear()
-    torch.testing.assert_close(table().dataset("all").inputs, expected, equal_nan=True)
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("default")
+        torch.testing.assert_close(table().dataset("all").inputs, expected, equal_nan=True)
     assert notes.text.count("They are kept in memory") == 2
-    assert notes.text.count("MWGRAD_CACHE") == 1
+    assert sum("MWGRAD_CACHE" in str(warning.message) for warning in warned) == 1
 
 
 def test_embedding_says_how_much_time_is_left(frame, monkeypatch, capsys):
-    monkeypatch.setattr(ticker, "SECONDS_BETWEEN_LINES", 0)
-    numbered([])
-    assert "Embedding cells: step 5 of 10, about" in capsys.readouterr().err
+    def embed(places):
+        time.sleep(0.11)  # tqdm draws at most every tenth of a second.
+        return np.zeros((1, 1))
+
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
+    embeddings("test", [b"a", b"b"], lambda device: embed, 1, "cells")
+    assert re.search(r"Embedding cells: +50%.* 1/2 \[00:0\d<00:0\d", capsys.readouterr().err)
 
 
 # Which weights

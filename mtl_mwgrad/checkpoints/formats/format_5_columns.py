@@ -1,16 +1,177 @@
-"""From format 5 to format 6: columns and the schema."""
+"""From format 5 to format 6: columns and the schema.
 
+Up to format 5, `image_column` was a kind of column of its own, `pixels`, and its model had an `ImageEncoder` that
+named the column. A stored column also lacked each field that was added after it was written.
+"""
+
+import json
+from collections.abc import Mapping
 from typing import Any
+
+import torch
+from torch import Tensor
+
+Plain = dict[str, Any]
+
+#: The entry of a state dict that holds the schema and the split, as the bytes of their JSON.
+_TABLE_STATE = "table_state"
+
+_SCHEMA: Plain = {
+    "inputs": [],
+    "targets": [],
+    "missing_values": None,
+    "missing_by_value": True,
+    "header_rows": [],
+    "components": None,
+}
+_NUMBER: Plain = {
+    "centre": 0.0,
+    "scale": 1.0,
+    "flagged": False,
+    "seen": None,
+    "unit": "",
+    "decimal": None,
+    "decimal_varies": False,
+}
+_PRETRAINED: Plain = {
+    "encoder": "",
+    "fingerprint": "",
+    "is_finetuned": False,
+    "centres": [],
+    "scales": [],
+    "flagged": False,
+}
+_CLASSES: Plain = {"classes": [], "prior": None}
+_MAP: Plain = {"size": [], "ignore_index": None, "refuses_pages": False}
+#: Per kind of column, what it did where it lacks a field.
+_COLUMNS: dict[str, Plain] = {
+    "number": _NUMBER,
+    "duration": _NUMBER,
+    "category": {"categories": [], "pools": False, "new_share": 1.0},
+    "date": {
+        "order": None,
+        "first_year": 1950,
+        "zones": [],
+        "has_days": True,
+        "span": [0.0, 0.0],
+        "cycles": [],
+        "has_trend": True,
+        "flagged": False,
+    },
+    "id": {
+        "folds_case": False,
+        "beside": None,
+        "signals": [],
+        "keys": None,
+        "features": None,
+        "witnesses": None,
+        "counts": None,
+        "fits": None,
+        "new_share": 1.0,
+    },
+    "tags": {"separator": "", "tags": [], "pools": False, "new_share": 1.0},
+    "vector": {"size": 0, "separator": "", "centres": [], "scales": [], "flagged": False},
+    "text": _PRETRAINED | {"max_tokens": 256, "words": [], "rarities": [], "word_scale": 1.0},
+    "image": _PRETRAINED | {"size": [], "is_bicubic": False, "value_range": None, "background": 0, "channels": 3},
+    "classification": _CLASSES,
+    "binary": _CLASSES,
+    "multilabel": {"separator": "", "classes": [], "empty_cells": "unknown"},
+    "regression": {"mean": None, "std": None, "minimum": None, "log_offset": None, "is_long_tailed": False},
+    "segmentation": _MAP | {"codes": [], "colours": None, "shares": None},
+    "dense_regression": _MAP | {"channels": 1, "mean": None, "std": None},
+}
 
 
 def upgrade(checkpoint: dict[str, Any]) -> None:
     """In place."""
+    schema_of_images = _upgrade_image_encoder(checkpoint["recipe"])
+    for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # The second is weight averaging's.
+        state = checkpoint[key]
+        table = _table_in(state)
+        if schema_of_images is not None and table.get("schema") is None:
+            state = _with_table(state, table | {"schema": schema_of_images})
+        checkpoint[key] = upgraded_state(state)
+    # Lightning keeps a DataModule's state under the name of its class.
+    for key, state in checkpoint.items():
+        if isinstance(state, dict) and state.keys() >= {"schema", "split"}:
+            checkpoint[key] = upgraded_table_state(state)
 
 
 def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     """A bare state dict has no version, so it may be today's already."""
-    return state
+    table = _table_in(state)
+    upgraded = upgraded_table_state(table)
+    return state if upgraded == table else _with_table(state, upgraded)
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     return config
+
+
+def upgraded_table_state(table: Plain) -> Plain:
+    """A schema and a split, as a model or a `TableDataModule` stores them. Today's are returned as they are."""
+    upgraded = dict(table)
+    if table.get("schema"):
+        upgraded["schema"] = upgraded_schema(table["schema"])
+    split = table.get("split")
+    if isinstance(split, dict) and split.get("targets"):
+        upgraded["split"] = split | {"targets": [_column(column) for column in split["targets"]]}
+    return upgraded
+
+
+def upgraded_schema(schema: Plain) -> Plain:
+    upgraded = _SCHEMA | schema
+    for role in ("inputs", "targets"):
+        upgraded[role] = [_column(column) for column in upgraded[role]]
+    return upgraded
+
+
+def _column(column: Plain) -> Plain:
+    if column.get("kind") == "pixels":
+        column = _photo(column["name"], column)
+    upgraded = _COLUMNS.get(column.get("kind", ""), {}) | column
+    for field in ("cells", "beside"):  # These fields hold a further column.
+        if upgraded.get(field):
+            upgraded[field] = _column(upgraded[field])
+    return upgraded
+
+
+def _photo(name: str, pixels: Mapping[str, Any]) -> Plain:
+    """A column of photos without an encoder, from a column of `pixels` or from the arguments of an `ImageEncoder`."""
+    side = pixels.get("size", 64)
+    return {
+        "kind": "image",
+        "name": name,
+        "channels": pixels.get("channels", 3),
+        "size": [side, side],
+        "centres": list(pixels.get("mean") or []),
+        "scales": list(pixels.get("std") or []),
+        "value_range": pixels.get("value_range"),
+        "background": pixels.get("background", 0),
+    }
+
+
+def _upgrade_image_encoder(recipe: Plain) -> Plain | None:
+    """An `ImageEncoder` that names a column becomes a `TableEncoder`. The result is then a schema of that column."""
+    encoder = recipe.get("encoder") or {}
+    if encoder.get("class_path") != "mtl_mwgrad.ImageEncoder":
+        return None
+    arguments = dict(encoder["init_args"])
+    column = arguments.pop("column", None)
+    if column is None:
+        recipe["encoder"] = encoder | {"init_args": arguments}
+        return None
+    without_columns: Plain = {"numeric": {}, "categorical": {}, "flagged": [], "missing_values": None}
+    recipe["encoder"] = {"class_path": "mtl_mwgrad.TableEncoder", "init_args": without_columns}
+    return {"inputs": [_photo(column, arguments)]}
+
+
+def _table_in(state: Mapping[str, Any]) -> Plain:
+    if _TABLE_STATE not in state:
+        return {"schema": None, "split": None}
+    return json.loads(state[_TABLE_STATE].cpu().numpy().tobytes())
+
+
+def _with_table(state: dict[str, Any], table: Plain) -> dict[str, Tensor]:
+    text = bytearray(json.dumps(table).encode())
+    return state | {_TABLE_STATE: torch.frombuffer(text, dtype=torch.uint8).clone()}

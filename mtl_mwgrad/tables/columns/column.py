@@ -3,33 +3,43 @@
 A column is a frozen value that comes about in two steps. `detect` sees rows of all parts and decides only how the cells
 are spelled, since the split needs to read them. `fitted` sees training rows and adds their statistics. After that,
 `encode` decides nothing. Fields are numbers, text, arrays, columns or tuples of those, so a checkpoint can hold them.
+
+Wherever a method takes `train`, that is a mask over the table's rows. A model's columns can be loaded without pandas,
+which is why this folder imports `Table` and `Cells` only for type checking.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
+
+Sliceable = TypeVar("Sliceable", list, np.ndarray)
 
 
 class NumberSlot(NamedTuple):
-    """One number that a column gives the model, and how the model scales it."""
+    """One number that a column gives the model, and how the model scales it.
+
+    Args:
+        flagged: Whether a further feature says that the number is missing.
+        seen: The lowest and the highest value in training, if a value far outside them deserves a warning.
+    """
 
     name: str
     centre: float = 0.0
     scale: float = 1.0
-    flagged: bool = False  # whether a further feature says that it is missing
-    seen: tuple[float, float] | None = None  # the lowest and highest in training, if new values should stay near them
+    flagged: bool = False
+    seen: tuple[float, float] | None = None
 
 
 class CategorySlot(NamedTuple):
@@ -40,14 +50,15 @@ class CategorySlot(NamedTuple):
 
 
 Slot = NumberSlot | CategorySlot
-#: By name, what makes a number per row from a target's labels, with NaN where they are missing.
-Signals = Mapping[str, Callable[..., np.ndarray]]
+#: A signal is one number per row that is made from a target's labels, with NaN where they are missing. These functions
+#: make each named signal when it is needed, since all of a large table's signals would not fit into memory.
+Signals = Mapping[str, Callable[[], np.ndarray]]
 
 
 class Array:
     """A field with too many numbers for a tuple. A checkpoint holds its one tensor once, however often it occurs."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: Tensor | np.ndarray) -> None:
         self.tensor = values.cpu() if isinstance(values, Tensor) else torch.from_numpy(np.asarray(values))
 
     @property
@@ -63,6 +74,8 @@ class Array:
 
 @dataclass(frozen=True)
 class Column:
+    """What inputs and targets have in common."""
+
     #: The name of this kind in `columns` or `targets`, and in a checkpoint.
     kind: ClassVar[str]
     #: Whether one cell may be a list.
@@ -80,6 +93,8 @@ class Column:
 
 @dataclass(frozen=True)
 class InputColumn(Column):
+    """A column that the model reads. It fills some slots of each encoded row."""
+
     @classmethod
     def matches(cls, table: Table, name: str) -> bool:
         """Whether the cells look like this kind."""
@@ -87,6 +102,7 @@ class InputColumn(Column):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> InputColumn:
+        """The column with all that is needed to read its cells, and no statistics yet."""
         return cls(name)
 
     def identifies_rows(self, table: Table) -> bool:
@@ -94,13 +110,15 @@ class InputColumn(Column):
         return False
 
     def is_constant(self, table: Table, train: np.ndarray) -> bool:
-        """Whether the model would see the same in all training rows. `train` is a mask over the rows."""
+        """Whether the model would see the same in all training rows."""
         return len(np.unique(self.row_keys(table)[train])) < 2
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> InputColumn:
+        """The column with the statistics of its training rows."""
         return self
 
     def slots(self) -> list[Slot]:
+        """What each place in the result of `encode` holds."""
         raise NotImplementedError
 
     def encode(self, table: Table) -> np.ndarray:
@@ -108,18 +126,21 @@ class InputColumn(Column):
         raise NotImplementedError
 
     def times(self, table: Table) -> np.ndarray:
-        """A number per row that grows with time, for `time_column`; NaN where a cell is missing."""
+        """A number per row that grows with time, for `time_column`. It is NaN where a cell is missing."""
         table.refuse(self.name, ~table.missing(self.name), "is no date or number, so it cannot be the `time_column`.")
 
 
 @dataclass(frozen=True)
 class TargetColumn(Column):
+    """A column that the model predicts. It gives one task, and that task's labels."""
+
     @classmethod
     def kinds_of_label(cls, table: Table, name: str) -> tuple[np.ndarray, Cells]:
-        """Places of rows, and a word for each. A large table's sample has some rows of each word, however rare."""
-        from mtl_mwgrad.tables.reading.cells import Cells
+        """Places of rows, and a word for each. A large table's sample takes some rows of each word, however rare."""
+        from mtl_mwgrad.tables.reading.cells import Cells  # It needs pandas, which is an extra.
 
-        return np.arange(len(table)), Cells(-table.missing(name).astype(int), ["labelled"])
+        codes = np.where(table.missing(name), -1, 0)
+        return np.arange(len(table)), Cells(codes, ["labelled"])
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> TargetColumn:
@@ -127,18 +148,19 @@ class TargetColumn(Column):
         raise NotImplementedError
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> TargetColumn:
+        """The column with the statistics of its training rows."""
         raise NotImplementedError
 
     def unfitted(self) -> TargetColumn:
-        """With no more than `row_keys` needs. The record of the split keeps this."""
+        """The column with no more than `row_keys` needs, for the record of the split to keep."""
         return self
 
     def following(self, task: Task) -> TargetColumn:
-        """This column with what a model's task has settled, such as the order of its classes."""
+        """The column with what a model's task has settled, such as the order of its classes."""
         return self
 
     def answered(self, choices: Choices) -> TargetColumn:
-        """A model's column, with what the user says about the unlabelled parts of a further table."""
+        """A model's column, with what the user says about which cells or pixels of a further table are unlabelled."""
         return self
 
     def suits(self, refitted: TargetColumn) -> bool:
@@ -157,8 +179,27 @@ class TargetColumn(Column):
         raise NotImplementedError
 
     def signals(self, labels: np.ndarray) -> Signals:
-        """What the effects of ids are measured on, from what `encode` gave. The most telling come first."""
+        """What the effects of ids are measured on, made from the result of `encode`. The most telling come first."""
         return {}
 
     def task(self) -> Task:
         raise NotImplementedError
+
+
+def numbered_slots(name: str, centres: Sequence[float], scales: Sequence[float], flagged: bool) -> list[Slot]:
+    """The slots of a column whose cells each become many numbers. One flag, on the first, serves them all."""
+    return [
+        NumberSlot(f"{name}[{place}]", centre, scale, flagged=flagged and place == 0)
+        for place, (centre, scale) in enumerate(zip(centres, scales, strict=True))
+    ]
+
+
+def require_training_values(table: Table, name: str, is_known: np.ndarray) -> None:
+    """`is_known` says for each training row whether its cell is filled."""
+    if not is_known.any():
+        raise ValueError(f"{table}, column {name!r}: no training row has a value. Leave it out of `inputs`.")
+
+
+def evenly_spaced(values: Sliceable, most: int) -> Sliceable:
+    """A sample of at most so many of the `values`, taken at equal steps."""
+    return values[:: len(values) // most + 1]

@@ -13,7 +13,7 @@ from mtl_mwgrad.tables.columns.column import Array, InputColumn, NumberSlot, Slo
 from mtl_mwgrad.tables.columns.keys import id_keys
 from mtl_mwgrad.tables.columns.letter_case import tells_case_apart
 from mtl_mwgrad.tables.columns.number import Number, is_called_id
-from mtl_mwgrad.tables.columns.photo import Photo
+from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.columns.text import Text
 from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 

@@ -10,7 +10,7 @@ from mtl_mwgrad.tables.columns.mask import MaskTarget
 from mtl_mwgrad.tables.columns.multilabel import MultiLabelTarget
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.columns.photo import Photo, Pixels
+from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.columns.tags import Tags
 from mtl_mwgrad.tables.columns.text import Text
 from mtl_mwgrad.tables.columns.value_map import ValueMapTarget
@@ -28,6 +28,6 @@ _TARGETS: list[type[TargetColumn]] = [
 ]
 
 INPUT_KINDS = {column.kind: column for column in _INPUTS}
-INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}  # for a column that leaves its order open
+INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}  # These also say the order of its parts.
 TARGET_KINDS = {column.kind: column for column in _TARGETS}
-ALL_KINDS: dict[str, type[Column]] = {**INPUT_KINDS, **TARGET_KINDS, Pixels.kind: Pixels}
+ALL_KINDS: dict[str, type[Column]] = {**INPUT_KINDS, **TARGET_KINDS}

@@ -8,27 +8,32 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot, require_training_values
 from mtl_mwgrad.tables.columns.keys import number_keys
 from mtl_mwgrad.tables.columns.spelling import commonest_unit, has_many_numbers, is_mostly_numbers
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 #: In a smaller table, values that are all different are no sign of an identifier.
 FEWEST_ROWS_FOR_IDENTIFIERS = 50
+#: In a normal distribution, the 5% and 95% quantiles lie so many standard deviations apart.
+_WIDTH_OF_90_PERCENT = 3.29
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id([\W_].*)?|(user|item)id)|.*[a-z]I[dD]")
 
 
 @dataclass(frozen=True)
 class Number(InputColumn):
-    """
+    """The model gets each value less the `centre`, over the `scale`.
+
     Args:
-        centre, scale, flagged, seen: As in a `NumberSlot`.
+        flagged: Whether training had missing cells.
+        seen: The lowest and the highest value in training.
         unit: The currency or unit that a cell may have, such as $ or kg.
         decimal: The decimal mark in training. It reads a later 1,250 if nothing else in that file shows the mark.
-        decimal_varies: The training file's columns had different marks, so other columns say nothing of this one's.
+        decimal_varies: Whether the training file's columns had different marks. Other columns then say nothing of
+            this one's.
     """
 
     kind = "number"
@@ -67,7 +72,7 @@ class Number(InputColumn):
         return f"{self.name} (in {self.unit})" if self.unit else self.name
 
     def values(self, table: Table) -> np.ndarray:
-        """float64, with NaN where a cell is missing."""
+        """A float64 per row, with NaN where a cell is missing."""
         return table.numbers(self.name, self.unit, self.decimal, self.decimal_varies)
 
     def row_keys(self, table: Table) -> np.ndarray:
@@ -78,36 +83,35 @@ class Number(InputColumn):
 
     def identifies_rows(self, table: Table) -> bool:
         """Whole numbers that count the rows, or that are called an ID and are mostly different."""
-        values = self.values(table)[~table.missing(self.name)]
+        is_known = ~table.missing(self.name)
+        values = self.values(table)[is_known]
         if len(values) < FEWEST_ROWS_FOR_IDENTIFIERS or self.unit or (values != values.round()).any():
             return False
-        rows = len(table) / table.share
-        counts_all = values.min() in (0, 1) and np.ptp(values) == len(table) - 1 == len(values) - 1
-        counts_sampled = table.share < 1 and values.min() < rows / 1000 and abs(np.ptp(values) / rows - 1) < 0.001
-        if not (is_called_id(self.name) or counts_all or counts_sampled):
+        if not (is_called_id(self.name) or _span_the_row_numbers(values, table)):
             return False
-        different = table.column(self.name)[~table.missing(self.name)].nunique()  # float64 rounds a long ID
+        different = table.column(self.name)[is_known].nunique()  # As float64, long IDs would be rounded together.
         return different >= len(values) * (0.5 if is_called_id(self.name) else 1)
 
     def is_constant(self, table: Table, train: np.ndarray) -> bool:
         values = self.values(table)[train]
-        if (missing := np.isnan(values)).any():  # where it is missing may still tell something
+        missing = np.isnan(values)
+        if missing.any():  # Whether a cell is missing may still tell something.
             return bool(missing.all())
-        return not np.ptp(values) or _is_lost_in_float32(*centre_and_scale(values, to_steps=True))
+        return not np.ptp(values) or _is_lost_in_float32(*centre_and_scale(values))
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Number:
         values = self.values(table)[train]
+        require_training_values(table, self.name, ~np.isnan(values))
         known = values[~np.isnan(values)]
-        if not len(known):
-            raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
-        centre, scale = centre_and_scale(known, choices.scales_to_steps)
-        if np.abs(known).max() < 1e-30:
-            centre, scale = 0.0, 1.0
+        is_all_zero = np.abs(known).max() < 1e-30
+        centre, scale = (0.0, 1.0) if is_all_zero else centre_and_scale(known)
+        if not choices.scales_to_steps:  # TEMPORARY
+            scale = centre_and_spread(known)[1]  # TEMPORARY
         if _is_lost_in_float32(centre, scale) or scale > 1e30:
             raise ValueError(
                 f"{table}, column {self.name!r}: float32 cannot tell its values apart. Shift or rescale them."
             )
-        seen = float(known.min()), float(known.max())
+        seen = (float(known.min()), float(known.max()))
         return replace(self, centre=centre, scale=scale, flagged=len(known) < len(values), seen=seen)
 
     def slots(self) -> list[Slot]:
@@ -121,17 +125,40 @@ def is_called_id(name: str) -> bool:
     return bool(_IDENTIFIER_NAME.fullmatch(name))
 
 
-def centre_and_scale(values: np.ndarray, to_steps: bool) -> tuple[float, float]:
+def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """The scale is the spread, but no less than the smallest step between two values.
+
+    Without that floor, the rare 1 in a column of zeros would be a huge input.
+    """
+    centre, spread = centre_and_spread(values)
+    if not np.ptp(values):
+        return centre, spread
+    steps = np.diff(np.sort(values))
+    return centre, max(spread, float(steps[steps > 0].min()))
+
+
+def centre_and_spread(values: np.ndarray) -> tuple[float, float]:
     """By quantiles, which outliers do not move. For a normal column they give its mean and standard deviation."""
     low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
-    scale = (high - low) / 3.29 if high > low else values.std() if np.ptp(values) else abs(centre) or 1.0
-    if to_steps and np.ptp(values):  # or the rare 1 in a column of zeros would be a huge input
-        steps = np.diff(np.sort(values))
-        scale = max(scale, steps[steps > 0].min())
-    return float(centre), float(scale)
+    if high > low:
+        spread = (high - low) / _WIDTH_OF_90_PERCENT
+    elif np.ptp(values):
+        spread = values.std()
+    else:
+        spread = abs(centre) or 1.0
+    return float(centre), float(spread)
+
+
+def _span_the_row_numbers(values: np.ndarray, table: Table) -> bool:
+    """Whether the values run from 0 or 1 up to the number of rows. In a sample they need only come close."""
+    if values.min() in (0, 1) and len(values) == len(table) and np.ptp(values) == len(table) - 1:
+        return True
+    all_rows = len(table) / table.share
+    return bool(table.share < 1 and values.min() < all_rows / 1000 and abs(np.ptp(values) / all_rows - 1) < 0.001)
 
 
 def _cells_of_text(table: Table, name: str) -> np.ndarray:
+    """A mask of the cells that are neither numbers nor missing."""
     cells, readings = table.readings(name)
     return cells.spread(~readings.are_numbers, False) & ~table.missing(name)
 

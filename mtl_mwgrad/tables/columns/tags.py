@@ -10,7 +10,7 @@ import numpy as np
 from mtl_mwgrad.tables.columns.category import POOL, Category
 from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import combined, word_keys
-from mtl_mwgrad.tables.columns.photo import IMAGE_NAME
+from mtl_mwgrad.tables.columns.photos import IMAGE_NAME
 from mtl_mwgrad.tables.reading import lists
 
 if TYPE_CHECKING:

@@ -7,22 +7,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import InputColumn, Slot, numbered_slots
 from mtl_mwgrad.tables.columns.keys import combined, number_keys
 from mtl_mwgrad.tables.columns.number import centre_and_scale
 from mtl_mwgrad.tables.columns.spelling import is_bare_number, is_mostly_numbers
 from mtl_mwgrad.tables.reading import lists
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 
 @dataclass(frozen=True)
 class Vector(InputColumn):
-    """With `flagged`, a further feature says that a cell is missing."""
+    """Each place of the vector is scaled as a column of numbers would be.
 
-    kind, takes_lists = "vector", True
+    Args:
+        size: How many numbers a cell holds.
+        separator: The sign between them, if the cells are text.
+        flagged: Whether training had missing cells.
+    """
+
+    kind = "vector"
+    takes_lists = True
     size: int = 0
     separator: str = ""
     centres: tuple[float, ...] = ()
@@ -34,24 +41,31 @@ class Vector(InputColumn):
         """Whole numbers are tags if their count varies. Without brackets, `|` or `;` they may be a code or a date."""
         separator = lists.separator_in(table, name)
         if separator:
-            first = [item.strip(" []{}") for word in table.text(name).words[:20] for item in word.split(separator)]
-            if not all(is_bare_number(item.removesuffix(".")) for item in first if item):
+            first_cells = table.text(name).words[:20]
+            items = [item.strip(" []{}") for cell in first_cells for item in cell.split(separator)]
+            if not all(is_bare_number(item.removesuffix(".")) for item in items if item):
                 return False
-            has_fractions, is_marked = "." in "".join(first), lists.is_bracketed(table, name) or separator in "|;"
-            if not (has_fractions or is_marked) or is_mostly_numbers(table, name):
+            has_fractions = any("." in item for item in items)
+            is_surely_a_list = lists.is_bracketed(table, name) or separator in "|;"
+            if not (has_fractions or is_surely_a_list) or is_mostly_numbers(table, name):
                 return False
-        elif table.holds_lists(name) and (flat := lists.items_of(table, name, "").table).is_typed(name):
-            has_fractions, is_marked = flat.column(name).dtype.kind == "f", True
+        elif table.holds_lists(name):
+            flat = lists.items_of(table, name, "").table
+            if not flat.is_typed(name):
+                return False
+            has_fractions = flat.column(name).dtype.kind == "f"
+            is_surely_a_list = True
         else:
             return False
         lengths = lists.items_of(table, name, separator).lengths[~table.missing(name)]
-        return (has_fractions and is_marked) or not np.ptp(lengths)
+        return (has_fractions and is_surely_a_list) or not np.ptp(lengths)
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Vector:
         separator = lists.separator_in(table, name)
         lengths = lists.items_of(table, name, separator).lengths
-        return cls(name, int(np.bincount(lengths[lengths > 0], minlength=1).argmax()), separator)
+        commonest_length = int(np.bincount(lengths[lengths > 0], minlength=1).argmax())
+        return cls(name, commonest_length, separator)
 
     def describe(self) -> str:
         return f"{self.name} ({self.size:,} numbers)"
@@ -61,21 +75,26 @@ class Vector(InputColumn):
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Vector:
         values = self.encode(table)[train]
-        known = [column[~np.isnan(column)] for column in values.T]
-        pairs = [centre_and_scale(column, to_steps=True) if len(column) else (0.0, 1.0) for column in known]
-        centres, scales = (tuple(pair[place] for pair in pairs) for place in (0, 1))
-        return replace(self, centres=centres, scales=scales, flagged=bool(np.isnan(values[:, :1]).any()))
+        centres = []
+        scales = []
+        for at_place in values.T:
+            known = at_place[~np.isnan(at_place)]
+            centre, scale = centre_and_scale(known) if len(known) else (0.0, 1.0)
+            centres.append(centre)
+            scales.append(scale)
+        return replace(self, centres=tuple(centres), scales=tuple(scales), flagged=bool(np.isnan(values[:, :1]).any()))
 
     def slots(self) -> list[Slot]:
-        pairs = enumerate(zip(self.centres, self.scales, strict=True))
-        return [NumberSlot(f"{self.name}[{place}]", *pair, self.flagged and place == 0) for place, pair in pairs]
+        return numbered_slots(self.name, self.centres, self.scales, self.flagged)
 
     def encode(self, table: Table) -> np.ndarray:
         items = lists.items_of(table, self.name, self.separator or lists.separator_in(table, self.name))
-        if (odd := (items.lengths != self.size) & (items.lengths > 0)).any():
-            count = f"{items.lengths[odd][0]:,} numbers, and the column's cells hold {self.size:,}"
-            table.refuse(self.name, odd, f"holds {count}. Give all one length, or `ignore` the column.")
-        values, is_filled = np.full((len(table), self.size), np.nan), items.lengths > 0
+        is_filled = items.lengths > 0
+        has_other_length = is_filled & (items.lengths != self.size)
+        if has_other_length.any():
+            count = f"{items.lengths[has_other_length][0]:,} numbers, and the column's cells hold {self.size:,}"
+            table.refuse(self.name, has_other_length, f"holds {count}. Give all one length, or `ignore` the column.")
+        values = np.full((len(table), self.size), np.nan)
         if is_filled.any():
             values[is_filled] = items.table.numbers(self.name).reshape(-1, self.size)
         return values
