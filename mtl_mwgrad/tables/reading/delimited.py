@@ -1,29 +1,42 @@
 """CSV, TSV, and text whose cells are aligned by spaces."""
 
-import csv
-import io
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from itertools import islice
-from typing import IO
+from functools import partial
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
-from pyarrow import csv as arrow_csv
+from pyarrow.csv import InvalidRow
 
-from mtl_mwgrad.tables.reading import quotes, reader
+from mtl_mwgrad.tables.reading import csv_parser, quotes, reader
 from mtl_mwgrad.tables.reading.arrow import TEXT
+from mtl_mwgrad.tables.reading.header_search import HEADER_ROWS, HeaderRow, find_header, require_header
 from mtl_mwgrad.tables.reading.reader import beyond_limit, unknown_format
-from mtl_mwgrad.tables.reading.records import HEADER_ROWS, collect, find_header, require_header, with_total_refused
-from mtl_mwgrad.tables.reading.text import DELIMITERS, TextFile, TextReader
+from mtl_mwgrad.tables.reading.records import named_width, ragged_row, with_total_refused
+from mtl_mwgrad.tables.reading.text import TextFile, TextReader, without_end_mark
 
+DELIMITERS = ",;\t|"
 #: The name of the first column, if rows that are aligned by spaces begin with a cell that the header does not name.
 KEY = "key"
 #: A first line by which a file tells Excel its delimiter.
 _SEPARATOR_LINE = re.compile(r'(?i)"?sep=([\t -!#-~])"?(?=\n)')
+#: The rows that are searched for the header are taken from this many lines, since a cell may have several.
+_FIRST_LINES = 20 * HEADER_ROWS
+
+
+class _Layout(NamedTuple):
+    """How the start of a file reads with one delimiter."""
+
+    delimiter: str
+    rows: list[list[str]]
+    header: HeaderRow
+
+    @property
+    def rows_of_data(self) -> list[list[str]]:
+        return [row for row in self.rows[self.header.number :] if row]
 
 
 class DelimitedReader(TextReader):
@@ -31,110 +44,138 @@ class DelimitedReader(TextReader):
 
     def __init__(self, file: TextFile, wanted: Collection[str]) -> None:
         super().__init__(file)
-        head = file.head().rstrip("\x1a")
+        head = without_end_mark(file.head())
         if max(map(head.count, DELIMITERS)) > 2 * reader.MAX_ROW_CELLS:
             raise beyond_limit(self.path, "one of the first rows", reader.MAX_ROW_CELLS, "cells")
-        delimiters = DELIMITERS
-        if declared := _SEPARATOR_LINE.match(head):
-            delimiters = declared[1]
-            head = head[declared.end() :]
-        headers = {delimiter: find_header(_first_rows(head, delimiter), wanted) for delimiter in delimiters}
-        self.delimiter = max(headers, key=lambda delimiter: headers[delimiter].score)
-        self.header, self.semicolons = headers[self.delimiter], self.delimiter == ";"
-        rows = _first_rows(head, " ")
-        if (aligned := find_header(rows, wanted)).score[0] > self.header.score[0] and self.header.score[1] < 2:
-            widths = {len(row) for row in rows[aligned.number : -1] or rows[aligned.number :] if row}
-            key = [KEY] if widths == {len(aligned.cells) + 1} else []
-            self.delimiter, self.header = " ", aligned._replace(cells=(*key, *aligned.cells))
-        require_header(self.path, self.header)
-        self.names = self.header.cells
-        rows = [row for row in _first_rows(head, self.delimiter)[self.header.number :] if row]
-        is_ragged = sum(len(row) != len(self.names) for row in rows) > len(rows) / 2
-        if wanted and not self.header.score[0] and (is_ragged or len(self.names) < 2):
+        layout = _best_layout(head, wanted)
+        require_header(self.path, layout.header)
+        if wanted and not layout.header.names_found and not _looks_like_a_table(layout):
             raise unknown_format(self.path, f"it has no column {next(iter(wanted))!r} under any delimiter")
+        self.delimiter = layout.delimiter
+        self.semicolons = layout.delimiter == ";"
+        self.names = layout.header.cells
+        self.rows_above = layout.header.number
+        self.lines_above = sum(1 + "".join(row).count("\n") for row in layout.rows[: self.rows_above])
+        self._named_width = named_width(self.names)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         return with_total_refused(self.path, self.names, super().frames(places, rows))
 
-    def skip_header(self, lines: IO[str]) -> int:
-        """Titles above the header may quote as they like."""
-        rows = csv.reader(iter(lines.readline, ""), delimiter=self.delimiter, skipinitialspace=True)
-        return len(list(islice(rows, self.header.number)))
-
-    def rest_of_row(self, block: str, lines: IO[str]) -> Iterator[str]:
+    def rest_of_row(self, block: str, text: IO[str]) -> str:
         is_open = quotes.end_within_cell(block, self.delimiter)
+        lines = []
         size = 0
-        while is_open and size < reader.MAX_CELL_BYTES and (line := lines.readline()):
+        while is_open and size < reader.MAX_CELL_BYTES:
+            line = text.readline()
+            if not line:
+                break
             if '"' in line:
                 is_open = quotes.end_within_cell(f'"{line}', self.delimiter)
+            lines.append(line)
             size += len(line)
-            yield line
+        return "".join(lines)
 
-    def parse(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
-        frame, count = self._parsed(block, first, is_piece)
-        if count < block.count("\n") + (not block.endswith("\n")):  # a cell has several lines
+    def parse(self, block: str, first: int) -> tuple[pd.DataFrame, int]:
+        if self.delimiter == " ":
+            block = _single_spaced(block)
+        if not quotes.are_plain(block, self.delimiter):
+            quotes.refuse_stray_quote(self.path, block, self.delimiter, first)
+            block = quotes.without_spaces_around(block, self.delimiter)
+        table = csv_parser.parse(block, self.delimiter, len(self.names), partial(self._mended, first=first))
+        self._refuse_long_cells(table, first)
+
+        frame = table.to_pandas(types_mapper={pa.large_string(): TEXT}.get, use_threads=False)
+        frame.columns = pd.RangeIndex(len(self.names))
+        frame.index = pd.RangeIndex(first, first + len(table))
+        is_empty = _are_empty(table)
+        if is_empty.any():
+            frame = frame[~is_empty]
+        has_cells_of_several_lines = len(table) <= block.count("\n", 0, -1)
+        if has_cells_of_several_lines:
             quotes.refuse_swallowed_rows(self.path, frame, self.delimiter)
-        return frame, count
+        return frame, len(table)
 
-    def _parsed(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
-        # Arrow's reader is far quicker, but overlooks a stray quote. Python's names a faulty row.
-        if is_piece and self.delimiter != " " and quotes.are_plain(block, self.delimiter):
-            with suppress(pa.ArrowInvalid):
-                return self._parsed_by_arrow(block, first)
-        with _long_cells():
-            return collect(self.path, self.names, self._rows(block, first), first, self.delimiter)
+    def _mended(self, row: InvalidRow, first: int) -> str:
+        """A row may be empty, have empty cells beyond the header, or lack last columns that have no name."""
+        surplus = row.actual_columns - row.expected_columns
+        if self._is_blank(row.text):
+            return ""
+        if surplus > 0:
+            kept = row.text.rsplit(self.delimiter, surplus)[0]
+            if self._is_blank(row.text[len(kept) :]):
+                return kept
+        elif row.actual_columns >= self._named_width:
+            return row.text + self.delimiter * -surplus
+        where = f"{self.path}, row {first + row.number - 1}"
+        raise ragged_row(where, row.text, row.actual_columns, self.names, self.delimiter)
 
-    def _parsed_by_arrow(self, block: str, first: int) -> tuple[pd.DataFrame, int]:
-        names = list(map(str, range(len(self.names))))
-        table = arrow_csv.read_csv(
-            pa.BufferReader(data := block.encode()),
-            arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()), null_values=[""], strings_can_be_null=True
-            ),
-        )
-        is_blank = np.ones(len(table), bool)
+    def _is_blank(self, text: str) -> bool:
+        return not text.replace('""', "").replace(self.delimiter, "").strip()
+
+    def _refuse_long_cells(self, table: pa.Table, first: int) -> None:
         for cells in table.columns:
-            if (compute.max(compute.binary_length(cells)).as_py() or 0) > reader.MAX_CELL_BYTES:
-                raise pa.ArrowInvalid
-            if is_blank.any():
-                is_blank &= compute.utf8_is_space(cells).fill_null(True).to_numpy()
-        frame = table.to_pandas(types_mapper={pa.large_string(): TEXT}.get).set_axis(range(len(names)), axis=1)
-        frame.index = pd.RangeIndex(first, first + len(frame))
-        return frame[~is_blank] if is_blank.any() else frame, len(frame)
-
-    def _rows(self, block: str, number: int) -> Iterator[list[str]]:
-        try:
-            for row in _reader(block, self.delimiter, strict=True):
-                yield row
-                number += 1
-        except csv.Error as error:
-            if "field limit" in str(error):
-                raise beyond_limit(f"{self.path}, row {number}", "a cell", reader.MAX_CELL_BYTES) from None
-            raise ValueError(f"{self.path}, row {number}: a quote is out of place ({error}). Correct it.") from None
+            if cells.nbytes > reader.MAX_CELL_BYTES:
+                is_long = compute.greater(compute.binary_length(cells), reader.MAX_CELL_BYTES)
+                if compute.any(is_long).as_py():
+                    number = first + compute.index(is_long, True).as_py()
+                    raise beyond_limit(f"{self.path}, row {number}", "a cell", reader.MAX_CELL_BYTES)
 
 
-def _reader(text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
+def _best_layout(head: str, wanted: Collection[str]) -> _Layout:
+    """Spaces are tried last, and only if no delimiter gives the header several cells."""
+    head = "\n".join(head.split("\n", _FIRST_LINES)[:_FIRST_LINES])
+    delimiters = DELIMITERS
+    declared = _SEPARATOR_LINE.match(head)
+    if declared:
+        delimiters = declared[1]
+        head = head[declared.end() :]
+    layouts = [_layout(head, delimiter, wanted) for delimiter in delimiters]
+    best = max(layouts, key=lambda layout: layout.header.score)
+    if best.header.width < 2:
+        aligned = _layout(head, " ", wanted)
+        if aligned.header.names_found > best.header.names_found:
+            return _with_key_column(aligned)
+    return best
+
+
+def _layout(head: str, delimiter: str, wanted: Collection[str]) -> _Layout:
+    """Stray quotes are not refused here, since titles above the header may quote as they like."""
     if delimiter == " ":
-        text = re.sub(r"(?m)[ ]+$", "", text.replace("\t", " "))
-    elif strict:  # csv allows spaces before an opening quote, but none after a closing one
-        text = re.sub(rf'" +(?=[{re.escape(delimiter)}\n]|\Z)', '"', text)
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+        head = _single_spaced(head)
+    if not quotes.are_plain(head, delimiter):
+        head = quotes.without_spaces_around(head, delimiter)
+    rows = csv_parser.first_rows(head, delimiter, HEADER_ROWS)
+    return _Layout(delimiter, rows, find_header(rows, wanted))
 
 
-def _first_rows(text: str, delimiter: str) -> list[list[str]]:
-    rows: list[list[str]] = []
-    with suppress(csv.Error):  # under a wrong delimiter, a wide row is one endless cell
-        rows.extend(islice(_reader(text, delimiter, strict=False), HEADER_ROWS))
-    return rows
+def _with_key_column(aligned: _Layout) -> _Layout:
+    """Name the first column `KEY` if the rows have one cell more than the header."""
+    header = aligned.header
+    rows = aligned.rows_of_data
+    whole_rows = rows[:-1] or rows  # the last one may be cut off
+    if {len(row) for row in whole_rows} == {len(header.cells) + 1}:
+        header = header._replace(cells=(KEY, *header.cells))
+    return aligned._replace(header=header)
 
 
-@contextmanager
-def _long_cells() -> Iterator[None]:
-    """The limit belongs to the whole process, so it is put back."""
-    before = csv.field_size_limit(reader.MAX_CELL_BYTES)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
+def _looks_like_a_table(layout: _Layout) -> bool:
+    """Whether the header has several cells, and at least half of the rows have as many."""
+    width = len(layout.header.cells)
+    rows = layout.rows_of_data
+    return width >= 2 and sum(len(row) == width for row in rows) >= len(rows) / 2
+
+
+def _single_spaced(aligned_text: str) -> str:
+    """With one space between two cells and none around a line, aligned text is CSV whose delimiter is a space."""
+    text = re.sub("  +", " ", aligned_text.replace("\t", " "))
+    return text.replace(" \n", "\n").replace("\n ", "\n").strip(" ")
+
+
+def _are_empty(table: pa.Table) -> np.ndarray:
+    """Per row, whether its cells hold nothing but white space."""
+    is_empty = np.ones(len(table), bool)
+    for cells in table.columns:
+        is_empty &= compute.utf8_is_space(cells).fill_null(True).to_numpy()
+        if not is_empty.any():
+            break
+    return is_empty

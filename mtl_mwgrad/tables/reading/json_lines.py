@@ -19,19 +19,22 @@ class JsonLinesReader(TextReader):
         super().__init__(file)
         self.rows = 0
         self._is_filled: dict[str, bool] = {}
-        with file.open() as lines:
-            for row in (self._row(line, number) for number, line in enumerate(lines, 1) if line.strip()):
-                self.rows += 1
-                note_filled(row, self._is_filled)
+        with file.open() as text:
+            for number, line in enumerate(text, 1):
+                if line.strip():
+                    self.rows += 1
+                    note_filled(self._row(line, number), self._is_filled)
         self.names = without_null_records(self._is_filled)
 
     def is_null(self, place: int) -> bool:
         return not self._is_filled[self.names[place]]
 
-    def parse(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
+    def parse(self, block: str, first: int) -> tuple[pd.DataFrame, int]:
         lines = lines_of(block)
         rows = {number: self._row(line, number) for number, line in enumerate(lines, first) if line.strip()}
-        columns = {place: typed([row.get(name) for row in rows.values()]) for place, name in enumerate(self.names)}
+        columns = {}
+        for place, name in enumerate(self.names):
+            columns[place] = typed([row.get(name) for row in rows.values()])
         return pd.DataFrame(columns).set_axis(list(rows)), len(lines)
 
     def _row(self, line: str, number: int) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
 from mtl_mwgrad.tables.reading.parts import open_parts
-from mtl_mwgrad.tables.reading.reader import FrameReader, Reader, beyond_limit, unknown_format
+from mtl_mwgrad.tables.reading.reader import FrameReader, Reader, too_large, unknown_format
 from mtl_mwgrad.tables.reading.source import Source
 from mtl_mwgrad.tables.reading.structs import with_fields
 from mtl_mwgrad.tables.reading.text import TextFile
@@ -116,7 +116,7 @@ def _by_content(
         start = stream.read(400)
         if start.startswith(b"PAR1"):
             if len(data := start + stream.read(reader.MAX_BYTES)) > reader.MAX_BYTES:
-                raise beyond_limit(path, "it", reader.MAX_BYTES)
+                raise too_large(path, reader.MAX_BYTES)
             return ParquetReader(path, wanted, data)
     if start.startswith(_ZIP):
         raise ValueError(f"{path} holds a workbook or another archive. Unpack it.")

@@ -9,9 +9,11 @@ from pathlib import Path
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.folders import files_under
+from mtl_mwgrad.tables.reading.header_search import HEADER_ROWS
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
 from mtl_mwgrad.tables.reading.names import Header, is_pattern
 from mtl_mwgrad.tables.reading.reader import FORMATS, Reader
+from mtl_mwgrad.tables.reading.text import EncodingError
 
 log = logging.getLogger(__name__)
 
@@ -37,25 +39,34 @@ def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], 
         return [open_file(path)]
     files = files_under(path)
     _refuse_versioned_tables(files)
-    is_named = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as in *.txt
-    parts = {file: open_file(file) for file in files if is_named or _is_part(file)}
-    columns = list(next(iter(parts.values())).names) if parts else [name for name in wanted if not is_pattern(name)]
+    pattern_has_suffix = glob.has_magic(path.name) and not path.is_dir() and "." in path.name  # as *.txt has
+    parts = {file: open_file(file) for file in files if pattern_has_suffix or _is_part_by_name(file)}
+
+    first = next(iter(parts.values()), None)
+    columns = list(first.names) if first else [name for name in wanted if not is_pattern(name)]
     for file in files:
-        if file not in parts and (part := _with_columns(file, columns, open_file)):
-            parts[file] = part
+        if file not in parts:
+            part = _opened_if_it_has(columns, file, open_file)
+            if part:
+                parts[file] = part
     if not parts:
         raise FileNotFoundError(f"There is no table at {path}. Give a file of {FORMATS}, or a folder or a pattern.")
     _refuse_twins(parts)
-    if others := [file.name for file in files if file not in parts and not file.name.startswith("_")]:
+
+    others = [file.name for file in files if file not in parts and not file.name.startswith("_")]
+    if others:
         log.warning("%s: left out, since they are no parts of the table: %s.", path, listed(others))
     return [parts[file] for file in sorted(parts)]
 
 
 def _refuse_versioned_tables(files: Collection[Path]) -> None:
     """Their folders keep the rows of earlier versions too. A pattern or a link may reach into one."""
-    stored = [file for file in files if file.suffix.lower() in (".parquet", ".orc", ".avro")]
-    folders = {path.parent for file in stored for path in (file.parent.resolve() / file.name, file.resolve())}
-    for folder in sorted({above for inner in folders for above in (inner, *inner.parents)}):
+    holders = set()
+    for file in files:
+        if file.suffix.lower() in (".parquet", ".orc", ".avro"):
+            holders |= {file.parent.resolve(), file.resolve().parent}
+    folders = holders.union(*(holder.parents for holder in holders))
+    for folder in sorted(folders):
         for mark, kind, call in _VERSIONED:
             if glob.glob(mark, root_dir=folder):
                 raise ValueError(
@@ -64,7 +75,7 @@ def _refuse_versioned_tables(files: Collection[Path]) -> None:
                 )
 
 
-def _is_part(file: Path) -> bool:
+def _is_part_by_name(file: Path) -> bool:
     """An underscore marks what a writer keeps beside the parts. An archive goes by the names that it holds."""
     if file.name.startswith("_"):
         return False
@@ -79,18 +90,38 @@ def _is_part(file: Path) -> bool:
         return True
 
 
-def _with_columns(file: Path, columns: Collection[str], open_file: Callable[[Path], Reader]) -> Reader | None:
-    """The file's reader, if it may be a part and has most of the `columns`."""
+def _opened_if_it_has(columns: Collection[str], file: Path, open_file: Callable[[Path], Reader]) -> Reader | None:
+    """The file's reader, if its name allows it to be a part and it has most of the `columns`."""
     if _stem(file) is None:
         return None
     try:
         reader = open_file(file)
+    except EncodingError as error:
+        # A part in another encoding must not be lost, while a licence in another encoding does no harm.
+        if any(_names_most(columns, line) for line in error.start.splitlines()[:HEADER_ROWS]):
+            raise
+        return None
     except ValueError:
         return None
     if isinstance(reader, JsonLinesReader) and reader.rows == 1 and not file.name.startswith("part-"):
         return None  # one object describes a table, as in {"x": "float", "y": "int"}
     header = Header(reader.names, str(file))
-    return reader if not columns or sum(name in header for name in columns) > len(columns) / 2 else None
+    return reader if _is_most([name in header for name in columns]) else None
+
+
+def _names_most(columns: Collection[str], line: bytes) -> bool:
+    """Whether a line that could not be decoded names most of the `columns`, as far as its ASCII letters show."""
+    words = _ascii_words(line)
+    return _is_most([_ascii_words(name.encode()) <= words for name in columns])
+
+
+def _ascii_words(text: bytes) -> set[bytes]:
+    """UTF-16 has a zero byte beside each letter."""
+    return set(re.findall(b"[a-z0-9]+", text.replace(b"\0", b"").lower()))
+
+
+def _is_most(are_found: list[bool]) -> bool:
+    return not are_found or sum(are_found) > len(are_found) / 2
 
 
 def _stem(file: Path) -> str | None:

@@ -1,76 +1,104 @@
-"""What reads one file, or one table in memory, and the limits on what a small file may unpack to."""
+"""The interface of all readers, and the limits on what a small file may unpack to."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-MAX_ROW_BYTES, MAX_ROW_CELLS, MAX_CELL_BYTES = 2**24, 1_000_000, 2**22
-#: For what cannot be read in pieces: a workbook, or a Parquet file within an archive.
-MAX_BYTES, MAX_CELLS = 256 * 2**20, 50_000_000
-#: About what a typed cell takes in memory while it is read, and what a byte of a text file takes.
-CELL_MEMORY, TEXT_MEMORY = 32, 16
+MAX_ROW_BYTES = 16 * 2**20
+MAX_ROW_CELLS = 1_000_000
+MAX_CELL_BYTES = 4 * 2**20
+#: The limits of what cannot be read in pieces: a workbook, or a Parquet file within an archive.
+MAX_BYTES = 256 * 2**20
+MAX_CELLS = 50_000_000
+#: About how many bytes of memory a typed cell takes while it is read.
+CELL_MEMORY = 32
+#: About how many bytes of memory a byte of a text file takes while it is read.
+TEXT_MEMORY = 16
 FORMATS = "CSV, TSV, text aligned by spaces, JSON Lines, ARFF, Parquet or .xlsx"
-#: Declared for a column whose digits are no amounts.
+#: The declared kind of a column that is text even if it holds only digits.
 STRING = "string"
 
 
-class Reader:
+class Reader(ABC):
+    """Reads one file, or one table in memory, in pieces. A column is known by its place in `names`."""
+
     path: Path | None = None
+    #: The header's cells as they are stored. A DataFrame's need not be text.
     names: Sequence[Any]
-    #: A file has no more rows than this.
+    #: The table has at most this many rows.
     rows: int
-    #: As in a `Table`.
+    #: Whether the cells are separated by semicolons, which often go with decimal commas.
     semicolons = False
+    #: The places of the columns in which a workbook shows 0.12 as 12%.
     percentages: Collection[int] = ()
-    #: What the file's header says of its columns, by their places: a kind, or `STRING`, and the values that may occur.
+    #: By their places, the columns for which the file's header gives a kind or `STRING`.
     declared_kinds: Mapping[int, str] = {}
+    #: By their places, the columns for which the file's header lists the values that may occur.
     declared_values: Mapping[int, Collection[str]] = {}
     #: Whether a file need not name a column that is empty in all its rows.
     may_omit_columns = False
+
+    @abstractmethod
+    def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
+        """The columns at `places`, in pieces of about so many `rows`, or with None in a single piece.
+
+        The index of a piece holds the numbers of its rows, and its columns are called by their places. A reader
+        that has to take all columns apart may give more than were asked for.
+        """
 
     def is_null(self, place: int) -> bool:
         """Whether the column is known to have no value at all. It may then stand for a record that is always null."""
         return False
 
     def memory(self, places: Sequence[int]) -> int:
-        """About how many bytes it takes to read the columns at `places` at once."""
+        """About how many bytes it takes to read the columns at `places` in a single piece."""
         return CELL_MEMORY * self.rows * len(places)
 
     def kept_share(self, places: Sequence[int]) -> float:
         """About how much of that `memory` the columns at `places` still take once they are read."""
         return 1.0
 
-    def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
-        """About so many `rows` at a time, or all. The index numbers them, and the columns are called by their places.
-
-        A reader that has to take all columns apart may give more than the `places`.
-        """
-        raise NotImplementedError
-
 
 class FrameReader(Reader):
-    def __init__(self, frame: pd.DataFrame, path: Path | None = None, percentages: Collection[int] = ()) -> None:
-        self.frame, self.path, self.percentages = frame, path, percentages
-        self.names, self.rows = list(frame.columns), len(frame)
+    """Reads a DataFrame, which is the user's own or holds a workbook's sheet."""
 
-    def is_null(self, place: int) -> bool:
-        return bool(self.frame.iloc[:, place].isna().all())
+    def __init__(self, frame: pd.DataFrame, path: Path | None = None, percentages: Collection[int] = ()) -> None:
+        self.frame = frame
+        self.path = path
+        self.percentages = percentages
+        self.names = list(frame.columns)
+        self.rows = len(frame)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         step = rows or self.rows or 1
         for start in range(0, self.rows, step):
             yield self.frame.iloc[start : start + step].set_axis(range(len(self.names)), axis=1)
 
+    def is_null(self, place: int) -> bool:
+        return bool(self.frame.iloc[:, place].isna().all())
 
-def beyond_limit(where: object, what: str, limit: int, unit: str = "bytes") -> ValueError:
-    size = f"{limit // 2**20} MiB" if unit == "bytes" and limit >= 2**20 else f"{limit:,} {unit}"
-    cure = (
-        "Save it as CSV or Parquet, unpacked" if what == "it" else "Shorten it, or leave out the columns that fill it"
+
+def beyond_limit(where: Path | str, what: str, limit: int, unit: str = "bytes") -> ValueError:
+    """The error for a row or a cell that is too large."""
+    return ValueError(
+        f"{where}: {what} is beyond the limit of {_amount(limit, unit)}. "
+        "Shorten it, or leave out the columns that fill it."
     )
-    return ValueError(f"{where}: {what} is beyond the limit of {size}. {cure}.")
+
+
+def too_large(path: Path, limit: int, unit: str = "bytes") -> ValueError:
+    """The error for a file that cannot be read in pieces, and is too large to be read whole."""
+    return ValueError(f"{path}: it is beyond the limit of {_amount(limit, unit)}. Save it as CSV or Parquet, unpacked.")
 
 
 def unknown_format(path: Path, found: str) -> ValueError:
     return ValueError(f"{path} is in a format that cannot be read: {found}. Save it as {FORMATS}.")
+
+
+def _amount(count: int, unit: str) -> str:
+    if unit == "bytes" and count >= 2**20:
+        return f"{count // 2**20} MiB"
+    return f"{count:,} {unit}"

@@ -1,133 +1,176 @@
-"""A text file of any size: its encoding, and its lines a block at a time."""
+"""A text file of any size, which is read a block of lines at a time."""
 
 import codecs
 import io
-import logging
-import re
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-import numpy as np
 import pandas as pd
 
-from mtl_mwgrad.files import marked_encoding
 from mtl_mwgrad.tables.reading import reader
-from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit, unknown_format
+from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit
 
-log = logging.getLogger(__name__)
-
-DELIMITERS = ",;\t|"
-_SURVEYED_AT_ONCE = 2**20
+_CHARACTERS_AT_ONCE = 2**20
+_BYTES_OF_START = 2**16
 _ROWS_FOR_SIZES = 100
-# What other code pages look like when read as Windows-1252: runs of accents, or symbols inside words.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7f\xa0]{3}|[a-zA-Z][¡-¿×÷ˆ˜ƒ†‡‰][a-zA-Z]|[£¥¯][a-zà-ÿ]|[\ufffd]")
+
+
+class EncodingError(ValueError):
+    """A file is not text in the encoding that it was opened with."""
+
+    def __init__(self, message: str, start: bytes = b"") -> None:
+        super().__init__(message)
+        #: The first bytes of the file.
+        self.start = start
 
 
 class TextFile:
-    """One quick pass settles the encoding, counts the lines and checks their length, before any is taken apart."""
+    """A file of text, which is UTF-8 unless an `encoding` is given.
+
+    Making one reads the whole file quickly. So a bad byte or an endless line is refused before any row is used.
+
+    Args:
+        open_bytes: Opens the file at its start, and unpacks it if it is compressed.
+    """
 
     def __init__(self, path: Path, open_bytes: Callable[[], IO[bytes]], encoding: str | None) -> None:
-        self.path, self._open_bytes = path, open_bytes
-        with open_bytes() as stream:
-            start = stream.read(400)
-        known = marked_encoding(start) or encoding
-        if not known and len(re.findall(rb"[\0-\x08\x0e-\x19]", start)) > len(start) / 20:
-            raise unknown_format(path, "it is not text")
+        self.path = path
+        self.encoding = encoding or "UTF-8"
+        self.line_count = 1
+        #: In bytes, once it is unpacked.
+        self.size = 0
+        self._open_bytes = open_bytes
+        self._codec = _codec(self.encoding)
+        self._refuse_contradicting_mark()
         try:
-            "".encode(known or "utf-8")
-        except LookupError:
-            raise ValueError(f"There is no encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
-        self._survey(known)
+            self._survey()
+        except UnicodeError:  # UTF-16 raises this for bytes that "surrogateescape" cannot stand for
+            raise self._not_text(str(path)) from None
 
-    def open(self) -> IO[str]:
-        return io.TextIOWrapper(self._open_bytes(), self.encoding)  # type: ignore[type-var]
+    def open(self, errors: str = "strict") -> io.TextIOWrapper:
+        """The text, in which every line ends with a plain line feed."""
+        return io.TextIOWrapper(self._open_bytes(), self._codec, errors)  # type: ignore[type-var]
 
     def head(self) -> str:
-        with self.open() as lines:
-            return lines.read(2**20) + lines.readline()
+        """The first lines, up to about a million characters."""
+        with self.open() as text:
+            return text.read(_CHARACTERS_AT_ONCE) + text.readline()
 
-    def _survey(self, known: str | None) -> None:
-        self.encoding, self.size, self.lines = known or "utf-8", 0, 1
-        decoder, open_line = codecs.getincrementaldecoder(self.encoding)(), ""
+    def _refuse_contradicting_mark(self) -> None:
+        """An encoding such as cp1252 takes nearly any bytes, so it would garble such a file without an error."""
+        if self._codec != "utf-8-sig" and self._start().startswith(codecs.BOM_UTF8):
+            raise EncodingError(
+                f"{self.path} is marked as UTF-8, but `encoding` is {self.encoding}. "
+                "Set it to utf-8, as in --data.encoding utf-8.",
+                self._start(),
+            )
+
+    def _survey(self) -> None:
+        """Count the lines and the bytes, and refuse a line that is not text or is too long."""
+        longest = reader.MAX_ROW_BYTES
+        with self.open(errors="surrogateescape") as text:
+            while block := text.read(min(_CHARACTERS_AT_ONCE, longest)):
+                block += text.readline(longest + 1)
+                bad_place = _first_bad_place(block)
+                if bad_place >= 0:
+                    number = self.line_count + block.count("\n", 0, bad_place)
+                    raise self._not_text(f"{self.path}, line {number}")
+                last_line = block[block.rfind("\n", 0, -1) + 1 :]  # no other line of the block can be too long
+                if len(last_line) > longest:
+                    number = self.line_count + block.count("\n", 0, -1)
+                    raise beyond_limit(self.path, f"row {number}", longest)
+                self.line_count += block.count("\n")
+            self.size = text.buffer.tell()
+
+    def _not_text(self, where: str) -> EncodingError:
+        return EncodingError(
+            f"{where}: this is not {self.encoding} text. Save the file as UTF-8, or name its `encoding`, as in "
+            "--data.encoding cp1252 (Western Europe), cp1250 (Central Europe) or utf-16.",
+            self._start(),
+        )
+
+    def _start(self) -> bytes:
         with self._open_bytes() as stream:
-            while True:
-                data = stream.read(_SURVEYED_AT_ONCE)
-                try:
-                    text = open_line + decoder.decode(data, final=not data)
-                except UnicodeDecodeError as error:
-                    return self._survey(self._western(error, known))
-                if "\0" in text:
-                    raise ValueError(f"{self._at(text, text.index(chr(0)))}: this is not text. Save it as CSV again.")
-                if not data:
-                    return None
-                open_line = self._last_line(text)
-                self.size, self.lines = self.size + len(data), self.lines + (text.count("\n") or text.count("\r"))
+            return stream.read(_BYTES_OF_START)
 
-    def _last_line(self, text: str) -> str:
-        start, most = 0, reader.MAX_ROW_BYTES
-        while end := 1 + max(text.rfind("\n", start, start + most + 1), text.rfind("\r", start, start + most + 1)):
-            start = end
-        if len(text) - start > most:
-            raise beyond_limit(self.path, f"row {self.lines + text.count(chr(10), 0, start)}", most)
-        return text[start:]
 
-    def _western(self, error: UnicodeDecodeError, known: str | None) -> str:
-        text = error.object.decode("cp1252", "replace")
-        odd = _NOT_WESTERN.search(text)
-        if known or odd or re.search(rb"[\xc3-\xc5][\x80-\xbf]|\xe2\x80", error.object):  # it is partly UTF-8
-            raise ValueError(
-                f"{self._at(text, odd.start() if odd and not known else error.start)}: the text is not "
-                f"{known or 'UTF-8 or Windows-1252'}. Save the file as UTF-8, or name its encoding, such as cp1250, "
-                "in `encoding`."
-            ) from None
-        log.warning("%s is not UTF-8, and is read as Windows-1252. If accents look wrong, set `encoding`.", self.path)
-        return "cp1252"
+def _codec(encoding: str) -> str:
+    """Python's name for the encoding. UTF-8 may begin with a byte-order mark."""
+    try:
+        "".encode(encoding)  # unlike `codecs.lookup`, this refuses codecs that are not for text
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
+    name = codecs.lookup(encoding).name
+    return "utf-8-sig" if name == "utf-8" else name
 
-    def _at(self, text: str, offset: int) -> str:
-        lines, delimiter = text[: offset + 1].splitlines(), max(DELIMITERS, key=text[:10_000].count)
-        return f"{self.path}, row {self.lines - 1 + len(lines)}, column {1 + lines[-1].count(delimiter)}"
+
+def _first_bad_place(text: str) -> int:
+    """Where the text has a byte that could not be decoded, or else a zero byte. -1 if it has neither."""
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        return error.start
+    return text.find("\0")
 
 
 class TextReader(Reader):
+    """The base of the formats that are text. A subclass turns a block of whole rows into a frame."""
+
     path: Path
+    #: How many lines stand above the first row of data.
+    lines_above = 0
+    #: How many rows those lines are. They are fewer if a cell of the header has several lines.
+    rows_above = 0
 
     def __init__(self, file: TextFile) -> None:
-        self.file, self.path, self.rows = file, file.path, file.lines
+        self.file = file
+        self.path = file.path
+        self.rows = file.line_count
 
     def memory(self, places: Sequence[int]) -> int:
         return reader.TEXT_MEMORY * self.file.size
 
     def kept_share(self, places: Sequence[int]) -> float:
-        first = next(filter(len, self.frames(places, _ROWS_FOR_SIZES)), None)
+        filled_frames = (frame for frame in self.frames(places, _ROWS_FOR_SIZES) if len(frame))
+        first = next(filled_frames, None)
         if first is None:
             return 1.0
-        sizes = np.array([sum(len(str(cell)) + 1 for cell in first[place].tolist()) for place in first])
-        return float(sizes[list(places)].sum() / sizes.sum())
+        sizes = [_characters(first[place]) for place in first]
+        return sum(sizes[place] for place in places) / sum(sizes)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
-        size = -1 if rows is None else rows * self.file.size // self.rows
-        with self.file.open() as lines:
-            number = self.skip_header(lines)
-            while block := lines.read(size) + lines.readline():
-                block += "".join(self.rest_of_row(block, lines))
-                frame, count = self.parse(block.rstrip("\x1a"), number + 1, is_piece=rows is not None)
+        block_size = None if rows is None else rows * self.file.size // self.rows
+        number = self.rows_above + 1
+        with self.file.open() as text:
+            for _ in range(self.lines_above):
+                text.readline()
+            while block := text.read(block_size) + text.readline():
+                block += self.rest_of_row(block, text)
+                frame, count = self.parse(without_end_mark(block), number)
                 number += count
                 yield frame
 
-    def skip_header(self, lines: IO[str]) -> int:
-        """Read up to the first row, and return how many rows that was."""
-        return 0
+    def rest_of_row(self, block: str, text: IO[str]) -> str:
+        """Read on to the end of the row that `block` ends in, if a row may have several lines."""
+        return ""
 
-    def rest_of_row(self, block: str, lines: IO[str]) -> Iterator[str]:
-        """The further lines of the row that `block` ends in."""
-        yield from ()
-
-    def parse(self, block: str, first: int, is_piece: bool) -> tuple[pd.DataFrame, int]:
-        """The rows of whole lines, numbered from `first`, and how many there were with the empty ones."""
-        raise NotImplementedError
+    @abstractmethod
+    def parse(self, block: str, first: int) -> tuple[pd.DataFrame, int]:
+        """The block's filled rows, numbered from `first`, and the count of its rows with the empty ones."""
 
 
 def lines_of(block: str) -> list[str]:
     """Unlike `splitlines`, this takes no control character within a cell for the end of a line."""
     return block.removesuffix("\n").split("\n")
+
+
+def without_end_mark(text: str) -> str:
+    """Programs from the time of DOS end a file with Ctrl-Z."""
+    return text.rstrip("\x1a")
+
+
+def _characters(column: pd.Series) -> int:
+    """About how many characters of the file the column takes, with a delimiter for each cell."""
+    return sum(len(str(cell)) + 1 for cell in column.tolist())
