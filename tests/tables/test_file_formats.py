@@ -59,11 +59,16 @@ def test_a_faulty_row_is_named(name, faulty, row):
 
 @pytest.mark.parametrize(
     "content",
-    [b"SQLite format 3\0", b"ARROW1\0\0", b'[{"y": 1}]', b"<html><table>", bytes(range(256)), b"1 2:0.5 7:1\n0 3:1\n"],
+    [b"SQLite format 3\0", b"ARROW1\0\0", b'[{"y": 1}]', b"<html><table>", b"1 2:0.5 7:1\n0 3:1\n"],
 )
 def test_an_unknown_format_is_refused_as_such(content):
     with pytest.raises(ValueError, match=r"in a format that cannot be read.*Save it as CSV"):
         opened(content).prepare_data()
+
+
+def test_a_file_of_other_bytes_is_refused():
+    with pytest.raises(ValueError, match="is not UTF-8 text"):
+        opened(bytes(range(256))).prepare_data()
 
 
 @pytest.mark.parametrize("second", [["", "Response", "Response"], ["kg", "Response", "Response"]])

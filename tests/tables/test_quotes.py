@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mtl_mwgrad.tables.reading import source
+from mtl_mwgrad.tables.reading import reader, source
 from mtl_mwgrad.tables.reading.opening import open_table
 
 
@@ -67,6 +67,26 @@ def test_a_text_that_looks_like_two_rows_is_a_cell_among_its_like():
     texts.insert(40, "Dec 5, 2015\nGreat")
     pd.DataFrame({"text": texts, "y": 1}).to_csv("t.csv", index=False)
     assert sum(map(len, open_table(Path("t.csv"), ["y"]).pieces(""))) == 100
+
+
+def test_a_stray_quote_is_counted_in_rows_and_not_in_lines():
+    with pytest.raises(ValueError, match=r"row 92: a quote"):
+        sizes_read({3: '"a\nb\nc"', 88: ' "d\ne" ', 90: '"a" "b"'})
+
+
+@pytest.mark.parametrize("header", ["size,y", "size,y,,", '"size\nin words",y'])
+def test_rows_with_more_or_fewer_empty_cells_keep_their_places(header):
+    endings = ["", ",", ', ,""', ",,,,"]
+    Path("t.csv").write_text(header + "\n" + "".join(f'"a,{row}",{row}{endings[row % 4]}\n' for row in range(100)))
+    pieces = list(open_table(Path("t.csv"), ["y"]).pieces(""))
+    assert [cell for piece in pieces for cell in piece.numbers("y")] == list(range(100))
+    assert [number for piece in pieces for number in piece.frame.index] == list(range(2, 102))
+
+
+def test_a_cell_beyond_the_limit_is_refused_with_its_row(monkeypatch):
+    monkeypatch.setattr(reader, "MAX_CELL_BYTES", 100)
+    with pytest.raises(ValueError, match="row 92: a cell is beyond the limit"):
+        sizes_read({90: "big" * 40})
 
 
 def test_a_row_of_spaces_is_no_row():

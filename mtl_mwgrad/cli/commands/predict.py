@@ -106,7 +106,7 @@ def _options(arguments: list[str]) -> Any:
     parser.add_argument("--per_class", action="store_true", help="make the sets hold each class that often")
     parser.add_argument("--task", action="append", metavar="NAME", help="answer for this task; by default for all")
     parser.add_argument("--keep", action="append", default=[], metavar="COLUMN", help="copy this column, such as an id")
-    parser.add_argument("--encoding", help="the table's encoding, if it is not UTF-8, UTF-16 or Windows-1252")
+    parser.add_argument("--encoding", "--data.encoding", help="the table's encoding, if it is not UTF-8")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the table's decimal mark, if in doubt")
     parser.add_argument("--batch_size", type=int, help="by default 256, or 512 rows of a table")
     parser.add_argument("--device", default="cpu", help="such as cuda:0")

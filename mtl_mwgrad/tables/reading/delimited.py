@@ -98,14 +98,14 @@ class DelimitedReader(TextReader):
     def _mended(self, row: InvalidRow, first: int) -> str:
         """A row may be empty, have empty cells beyond the header, or lack last columns that have no name."""
         surplus = row.actual_columns - row.expected_columns
-        if self._is_blank(row.text):
-            return ""
         if surplus > 0:
             kept = row.text.rsplit(self.delimiter, surplus)[0]
             if self._is_blank(row.text[len(kept) :]):
                 return kept
         elif row.actual_columns >= self._named_width:
             return row.text + self.delimiter * -surplus
+        elif self._is_blank(row.text):
+            return ""
         where = f"{self.path}, row {first + row.number - 1}"
         raise ragged_row(where, row.text, row.actual_columns, self.names, self.delimiter)
 

@@ -1,4 +1,7 @@
-"""The quotes of a delimited file. Arrow overlooks one that is out of place, and makes one cell of many rows."""
+"""The quotes of a delimited file. Arrow overlooks one that is out of place, and makes one cell of many rows.
+
+The patterns run in Arrow, whose regular expressions take linear time and no stack, however long the text is.
+"""
 
 import re
 from pathlib import Path
@@ -8,41 +11,44 @@ import pyarrow as pa
 from pyarrow import compute
 
 #: A quoted cell without its closing quote. Within it, a quote is written twice.
-_OPENED = r'"[^"]*(?:""[^"]*)*'
+_OPENED = r'"(?:[^"]|"")*'
+_QUOTED = _OPENED + '"'
 _ROWS_TO_COMPARE = 1000
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 
 
 def are_plain(text: str, delimiter: str) -> bool:
-    """Whether each quote that opens a cell also ends it, without spaces around. This test is quick on any text."""
-    mark = _in_pattern(delimiter)
-    cell = rf'(?:{_OPENED}"|{_unquoted_cell(mark)})'
-    return '"' not in text or _is_match(rf"(?:{cell}[{mark}\n])*{cell}", text)
+    """Whether each quote that opens a cell also ends it, without spaces around. Arrow reads such text as it is."""
+    end = _end_of_cell(delimiter)
+    cell = rf"(?:{_QUOTED}|{_unquoted_cell(delimiter)})"
+    return '"' not in text or _is_match(rf"(?:{cell}{end})*{cell}", text)
 
 
 def end_within_cell(text: str, delimiter: str) -> bool:
     """Whether a quoted cell is still open at the end. A quote inside a cell, as in 5" nail, opens none."""
-    mark = _in_pattern(delimiter)
-    cell = rf'(?: *{_OPENED}" *|{_unquoted_cell(mark)})'
-    return '"' in text and _is_match(rf"(?:{cell}[{mark}\n])* *{_OPENED}", text)
+    return '"' in text and _is_match(rf"{_whole_cells(delimiter)} *{_OPENED}", text)
 
 
 def without_spaces_around(text: str, delimiter: str) -> str:
     """To Arrow, a cell is quoted only if a quote is its very first character."""
-    return _opening_quote(delimiter).sub(lambda found: found["cell"] or found[0], text)
+    if delimiter == " ":
+        return text
+    return _replaced(text, rf"(\A|{_end_of_cell(delimiter)}) *({_QUOTED}) *", r"\1\2")
 
 
 def refuse_stray_quote(path: Path, text: str, delimiter: str, first: int) -> None:
     """Refuse a quote that opens a cell and does not end it. The rows of the text are numbered from `first`."""
-    breaks_in_cells = 0
-    for found in _opening_quote(delimiter).finditer(text):
-        if found["cell"] is None:
-            number = first + text.count("\n", 0, found.start()) - breaks_in_cells
-            raise ValueError(
-                f"{path}, row {number}: a quote is out of place, since the cell that it opens does not end with one. "
-                "Correct it."
-            )
-        breaks_in_cells += found["cell"].count("\n")
+    text += "\n"
+    from_stray_quote = _replaced(text, rf"\A{_whole_cells(delimiter)}", "")
+    if not from_stray_quote:
+        return
+    above = text.removesuffix(from_stray_quote)
+    outside_quotes = _replaced(above, rf"(\A|{_end_of_cell(delimiter)}) *{_QUOTED}", r"\1")
+    number = first + outside_quotes.count("\n")
+    raise ValueError(
+        f"{path}, row {number}: a quote is out of place, since the cell that it opens does not end with one. "
+        "Correct it."
+    )
 
 
 def refuse_swallowed_rows(path: Path, frame: pd.DataFrame, delimiter: str) -> None:
@@ -69,26 +75,31 @@ def refuse_swallowed_rows(path: Path, frame: pd.DataFrame, delimiter: str) -> No
                 )
 
 
-def _opening_quote(delimiter: str) -> re.Pattern[str]:
-    """Finds each cell that begins with a quote, with the spaces around it. A stray quote has no group `cell`."""
-    mark = re.escape(delimiter)
-    at_start = rf"(?<![^{mark}\n])"
-    at_end = rf"(?![^{mark}\n])"
-    return re.compile(rf'{at_start} *(?:(?P<cell>{_OPENED}") *{at_end}|")')
+def _whole_cells(delimiter: str) -> str:
+    """A pattern for any number of cells, each with its end. Spaces may stand around quotes."""
+    return rf"(?:(?: *{_QUOTED} *|{_unquoted_cell(delimiter)}){_end_of_cell(delimiter)})*"
 
 
-def _in_pattern(delimiter: str) -> str:
-    """The delimiter as it stands between the brackets of a pattern of Arrow's. Tabs align cells as spaces do."""
-    return r" \t" if delimiter == " " else rf"\x{{{ord(delimiter):x}}}"
+def _unquoted_cell(delimiter: str) -> str:
+    marks = _marks(delimiter)
+    return rf' *(?:[^" {marks}][^{marks}]*)?'
 
 
-def _unquoted_cell(mark: str) -> str:
-    return rf' *(?:[^" {mark}\n][^{mark}\n]*)?'
+def _end_of_cell(delimiter: str) -> str:
+    return f"[{_marks(delimiter)}]"
+
+
+def _marks(delimiter: str) -> str:
+    """The characters that end a cell, as they stand between brackets. Tabs align cells as spaces do."""
+    return r" \t\n" if delimiter == " " else rf"\x{{{ord(delimiter):x}}}\n"
 
 
 def _is_match(pattern: str, text: str) -> bool:
-    """Arrow's regular expressions take linear time and no stack, however long the text is."""
-    return compute.match_substring_regex(pa.array([text], pa.large_string()), rf"\A{pattern}\z")[0].as_py()
+    return compute.match_substring_regex(pa.scalar(text, pa.large_string()), rf"\A{pattern}\z").as_py()
+
+
+def _replaced(text: str, pattern: str, replacement: str) -> str:
+    return compute.replace_substring_regex(pa.scalar(text, pa.large_string()), pattern, replacement).as_py()
 
 
 def _as_rows(cell: str, place: int, width: int, delimiter: str) -> list[list[str]]:
