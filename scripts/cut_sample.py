@@ -1,10 +1,9 @@
 """Cut the bundled sample, the first 420 training and 100 test images of each Fashion-MNIST class.
 
-Run `python scripts/cut_sample.py`. It prints the checksums for FASHION_SAMPLE in `data/benchmarks/sources.py`.
+Run `python scripts/cut_sample.py`. It writes the four IDX files in datasets/sample/.
 """
 
 import gzip
-import hashlib
 import struct
 from pathlib import Path
 
@@ -16,7 +15,8 @@ FOLDER = Path(__file__).parents[1] / "datasets" / "sample"
 
 
 def first_of_each_class(images: Images, count: int) -> Images:
-    rows = torch.cat([(images.labels == label).nonzero().flatten()[:count] for label in range(10)]).sort().values
+    per_class = [(images.labels == label).nonzero().flatten()[:count] for label in range(10)]
+    rows = torch.cat(per_class).sort().values
     return Images(images.pixels[rows], images.labels[rows])
 
 
@@ -27,7 +27,6 @@ def main() -> None:
         header = struct.pack(f">4B{array.ndim}I", 0, 0, 8, array.ndim, *array.shape)
         data = header + array.to(torch.uint8).numpy().tobytes()
         (FOLDER / f"{name}.gz").write_bytes(gzip.compress(data, mtime=0))
-        print(hashlib.md5(data).hexdigest(), name)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.data.encoder import InputEncoder, RowOrigin
 from mtl_mwgrad.files import require_local
 from mtl_mwgrad.structures import map_tensors
 
@@ -23,43 +24,48 @@ SMALLEST_BATCH = 8
 
 
 def run_seed() -> int:
-    """What `seed_everything` was given; like Lightning's own samplers, 0 without it."""
+    """The seed that `seed_everything` was given. Without one it is 0, as in Lightning's own samplers."""
     return int(os.environ.get("PL_GLOBAL_SEED", 0))
 
 
 def absolute(path: str | os.PathLike[str]) -> str:
-    """Checkpoints record a DataModule's paths, and are used from any working directory."""
+    """A DataModule's path as it should keep it: a checkpoint records it, and is used from any working directory."""
     require_local(path)
     return os.path.abspath(os.path.expanduser(path))
 
 
 def seeded(*position: int) -> torch.Generator:
-    """A generator that is independent of those at all other positions."""
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(position).generate_state(1)[0]))
+    """A generator for a `position` such as (seed, epoch), independent of the generators for all other positions."""
+    (seed,) = np.random.SeedSequence(position).generate_state(1)
+    return torch.Generator().manual_seed(int(seed))
 
 
 class Examples(Sequence):
     """A finished batch as the examples that torch's collate functions expect. Our loaders take the `batch` itself."""
 
     def __init__(self, batch: Batch, size: int) -> None:
-        self.batch, self._rows = batch, range(size)
+        self.batch = batch
+        self._rows = range(size)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(row := self._rows[index], range):
+        row = self._rows[index]
+        if isinstance(row, range):  # the index was a slice
             return [self[each] for each in row]
         return map_tensors(lambda tensor: tensor[row], self.batch)
 
 
 def as_tensors(inputs: Any, dtype: torch.dtype) -> Any:
-    """With a tensor for each NumPy array of numbers. Floats take `dtype`, since NumPy's default is float64."""
+    """`inputs` with a tensor for each NumPy array of numbers. Floats take `dtype`, as NumPy's default is float64."""
 
-    def converted(array: np.ndarray) -> Any:
+    def converted(array: np.ndarray) -> Tensor | np.ndarray:
         kind = array.dtype.kind
-        native = array.astype(array.dtype.newbyteorder("="), order="C") if kind in "biuf" else None
-        return array if native is None else torch.tensor(native, dtype=dtype if kind == "f" else None)
+        if kind not in "biuf":
+            return array
+        native = array.astype(array.dtype.newbyteorder("="), order="C")
+        return torch.tensor(native, dtype=dtype if kind == "f" else None)
 
     return map_tensors(converted, inputs, np.ndarray)
 
@@ -78,8 +84,8 @@ def sources(datamodule: Any, loaders: Iterable[Any]) -> list[Any]:
 class BatchedDataset(Dataset):
     """A data set that is read a batch at a time. Example i of epoch e has the index e * len(self) + i."""
 
-    #: If the rows need an encoder: what the model meets in place of their DataModule, when it gets only a loader.
-    origin: Any = None
+    #: Tells a model how these rows are encoded, if it is given only a loader and not their DataModule.
+    origin: RowOrigin | None = None
 
     def __len__(self) -> int:
         raise NotImplementedError
@@ -92,42 +98,57 @@ class BatchedDataset(Dataset):
         return Examples(self.batch(torch.tensor(indices) % len(self), epoch), len(indices))
 
     def __getitem__(self, index: int) -> Batch:
-        return self.__getitems__([range(len(self))[index]])[0]
+        row = range(len(self))[index]  # this resolves a negative index, and refuses one beyond the end
+        return self.__getitems__([row])[0]
 
 
 class TensorRows(BatchedDataset):
-    """Inputs and targets that are in memory already. With `weights`, a batch has those as its third item."""
+    """Rows whose inputs and targets are tensors already. With `weights`, a batch has those as its third item.
 
-    def __init__(self, inputs: Tensor, targets: dict[str, Tensor], weights: Tensor | None = None) -> None:
-        self.inputs, self.targets, self.weights = inputs, targets, weights
+    With `places`, it consists of only those rows of the tensors. They are not copied, since the tensors may be mapped
+    from a file that is larger than the memory.
+    """
+
+    def __init__(
+        self, inputs: Tensor, targets: dict[str, Tensor], weights: Tensor | None = None, places: Tensor | None = None
+    ) -> None:
+        self._inputs = inputs
+        self._targets = targets
+        self._weights = weights
+        self.places = places
+
+    @property
+    def inputs(self) -> Tensor:
+        return self._own_rows(self._inputs)
+
+    @property
+    def targets(self) -> dict[str, Tensor]:
+        return {name: self._own_rows(labels) for name, labels in self._targets.items()}
+
+    @property
+    def weights(self) -> Tensor | None:
+        return None if self._weights is None else self._own_rows(self._weights)
 
     def __len__(self) -> int:
-        return len(self.inputs)
+        return len(self._inputs if self.places is None else self.places)
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
-        inputs, targets = self.inputs[rows], {name: labels[rows] for name, labels in self.targets.items()}
-        return (inputs, targets) if self.weights is None else (inputs, targets, self.weights[rows])
+        chosen = self.subset(rows)
+        if self._weights is None:
+            return chosen.inputs, chosen.targets
+        return chosen.inputs, chosen.targets, chosen.weights
 
     def subset(self, rows: Tensor) -> "TensorRows":
-        return TensorRows(*self.batch(rows, 0))
+        """The rows with these numbers, on the same tensors."""
+        places = rows if self.places is None else self.places[rows]
+        return TensorRows(self._inputs, self._targets, self._weights, places)
+
+    def _own_rows(self, tensor: Tensor) -> Tensor:
+        return tensor if self.places is None else tensor[self.places]
 
 
-class ChosenRows(TensorRows):
-    """Some of the `rows`, without a copy of them: they may be a file that is larger than the memory."""
-
-    def __init__(self, rows: TensorRows, chosen: Tensor) -> None:
-        self.rows, self.chosen = rows, chosen
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("inputs", "targets", "weights"):
-            raise AttributeError(name)
-        return map_tensors(lambda tensor: tensor[self.chosen], getattr(self.rows, name))
-
-    def __len__(self) -> int:
-        return len(self.chosen)
-
-    def batch(self, rows: Tensor, epoch: int) -> Batch:
-        return self.rows.batch(self.chosen[rows], epoch)
+def ChosenRows(rows: TensorRows, chosen: Tensor) -> TensorRows:
+    return rows.subset(chosen)
 
 
 class EpochSampler(DistributedSampler):
@@ -135,7 +156,9 @@ class EpochSampler(DistributedSampler):
 
     def __init__(self, dataset: BatchedDataset, batch_size: int, ranks: int, rank: int, seed: int) -> None:
         super().__init__(dataset, ranks, rank, seed=seed)
-        self.size = self.used = len(dataset)
+        self.size = len(dataset)
+        #: The number of examples in an epoch, without a last batch that would be too small.
+        self.used = self.size
         remainder = self.size % (batch_size * ranks)
         if remainder < max(SMALLEST_BATCH, 2 * ranks) and remainder < self.size:
             self.used -= remainder
@@ -147,7 +170,8 @@ class EpochSampler(DistributedSampler):
 
     def __iter__(self) -> Iterator[int]:
         order = torch.randperm(self.size, generator=seeded(self.seed, self.epoch))
-        for part in (order[self.rank : self.used : self.num_replicas] + self.epoch * self.size).split(2**16):
+        indices = order[self.rank : self.used : self.num_replicas] + self.epoch * self.size
+        for part in indices.split(2**16):  # a list of them all would take much memory
             yield from part.tolist()
 
 
@@ -157,16 +181,20 @@ class BatchedDataModule(LightningDataModule):
     #: Declares that the constructor in the same class body takes only plain values (numbers, text, lists and mappings)
     #: and keeps each as an attribute of the same name. Read it with `takes_plain_values`.
     plain_arguments: ClassVar[bool] = False
-    encoder: Any
 
     def __init__(self, batch_size: int | None, num_workers: int | None) -> None:
         super().__init__()
         require_count(batch_size=batch_size)
         require_count(0, num_workers=num_workers)
-        self.batch_size, self.num_workers = batch_size, num_workers
+        self.batch_size = batch_size
+        self.num_workers = num_workers
 
     @property
-    def input_encoder(self) -> Any:
+    def encoder(self) -> InputEncoder:
+        raise NotImplementedError
+
+    @property
+    def input_encoder(self) -> InputEncoder:
         return self.encoder
 
     def dataset(self, split: str) -> BatchedDataset:
@@ -175,18 +203,19 @@ class BatchedDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader:
         dataset = self.dataset("train")
-        ranks, rank = (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+        ranks = self.trainer.world_size if self.trainer else 1
+        rank = self.trainer.global_rank if self.trainer else 0
         return self.loader(dataset, EpochSampler(dataset, self._batch_size(dataset), ranks, rank, run_seed()))
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> DataLoader | list[DataLoader]:
         dataset = self.dataset("val")
         return self.loader(dataset) if len(dataset) else []
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> DataLoader | list[DataLoader]:
         dataset = self.dataset("test")
         return self.loader(dataset) if len(dataset) else []
 
-    def predict_dataloader(self) -> Any:
+    def predict_dataloader(self) -> DataLoader | list[DataLoader]:
         return self.test_dataloader()
 
     def loader(self, dataset: BatchedDataset, sampler: EpochSampler | None = None) -> DataLoader:
@@ -205,7 +234,7 @@ class BatchedDataModule(LightningDataModule):
         return 0
 
     def _batch_size(self, dataset: BatchedDataset) -> int:
-        """Left open, it gives even a small table some 16 steps per epoch."""
+        """Where the user has left the batch size open, even a small table gets some 16 steps per epoch."""
         return self.batch_size or min(max(len(dataset) // 16, SMALLEST_BATCH), 256)
 
 

@@ -1,1 +1,1 @@
-"""The paper's benchmarks: their sources, downloads, overlays and DataModules."""
+"""The paper's benchmarks: their source images, overlays and DataModules."""

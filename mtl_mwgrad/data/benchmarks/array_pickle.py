@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -57,15 +58,18 @@ def _as_bytes(text: str, encoding: str = "latin1") -> bytes:
     return text.encode("latin1")
 
 
+_STAND_INS: dict[str, Callable[..., object]] = {
+    "numpy.core.multiarray._reconstruct": _Array,
+    "numpy.core.numeric._frombuffer": _from_buffer,
+    "numpy.ndarray": _Array,
+    "numpy.dtype": _Dtype,
+    "_codecs.encode": _as_bytes,
+}
+
+
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
-        stand_in: Any = {
-            "numpy.core.multiarray._reconstruct": _Array,
-            "numpy.core.numeric._frombuffer": _from_buffer,
-            "numpy.ndarray": _Array,
-            "numpy.dtype": _Dtype,
-            "_codecs.encode": _as_bytes,
-        }.get(f"{module}.{name}".replace("._core.", ".core."))
+        stand_in = _STAND_INS.get(f"{module}.{name}".replace("._core.", ".core."))  # NumPy 2 renamed core to _core
         if stand_in is None:
             raise pickle.UnpicklingError(f"it names {module}.{name}, which was not loaded")
         return lambda *arguments: stand_in(*arguments)  # a new function each time, as a pickle can alter it

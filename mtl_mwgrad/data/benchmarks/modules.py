@@ -47,62 +47,73 @@ class OverlayDataModule(BatchedDataModule):
         require_count(2, train_size=train_size)
         require_count(0, val_size=val_size)
         require_count(test_size=test_size)
-        self.root, self.fresh_overlays = root and absolute(root), fresh_overlays
-        self.train_size, self.val_size, self.test_size = train_size, val_size, test_size
-        self.encoder = ImageEncoder(channels=1, size=CANVAS)
+        self.root = absolute(root) if root else None
+        self.train_size = train_size
+        self.val_size = val_size
+        self.test_size = test_size
+        self.fresh_overlays = fresh_overlays
         self.tasks: dict[str, Task] = {
             name: Classification(10, list(source.classes))
             for name, source in zip(TASK_NAMES, self.sources, strict=True)
         }
 
+    @property
+    def encoder(self) -> ImageEncoder:
+        return ImageEncoder(channels=1, size=CANVAS)
+
     def prepare_data(self) -> None:
-        _ = self._images
+        _ = self._images  # reading them downloads what is missing, and reports a damaged file
 
     def dataset(self, split: str) -> Overlays:
         first, second = (self._images[source][split] for source in self.sources)
-        size = getattr(self, f"{split}_size")
+        size = {"train": self.train_size, "val": self.val_size, "test": self.test_size}[split]
         # Validation and test overlays are the same in every run, so that runs compare.
         seed = (run_seed() if split == "train" else 0, 1 + SPLITS.index(split))
         return Overlays(first, second, size, seed, fresh=self.fresh_overlays and split == "train")
 
     @cached_property
     def _images(self) -> dict[Source, dict[str, Images]]:
+        """Per source, the images of each split."""
         root = Path(self.root or default_root()).expanduser()
-        return {source: _split(*load_source(source, root)) for source in dict.fromkeys(self.sources)}
+        images = {}
+        for source in self.sources:
+            if source not in images:
+                images[source] = _split(*load_source(source, root))
+        return images
 
 
 def _split(train: Images, test: Images) -> dict[str, Images]:
     held_out = len(train.labels) // VALIDATION_SHARE
     return {
-        "train": Images(*(tensor[:-held_out] for tensor in train)),
-        "val": Images(*(tensor[-held_out:] for tensor in train)),
+        "train": Images(train.pixels[:-held_out], train.labels[:-held_out]),
+        "val": Images(train.pixels[-held_out:], train.labels[-held_out:]),
         "test": test,
     }
 
 
 @shipped
 class MultiMNIST(OverlayDataModule):
-    """Two digits."""
+    """Overlays of two MNIST digits."""
 
     sources = (MNIST, MNIST)
 
 
 @shipped
 class MultiFashion(OverlayDataModule):
-    """Two garments."""
+    """Overlays of two Fashion-MNIST garments."""
 
     sources = (FASHION, FASHION)
 
 
 @shipped
 class MultiFashionMNIST(OverlayDataModule):
-    """A digit at the top left, a garment at the bottom right."""
+    """Overlays of an MNIST digit at the top left and a Fashion-MNIST garment at the bottom right."""
 
     sources = (MNIST, FASHION)
 
 
 @shipped
 class MultiFashionSample(OverlayDataModule):
-    """Two garments from the bundled sample of Fashion-MNIST."""
+    """Overlays of two garments from the bundled sample of Fashion-MNIST, which needs no download."""
 
     sources = (FASHION_SAMPLE, FASHION_SAMPLE)

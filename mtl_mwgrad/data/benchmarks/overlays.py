@@ -28,17 +28,20 @@ class Overlays(BatchedDataset):
     """`size` overlays of `first` and `second`, fixed by `seed`. If `fresh`, each epoch has new ones."""
 
     def __init__(self, first: Images, second: Images, size: int, seed: tuple[int, ...], fresh: bool = False) -> None:
-        self.sources, self.size, self.seed, self.fresh = (first, second), size, seed, fresh
-        self._latest: tuple[int, Plan] | None = None
+        self.sources = (first, second)
+        self.size = size
+        self.seed = seed
+        self.fresh = fresh
+        self._latest_plan: dict[int, Plan] = {}  # by its epoch
 
     def __len__(self) -> int:
         return self.size
 
     def plan(self, epoch: int) -> Plan:
         epoch = epoch if self.fresh else 0
-        if self._latest is None or self._latest[0] != epoch:
-            self._latest = epoch, self._draw(seeded(*self.seed, epoch))
-        return self._latest[1]
+        if epoch not in self._latest_plan:
+            self._latest_plan = {epoch: self._draw(seeded(*self.seed, epoch))}
+        return self._latest_plan[epoch]
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
         images, labels = self.layers(rows, epoch)
@@ -46,15 +49,21 @@ class Overlays(BatchedDataset):
 
     def layers(self, rows: Tensor, epoch: int) -> tuple[list[Tensor], list[Tensor]]:
         """Per task, its images alone on their canvases (B, 36, 36) in uint8, and their labels."""
-        picks, offsets = self.plan(epoch)
-        each = list(zip(self.sources, picks[:, rows], offsets[:, rows], strict=True))
-        images = [_placed(source.pixels[picked], offset) for source, picked, offset in each]
-        return images, [source.labels[picked] for source, picked, _ in each]
+        plan = self.plan(epoch)
+        images = []
+        labels = []
+        for source, picks, offsets in zip(self.sources, plan.picks[:, rows], plan.offsets[:, rows], strict=True):
+            images.append(_placed(source.pixels[picks], offsets))
+            labels.append(source.labels[picks])
+        return images, labels
 
     def _draw(self, generator: torch.Generator) -> Plan:
         first, second = (source.labels for source in self.sources)
         picks = torch.stack([_evenly(len(labels), self.size, generator) for labels in (first, second)])
-        while len(clashes := (first[picks[0]] == second[picks[1]]).nonzero().flatten()):
+        while True:  # the second image is drawn again wherever the two have the same class number
+            clashes = (first[picks[0]] == second[picks[1]]).nonzero().flatten()
+            if not len(clashes):
+                break
             picks[1, clashes] = torch.randint(len(second), clashes.shape, generator=generator)
         offsets = torch.randint(SHIFT + 1, (2, self.size, 2), generator=generator)
         offsets[1] += SHIFT

@@ -18,7 +18,10 @@ from mtl_mwgrad.tasks.task import Task
 
 @shipped
 class PublishedOverlays(BatchedDataModule):
-    """A pickled (train images, train labels, test images, test labels): N×36×36 in 0..255, and N×2.
+    """The overlays in one of the benchmark's published files, such as multi_mnist.pickle.
+
+    The file is a pickled tuple of training images, training labels, test images and test labels. The images have the
+    shape N×36×36 and pixels in 0..255, and the labels have the shape N×2.
 
     Args:
         path: The file. Only NumPy arrays are read from it.
@@ -32,12 +35,16 @@ class PublishedOverlays(BatchedDataModule):
     def __init__(self, path: str, batch_size: int = 256, val_size: int | None = None, num_workers: int = 0) -> None:
         super().__init__(batch_size, num_workers)
         require_count(0, val_size=val_size)
-        self.path, self.val_size = absolute(path), val_size
-        self.encoder = ImageEncoder(channels=1, size=CANVAS)
+        self.path = absolute(path)
+        self.val_size = val_size
         self.tasks: dict[str, Task] = {name: Classification(10) for name in TASK_NAMES}
 
+    @property
+    def encoder(self) -> ImageEncoder:
+        return ImageEncoder(channels=1, size=CANVAS)
+
     def prepare_data(self) -> None:
-        _ = self._splits
+        _ = self._splits  # reading the file reports what is wrong with it
 
     def dataset(self, split: str) -> TensorRows:
         return self._splits[split]
@@ -47,13 +54,13 @@ class PublishedOverlays(BatchedDataModule):
         arrays = read_arrays(Path(self.path))
         if len(arrays) != 4:
             raise ValueError(f"{self.path} holds {len(arrays)} arrays, not images and labels for training and test.")
-        train, test = self._checked("training", *arrays[:2]), self._checked("test", *arrays[2:])
+        train = self._checked("training", *arrays[:2])
+        test = self._checked("test", *arrays[2:])
         held_out = len(train) // VALIDATION_SHARE if self.val_size is None else self.val_size
         if held_out > len(train) - 2:
             raise ValueError(f"val_size is {held_out}, and {self.path} has {len(train)} training overlays. Lower it.")
         order = torch.randperm(len(train), generator=seeded(0))
-        parts = {"train": order[held_out:], "val": order[:held_out]}
-        return {split: TensorRows(*train.batch(rows, 0)) for split, rows in parts.items()} | {"test": test}
+        return {"train": train.subset(order[held_out:]), "val": train.subset(order[:held_out]), "test": test}
 
     def _checked(self, split: str, images: np.ndarray, labels: np.ndarray) -> TensorRows:
         where = f"{self.path}: the {split}"
@@ -66,4 +73,5 @@ class PublishedOverlays(BatchedDataModule):
         if not np.isin(labels, range(10)).all():
             raise ValueError(f"{where} labels must be the whole numbers 0 to 9.")
         pixels = torch.from_numpy(images.round().astype(np.uint8)).reshape(-1, 1, CANVAS, CANVAS)
-        return TensorRows(pixels, dict(zip(TASK_NAMES, torch.from_numpy(labels.astype(np.int64)).T, strict=True)))
+        per_task = torch.from_numpy(labels.astype(np.int64)).T
+        return TensorRows(pixels, dict(zip(TASK_NAMES, per_task, strict=True)))

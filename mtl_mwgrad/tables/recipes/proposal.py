@@ -1,120 +1,141 @@
-"""What a table proposes to `mwgrad train`: its recipe as a config, for a new run or for a resumed one."""
+"""What a table proposes to `mwgrad train`: a new `TableRecipe` as a config, or what a resumed run was given."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints import table_state
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
-from mtl_mwgrad.checkpoints.restoring import built
 from mtl_mwgrad.checkpoints.specs import class_name
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
-from mtl_mwgrad.tables.encoder import encoder_for
+from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes import finetune, presets
-from mtl_mwgrad.tables.recipes.presets import Picks, RecipeSettings, TableData
-from mtl_mwgrad.tables.recipes.table_recipe import RECIPES, TableRecipe
-from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import split_from_plain
+from mtl_mwgrad.tables.recipes.settings import Config, Picks, RecipeSettings, spec
+from mtl_mwgrad.tables.recipes.table_recipe import TableRecipe, recipe_settings
 
 #: The classes that take the recipe's arguments. If the user chose another, the parser would pass it those too.
-_SUITED = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
+_SUITED_CLASSES = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
 
 
-def propose(table: TableData, run: RunRequest) -> dict[str, Any]:
+def propose(table: TableDataModule, run: RunRequest) -> Config:
+    """The config that lies beneath the user's own. The `table` takes the arguments that the recipe settles."""
     name = _recipe_name(table, run)
-    if name in finetune.RECIPES:
+    earlier_data = data_arguments(run.earlier or {})
+    if name in finetune.NAMES:
         table.finetune_encoders()
-    if name == "none" and not data_arguments(run.earlier or {}).get("stratify", True):
-        table.stratify = False  # the oldest runs did not stratify
     if table.mirror is None:
-        table.mirror = data_arguments(run.earlier or {}).get("mirror")
-    if run.origin and run.checkpoint is None and (run.trains or (name != "none" and run.earlier is None)):
-        _inherit_schema(table, run.origin)
+        table.mirror = earlier_data.get("mirror")
+    if name == "none" and earlier_data.get("stratify") is False:
+        table.stratify = False  # a resumed run keeps its split, even if the command does not say so again
+    needs_table = run.trains or (name != "none" and run.earlier is None)
+    if run.origin and run.checkpoint is None and needs_table:
+        table.fine_tune_from(run.origin)
     if name == "none":
         return {SETTLED: {"stratify": table.stratify, "mirror": table.mirror}}
-    name, settings = _new(table, name, run) if run.earlier is None else _resumed(table, name, run.earlier, run)
-    table.batch_size, table.finetune = settings.batch_size, name in finetune.RECIPES
-    settled = {key: getattr(table, key) for key in ("batch_size", "log_targets", "finetune", "mirror")}
-    settled |= {"components": table.components} if table.components else {}
-    return {"recipe": name, SETTLED: settled} | _as_config(settings, run.asked)
+
+    if run.earlier is None:
+        recipe = _new_recipe(table, name, run)
+        name = recipe.name
+        settings = recipe.spread_over(run.devices)
+    else:
+        settings = _resumed_settings(table, name, run.earlier, run.checkpoint)
+    table.batch_size = settings.batch_size
+    table.finetune = name in finetune.NAMES
+    return {
+        "recipe": name,
+        "model": _model_config(settings, run.asked["model"]),
+        "trainer": settings.for_trainer(run.asked["trainer"]),
+        SETTLED: _settled_arguments(table),
+    }
 
 
-def _recipe_name(table: TableData, run: RunRequest) -> str:
-    """It is `auto` only where the table must decide."""
-    asked, earlier = run.asked, run.earlier
-    if asked["recipe"] != "auto":
-        return asked["recipe"]
-    if table.image_column or asked["model"]["backbone"]:
+def _recipe_name(table: TableDataModule, run: RunRequest) -> str:
+    """The recipe that the command, the run to resume or `--init_from` names. It is `auto` if the table must decide."""
+    if run.asked["recipe"] != "auto":
+        return run.asked["recipe"]
+    if table.image_column or run.asked["model"]["backbone"]:
         return "none"
-    # The search for the last run compares every config.yaml, and finetune would refuse another run's table.
-    if earlier and "trainer" in earlier and earlier.get("recipe") in finetune.RECIPES:
-        then, now = data_arguments(earlier), data_arguments(asked)
-        return earlier["recipe"] if all(then.get(key) == now.get(key) for key in ("path", "targets")) else "none"
-    if earlier is not None:
-        return earlier.get("recipe", "none")
-    return run.origin.get("run", {}).get("recipe", "none") if run.origin else "auto"
+    # A checkpoint that was trained in Python names no recipe.
+    if run.earlier is not None:
+        name = run.earlier.get("recipe", "none")
+        # `--ckpt_path last` tries the config.yaml of every run, and fine-tuning would refuse a table without photos.
+        is_saved_config = "trainer" in run.earlier
+        if name in finetune.NAMES and is_saved_config and not _is_same_table(run.earlier, run.asked):
+            return "none"
+        return name
+    if run.origin:
+        return run.origin.get("run", {}).get("recipe", "none")
+    return "auto"
 
 
-def _new(table: TableData, name: str, run: RunRequest) -> tuple[str, RecipeSettings]:
+def _is_same_table(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    return all(data_arguments(first).get(key) == data_arguments(second).get(key) for key in ("path", "targets"))
+
+
+def _new_recipe(table: TableDataModule, name: str, run: RunRequest) -> TableRecipe:
+    # A subclass may lack an argument. The run could not record a trial's choice for it, so none is made.
+    recorded = data_arguments(run.asked)
     is_quick_check = run.asked["trainer"]["fast_dev_run"]
-    can_record = "log_targets" in data_arguments(run.asked)  # a subclass may not have the argument
-    if table.log_targets is None and (run.origin or is_quick_check or not can_record):
+    if table.log_targets is None and (run.origin or is_quick_check or "log_targets" not in recorded):
         table.log_targets = []
-    if table.components is None and "components" not in data_arguments(run.asked):
+    if table.components is None and "components" not in recorded:
         table.components = 0
     if is_quick_check and name == "auto" and not table.schema.finetuned:
         name = "noisy"
-    recipe = TableRecipe(table, name, on_first_rank=run.on_first_rank)
-    recipe.spread_over(run.devices)
-    return recipe.name, RecipeSettings(recipe.model_settings(), recipe.batch_size, recipe.epochs)
+    return TableRecipe(table, name, on_first_rank=run.on_first_rank)
 
 
-def _resumed(table: TableData, name: str, earlier: Mapping[str, Any], run: RunRequest) -> tuple[str, RecipeSettings]:
-    """All that depends on the table is taken from the `earlier` settings, as far as those tell.
+def _resumed_settings(
+    table: TableDataModule, name: str, earlier: Mapping[str, Any], checkpoint: Mapping[str, Any] | None
+) -> RecipeSettings:
+    """The recipe `name`, with all that depends on the table taken from the `earlier` settings.
 
-    The table may have grown since, and the run may have detected other kinds of column than a new one would.
+    The table may have grown since. `earlier` may lack any entry: it may come from a checkpoint that was trained in
+    Python, or, without a `checkpoint`, from some other run that `--ckpt_path last` is comparing with the command.
     """
-    model, data = earlier.get("model") or {}, data_arguments(earlier)
-    trunk = model["trunk"].get("init_args") or {} if isinstance(model.get("trunk"), dict) else {}
+    earlier_data = data_arguments(earlier)
+    earlier_model = earlier.get("model") or {}
+    trunk = earlier_model.get("trunk")
+    trunk_arguments: Config = {}
+    if isinstance(trunk, dict):
+        trunk_arguments = trunk.get("init_args") or {}
     if table.log_targets is None:
-        table.log_targets = data.get("log_targets") or []
+        table.log_targets = earlier_data.get("log_targets") or []
     if table.components is None:
-        table.components = data.get("components")
-    picks, temperature = Picks(name, table.log_targets, trunk.get("input_scales")), model.get("temperature", 0.0)
-    batch_size = table.batch_size or data.get("batch_size")
+        table.components = earlier_data.get("components")
+    picks = Picks(name, table.log_targets, trunk_arguments.get("input_scales"))
+    temperature = earlier_model.get("temperature", 0.0)
+    batch_size = table.batch_size or earlier_data.get("batch_size")
     epochs = (earlier.get("trainer") or earlier).get("max_epochs")
-    # Without a checkpoint this may be another table's run, which a search is comparing.
-    if name in presets.PRESETS and (run.checkpoint is None or (batch_size and epochs)):
-        model = presets.model_settings(picks, temperature, trunk.get("embedded", 0))
-        return name, RecipeSettings(model, batch_size or 1, epochs or 1)
-    if state := (run.checkpoint or {}).get(type(table).__qualname__):
-        table.load_state_dict(state)
-    anew = RECIPES[name](table, picks, batch_size)  # a run that did not record its length was planned for one device
-    if class_name(model.get("trunk")) == "PyramidDecoder":  # an earlier release shared it among several maps too
-        anew.model["trunk"] = presets.spec("PyramidDecoder")
-    return name, RecipeSettings(anew.model | {"temperature": temperature}, anew.batch_size, epochs or anew.epochs)
+
+    # A preset is worked out without reading the table, unless the batch size or the length has to be chosen anew.
+    if name in presets.PRESETS and (checkpoint is None or (batch_size and epochs)):
+        model = presets.model_settings(picks, temperature, trunk_arguments.get("embedded", 0))
+        return RecipeSettings(model, batch_size or 1, epochs or 1)
+
+    if checkpoint:
+        table.continue_from(checkpoint)
+    anew = recipe_settings(table, picks, batch_size)
+    model = anew.model | {"temperature": temperature}
+    if class_name(trunk) == "PyramidDecoder":  # a run whose maps share one decoder keeps it
+        model["trunk"] = spec("PyramidDecoder")
+    return RecipeSettings(model, anew.batch_size, epochs or anew.epochs)
 
 
-def _as_config(settings: RecipeSettings, asked: Mapping[str, Any]) -> dict[str, Any]:
-    """Less what does not go with the settings that were `asked` for."""
-    unsuited = [key for key, suited in _SUITED.items() if class_name(asked["model"][key]) not in suited]
-    model = {key: value for key, value in settings.model.items() if key not in unsuited}
-    model = presets.suited_to(model, asked["model"]["priorities"])
-    given = asked["trainer"]
-    trainer: dict[str, Any] = {}
-    if given["max_steps"] == -1:
-        trainer["max_epochs"] = settings.epochs if given["max_epochs"] is None else given["max_epochs"]
-        if given["val_check_interval"] is None:
-            trainer["check_val_every_n_epoch"] = presets.validation_interval(trainer["max_epochs"])
-    return {"model": model, "trainer": trainer}
+def _model_config(settings: RecipeSettings, asked_model: Mapping[str, Any]) -> Config:
+    """The recipe's arguments of the model, without those that do not go with the classes that the user chose."""
+    model = settings.for_model(asked_model["priorities"])
+    for key, suited in _SUITED_CLASSES.items():
+        if class_name(asked_model[key]) not in suited:
+            del model[key]
+    return model
 
 
-def _inherit_schema(table: TableData, checkpoint: Mapping[str, Any]) -> None:
-    """The table keeps the checkpoint's inputs, and each target whose head can go on with it."""
-    plain_schema, plain_split = table_state.unpacked(checkpoint["state_dict"])
-    schema = None if plain_schema is None else Schema.from_plain(plain_schema)
-    split = None if plain_split is None else split_from_plain(plain_split)
-    encoder = built("encoder", checkpoint["recipe"]["encoder"]) if schema is None else encoder_for(schema)
-    table.adopt(encoder, {}, split)
-    refitted = {column.name: column for column in table.schema.targets}
-    stored = [column for column in schema.targets if column.name in refitted] if schema else []
-    table.adopt(encoder, {column.name: column.task() for column in stored if column.suits(refitted[column.name])})
+def _settled_arguments(table: TableDataModule) -> dict[str, Any]:
+    settled: dict[str, Any] = {
+        "batch_size": table.batch_size,
+        "log_targets": table.log_targets,
+        "finetune": table.finetune,
+        "mirror": table.mirror,
+    }
+    if table.components:
+        settled["components"] = table.components
+    return settled

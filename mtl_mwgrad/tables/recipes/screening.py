@@ -9,13 +9,16 @@ import math
 import torch
 from torch import Tensor
 
-ROUNDS, LEARNING_RATE = 60, 0.3
+ROUNDS = 60
+LEARNING_RATE = 0.3
 #: Beside its straight line, each input has this many cosines of its rank, with which it can bend.
 COSINES = 3
 #: The scale of an input that explained nothing. The mean square of all scales is one.
 SMALLEST_SCALE = 0.1
 #: The screening looks at a sample of a larger table, which keeps it to about a second.
-MOST_ROWS, MOST_CELLS, MOST_TARGETS = 4000, 2_000_000, 16
+MOST_ROWS = 4000
+MOST_CELLS = 2_000_000
+MOST_TARGETS = 16
 
 
 def input_scales(features: Tensor, targets: Tensor) -> Tensor:
@@ -31,28 +34,35 @@ def input_scales(features: Tensor, targets: Tensor) -> Tensor:
 
 
 def effective_count(scales: Tensor) -> float:
-    """The number of inputs that would be as concentrated as these, if they had equal scales and the others none."""
+    """Roughly how many inputs carry the signal. It is n if n inputs have equal scales and all others have none."""
     return float(scales.square().sum().square() / scales.pow(4).sum())
 
 
 def _curves(features: Tensor) -> Tensor:
-    """(F, curves, B): per input, orthonormal functions of it. One with few distinct values has zeros for the rest."""
+    """Orthonormal functions of each of the `features` (B, F), as (F, curves, B).
+
+    An input with few distinct values has fewer independent curves, and its other curves are zero.
+    """
     values = features.T.contiguous()
     ordered = values.sort().values
-    ranks = (torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True)) / (
-        2 * len(features)
-    )
-    curves = torch.stack([values, *((math.pi * k * ranks).cos() for k in range(1, COSINES + 1))], 2)
+    below = torch.searchsorted(ordered, values)
+    not_above = torch.searchsorted(ordered, values, right=True)
+    ranks = (below + not_above) / (2 * len(features))  # from 0 to 1, and the same for equal values
+    cosines = [(math.pi * k * ranks).cos() for k in range(1, COSINES + 1)]
+    curves = torch.stack([values, *cosines], 2)
     basis, lengths, _ = torch.linalg.svd(curves - curves.mean(1, keepdim=True), full_matrices=False)
-    return (basis * (lengths > 1e-3 * len(features) ** 0.5)[:, None]).mT.contiguous()
+    is_independent = lengths > 1e-3 * len(features) ** 0.5
+    return (basis * is_independent[:, None]).mT.contiguous()
 
 
 def _explained_variance(curves: Tensor, targets: Tensor) -> Tensor:
-    """(F,), summed over the standardised targets."""
-    is_known, centred = ~targets.isnan(), targets - targets.nanmean(0)
+    """The variance (F,) that each input explains, summed over the standardised `targets` (B, T)."""
+    is_known = ~targets.isnan()
+    centred = targets - targets.nanmean(0)
     residuals = (centred / centred.square().nanmean(0).sqrt()).nan_to_num(0).float()
     degrees_of_freedom = curves.any(2).sum(1, keepdim=True)
-    explained, each_target = torch.zeros(len(curves), targets.shape[1]), torch.arange(targets.shape[1])
+    explained = torch.zeros(len(curves), targets.shape[1])
+    each_target = torch.arange(targets.shape[1])
     for _ in range(ROUNDS):
         coefficients = curves @ residuals  # (F, curves, T)
         noise = residuals.square().sum(0) / is_known.sum(0).clamp(min=1)

@@ -1,6 +1,5 @@
 """Keeps a run's `last.ckpt` and `best.ckpt`, and stops cleanly on a signal."""
 
-import logging
 import math
 import time
 from contextlib import suppress
@@ -12,29 +11,32 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.checkpoints.formats.format_4_validation import is_another_file
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from mtl_mwgrad.training.callbacks.signals import Stopped, StopRequest
 
-log = logging.getLogger(__name__)
+#: The timer waits at least this many times as long as the last save took, so saving takes at most 2% of a run.
+_WAIT_PER_SAVING_TIME = 50
 
 
 class RunCheckpoints(KeepBest, Checkpoint):
-    """Saves `last.ckpt` between optimiser steps: after each validation, on a signal, and on a timer.
+    """Writes the checkpoints of a run of `mwgrad train` into `folder`, which only the first rank needs.
 
-    It keeps the best state in `best.ckpt`, and leaves the model as it is. Only the first rank needs a `folder`.
+    `last.ckpt` is saved between optimiser steps: after each validation, on a signal, and on a timer. The state that
+    `KeepBest` prefers goes to `best.ckpt` instead of into memory, so the fit leaves the model in its last state.
     """
 
     def __init__(self, every_seconds: float = 60, monitor: str = "val/loss", recipe: str = "none") -> None:
+        super().__init__(monitor)
         self.folder: Path | None = None
-        self.every_seconds, self.recipe = every_seconds, recipe
-        self.monitor = self._asked_monitor = monitor
-        self.best_loss = math.inf
-        self._due = 0.0
-        self._validated = False
-        self._stop, self._agreement = StopRequest(), _Agreement()
+        self.every_seconds = every_seconds
+        self.recipe = recipe
+        self._asked_monitor = monitor
+        self._next_save_time = 0.0
+        self._has_validated = False
+        self._stop = StopRequest()
+        self._agreement = _Agreement()
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_loss": self.best_loss, "monitor": self.monitor}
@@ -42,15 +44,10 @@ class RunCheckpoints(KeepBest, Checkpoint):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best_loss = state_dict["best_loss"]
         if self.best_loss < math.inf:  # a resumed run must go on comparing the same figure
-            self.monitor = state_dict.get("monitor", "val/loss")
+            self.monitor = state_dict["monitor"]
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        """The best state is in `best.ckpt`, and Lightning loads its score next."""
-        state = checkpoint["callbacks"].get(self.state_key, {})
-        path = getattr(lightning_internals.datamodule(trainer), "path", None)
-        if trainer.strategy.broadcast(is_another_file(state, path)):
-            log.warning("The data's file has changed since the checkpoint, so the next validation replaces best.ckpt.")
-            state["best_loss"] = math.inf
+        """Take no best state from the checkpoint into memory, since a run's best state is its `best.ckpt`."""
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = {"recipe": self.recipe, "monitor": self.monitor, "max_epochs": trainer.max_epochs}
@@ -59,53 +56,58 @@ class RunCheckpoints(KeepBest, Checkpoint):
         if stage == "fit":
             self._stop = StopRequest()
             self._stop.protect_workers(trainer)
-            if (first := trainer.strategy.broadcast(self.recipe)) != self.recipe:
-                raise ValueError(f"The ranks' trials picked different recipes. Add `--recipe {first}`.")
 
     def on_sanity_check_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop.listen(trainer)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop.listen(trainer)
-        if not trainer.strategy.broadcast(self.folder is not None and (self.folder / "best.ckpt").exists()):
-            self.best_loss, self.monitor = math.inf, self._asked_monitor  # a new folder has no best.ckpt to beat
+        if self.folder is None or not (self.folder / "best.ckpt").exists():  # a new folder has no best.ckpt to beat
+            self.best_loss = math.inf
+            self.monitor = self._asked_monitor
+        self.best_loss = trainer.strategy.broadcast(self.best_loss)
+        self.monitor = trainer.strategy.broadcast(self.monitor)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         # Saving here, and not at a batch's end, lets validation, schedulers and other callbacks finish first.
         if batch_idx % trainer.accumulate_grad_batches:
             return
-        starts_epoch = batch_idx == 0 and trainer.current_epoch % (trainer.check_val_every_n_epoch or 1) == 0
-        planned, self._validated = starts_epoch or self._validated, False  # the same on all ranks
-        received, due = self._agreement.largest(trainer, [self._stop.number, time.monotonic() >= self._due], planned)
-        if planned or received or due:
+        starts_interval = batch_idx == 0 and trainer.current_epoch % (trainer.check_val_every_n_epoch or 1) == 0
+        is_planned = starts_interval or self._has_validated  # this is the same on all ranks
+        self._has_validated = False
+        own_reasons = [self._stop.number, time.monotonic() >= self._next_save_time]
+        signal_number, is_due = self._agreement.largest(trainer, own_reasons, now=is_planned)
+        if is_planned or signal_number or is_due:
             self._save(trainer, "last.ckpt")
-        if received:
+        if signal_number:
             # The other ranks exit with 0, because Lightning kills the first rank if one of them fails.
-            stopped = Stopped(128 + received if trainer.is_global_zero else 0)
-            stopped.number = received
+            stopped = Stopped(128 + signal_number if trainer.is_global_zero else 0)
+            stopped.number = signal_number
             raise stopped
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        super().on_validation_end(trainer, pl_module)
-        self._validated |= trainer.state.fn == "fit" and not trainer.sanity_checking
-
-    def keep(self, trainer: Trainer, model: LightningModule) -> None:
-        self._save(trainer, "best.ckpt")
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # this makes Lightning validate the final state, which may be the best
 
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_validation_end(trainer, pl_module)
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._has_validated = True
+
+    def keep(self, trainer: Trainer) -> None:
+        self._save(trainer, "best.ckpt")
+
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for averaging in lightning_internals.callbacks(trainer, StochasticWeightAveraging):
-            # SWA's average enters the model only at the very end. An earlier best.ckpt would discard it.
-            if trainer.current_epoch > averaging.swa_end:
-                self._save(trainer, "best.ckpt")
+        # SWA's average enters the model only at the very end. An earlier best.ckpt would discard it.
+        averagers = lightning_internals.callbacks(trainer, StochasticWeightAveraging)
+        if any(trainer.current_epoch > averager.swa_end for averager in averagers):
+            self._save(trainer, "best.ckpt")
         self._save(trainer, "last.ckpt")
 
     def _save(self, trainer: Trainer, name: str) -> None:
         started = time.monotonic()
-        if not torch.stack([parameter.isfinite().all() for parameter in trainable(trainer.lightning_module)]).all():
+        are_finite = [parameter.isfinite().all() for parameter in trainable(trainer.lightning_module)]
+        if not torch.stack(are_finite).all():
             raise FloatingPointError(
                 f"The parameters are not finite after step {trainer.global_step - 1}, so {name} was left as "
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
@@ -114,11 +116,13 @@ class RunCheckpoints(KeepBest, Checkpoint):
         checkpoint = lightning_internals.dump_checkpoint(trainer)
         if trainer.is_global_zero and self.folder is not None:
             checkpoint_format.write(checkpoint, self.folder / name)
-            if name == "best.ckpt" or not (self.folder / "best.ckpt").exists():
-                with suppress(OSError):  # a finished run goes on, and its test figures are of the state before
+            is_state_to_test = name == "best.ckpt" or not (self.folder / "best.ckpt").exists()
+            if is_state_to_test:
+                # If a finished run was resumed, its test figures describe the state that has just been replaced.
+                with suppress(OSError):
                     (self.folder.parent / "metrics.json").unlink()
         finished = time.monotonic()
-        self._due = finished + max(self.every_seconds, 50 * (finished - started))  # at most 2% of the time
+        self._next_save_time = finished + max(self.every_seconds, _WAIT_PER_SAVING_TIME * (finished - started))
 
 
 class _Agreement:
@@ -128,7 +132,9 @@ class _Agreement:
     """
 
     def __init__(self) -> None:
-        self._steps, self._stride, self._since = 0, 1, time.monotonic()
+        self._steps_between_meetings = 1
+        self._steps_since_meeting = 0
+        self._time_of_meeting = time.monotonic()
 
     def largest(self, trainer: Trainer, values: list[int], now: bool) -> list[int]:
         """Each value's maximum over the ranks, or zeros on a step on which they do not communicate.
@@ -137,13 +143,15 @@ class _Agreement:
         """
         if trainer.world_size == 1:
             return values
-        self._steps += 1
-        if self._steps < self._stride and not now:
+        self._steps_since_meeting += 1
+        if self._steps_since_meeting < self._steps_between_meetings and not now:
             return [0] * len(values)
-        milliseconds = math.ceil(1000 * (time.monotonic() - self._since) / self._steps)
-        local = torch.tensor([*values, milliseconds], device=trainer.strategy.root_device)
-        *agreed, milliseconds = trainer.strategy.reduce(local, reduce_op="max").tolist()
+        step_milliseconds = math.ceil(1000 * (time.monotonic() - self._time_of_meeting) / self._steps_since_meeting)
+        own = torch.tensor([*values, step_milliseconds], device=trainer.strategy.root_device)
+        *agreed, slowest_milliseconds = trainer.strategy.reduce(own, reduce_op="max").tolist()
         # All ranks use the slowest rank's time per step, so that they communicate next on the same step.
-        self._stride = max(min(1000 // max(milliseconds, 1), 2 * self._stride), 1)
-        self._steps, self._since = 0, time.monotonic()
+        steps_per_second = 1000 // max(slowest_milliseconds, 1)
+        self._steps_between_meetings = max(min(steps_per_second, 2 * self._steps_between_meetings), 1)
+        self._steps_since_meeting = 0
+        self._time_of_meeting = time.monotonic()
         return agreed

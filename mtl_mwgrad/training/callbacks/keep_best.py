@@ -2,61 +2,111 @@
 
 import math
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from lightning.pytorch import Callback, Trainer
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 
+from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training.lightning_internals import dump_checkpoint
+
+if TYPE_CHECKING:  # the module imports this file
+    from mtl_mwgrad.training.module import MWGraDModule
+
+
+class _State(NamedTuple):
+    """A model's weights, with what a validation measured for them."""
+
+    weights: dict[str, torch.Tensor]
+    calibration: Calibration | None
+    report: dict[str, Any]
 
 
 class KeepBest(Callback):
-    """Ends a fit in the checkpoint with the lowest value of the figure `monitor`, which it keeps in memory.
+    """Decides which state of a fit is the best: the one whose validation has the lowest figure `monitor`.
 
-    That state goes into the Trainer's checkpoints, so that a resumed fit may still end in it.
+    It holds that state in memory, and the fit ends in it. The state also goes into the Trainer's checkpoints, so that
+    a resumed fit can still end in it. A subclass may override `keep` to put the state somewhere else.
     """
 
-    monitor = "val/score"
-    best_loss = math.inf
-    _kept: Any = None
-    _kept_step: int | None = None
-    _model_id: int | None = None
+    def __init__(self, monitor: str = "val/score") -> None:
+        self.monitor = monitor
+        self.best_loss = math.inf
+        #: Whether the latest validation was the best of the fit so far.
+        self.has_improved = False
+        self._best: _State | None = None
+        #: The step at which the model's own weights are those of the best state.
+        self._best_step: int | None = None
+        self._model: LightningModule | None = None
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        goes_on = trainer.global_step and id(pl_module) == self._model_id and not trainer.ckpt_path
-        if stage == "fit" and not goes_on:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        continues_last_fit = trainer.global_step > 0 and pl_module is self._model and not trainer.ckpt_path
+        if stage == "fit" and not continues_last_fit:
             self.best_loss = math.inf
-            self._kept = None
-            self._model_id = id(pl_module)
+            self._best = None
+            self._model = pl_module
 
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._kept is None or id(pl_module) != self._model_id:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        loss = float(trainer.callback_metrics.get(self.monitor, math.nan))
+        self.has_improved = trainer.state.fn == "fit" and not trainer.sanity_checking and loss < self.best_loss
+        if self.has_improved:
+            self.best_loss = loss
+            self.keep(trainer)
+
+    def keep(self, trainer: Trainer) -> None:
+        """Keep the state that has just been validated."""
+        model = cast("MWGraDModule", trainer.lightning_module)
+        # Under weight averaging, a checkpoint holds the average that was validated, and the model does not.
+        weights = deepcopy(dump_checkpoint(trainer)["state_dict"])
+        self._best = _State(weights, model.calibration, model.report)
+        self._best_step = trainer.global_step
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._best is None:
             return
-        state, calibration, report = self._kept
-        is_this_state = trainer.global_step == self._kept_step
-        kept = {"state": None if is_this_state else state, "calibration": calibration, "report": report}
-        checkpoint["kept_best"] = kept | {"loss": self.best_loss, "monitor": self.monitor}
+        model = cast("MWGraDModule", pl_module)
+        model.calibration = self._best.calibration
+        model.report = self._best.report
+        model.load_state_dict(self._best.weights)
+        self._best_step = trainer.global_step
 
-    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        if self._best is None or pl_module is not self._model:
+            return
+        holds_best_weights = trainer.global_step == self._best_step
+        checkpoint["kept_best"] = {
+            "state": None if holds_best_weights else self._best.weights,
+            "calibration": self._best.calibration,
+            "report": self._best.report,
+            "loss": self.best_loss,
+            "monitor": self.monitor,
+        }
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         kept = checkpoint.get("kept_best")
         if kept is None or kept["monitor"] != self.monitor:
             return
+        weights = kept["state"]
+        self._best_step = None
+        if weights is None:
+            weights = deepcopy(checkpoint["state_dict"])
+            self._best_step = checkpoint["global_step"]
+        self._best = _State(weights, kept["calibration"], kept["report"])
         self.best_loss = kept["loss"]
-        self._kept = kept["state"] or deepcopy(checkpoint["state_dict"]), kept["calibration"], kept["report"]
-        self._kept_step = None if kept["state"] else checkpoint["global_step"]
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        loss = float(trainer.callback_metrics.get(self.monitor, math.nan))
-        if trainer.state.fn == "fit" and not trainer.sanity_checking and loss < self.best_loss:
-            self.best_loss = loss
-            self.keep(trainer, pl_module)
 
-    def keep(self, trainer: Trainer, model: Any) -> None:
-        """Under weight averaging a checkpoint holds the average that was validated, and the model does not."""
-        self._kept = deepcopy(dump_checkpoint(trainer)["state_dict"]), model.calibration, model.report
-        self._kept_step = trainer.global_step
+class WriteBest(ModelCheckpoint):
+    """Writes `best.ckpt` whenever the `keeper` has found a better state. It compares no scores itself.
 
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self._kept is not None:
-            state, pl_module.calibration, pl_module.report = self._kept
-            pl_module.load_state_dict(state)
-            self._kept_step = trainer.global_step
+    Being a `ModelCheckpoint`, it is what Lightning asks for `ckpt_path="best"` and `"last"`.
+    """
+
+    def __init__(self, keeper: KeepBest) -> None:
+        super().__init__(filename="best", save_last=True, save_on_train_epoch_end=False)
+        self.keeper = keeper
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.keeper.has_improved:  # Lightning calls checkpoint callbacks after all others
+            self.best_model_score = torch.tensor(self.keeper.best_loss)
+            super().on_validation_end(trainer, pl_module)

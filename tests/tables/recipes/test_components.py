@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tables import components
-from mtl_mwgrad.tables.recipes import trial
+from mtl_mwgrad.tables.recipes import picking, trial
 from tests.helpers import mwgrad, newest_run
 
 TARGETS = {"oil": "regression"}
@@ -53,7 +53,7 @@ def test_a_linear_model_finds_their_number_only_where_columns_are_collinear():
 
 def test_the_user_can_turn_them_off(monkeypatch):
     monkeypatch.setattr(trial, "STEPS", 40)
-    assert trial.pick(mw.TableDataModule(spectra(), TARGETS, components=0)).components is None
+    assert picking.pick(mw.TableDataModule(spectra(), TARGETS, components=0)).components is None
 
 
 def test_a_run_finds_them_and_keeps_them(monkeypatch):

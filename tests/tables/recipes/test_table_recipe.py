@@ -17,7 +17,9 @@ import mtl_mwgrad as mw
 from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.runs.run_folders import differences
 from mtl_mwgrad.data.loaders import EpochSampler
-from mtl_mwgrad.tables.recipes import presets, trial
+from mtl_mwgrad.tables.recipes import picking
+from mtl_mwgrad.tables.recipes.settings import Picks, validation_interval
+from mtl_mwgrad.training.callbacks.same_recipe import SameRecipe
 from tests.cli.jobs import forked, ranks
 from tests.helpers import assert_same_state, checkpoint, mwgrad, newest_run
 
@@ -40,11 +42,9 @@ def train(*flags, path="table.csv", targets=TARGETS):
     return newest_run(), yaml.safe_load((newest_run() / "config.yaml").read_text())
 
 
-def picking(monkeypatch, *picks):
-    """Replace the trial by its result. The list that is returned gets an entry for each trial."""
-    calls = []
-    monkeypatch.setattr(trial, "pick", lambda *arguments: calls.append(arguments) or presets.Picks(*picks))
-    return calls
+def pick_always(monkeypatch, *picks):
+    """Replace the trial by its result."""
+    monkeypatch.setattr(picking, "pick", lambda *_: Picks(*picks))
 
 
 def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(capsys, monkeypatch):
@@ -52,7 +52,7 @@ def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(cap
     frame.assign(y1=np.exp(frame.y1)).to_csv("table.csv", index=False)
     flags = ["--model.num_particles", 2, "--model.trunk.feature_dim", 16, "--trainer.max_epochs"]
     with monkeypatch.context() as patch:
-        picking(patch, "precise", ["y1"], [1.5, 1.0, 0.0])
+        pick_always(patch, "precise", ["y1"], [1.5, 1.0, 0.0])
         first, config = train(*flags, 2)
     said = "Recipe precise: 2 × SharedMLP(depth=3, embedded=3, input_scales=[1.5, 1.0, 0.0], feature_dim=16), Muon"
     assert said in capsys.readouterr().out
@@ -65,7 +65,7 @@ def test_the_run_says_what_it_picked_and_repeats_and_resumes_without_a_trial(cap
     assert torch.equal(model(frame)["y2"], model(frame.assign(c=0.0))["y2"])
     assert not torch.equal(model(frame)["y2"], model(frame.assign(b=0.0))["y2"])
 
-    monkeypatch.delattr(trial, "Trial")
+    monkeypatch.delattr(picking, "Trial")
     mwgrad("train", "--config", first / "config.yaml")
     assert_same_state(checkpoint(newest_run()), checkpoint(first))
     Path("empty.yaml").write_text("seed_everything: 0")
@@ -103,29 +103,30 @@ def test_a_resumed_run_keeps_its_length_and_batch_on_several_devices():
         assert settings["data"]["init_args"].items() >= {"batch_size": 128, "log_targets": []}.items()
 
 
-def test_the_ranks_that_lightning_starts_take_over_the_first_ones_trial(monkeypatch):
-    frame, trials = table(1), picking(monkeypatch, "smooth", [], [1.0, 0.5, 0.1])
-    first = settings_of("--trainer.devices", 2)
-    monkeypatch.setenv("LOCAL_RANK", "1")
-    assert settings_of("--trainer.devices", 2) == first
-    assert len(trials) == 1
+def test_ranks_whose_own_trials_disagree_do_not_train(monkeypatch):
+    frame = table(1)
 
-    (variable,) = (name for name in os.environ if name.startswith("MWGRAD_PICKS_"))
-    del os.environ[variable]
-    mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).trainer(accelerator="cpu", devices=2, **QUIET)
-    assert mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).input_scales == [1.0, 0.5, 0.1]
-    assert len(trials) == 2
-    mw.TableRecipe(mw.TableDataModule(frame.assign(y1=-frame.y1), TARGETS))
-    assert len(trials) == 3
+    def set_up(of_first_rank, own):
+        callbacks = []
+        for picks in (of_first_rank, own):
+            pick_always(monkeypatch, *picks)
+            trainer = mw.TableRecipe(mw.TableDataModule(frame, TARGETS)).trainer(**QUIET)
+            callbacks += [callback for callback in trainer.callbacks if isinstance(callback, SameRecipe)]
+        monkeypatch.setattr(trainer.strategy, "broadcast", lambda _: callbacks[0].recipe)
+        callbacks[1].setup(trainer, None, "fit")
+
+    set_up(("smooth", [], [1.0, 0.5, 0.1]), ("smooth", [], [1.0, 0.501, 0.1]))
+    with pytest.raises(ValueError, match=r"picked different recipes: smooth.* noisy.*Name the recipe"):
+        set_up(("smooth", []), ("noisy", []))
 
 
 def test_under_torchrun_only_the_first_rank_runs_the_trial(monkeypatch):
     def pick(*_):
         Path(f"trial on rank {os.environ['RANK']}").touch()
-        return presets.Picks("smooth", [], [1.0, 0.5, 0.1])
+        return Picks("smooth", [], [1.0, 0.5, 0.1])
 
     table(1)
-    monkeypatch.setattr(trial, "pick", pick)
+    monkeypatch.setattr(picking, "pick", pick)
     command = ["train", "--data", "TableDataModule", "--data.path", "table.csv", "--data.targets", json.dumps(TARGETS)]
     command += ["--trainer.accelerator", "cpu", "--trainer.devices", 2, "--trainer.max_epochs", 1]
     codes, output = forked(command, *ranks("torchrun"))
@@ -140,7 +141,7 @@ def test_a_config_that_the_first_release_saved_gets_no_logarithm(monkeypatch):
     saved = settings_of("--recipe", "noisy", "--data.log_targets", "[]")
     del saved["data"]["init_args"]["log_targets"]
     Path("saved.yaml").write_text(yaml.safe_dump(saved))
-    monkeypatch.delattr(trial, "Trial")
+    monkeypatch.delattr(picking, "Trial")
     assert Request(["--config", "saved.yaml"]).settings()["data"]["init_args"]["log_targets"] == []
 
 
@@ -173,12 +174,43 @@ def test_python_gets_the_same_recipe_and_keeps_the_best_state():
     assert model.intervals(frame, 0.8)["y1"][0].shape == (120,)
     assert trainer.validate(model, data, verbose=False)[0]["val/score"] == pytest.approx(min(scores))
     assert_close(mw.load(trainer.checkpoint_callback.best_model_path)(frame), model(frame))
+    assert trainer.checkpoint_callback.best_model_score == pytest.approx(min(scores))
+    assert trainer.validate(ckpt_path="best", datamodule=data, verbose=False)[0]["val/score"] == pytest.approx(
+        min(scores)
+    )
+
+
+def test_a_fit_that_resumes_in_another_folder_has_one_best_state():
+    frame = table(1)
+    data = mw.TableDataModule(frame, TARGETS)
+    recipe = mw.TableRecipe(data, "noisy")
+    model = recipe.model(num_particles=2, lr_scheduler=None)
+    ever_worse = LambdaCallback(
+        on_validation_end=lambda trainer, _: trainer.callback_metrics.update(
+            {"val/score": torch.tensor(trainer.global_step)}
+        )
+    )
+    saving = QUIET | {"enable_checkpointing": True, "callbacks": ever_worse}
+    first = recipe.trainer(max_epochs=1, default_root_dir="first", **saving)
+    first.fit(model, data)
+    best = model(frame)
+
+    second = recipe.trainer(max_epochs=3, default_root_dir="second", **saving)
+    with pytest.warns(UserWarning, match="dirpath has changed"):
+        second.fit(model, data, ckpt_path="first/checkpoints/last.ckpt")
+    assert_close(model(frame), best)
+    assert_close(mw.load(second.checkpoint_callback.best_model_path)(frame), best)
+
+
+def test_validating_by_steps_keeps_the_recipes_length():
+    recipe = mw.TableRecipe(mw.TableDataModule(table(1), TARGETS), "noisy")
+    assert recipe.trainer(val_check_interval=1, **QUIET).max_epochs == recipe.trainer(**QUIET).max_epochs == 96
 
 
 @pytest.mark.parametrize("epochs", [1, 7, 48, 97, 160])
 def test_the_last_epoch_is_validated(epochs):
-    assert epochs % presets.validation_interval(epochs) == 0
-    assert epochs // presets.validation_interval(epochs) >= min(epochs, 5)
+    assert epochs % validation_interval(epochs) == 0
+    assert epochs // validation_interval(epochs) >= min(epochs, 5)
 
 
 def test_init_from_takes_the_networks_and_the_encoding_and_says_which_heads(capsys):

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.tables.recipes import presets, screening, trial
-from mtl_mwgrad.tables.recipes.presets import Picks
+from mtl_mwgrad.tables.recipes import picking, presets, screening, trial
+from mtl_mwgrad.tables.recipes.settings import Picks
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +33,7 @@ def table(frame, targets=None, **arguments):
 def test_a_clean_table_gets_the_long_recipe_and_the_random_state_is_left_alone():
     frame, _ = inputs(400, 2)
     before = torch.get_rng_state()
-    assert trial.pick(table(frame.assign(y=np.sin(3 * frame.x0) + frame.x1))) == Picks("precise", [])
+    assert picking.pick(table(frame.assign(y=np.sin(3 * frame.x0) + frame.x1))) == Picks("precise", [])
     assert torch.equal(torch.get_rng_state(), before)
 
 
@@ -54,12 +54,12 @@ def test_the_recipe_follows_from_each_tasks_loss_relative_to_that_with_dropout(m
 
     monkeypatch.setattr(trial.Trial, "_measure", measured)
     frame, noise = inputs(200, 2)
-    assert trial.pick(table(frame.assign(y=noise))).name == expected
+    assert picking.pick(table(frame.assign(y=noise))).name == expected
 
 
 def test_the_few_useful_columns_of_a_wide_table_are_scaled_up():
     frame, noise = inputs(320, 60)
-    picks = trial.pick(table(frame.assign(y=1.5 * frame.x7.abs() + np.sin(2 * frame.x31) + 0.2 * noise)))
+    picks = picking.pick(table(frame.assign(y=1.5 * frame.x7.abs() + np.sin(2 * frame.x31) + 0.2 * noise)))
     assert picks.name != "noisy"
     assert set(np.argsort(picks.input_scales)[-2:]) == {7, 31}
 
@@ -115,7 +115,7 @@ def test_rows_in_time_or_in_groups_are_never_folded_at_random(argument):
 def test_a_table_with_nothing_to_hold_out_gets_the_cautious_recipe():
     frame, noise = inputs(6, 2)
     data = mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, val_fraction=0, test_fraction=0)
-    assert trial.pick(data) == Picks("noisy", [])
+    assert picking.pick(data) == Picks("noisy", [])
 
 
 def test_a_split_by_time_never_gets_the_long_recipe(monkeypatch):
@@ -126,7 +126,7 @@ def test_a_split_by_time_never_gets_the_long_recipe(monkeypatch):
     monkeypatch.setattr(trial.Trial, "_measure", measured)
     frame, noise = inputs(200, 2)
     tables = [mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}, time_column=by) for by in (None, "x0")]
-    assert [trial.pick(data).name for data in tables] == ["precise", "plain"]
+    assert [picking.pick(data).name for data in tables] == ["precise", "plain"]
 
 
 @pytest.mark.parametrize(("smooth", "expected"), [(1.01, "smooth"), (1.1, "noisy")])
@@ -137,4 +137,4 @@ def test_a_table_of_ids_gets_the_smooth_recipe_unless_that_loses(smooth, expecte
 
     monkeypatch.setattr(trial.Trial, "_measure", measured)
     frame = pd.DataFrame({"user_id": np.arange(4000) % 100, "y": np.sin(np.arange(4000))})
-    assert trial.pick(table(frame)).name == expected
+    assert picking.pick(table(frame)).name == expected
