@@ -50,22 +50,30 @@ class Field:
         return mixed if self.entropy is None else mixed + weights.sum(-1, keepdim=True) * self.entropy
 
     def scaled(self, scales: Tensor) -> "Field":
-        common = self.common and self.common.scaled(scales)
+        common = None if self.common is None else self.common.scaled(scales)
         return replace(self, gradients=self.gradients * scales[:, None, None], common=common)
 
     def among(self, objectives: Tensor) -> "Field":
-        return replace(self, gradients=self.gradients[objectives], common=self.common and self.common.among(objectives))
+        common = None if self.common is None else self.common.among(objectives)
+        return replace(self, gradients=self.gradients[objectives], common=common)
 
-    # A user's `Weighting.gram` is handed a field, and may read it by these released names.
-    scores = property(lambda self: self.gradients)
-    score_gram = gradient_gram
+    def __add__(self, other: "Field") -> "Field":
+        """Part by part, for two fields that have the same parts."""
+        return Field(
+            gradients=self.gradients + other.gradients,
+            mixing=None if self.mixing is None or other.mixing is None else self.mixing + other.mixing,
+            entropy=None if self.entropy is None or other.entropy is None else self.entropy + other.entropy,
+            common=None if self.common is None or other.common is None else self.common + other.common,
+        )
 
     def _with_common(self, gram: Tensor) -> Tensor:
         return gram if self.common is None else gram + self.common.gram
 
     def _mix(self, gradients: Tensor) -> Tensor:
+        if self.mixing is None:
+            return gradients
         # Unlike `@`, this does not repeat M for each objective.
-        return gradients if self.mixing is None else torch.tensordot(self.mixing, gradients, ([1], [-2])).movedim(0, -2)
+        return torch.tensordot(self.mixing, gradients, ([1], [-2])).movedim(0, -2)
 
 
 @dataclass(frozen=True)
@@ -80,8 +88,6 @@ class GramField:
 
     def gradient_gram(self) -> Tensor:
         return self.gram
-
-    score_gram = gradient_gram  # its released name, as in `Field`
 
     def particle_grams(self) -> Tensor:
         return self.grams

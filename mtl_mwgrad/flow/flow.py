@@ -1,6 +1,5 @@
-"""The method's state and how it changes, shared by sampling and training."""
+"""The method's settings and how they change its state, shared by sampling and training."""
 
-import math
 from collections.abc import Sequence
 from copy import deepcopy
 
@@ -8,31 +7,34 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_positive
+from mtl_mwgrad.flow.balance import Balance
 from mtl_mwgrad.flow.estimators import Estimator, Interaction
 from mtl_mwgrad.flow.field import Field, GramField
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.priorities import mixing_refused, prioritised
 from mtl_mwgrad.flow.weightings import Weighting
 
-#: The common norm is at least this, or else a tenth of the largest. Otherwise one objective that has converged, or
-#: whose loss is in a tiny unit, would take the others down with it until only the entropy term moved the particles.
-SMALLEST_COMMON_NORM = 0.03
-
 
 class Flow(nn.Module):
-    """An estimator, a weight rule and their state. It works on copies, so the originals can be reused.
+    """An estimator and a weight rule. It works on copies of them, so the originals can be reused.
+
+    Its buffers hold the latest `Balance`, so that this follows the device and goes into checkpoints.
 
     Args:
+        estimator: How the particles interact.
+        weighting: How the objectives are weighed.
         shape: (K, m, d).
+        temperature: τ, the strength of the entropy term.
         normalize: Rescale each objective's gradients to a common norm before they are weighed. None does so
             if the rule reads the gradients.
+        seed: For an estimator that draws random numbers.
         priorities: One per objective, or a row of those per particle. They multiply the rule's weights in each move.
     """
 
-    weights: Tensor  # (K,) or (m, K), as the rule chose them
+    weights: Tensor
+    scales: Tensor
+    squared_norms: Tensor
     priorities: Tensor | None  # (K,) or (m, K), with a largest of 1 in each row
-    scales: Tensor  # (K,), ones unless `normalize`
-    squared_norms: Tensor  # (2, K): a decaying sum of the gradients' squared norms, and of their count
 
     def __init__(
         self,
@@ -51,7 +53,8 @@ class Flow(nn.Module):
             raise TypeError(f"weighting must be a Weighting such as ProjectedGradient(), not {weighting!r}.")
         require_positive(temperature=temperature, or_zero=True)
         self.num_objectives, self.num_particles, self.dim = shape
-        self.estimator, self.weighting = deepcopy(estimator), deepcopy(weighting)
+        self.estimator = deepcopy(estimator)
+        self.weighting = deepcopy(weighting)
         self.temperature = temperature
         self.normalize = weighting.adaptive if normalize is None else normalize
         self.seed = seed
@@ -59,29 +62,38 @@ class Flow(nn.Module):
         self.register_buffer("weights", self._initial_weights().float())
         self.register_buffer("scales", torch.ones(self.num_objectives))
         self.register_buffer("squared_norms", torch.zeros(2, self.num_objectives))
-        relative = None
-        if priorities is not None:
-            relative = torch.tensor(priorities, dtype=torch.float64)
-            relative = relative / relative.amax(-1, keepdim=True)
-            if not ((relative * self.weights).sum(-1) > 0).all():
-                raise ValueError(
-                    "No task has both a priority and a weight above 0, so none would be learnt. Raise one."
-                )
-            relative = relative.float()
-        self.register_buffer("priorities", relative, persistent=False)  # a setting, which no checkpoint overrides
+        # The priorities are a setting, which no checkpoint overrides.
+        self.register_buffer("priorities", self._relative(priorities), persistent=False)
+
+    # The state
+
+    @property
+    def balance(self) -> Balance:
+        return Balance(self.weights, self.scales, self.squared_norms)
+
+    def keep(self, balance: Balance) -> Balance:
+        """Copy `balance` into the buffers, and return those."""
+        kept = self.balance
+        for buffer, values in zip(kept, balance, strict=True):
+            if values is not buffer:
+                buffer.copy_(values)
+        return kept
 
     @property
     def move_weights(self) -> Tensor:
         """The weights (K,) or (m, K) that a move takes: the rule's, times the priorities."""
-        return self.weights if self.priorities is None else prioritised(self.weights, self.priorities)
+        return self._with_priorities(self.weights)
 
     @property
     def mean_weights(self) -> Tensor:
         """A copy of `move_weights` (K,), averaged over the particles under a per-particle rule."""
         return self.move_weights.reshape(-1, self.num_objectives).mean(0)
 
+    # The settings
+
     @property
     def per_particle(self) -> bool:
+        """Whether the rule gives each particle weights of its own."""
         return self.weights.ndim == 2
 
     @property
@@ -90,28 +102,82 @@ class Flow(nn.Module):
         return self.priorities is not None and self.priorities.ndim == 2
 
     @property
-    def adapts(self) -> bool:
-        """Whether `update` changes anything."""
+    def reads_gradients(self) -> bool:
+        """Whether `rebalanced` can change anything."""
         return self.weighting.adaptive or self.normalize
 
     @property
-    def unmeasured(self) -> Tensor:
-        """Which objectives (K,) have had no gradient at any update, so that their scale is not known yet."""
-        return (self.squared_norms[1] == 0) & (self.scales == 1)
-
-    @property
     def needs_separate_entropy(self) -> bool:
-        """Whether `update` reads the gradients apart from the entropy term. By default a rule reads only their sum."""
+        """Whether `rebalanced` reads the gradients apart from the entropy term. By default a rule reads their sum."""
         return self.normalize or type(self.weighting).gram is not Weighting.gram
 
+    # The method
+
+    def interaction(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        """M and τ r at `points` (m, n)."""
+        mixing, entropy = self.estimator(points, reduce)
+        if mixing is not None and self.is_front:
+            raise mixing_refused(type(self.estimator).__name__, "Set estimator to Blob or Independent")
+        return Interaction(mixing, None if entropy is None else self.temperature * entropy)
+
+    def rebalanced(
+        self, balance: Balance, field: Field | GramField, active: Tensor | None = None, memory: float = 0.0
+    ) -> Balance:
+        """The next scales and weights. A field that has overflowed changes nothing.
+
+        Args:
+            balance: The scales and weights so far.
+            field: The objectives' velocities, or their Gram.
+            active: The indices of the objectives that compete for weight, by default all. A task without labels has
+                a zero gradient, which every minimum-norm rule would reward with all the weight.
+            memory: The share of the earlier norms that the scales still remember.
+        """
+        if self.priorities is not None:  # an objective of priority 0 must not take the weight of the others
+            active = _narrowed(active, torch.atleast_2d(self.priorities).amax(0) > 0)
+        if _is_empty(active) or not field.gram.isfinite().all():
+            return balance
+        if self.normalize:
+            squares = field.gradient_gram().diagonal()
+            balance = balance.rescaled(squares, memory)
+            field = field.scaled(balance.scales)
+            # No scale helps a gradient of zero, which would draw all the weight and stop the other objectives.
+            active = _narrowed(active, squares > 0)
+        if _is_empty(active) or not self.weighting.adaptive:
+            return balance
+        return _with_weights(balance, self._next_weights(balance.weights, field, active))
+
+    def rebalanced_by_losses(self, balance: Balance, losses: Tensor, epoch: int) -> Balance:
+        """The weights of a rule that reads the `losses` (K,), which are NaN for the tasks without labels."""
+        assert self.weighting.loss_rule is not None
+        weights = self.weighting.loss_rule(losses, epoch)
+        return _with_weights(balance, weights.to(balance.weights.dtype))
+
+    def weights_of_move(self, before: Balance, after: Balance) -> Tensor:
+        """The weights that a step moves by, given the balance before and after its update.
+
+        MWGraD's rule refines its weights after the move. The others solve for them before it.
+        """
+        return self._with_priorities(before.weights if self.weighting.incremental else after.weights)
+
+    def update(self, field: Field) -> Tensor:
+        """Rebalance by `field` and keep the result. Returns the weights that this step moves by."""
+        before = self.balance
+        after = self.rebalanced(before, field)
+        weights = self.weights_of_move(before, after).clone()
+        self.keep(after)
+        return weights
+
+    # Setting up
+
     def prepare(self) -> None:
-        """Call once the dtype is final."""
+        """Call it before the first step, once the dtype is final."""
         self.weighting.prepare()
-        initial = self._initial_weights()
-        if (loss_rule := self.weighting.loss_rule) is not None:
+        loss_rule = self.weighting.loss_rule
+        if loss_rule is not None:
             loss_rule.start(self.num_objectives)
         # Constant weights may have been overwritten by a checkpoint of another rule, so they are set again. So are
         # weights that have not moved yet, to make 1/K exact in float64.
+        initial = self._initial_weights()
         is_constant = not self.weighting.adaptive and loss_rule is None
         if is_constant or torch.equal(self.weights.cpu().float(), initial.float()):
             self.weights.copy_(initial.to(self.weights.dtype))
@@ -126,52 +192,11 @@ class Flow(nn.Module):
             self.estimator.to(self.weights.device, self.weights.dtype)
 
     def keep_particle(self, index: int) -> None:
-        self.num_particles, self.weights = 1, self.weights[[index]] if self.per_particle else self.weights
+        self.num_particles = 1
+        if self.per_particle:
+            self.weights = self.weights[[index]]
         if self.priorities is not None and self.is_front:
             self.priorities = self.priorities[index]
-
-    def interaction(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
-        """M and τ r at `points` (m, n)."""
-        mixing, entropy = self.estimator(points, reduce)
-        if mixing is not None and self.is_front:
-            raise mixing_refused(type(self.estimator).__name__, "Set estimator to Blob or Independent")
-        return Interaction(mixing, None if entropy is None else self.temperature * entropy)
-
-    def step(self, field: Field, active: Tensor | None = None) -> Tensor:
-        """Update the weights from `field`, and return the direction (m, d) to descend along."""
-        weights = self.update(field, active)
-        return (field.scaled(self.scales) if self.normalize else field).direction(weights)
-
-    def update(self, field: Field | GramField, active: Tensor | None = None, memory: float = 0.0) -> Tensor:
-        """Update the scales and the weights, and return the weights that this step's move takes.
-
-        A field that overflowed changes nothing.
-
-        Args:
-            active: The objectives that compete for weight, by default all. A task without labels has a zero gradient,
-                which every minimum-norm rule would reward with all of it.
-            memory: The share of the earlier norms that the scales still remember.
-        """
-        before = self.move_weights.clone()
-        if self.priorities is not None:  # an objective of priority 0 must not take the weight of the others
-            highest = torch.atleast_2d(self.priorities).amax(0)
-            active = highest.nonzero().flatten() if active is None else active[highest[active] > 0]
-        if (active is not None and not len(active)) or not field.gram.isfinite().all():
-            return before
-        if self.normalize:
-            squares = field.gradient_gram().diagonal()
-            self._update_scales(squares, memory)
-            field = field.scaled(self.scales)
-            # No scale helps a gradient of zero, which would draw all the weight and stop the other objectives.
-            active = squares.nonzero().flatten() if active is None else active[squares[active] > 0]
-        if self.weighting.adaptive and (active is None or len(active)):
-            self.weights.copy_(self._next_weights(field, active))
-        return before if self.weighting.incremental else self.move_weights
-
-    def update_from_losses(self, losses: Tensor, epoch: int) -> None:
-        """Set the weights by a rule that reads `losses` (K,), which are NaN for the tasks without labels."""
-        if (rule := self.weighting.loss_rule) is not None:
-            self.weights.copy_(rule(losses, epoch).to(self.weights.dtype))
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.dim)
@@ -179,11 +204,12 @@ class Flow(nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         self.resize(int(state))
 
-    def _next_weights(self, field: Field | GramField, active: Tensor | None) -> Tensor:
+    def _next_weights(self, weights: Tensor, field: Field | GramField, active: Tensor | None) -> Tensor:
+        """The `active` objectives divide among themselves the share of the weight that they have together."""
         rule = self.weighting
         if active is None or len(active) == self.num_objectives:
-            return rule(rule.gram(field), self.weights)
-        weights = self.weights.clone()
+            return rule(rule.gram(field), weights)
+        weights = weights.clone()
         if not rule.incremental:
             weights.copy_(self._initial_weights().to(weights.dtype))
         share = weights[..., active].sum(-1, keepdim=True)
@@ -191,17 +217,31 @@ class Flow(nn.Module):
         weights[..., active] = share * rule(rule.gram(field.among(active)), within)
         return weights
 
-    def _update_scales(self, squares: Tensor, memory: float) -> None:
-        """Scale the gradients to the geometric mean of their norms. A zero gradient keeps its last norm."""
-        present = squares > 0
-        remembered = memory * self.squared_norms + torch.stack([squares, torch.ones_like(squares)])
-        self.squared_norms.copy_(torch.where(present, remembered, self.squared_norms))
-        logs = (self.squared_norms[0] / self.squared_norms[1]).log() / 2
-        known = self.squared_norms[1] > 0 if memory else present
-        common = logs.masked_fill(~known, 0).sum() / known.sum()
-        tenth_of_largest = logs.masked_fill(~known, -torch.inf).max() - math.log(10)
-        common = common.maximum(tenth_of_largest.clamp(max=math.log(SMALLEST_COMMON_NORM)))
-        self.scales.copy_(torch.where(known, (common - logs).exp(), self.scales))
-
     def _initial_weights(self) -> Tensor:
         return self.weighting.initial(self.num_objectives, self.num_particles)
+
+    def _with_priorities(self, weights: Tensor) -> Tensor:
+        return weights if self.priorities is None else prioritised(weights, self.priorities)
+
+    def _relative(self, priorities: Sequence[float] | Sequence[Sequence[float]] | None) -> Tensor | None:
+        if priorities is None:
+            return None
+        given = torch.tensor(priorities, dtype=torch.float64)
+        relative = given / given.amax(-1, keepdim=True)
+        if not ((relative * self.weights).sum(-1) > 0).all():
+            raise ValueError("No task has both a priority and a weight above 0, so none would be learnt. Raise one.")
+        return relative.float()
+
+
+def _narrowed(indices: Tensor | None, stays: Tensor) -> Tensor:
+    """Those of the `indices`, or of all objectives, for which `stays` (K,) is true."""
+    return stays.nonzero().flatten() if indices is None else indices[stays[indices]]
+
+
+def _is_empty(indices: Tensor | None) -> bool:
+    return indices is not None and len(indices) == 0
+
+
+def _with_weights(balance: Balance, weights: Tensor) -> Balance:
+    """A rule may answer in another dtype or on another device."""
+    return balance._replace(weights=torch.empty_like(balance.weights).copy_(weights))

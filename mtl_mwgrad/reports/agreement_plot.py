@@ -11,7 +11,8 @@ from mtl_mwgrad.flow.estimators import Independent
 from mtl_mwgrad.models.ensemble import evaluating
 from mtl_mwgrad.reports.canvas import literal, new_figure, save
 from mtl_mwgrad.reports.entries import parts_of
-from mtl_mwgrad.step.heads import Heads
+from mtl_mwgrad.step.ensemble.answers import TrunkPass
+from mtl_mwgrad.step.ensemble.heads import Heads
 from mtl_mwgrad.step.ranks import Ranks
 
 #: With more tasks, the numbers in the cells would not be legible, and then the names.
@@ -31,9 +32,9 @@ def gradient_cosines(model: Any, loaders: Any) -> Tensor:
         for part in parts_of(loaders):
             with torch.no_grad():
                 features = ensemble.features(part.inputs)
-            step = heads([part], [features], 0.0)
+            step = heads(TrunkPass([part], [features]), 0.0)
             # The gradients are of the batch's mean losses. Undo that, or a short batch would count the most.
-            labels = step.counts[0].double()
+            labels = step.labels.double()
             gram += step.feature_gradients.grams().mean(0).double() * labels * labels[:, None]
     norms = gram.diagonal().sqrt()
     return gram / norms / norms[:, None]

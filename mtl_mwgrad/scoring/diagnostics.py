@@ -11,9 +11,10 @@ from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.experts import Gate
 from mtl_mwgrad.scoring.figures import MANY_TASKS, is_defined
 from mtl_mwgrad.scoring.task_metric import TaskMetric, task_metrics
-from mtl_mwgrad.step.heads import GroupOutputs, HeadStep
+from mtl_mwgrad.step.comparison import Comparison
+from mtl_mwgrad.step.ensemble.answers import GroupOutputs
+from mtl_mwgrad.step.ensemble.heads import HeadStep
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.weight_update import WeightUpdate
 from mtl_mwgrad.tasks.group import TaskGroup
 
 #: Per task, figures by name. One that the batch does not define is NaN.
@@ -36,7 +37,7 @@ class BatchFigures:
     def __call__(self, step: HeadStep, in_full: bool) -> TaskFigures:
         """Unless `in_full`, only the figures that are cheap or that the progress bar shows."""
         ensemble, dtype = self.ensemble, step.losses.dtype
-        losses = step.losses.masked_fill(step.counts[0] == 0, torch.nan)
+        losses = step.losses.masked_fill(step.labels == 0, torch.nan)
         columns = [(ensemble.objectives, "loss", losses), (ensemble.objectives, "weight", self.flow.mean_weights)]
         for group, metrics, answers in zip(ensemble.groups, self._metrics, step.answers, strict=True):
             columns += [(group.names, key, values) for key, values in _of_group(group, metrics, answers, in_full)]
@@ -59,7 +60,7 @@ class BatchFigures:
         return figures
 
 
-def pareto_figures(update: WeightUpdate) -> dict[str, float]:
+def pareto_figures(update: Comparison) -> dict[str, float]:
     """How far the trunks are from Pareto-stationary, and how well the tasks' gradients agree."""
     # The cosine is of the tasks' gradients, not the velocities: the entropy term that those share would raise it.
     grams, active = torch.stack([update.field.gram, update.field.gradient_gram()]).cpu(), update.active.cpu()

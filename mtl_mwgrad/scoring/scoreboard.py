@@ -11,7 +11,7 @@ from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.task_metric import task_metrics
 from mtl_mwgrad.step.batches import Part
-from mtl_mwgrad.step.objectives import AddedLoss, added_losses, every_groups_outputs
+from mtl_mwgrad.step.ensemble.objectives import AddedLoss, added_losses, every_groups_outputs
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.labels import Labels
 from mtl_mwgrad.tasks.regression import Regression

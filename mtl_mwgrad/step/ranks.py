@@ -14,10 +14,13 @@ class Ranks:
     size: int = 1
 
     def sum(self, tensor: Tensor) -> Tensor:
-        if self.size > 1:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(tensor)
-        return tensor
+        if self.size == 1:
+            return tensor
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total)
+        return total
 
     def mean(self, tensor: Tensor) -> Tensor:
-        return self.sum(tensor).div_(self.size) if self.size > 1 else tensor
+        if self.size == 1:
+            return tensor
+        return self.sum(tensor).div_(self.size)

@@ -18,6 +18,7 @@ from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.open_settings import kept_on_resuming
 from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
+from mtl_mwgrad.training.run import Run
 from mtl_mwgrad.training.subclassing import RemembersArguments
 from mtl_mwgrad.training.validation_rows import ValidationRows
 
@@ -38,9 +39,12 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
     subclass_spec: dict[str, Any] | None = None
     #: What the latest validation pass measured for `intervals`.
     calibration: Calibration | None = None
-    _first_epochs: dict[str, int]
-    _fit: Any = None
-    _validation_rows = ValidationRows()  # `setup` gives each model its own
+    #: The figures of the latest validation or test pass, as `metrics.json` holds them.
+    report: dict[str, Any]
+    #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.
+    modules_to_train: list[str]
+    shard_backbone: bool
+    _run: Run
 
     @classmethod
     def _shipped_class(cls) -> type:
@@ -58,7 +62,7 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
         return restoring.rebuild_model(checkpoint, cls, cls._shipped_class(), **arguments).to(map_location or "cpu")
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_fit": None, "_scoring": None, "_met": ()}
+        return super().__getstate__() | {"_run": self._run.next()}
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
         recipe = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
@@ -67,9 +71,9 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
         checkpoint_format.add_specs(checkpoint, recipe, lightning_internals.datamodule(self.trainer))
         restoring.complete_averaged_state(checkpoint, self)
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
-        checkpoint["first_epochs"] = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
+        checkpoint["first_epochs"] = dict(self._run.first_epochs)
         checkpoint["calibration"] = self.calibration
-        checkpoint["validation_rows"] = self._validation_rows.sums
+        checkpoint["validation_rows"] = self._run.validation_rows.sums
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         trainer = lightning_internals.attached_trainer(self)
@@ -85,13 +89,13 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
         self._restore_reading(checkpoint["state_dict"])
         if datamodule is not None:
             connect(self.ensemble, datamodule)
-        self._fit = None
-        self._first_epochs = checkpoint["first_epochs"]
+        self._run.fit = None
+        self._run.first_epochs = dict(checkpoint["first_epochs"])
         self.calibration = checkpoint["calibration"]
         if trainer.state.fn == "fit":
             upgrade_for_fit(checkpoint, self.ensemble, datamodule)
             self._keep_open_settings(checkpoint["recipe"]["model"])
-            self._validation_rows = ValidationRows(checkpoint["validation_rows"])
+            self._run.validation_rows = ValidationRows(checkpoint["validation_rows"])
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def teardown(self, stage: str) -> None:

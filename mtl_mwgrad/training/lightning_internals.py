@@ -16,7 +16,7 @@ from lightning.fabric.loggers.logger import rank_zero_experiment
 from lightning.fabric.utilities.data import _auto_add_worker_init_fn
 from lightning.fabric.utilities.distributed import _destroy_dist_connection, _InfiniteBarrier
 from lightning.fabric.utilities.logger import _flatten_dict
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
@@ -35,6 +35,10 @@ Kind = TypeVar("Kind")
 def callbacks(trainer: Any, kind: type[Kind]) -> list[Kind]:
     """The Trainer's callbacks of the class `kind`."""
     return [callback for callback in trainer.callbacks if isinstance(callback, kind)]
+
+
+def set_callbacks(trainer: Any, callbacks: list[Callback]) -> None:
+    trainer.callbacks = callbacks
 
 
 def add_first_callback(trainer: Any, callback: Any) -> None:

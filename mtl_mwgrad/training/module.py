@@ -1,51 +1,54 @@
-"""The LightningModule, which connects the step to the Trainer."""
+"""The LightningModule: its settings, and the hooks that call the step."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch import Callback
+from lightning.pytorch.utilities.types import LRSchedulerTypeUnion, OptimizerLRScheduler
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checks import require_choice, require_count
-from mtl_mwgrad.data.encoder import connect, encoders
-from mtl_mwgrad.data.loaders import as_tensors, sources
-from mtl_mwgrad.data.origins import origins_of_rows
+from mtl_mwgrad.data.origins import show_training_data
 from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
-from mtl_mwgrad.models.answers import Answers
-from mtl_mwgrad.models.ensemble import Ensemble, evaluating
+from mtl_mwgrad.memory import release_every_few_batches
+from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.exporting import write_for_peft
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.lora import LoRA
-from mtl_mwgrad.scoring import conformal
-from mtl_mwgrad.step.batches import Part, as_parts, check_batch, has_targets
-from mtl_mwgrad.step.gradients import Particles, with_gradient
+from mtl_mwgrad.step.batches import as_parts, check_batch
+from mtl_mwgrad.step.ensemble.answers import TrunkPass
+from mtl_mwgrad.step.ensemble.model import EnsembleModel
+from mtl_mwgrad.step.gradients import Particles, with_gradient, without_autocast
+from mtl_mwgrad.step.method import Method
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.structures import zip_tensors
-from mtl_mwgrad.tasks.task import Prediction, Task
+from mtl_mwgrad.step.step import step
+from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training import lightning_internals, sharding
-from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
-from mtl_mwgrad.training.hardware import embedding_on
-from mtl_mwgrad.training.hparams_tab import log_settings
-from mtl_mwgrad.training.numerics import full_precision
+from mtl_mwgrad.training.callbacks.checks import Checks
+from mtl_mwgrad.training.callbacks.lifecycle import Lifecycle, start_scoring
+from mtl_mwgrad.training.callbacks.model_callback import attach
+from mtl_mwgrad.training.callbacks.training_log import TrainingLog
+from mtl_mwgrad.training.fit import Fit, position_of_batch
+from mtl_mwgrad.training.meeting import meet_data
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters, own_parameters
-from mtl_mwgrad.training.samplers import score_each_item_once
+from mtl_mwgrad.training.predicting import Predicting
+from mtl_mwgrad.training.run import Run
 from mtl_mwgrad.training.subclassing import run_base_first
-from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front, require_supported
+from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
-from mtl_mwgrad.training.validation_rows import ValidationRows
 
 
-class MWGraDModule(CheckpointHooks):
+class MWGraDModule(Predicting):
     """Trains m networks at once: the trunks move by MWGraD, the heads by SVGD.
 
     A batch is `(inputs, {task name: targets})`. It may leave out tasks, so each can have a loader of its own.
@@ -82,8 +85,6 @@ class MWGraDModule(CheckpointHooks):
         shard_backbone: Under ddp, give each rank only its part of a frozen backbone, which one device cannot hold.
     """
 
-    shard_backbone = False  # for a pickle that lacks it
-
     def __init__(
         self,
         trunk: Callable[[], nn.Module],
@@ -114,17 +115,21 @@ class MWGraDModule(CheckpointHooks):
         require_count(update_weights_every=update_weights_every)
         require_choice("kernel_space", kernel_space, ("outputs", "parameters"))
         require_choice("gram_space", gram_space, ("parameters", "features"))
-        if is_front := are_per_particle(priorities):
-            num_particles = arguments["num_particles"] = particles_of_front(len(priorities or ()), num_particles)
+        is_front = are_per_particle(priorities)
+        if is_front:
+            num_particles = particles_of_front(len(priorities or ()), num_particles)
+            arguments["num_particles"] = num_particles
         head_estimator = checked_head_estimator(estimator, head_estimator, is_front)
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
+
         self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses, adapters)
         self.shard_backbone = shard_backbone
         if shard_backbone:
             sharding.require_frozen(self.ensemble.backbone)
         if is_front and self.ensemble.common_parameters():
             raise mixing_refused("a parameter that they share", "Freeze the backbone, and take MLP for SharedMLP")
+
         shape = (len(self.ensemble.objectives), num_particles, max(Particles(self.ensemble.trunks).dim, 1))
         self.flow = Flow(
             estimator or Blob(),
@@ -134,43 +139,134 @@ class MWGraDModule(CheckpointHooks):
             normalize_gradients,
             priorities=priority_table(priorities, self.ensemble.objectives),
         )
-        self.head_estimator, self.kernel_space, self.gram_space = head_estimator, kernel_space, gram_space
+        self.head_estimator = head_estimator
+        self.kernel_space = kernel_space
+        self.gram_space = gram_space
         self.update_weights_every = update_weights_every
         self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
         self.optimized = OptimizedParameters()
+        self.report = {}
+        self.modules_to_train = []
+        self._run = Run()
         self.spec = describe(arguments)
-        #: The figures of the latest validation or test pass, as `metrics.json` holds them.
-        self.report: dict[str, Any] = {}
-        #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.
-        self.modules_to_train: list[str] = []
-        self._first_epochs = {}
-        self._scoring: Any = None
-        self._met: tuple[Any, ...] = ()
         lightning_internals.set_hyperparameters(self, hyperparameters(self.spec))
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
+    def __init_subclass__(cls, **keywords: object) -> None:
+        """An override need not call `super()`. These are the only hooks whose work no callback can do."""
         super().__init_subclass__(**keywords)
-        hooks = ["setup", "teardown", "on_save_checkpoint", "on_load_checkpoint", "on_train_epoch_end"]
-        hooks += ["on_before_optimizer_step", "on_validation_epoch_start", "on_validation_epoch_end"]
-        hooks += ["on_test_epoch_start", "on_test_epoch_end"]
+        hooks = ["configure_callbacks", "on_save_checkpoint", "on_load_checkpoint", "teardown"]
         run_base_first(cls, MWGraDModule, hooks)
+
+    # Lightning's hooks
+
+    def configure_callbacks(self) -> list[Callback]:
+        self._run = self._run.next()
+        attach(self.trainer, [Checks(self, self._run), TrainingLog(self, self._run), Lifecycle(self, self._run)])
+        return []  # Lightning would leave them in the Trainer, which may go on to train another model
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        self.optimized.begin(self, is_resumed=self.trainer.ckpt_path is not None)
+        parameters = trainable(self.ensemble)
+        # An override adds a subclass's own parameters itself, and torch refuses a parameter in two groups.
+        if type(self).configure_optimizers is MWGraDModule.configure_optimizers:
+            parameters += own_parameters(self).values()
+        configured = self.optimization.configure(parameters, self.ensemble, self.trainer)
+        self.optimized.fit_stored_state(self, configured["optimizer"] if isinstance(configured, dict) else configured)
+        return configured
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        """Return the mean loss, with the method's direction as its gradient."""
+        fit = self._current_fit()
+        return self._step(fit, fit.model.run_trunks(as_parts(batch)), batch_idx)
+
+    def lr_scheduler_step(self, scheduler: LRSchedulerTypeUnion, metric: object) -> None:
+        if not self.optimization.waits_for_validation(scheduler):
+            super().lr_scheduler_step(scheduler, metric)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        scoring = self._run.scoring or start_scoring(self, self._run, "val")  # under a Tuner, no callback starts it
+        scoring.update(batch, dataloader_idx)
+        release_every_few_batches(batch_idx)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if dataloader_idx:
+            self.validation_step(batch, batch_idx, dataloader_idx)
+        else:  # a subclass's validation_step need not take the loader's index
+            self.validation_step(batch, batch_idx)
+
+    @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
+    def _step(self, fit: Fit, batch: TrunkPass, batch_idx: int) -> Tensor:
+        device = self.flow.weights.device
+        position = position_of_batch(self.trainer, batch_idx, self.update_weights_every, device)
+        with without_autocast(device):
+            fit.measure_targets(batch, position)
+            outcome, state = step(fit.model, batch, fit.state, fit.method, position)
+        fit.state = state.kept_in(self.flow)
+        fit.outcome = outcome
+        fit.ledger.note(outcome.losses.heads, position.epoch)
+        directions = self.optimized.with_thawed(
+            outcome.directions, self, self.ensemble, self.optimization, fit.method.ranks
+        )
+        return with_gradient(outcome.losses.mean, directions)
+
+    @torch.compiler.disable
+    def _current_fit(self) -> Fit:
+        """It begins at the first batch, when a checkpoint is restored and callbacks have frozen what they want."""
+        if self._run.fit is None:
+            is_resumed = self.global_step > 0
+            self._show_training_data(is_resumed)
+            self.optimized.release_checkpoint()
+            ranks = Ranks(self.trainer.world_size)
+            outer = list(own_parameters(self).values())
+            model = EnsembleModel(self.ensemble, self.flow, self.head_estimator, self.kernel_space, ranks, outer)
+            method = Method(self.flow, self.update_weights_every, self.gram_space, ranks)
+            self._run.fit = Fit.begin(model, method, self._run.first_epochs, is_resumed)
+        self._run.fit.outcome = None  # under a Tuner, no callback has let go of the last batch's graph
+        return self._run.fit
+
+    def _show_training_data(self, is_resumed: bool) -> None:
+        """The encoder measures the training rows. If it changes a task, checkpoints must hold the changed one."""
+        before = describe(self.tasks)
+        datamodule = lightning_internals.datamodule(self.trainer)
+        show_training_data(self.ensemble, datamodule, lightning_internals.training_loaders(self.trainer), is_resumed)
+        for name, spec in describe(self.tasks).items():
+            if spec != before[name]:
+                self.spec["tasks"][name] = spec
+
+    def _check_batch(self, batch: object, dataloader_idx: int) -> None:
+        trainer = lightning_internals.attached_trainer(self)
+        if trainer is None or trainer.state.stage is None:
+            return
+        meet_data(self.ensemble, trainer, self._run, lightning_internals.active_loaders(trainer).flattened)
+        if trainer.predicting:
+            return
+        if self._run.scoring is not None and not trainer.training:
+            batch = self._run.scoring.named(batch, dataloader_idx)
+        check_batch(batch, self.ensemble)
+
+    def _transfer_batch(self, batch: object, device: torch.device) -> object:
+        return transferred(batch, device) if moves_in_bulk(batch, self) else None
+
+    # What users read and set
 
     @property
     def tasks(self) -> dict[str, Task]:
+        """The model's own copies of the tasks, by name."""
         return self.ensemble.tasks
 
     @property
     def schema(self) -> Any:
         """How the model reads a table, if it was trained on one."""
-        return getattr(self.ensemble.encoder, "schema", None)
+        return None if self.ensemble.encoder is None else self.ensemble.encoder.schema
 
     @property
     def split_record(self) -> Any:
         """The rows of tables that the model has seen."""
-        return getattr(self.ensemble.encoder, "split_record", None)
+        return None if self.ensemble.encoder is None else self.ensemble.encoder.split_record
 
     @property
-    def backbone(self) -> Any:
+    def backbone(self) -> nn.Module | None:
+        """The network in front of the trunks. Lightning's `BackboneFinetuning` looks for it under this name."""
         return self._modules.get("backbone", self.ensemble.backbone)  # a subclass may have one of its own
 
     @property
@@ -190,10 +286,12 @@ class MWGraDModule(CheckpointHooks):
 
     def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
         """The networks' and a subclass's. Weight averaging averages these, which would ruin a critic or an encoder."""
-        own = (
-            buffer for name, buffer in self.named_buffers("", recurse) if not name.startswith(("ensemble.", "flow."))
-        )
-        return chain(*(part.buffers() for part in self.ensemble.networks() if recurse), own)
+        networks = self.ensemble.networks() if recurse else []
+        named = self.named_buffers(recurse=recurse)
+        of_subclass = (buffer for name, buffer in named if not name.startswith(("ensemble.", "flow.")))
+        return chain(*(network.buffers() for network in networks), of_subclass)
+
+    # One particle by itself
 
     def particle(self, index: int) -> "MWGraDModule":
         """A copy of that one particle alone, with its adapters merged. Validate it before asking for `intervals`."""
@@ -210,7 +308,8 @@ class MWGraDModule(CheckpointHooks):
                 arguments["priorities"] = arguments["priorities"][index]
         if alone.subclass_spec:  # its constructor may not take these arguments, so `load` picks the particle again
             alone.subclass_spec.setdefault("particle", int(index))
-        alone.calibration, alone.report = None, {}
+        alone.calibration = None
+        alone.report = {}
         return alone
 
     def save_adapters(self, folder: str | os.PathLike[str], particle: int) -> None:
@@ -221,194 +320,3 @@ class MWGraDModule(CheckpointHooks):
     def _require_particle(self, index: int) -> None:
         if index not in range(-self.flow.num_particles, self.flow.num_particles):
             raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")
-
-    # Meeting the data
-
-    def setup(self, stage: str) -> None:
-        require_supported(self.trainer)
-        log_settings(self.trainer)
-        if self.trainer.world_size > 1:
-            score_each_item_once(self.trainer)
-        self._end_fit()
-        self._meet_data([])
-        self._validation_rows = ValidationRows(self._validation_rows.sums)
-        if stage == "fit" and self.ensemble.adapted is not None:
-            self.ensemble.adapted.renew_fingerprint()
-        if self.shard_backbone:
-            sharding.shard(self, self.trainer)
-        if stage == "fit" and not self.training:
-            for name, module in self.named_modules():
-                module.training |= name in self.modules_to_train
-
-    def _meet_data(self, loaders: list[Any]) -> None:
-        for data in sources(lightning_internals.datamodule(self.trainer), loaders):
-            if not any(data is met for met in self._met):
-                connect(self.ensemble, data)
-                self._met += (data,)
-
-    def _check_batch(self, batch: Any, dataloader_idx: int) -> None:
-        if (trainer := lightning_internals.attached_trainer(self)) is None or trainer.state.stage is None:
-            return
-        self._meet_data(lightning_internals.active_loaders(trainer).flattened)
-        if trainer.state.stage != "predict":
-            check_batch(batch if self._scoring is None else self._scoring.named(batch, dataloader_idx), self.ensemble)
-
-    def _transfer_batch(self, batch: Any, device: torch.device) -> Any:
-        return transferred(batch, device) if moves_in_bulk(batch, self) else None
-
-    # Training
-
-    def configure_optimizers(self) -> Any:
-        self.optimized.begin(self, is_resumed=self.trainer.ckpt_path is not None)
-        parameters = trainable(self.ensemble)
-        # An override adds a subclass's own parameters itself, and torch refuses a parameter in two groups.
-        if type(self).configure_optimizers is MWGraDModule.configure_optimizers:
-            parameters += own_parameters(self).values()
-        configured = self.optimization.configure(parameters, self.ensemble, self.trainer)
-        self.optimized.fit_stored_state(self, configured["optimizer"] if isinstance(configured, dict) else configured)
-        return configured
-
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        if not self.optimization.waits_for_validation(scheduler):
-            super().lr_scheduler_step(scheduler, metric)
-
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        """Return the mean loss, with the method's direction as its gradient."""
-        parts = as_parts(batch)
-        return self._moved(parts, self._current_fit().step.features(parts), batch_idx)
-
-    @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
-    def _moved(self, parts: list[Part], features: list[Any], batch_idx: int) -> Tensor:
-        return with_gradient(*self._current_fit().advance(self, parts, features, batch_idx))
-
-    @torch.compiler.disable
-    def _current_fit(self) -> Any:
-        """Made on demand and not in a hook, which a subclass may have replaced."""
-        if self._fit is None:
-            from mtl_mwgrad.training.fit import Fit  # a model that only predicts loads neither this nor `ScoringPass`
-
-            self._show_training_data()
-            self._fit = Fit(self, self._first_epochs if self.global_step else None)
-        return self._fit
-
-    def _show_training_data(self) -> None:
-        """To the encoder, which may change the tasks."""
-        before, trainer = describe(self.tasks), self.trainer
-        datamodule = lightning_internals.datamodule(trainer)
-        origins = origins_of_rows(lightning_internals.training_loaders(trainer))
-        for data in [*sources(datamodule, []), *([] if hasattr(datamodule, "encoder_for") else origins)]:
-            for encoder in encoders(self.ensemble):
-                encoder.begin_fit(data, self.ensemble, is_resumed=bool(self.global_step))
-        self.spec["tasks"] |= {name: spec for name, spec in describe(self.tasks).items() if spec != before[name]}
-
-    def _end_fit(self) -> None:
-        self._first_epochs = self._first_epochs if self._fit is None else self._fit.ledger.first_epochs()
-        self._fit, self._scoring, self._met = None, None, ()
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self._fit is not None and self._fit.idle is not None:
-            self._fit.idle.withhold(optimizer)
-
-    def on_train_epoch_end(self) -> None:
-        if self._fit is not None:
-            self._fit.ledger.close_epoch()
-
-    # Validation and test
-
-    def on_validation_epoch_start(self) -> None:
-        self._start_scoring("val")
-
-    def on_test_epoch_start(self) -> None:
-        self._start_scoring("test")
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._scoring.update(batch, dataloader_idx)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx, *([dataloader_idx] if dataloader_idx else []))
-
-    def on_validation_epoch_end(self) -> None:
-        scoring, trainer = self._scoring, self.trainer
-        self._finish_scoring()
-        if scoring is not None and not trainer.sanity_checking:
-            self.calibration = scoring.calibrator.compute()
-            if scoring.row_sums is not None:
-                self._validation_rows.end(trainer, scoring.row_sums, self.calibration)
-            if trainer.state.fn == "fit":
-                self.optimization.validated(trainer, scoring.overall(self.report)["loss"])
-
-    def on_test_epoch_end(self) -> None:
-        self._finish_scoring()
-
-    def _start_scoring(self, split: str) -> None:
-        from mtl_mwgrad.training.scoring_pass import ScoringPass
-
-        loaders = lightning_internals.active_loaders(self.trainer)
-        if split == "test":
-            self._meet_data(loaders.flattened)
-            for origin in origins_of_rows(loaders.flattened):
-                origin.require_untrained(self.ensemble)
-        self._scoring = ScoringPass(
-            split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration
-        )
-        if split == "val":
-            self._scoring.row_sums = self._validation_rows.begin(self.trainer, self.tasks, self.weights.device)
-
-    def _finish_scoring(self) -> None:
-        if self._scoring is not None:  # a subclass's hook may get here twice
-            self.report, self._scoring = self._scoring.finish(self), None
-
-    # Prediction
-
-    def forward(self, inputs: Any) -> dict[str, Tensor]:
-        """Per task, the particles' mean probabilities or mean value."""
-        means = {name: prediction.mean for name, prediction in self._in_batches(self.ensemble, inputs).items()}
-        if lightning_internals.is_being_traced(self):  # for a logger's graph
-            return tuple(means.values())  # type: ignore[return-value]
-        return self._as_answers(means)
-
-    @torch.no_grad()
-    def predict(self, inputs: Any) -> dict[str, Prediction]:
-        """Per task, the prediction with its confidence and uncertainties, in evaluation mode."""
-        with evaluating(self.ensemble), full_precision(self.device):
-            return self._as_answers(self._in_batches(self.ensemble, inputs))
-
-    @torch.no_grad()
-    def intervals(
-        self, inputs: Any, coverage: float = 0.9, tasks: Collection[str] | None = None, per_class: bool = False
-    ) -> dict[str, Any]:
-        """Per task, `(lower, upper)` for numbers, or a boolean set (B, C) of classes, calibrated on validation.
-
-        Args:
-            coverage: The least probability with which it holds the label of a row like the validation rows.
-            tasks: The names of the tasks to answer for. By default all that are of a shipped kind.
-            per_class: Make the sets hold each class with that probability. A class with too few validation labels
-                is then in every set, and a warning names it.
-        """
-        ensemble = self.ensemble
-        limits = conformal.calibrated_limits(ensemble, self.calibration, coverage, tasks, per_class)
-        with evaluating(ensemble), full_precision(self.device):
-            sets = self._in_batches(lambda x: conformal.regions_within(limits, self.tasks, ensemble.outputs(x)), inputs)
-        return self._as_answers(sets)
-
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> dict[str, Prediction]:
-        if not has_targets(batch):
-            try:
-                return self.predict(batch)
-            except (TypeError, AttributeError, ValueError):
-                if not isinstance(batch, tuple | list) or isinstance(batch[0], str):
-                    raise
-        return self.predict(batch[0])  # the networks take no sequence, so the rest of it is labels
-
-    def _as_answers(self, by_task: dict[str, Any]) -> dict[str, Any]:
-        withheld = self.ensemble.untrained - by_task.keys()
-        return Answers(by_task, withheld) if withheld and self.ensemble.is_fitted else by_task
-
-    def _in_batches(self, answer: Callable[[Any], Any], inputs: Any) -> Any:
-        """The `answer` to what a loader would have made of the `inputs`."""
-        encoder: Any = self.ensemble.encoder
-        with embedding_on(self.device):
-            inputs = inputs if encoder is None else encoder.encode(inputs)
-        batches = encoder.batches(inputs) if hasattr(encoder, "batches") else [inputs]
-        first, *rest = (answer(move_data_to_device(as_tensors(x, self.weights.dtype), self.device)) for x in batches)
-        return zip_tensors(torch.cat, [first, *rest]) if rest else first

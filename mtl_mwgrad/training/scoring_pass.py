@@ -20,8 +20,9 @@ from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.training.numerics import full_precision
-from mtl_mwgrad.training.samplers import SHARD_IT, RepeatWatch, real_batches
-from mtl_mwgrad.training.training_log import publish
+from mtl_mwgrad.training.publishing import publish
+from mtl_mwgrad.training.repeated_rows import RowChecksums
+from mtl_mwgrad.training.samplers import SHARD_IT, real_batches
 from mtl_mwgrad.training.validation_rows import RowSums
 
 
@@ -45,7 +46,7 @@ class ScoringPass:
         self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
         self._left = [real_batches(loader) for loader in loaders.flattened]
         self._ranks = ranks
-        self._repeats = RepeatWatch(loaders.flattened, ranks, device)
+        self._repeats = RowChecksums(loaders.flattened, ranks, device)
         tested = calibration if split == "test" else None
         self._all, *self._each = (
             (Scoreboard(ensemble, device, ranks), CoverageBoard(ensemble, tested, device, ranks))
@@ -124,7 +125,7 @@ class ScoringPass:
             self._ranks.size = 1  # each rank has scored every row, so the boards gather nothing
         elif repeated:
             raise ValueError(
-                f"Every rank reads the same {self.split} rows from {listed(repeated.values())}, and shares those of "
+                f"Every rank reads the same {self.split} rows from {listed(repeated)}, and shares those of "
                 f"the other loaders, so the figures would count some rows several times. {SHARD_IT}"
             )
 

@@ -27,7 +27,7 @@ def assert_has_figures(now, path):
 @pytest.fixture(autouse=True)
 def _as_the_stored_runs_were_continued(monkeypatch):
     """They took the norms at the parameters without smoothing."""
-    monkeypatch.setattr("mtl_mwgrad.step.weight_update.SMOOTHING_UPDATES", 1)
+    monkeypatch.setattr("mtl_mwgrad.step.comparison.SMOOTHING_UPDATES", 1)
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""One step of every method, against values computed apart from this package with loops and finite differences."""
+"""The step that training runs, against values computed apart from this package with loops and finite differences."""
 
 import json
 from functools import partial
@@ -7,11 +7,10 @@ import pytest
 import torch
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.flow.field import Field
-from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.kernel import rbf
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.sampling.synthetic import MEANS, energy
+from tests.flow.points import one_step
 from tests.helpers import FIXTURES
 
 tensor = partial(torch.tensor, dtype=torch.float64)
@@ -24,13 +23,14 @@ def assert_matches(actual, expected):
     torch.testing.assert_close(actual, tensor(expected), rtol=0, atol=1e-6)
 
 
-def prepared(case, estimator, weighting):
-    gradients = tensor(case["scores"])
-    flow = Flow(estimator, weighting, gradients.shape, case["temperature"]).double()
-    flow.prepare()
-    if weighting.incremental:
-        flow.weights.copy_(tensor(case["weights"]))
-    return flow, Field(gradients, *flow.interaction(tensor(case["particles"])))
+def mixtures(points):
+    return torch.stack([energy(means, points) for means in MEANS.double()], 1)
+
+
+def stepped(case, estimator, weighting, **options):
+    weights = tensor(case["weights"]) if weighting.incremental else None
+    points = tensor(case["particles"])
+    return one_step(estimator, weighting, points, mixtures, weights, temperature=case["temperature"], **options)
 
 
 def test_gradients_of_the_mixtures(case):
@@ -48,30 +48,39 @@ def test_kernel(case):
 @pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob])
 def test_mwgrad(case, estimator, normalize):
     expected = case[estimator.__name__.lower()]
-    flow, field = prepared(case, estimator(case["gamma"]), mw.ProjectedGradient(case["beta"], normalize))
-    assert_matches(field.velocities, expected["velocities"])
-    assert_matches(field.gram, expected["gram"])
-    assert_matches(stationarity(field.gram), expected["stationarity"])
-    assert_matches(flow.step(field), expected["direction"])
-    assert_matches(flow.weights, expected["next_weights" if normalize else "next_weights_unnormalised"])
+    rule = mw.ProjectedGradient(case["beta"], normalize)
+    direction, weights, comparison = stepped(case, estimator(case["gamma"]), rule)
+    assert_matches(comparison.field.velocities, expected["velocities"])
+    assert_matches(comparison.field.gram, expected["gram"])
+    assert_matches(stationarity(comparison.field.gram), expected["stationarity"])
+    assert_matches(direction, expected["direction"])
+    assert_matches(weights, expected["next_weights" if normalize else "next_weights_unnormalised"])
+
+
+@pytest.mark.parametrize("estimator", [mw.SVGD, mw.Blob])
+def test_a_step_with_one_backward_pass_moves_alike_and_keeps_the_weights(case, estimator):
+    direction, weights, comparison = stepped(case, estimator(case["gamma"]), mw.ProjectedGradient(), updates=False)
+    assert_matches(direction, case[estimator.__name__.lower()]["direction"])
+    assert_matches(weights, case["weights"])
+    assert comparison is None
 
 
 def test_mt_sgd(case):
-    flow, field = prepared(case, mw.SVGD(case["gamma"]), mw.MinNorm())
-    assert_matches(field.rkhs_gram(), case["mt_sgd"]["gram"])
-    assert_matches(flow.step(field), case["mt_sgd"]["direction"])
+    direction, _, comparison = stepped(case, mw.SVGD(case["gamma"]), mw.MinNorm())
+    assert_matches(comparison.field.rkhs_gram(), case["mt_sgd"]["gram"])
+    assert_matches(direction, case["mt_sgd"]["direction"])
 
 
 def test_moo_svgd(case):
-    flow, field = prepared(case, mw.SVGD(case["gamma"]), mw.PerParticleMinNorm())
-    assert_matches(flow.step(field), case["moo_svgd"]["direction"])
+    direction, _, _ = stepped(case, mw.SVGD(case["gamma"]), mw.PerParticleMinNorm())
+    assert_matches(direction, case["moo_svgd"]["direction"])
 
 
 def test_mgda(case):
-    flow, field = prepared(case, mw.Independent(), mw.PerParticleMinNorm())
-    assert_matches(flow.step(field), case["mgda"]["direction"])
+    direction, _, _ = stepped(case, mw.Independent(), mw.PerParticleMinNorm())
+    assert_matches(direction, case["mgda"]["direction"])
 
 
 def test_ensemble(case):
-    flow, field = prepared(case, mw.Independent(), mw.Uniform())
-    assert_matches(flow.step(field), tensor(case["scores"]).mean(0).tolist())
+    direction, _, _ = stepped(case, mw.Independent(), mw.Uniform())
+    assert_matches(direction, tensor(case["scores"]).mean(0).tolist())

@@ -5,9 +5,14 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.flow.field import Field
-from mtl_mwgrad.flow.flow import SMALLEST_COMMON_NORM, Flow
+from mtl_mwgrad.flow.balance import SMALLEST_COMMON_NORM
+from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.simplex import min_norm_weights, project_to_simplex
+from mtl_mwgrad.step.method import Method
+from mtl_mwgrad.step.position import Position
+from mtl_mwgrad.step.step import State
+from mtl_mwgrad.step.step import step as training_step
+from tests.flow.points import Points, one_step, with_gradients
 from tests.helpers import METHODS
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -27,9 +32,24 @@ def problems(draw):
 
 def step(method, x, gradients, **options):
     estimator, weighting = METHODS[method]
-    flow = Flow(estimator(), weighting(), gradients.shape, **options).to(x)
-    flow.prepare()
-    return flow.step(Field(gradients, *flow.interaction(x))), flow.weights
+    direction, weights, _ = one_step(estimator(), weighting(), x, with_gradients(gradients), **options)
+    return direction, weights
+
+
+@symmetric_methods
+@given(problems())
+def test_the_step_leaves_the_state_that_it_was_given_as_it_is(method, problem):
+    x, gradients = problem
+    estimator, weighting = METHODS[method]
+    flow = Flow(estimator(), weighting(), gradients.shape, normalize=True).to(x)
+    arguments = (Points(x), with_gradients(gradients), State(flow.balance), Method(flow), Position())
+    before = [values.clone() for values in flow.balance]
+    first, first_state = training_step(*arguments)
+    second, second_state = training_step(*arguments)
+    assert_close(list(flow.balance), before, rtol=0, atol=0)
+    assert first_state.balance.squared_norms.all()
+    assert_close(second_state.balance, first_state.balance, rtol=0, atol=0)
+    assert_close(second.directions, first.directions, rtol=0, atol=0)
 
 
 @every_method

@@ -4,14 +4,12 @@ from torch.testing import assert_close
 from torchjd import aggregation
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.flow.field import Field
-from mtl_mwgrad.flow.flow import Flow
+from tests.flow.points import one_step, with_gradients
 
 
-def direction(weighting, gradients, active=None):
-    flow = Flow(mw.Independent(), weighting, gradients.shape).to(gradients)
-    flow.prepare()
-    return flow.step(Field(gradients), active), flow.weights
+def direction(weighting, gradients, counts=None):
+    moved, weights, _ = one_step(mw.Independent(), weighting, gradients[0], with_gradients(gradients), counts=counts)
+    return moved, weights
 
 
 @pytest.mark.parametrize(("name", "options"), [("UPGrad", {}), ("CAGrad", {"c": 0.5}), ("PCGrad", {}), ("IMTLG", {})])
@@ -30,7 +28,7 @@ def test_fixed_weights_are_scaled_to_sum_to_one():
 def test_an_inactive_task_gains_no_weight(rule):
     gradients = torch.randn(3, 2, 4)
     gradients[1] = 0
-    moved, weights = direction(rule(), gradients, active=torch.tensor([0, 2]))
+    moved, weights = direction(rule(), gradients, counts=torch.tensor([1, 0, 1]))
     assert_close(weights[..., 1], torch.full_like(weights[..., 1], 1 / 3))
     assert moved.norm() > 0.1
 

@@ -23,7 +23,8 @@ from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models import calling
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from tests.helpers import METHODS, flat, loader, mwgrad, quiet_trainer, saved, tiny_data, tiny_model, train
 from tests.step import reference
 
@@ -401,7 +402,7 @@ def test_the_step_equals_plain_loops(method, space, gram):
         nn.init.normal_(parameter, std=0.5)
     networks, heads = list(map(WrittenOut, ensemble.trunks)), deepcopy(ensemble.heads)
     flow = Flow(estimator(), rule(), (2, 3, 1), temperature=0.3).double()
-    step = Step(ensemble, flow, mw.Independent() if estimator is mw.Independent else mw.SVGD(), space, gram, 2)
+    step = BareStep(ensemble, flow, mw.Independent() if estimator is mw.Independent else mw.SVGD(), space, gram, 2)
     x, weights = X.double(), [[0.5, 0.5]] * 3
     for index, rows in enumerate(torch.arange(24).split(8)):
         labels = {name: column[rows] for name, column in TARGETS.items()}

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import mtl_mwgrad as mw
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.step.batches import check_batch
-from mtl_mwgrad.step.step import Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
 from tests.helpers import flat, loader, quiet_trainer, tiny_data, tiny_model, whole_batches
 
 
@@ -64,7 +64,7 @@ def test_a_steps_operators_do_not_grow_with_the_tasks_or_the_particles(task):
         model = mw.MWGraDModule(partial(mw.MLP, 3, 16), named, **settings)
         trainer, batches = quiet_trainer(log_every_n_steps=0), [(x, dict.fromkeys(named, targets["b"]))] * 2
         trainer.fit(model, whole_batches(*batches))
-        step = Step(model.ensemble, model.flow, model.head_estimator, gram_space="features")
+        step = BareStep(model.ensemble, model.flow, model.head_estimator, gram_space="features")
         step(batches[0])
         with Count():
             check_batch(batches[0], model.ensemble)

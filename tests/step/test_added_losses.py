@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.step.step import Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
 from tests.helpers import flat, loader, mwgrad, quiet_trainer, saved, tiny_data, tiny_model, train, whole_batches
 from tests.step import reference
 
@@ -47,12 +47,12 @@ def test_the_trunks_weigh_it_and_the_heads_add_it(trunk, buy):
     both = sum(click_then_buy({name: own[i] for name, own in outputs.items()}, batch) for i in range(3))
     trunks, heads = list(ensemble.trunks.parameters()), list(ensemble.heads.parameters())
 
-    outcome = Step(ensemble, model.flow, mw.Independent())(batch)
+    outcome = BareStep(ensemble, model.flow, mw.Independent())(batch)
     directions = {id(parameter): direction for parameter, direction in outcome.directions}
     for parameters, loss in ((trunks, (click + 4 * both) / 6), (heads, click + both)):
         assert_close(reference.flat(directions[id(p)] for p in parameters), reference.gradient(loss, parameters))
     velocities = torch.stack([reference.gradient(loss, trunks) for loss in (click, 0 * click, both)])
-    assert_close(outcome.update.field.gram, velocities @ velocities.T / 3)
+    assert_close(outcome.comparison.field.gram, velocities @ velocities.T / 3)
 
 
 def test_heads_without_labels_move_by_svgd_on_all_rows():
@@ -63,7 +63,7 @@ def test_heads_without_labels_move_by_svgd_on_all_rows():
     own = [list(head.parameters()) for head in heads]
     scores = [reference.gradient(size({"buy": outputs[i]}, None), own[i]) for i in range(3)]
     expected = reference.velocity("SVGD", scores, reference.kernel(list(outputs)), own, 0.3)
-    directions = Step(model.ensemble, model.flow, mw.SVGD())((X.double(), {})).directions
+    directions = BareStep(model.ensemble, model.flow, mw.SVGD())((X.double(), {})).directions
     assert_close(reference.flat(direction for _, direction in directions[:6]), torch.cat(expected))
 
 

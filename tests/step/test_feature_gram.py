@@ -8,7 +8,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from tests.helpers import flat, loader, quiet_trainer, tiny_data, tiny_model
 
 KINDS = {
@@ -30,7 +31,7 @@ def test_it_is_the_gram_of_each_tasks_gradient(kinds, particles):
     targets = {str(index): KINDS[kind][1](x) for index, kind in enumerate(kinds)}
     tasks = {str(index): KINDS[kind][0]() for index, kind in enumerate(kinds)}
     model = tiny_model("mgda", tasks=tasks, num_particles=particles).double()
-    outcome = Step(model.ensemble, model.flow, model.head_estimator, gram_space="features")((x, targets))
+    outcome = BareStep(model.ensemble, model.flow, model.head_estimator, gram_space="features")((x, targets))
 
     features = model.ensemble.features(x)
     model.ensemble.features = lambda inputs: features
@@ -39,7 +40,7 @@ def test_it_is_the_gram_of_each_tasks_gradient(kinds, particles):
         loss = sum(task.loss(particle, targets[name]).mean() for particle in outputs[name])
         scores.append(torch.autograd.grad(loss, features, retain_graph=True)[0].flatten(1))
     scores = torch.stack(scores, 1)
-    assert_close(outcome.update.field.particle_grams(), scores @ scores.mT)
+    assert_close(outcome.comparison.field.particle_grams(), scores @ scores.mT)
 
 
 class Scaled(mw.Classification):
@@ -66,8 +67,8 @@ def test_normalised_trunks_do_not_care_how_a_loss_is_scaled(gram):
 
 def test_the_norms_are_smoothed_over_twenty_steps():
     model, (x, targets) = tiny_model(normalize_gradients=True), tiny_data(24)
-    step, squares = Step(model.ensemble, model.flow, model.head_estimator, gram_space="features"), []
+    step, squares = BareStep(model.ensemble, model.flow, model.head_estimator, gram_space="features"), []
     for index, batch in enumerate(loader(x, targets)):
-        squares.append(step(batch, Position(index)).update.field.gram.diagonal())
+        squares.append(step(batch, Position(index)).comparison.field.gram.diagonal())
     norms = (0.95**2 * squares[0] + 0.95 * squares[1] + squares[2]).sqrt()
     assert_close(model.flow.scales, norms.prod().sqrt() / norms)

@@ -1,4 +1,4 @@
-"""`Step`, called directly, against the method written again in plain loops."""
+"""The step, without a Trainer, against the method written again in plain loops."""
 
 from functools import partial
 
@@ -10,7 +10,8 @@ from torch.testing import assert_close
 import mtl_mwgrad as mw
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from tests.helpers import METHODS, tiny_backbone, tiny_data, tiny_trunk
 from tests.step import reference
 
@@ -106,7 +107,7 @@ def test_the_step_equals_plain_loops(method, network, space, gram):
     torch.manual_seed(1)
     networks, common, heads = apart(backbone, trunk, tasks)
     flow = Flow(estimator(), rule(), (2, PARTICLES, 1), temperature=0.3).double()
-    step = Step(ensemble, flow, mw.Independent() if estimator is mw.Independent else mw.SVGD(), space, gram, 2)
+    step = BareStep(ensemble, flow, mw.Independent() if estimator is mw.Independent else mw.SVGD(), space, gram, 2)
 
     gram = "parameters" if trunk is ByTask else gram  # at separate tensors, the Gram would say nothing
     (x, targets), weights = tiny_data(24), [[0.5, 0.5]] * PARTICLES

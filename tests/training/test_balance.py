@@ -11,9 +11,8 @@ import mtl_mwgrad as mw
 from mtl_mwgrad.cli.settings.config_files import CONFIGS, read_config
 from mtl_mwgrad.flow.field import GramField
 from mtl_mwgrad.flow.flow import Flow
-from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.step import Position
-from mtl_mwgrad.training.fit import step_of
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from tests.helpers import quiet_trainer, tiny_data, tiny_model, whole_batches
 
 
@@ -93,11 +92,12 @@ def test_a_task_is_learnt_beside_any_other(neighbour):
 
 def test_the_norms_at_the_parameters_are_smoothed_over_ten_updates():
     model = tiny_model(normalize_gradients=True, update_weights_every=1)
-    step, (x, targets) = step_of(model, Ranks()), tiny_data()
+    step = BareStep(model.ensemble, model.flow, model.head_estimator)
+    x, targets = tiny_data()
     squares = []
     for index, rows in enumerate(torch.arange(24).split(8)):
         outcome = step((x[rows], {name: labels[rows] for name, labels in targets.items()}), Position(index))
-        squares.append(outcome.update.field.gradient_gram().diagonal())
+        squares.append(outcome.comparison.field.gradient_gram().diagonal())
     norms = (0.81 * squares[0] + 0.9 * squares[1] + squares[2]).sqrt()
     assert_close(model.flow.scales, norms.prod().sqrt() / norms)
 
@@ -109,13 +109,13 @@ def normalising_flow():
 @pytest.mark.parametrize(("largest", "common"), [(2.0, 0.03), (0.1, 0.01)])
 def test_a_vanishing_gradient_does_not_take_the_others_down_with_it(largest, common):
     flow, norms = normalising_flow(), torch.tensor([largest, largest / 2, 1e-12])
-    flow.update(GramField(norms.square().diag()[None]))
-    assert_close(flow.scales * norms, torch.full((3,), common))
+    balance = flow.rebalanced(flow.balance, GramField(norms.square().diag()[None]))
+    assert_close(balance.scales * norms, torch.full((3,), common))
 
 
 def test_a_gradient_of_zero_gains_no_weight():
     flow = normalising_flow()
     for _ in range(50):
-        flow.update(GramField(torch.tensor([4.0, 1.0, 0.0]).diag()[None]), memory=0.9)
+        flow.keep(flow.rebalanced(flow.balance, GramField(torch.tensor([4.0, 1.0, 0.0]).diag()[None]), memory=0.9))
     assert_close(flow.weights, torch.full((3,), 1 / 3))
     assert_close(flow.scales, torch.tensor([1 / math.sqrt(2), math.sqrt(2), 1.0]))

@@ -8,7 +8,8 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.reports.agreement_plot import gradient_cosines
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from tests.helpers import flat, loader, quiet_trainer, tiny_data, tiny_model, whole_batches
 
 RULES = {
@@ -34,12 +35,12 @@ def test_raising_a_priority_improves_that_task_at_the_others_cost(rule):
     losses = []
     for priorities in ({"b": 4}, None, {"a": 4}):
         model = on_one_feature("ab", priorities=priorities, num_particles=1, **RULES[rule])
-        step = Step(model.ensemble, model.flow, model.head_estimator, "outputs", model.gram_space, 2)
+        step = BareStep(model.ensemble, model.flow, model.head_estimator, "outputs", model.gram_space, 2)
         for index in range(25):
             outcome = step((x, {"a": x[:, 0], "b": x[:, 1]}), Position(index))
             for parameter, direction in outcome.directions:
                 parameter.data -= 0.2 * direction
-        losses.append(outcome.heads.losses)
+        losses.append(outcome.losses.values)
     of_a, of_b = torch.stack(losses).T
     assert (of_a[1:] < 0.8 * of_a[:-1]).all()
     assert (of_b[:-1] < 0.8 * of_b[1:]).all()

@@ -5,8 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.step.ensemble.bare import BareStep
 from mtl_mwgrad.step.gradients import Particles
-from mtl_mwgrad.step.step import Position, Step
+from mtl_mwgrad.step.position import Position
 from tests.helpers import METHODS, flat, loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model, tiny_trunk
 
 
@@ -19,7 +20,7 @@ def test_the_trainer_descends_along_the_steps_directions(method, gram):
     batches = loader(x.double(), targets)
     quiet_trainer(precision=64).fit(model, batches)
 
-    step = Step(bare.ensemble, bare.flow, bare.head_estimator, "outputs", gram, 3)
+    step = BareStep(bare.ensemble, bare.flow, bare.head_estimator, "outputs", gram, 3)
     for index, batch in enumerate(batches):
         for parameter, direction in step(batch, Position(index)).directions:
             parameter.data -= 0.1 * direction

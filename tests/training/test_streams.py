@@ -1,4 +1,4 @@
-"""Two ranks compare what they read from a loader that no DistributedSampler shares out."""
+"""Two ranks read from a loader that no DistributedSampler shares out."""
 
 import itertools
 import re
@@ -29,6 +29,10 @@ class Endless(Stream):
         return itertools.cycle(super().__iter__())
 
 
+class Declared(Stream):
+    shards_by_rank = True
+
+
 class Reader(nn.Linear):
     def __init__(self):
         super().__init__(1, 4)
@@ -48,11 +52,12 @@ CASES = {
     "texts": (Stream(TEXTS), {}, ALL),
     "a list without a sampler": (ROWS, {"use_distributed_sampler": False}, ALL),
     "a list": (ROWS, {}, set()),
-    "sharded": (Stream(ROWS, True), {}, set()),
-    "sharded and endless": (Endless(ROWS, True), LIMITS, set()),
-    "sharded, with the same first batch": (Stream(ROWS[:1] * 8 + ROWS, True), {}, set()),
-    "sharded, with the same labels": (Stream(ALIKE, True), {}, set()),
-    "sharded texts": (Stream(TEXTS, True), {}, set()),
+    "sharded": (Stream(ROWS, True), {}, ALL),
+    "sharded, and says so": (Declared(ROWS, True), {}, set()),
+    "sharded and endless": (Endless(ROWS, True), LIMITS, ALL),
+    "sharded, with the same first batch": (Stream(ROWS[:1] * 8 + ROWS, True), {}, ALL),
+    "sharded, with the same labels": (Stream(ALIKE, True), {}, ALL),
+    "sharded texts": (Stream(TEXTS, True), {}, ALL),
 }
 
 
@@ -74,7 +79,7 @@ def ranks():
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_first_rank_names_each_loader_that_all_read_whole(ranks, case):
+def test_the_first_rank_names_each_loader_that_is_not_known_to_be_shared_out(ranks, case):
     assert (ranks[0][case][0], ranks[1][case][0]) == (sorted(CASES[case][2]), [])
 
 

@@ -16,8 +16,9 @@ from torch.nn import functional as F
 from mtl_mwgrad.data.loaders import TensorRows, seeded
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
 from mtl_mwgrad.step.batches import Part
+from mtl_mwgrad.step.ensemble.bare import BareStep
+from mtl_mwgrad.step.position import Position
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.step import Position
 from mtl_mwgrad.tables import components
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.datamodule import TableDataModule
@@ -26,7 +27,6 @@ from mtl_mwgrad.tables.recipes import presets, screening
 from mtl_mwgrad.tables.recipes.settings import Picks, build_model
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
-from mtl_mwgrad.training.fit import step_of
 from mtl_mwgrad.training.module import MWGraDModule
 
 STEPS = 200
@@ -129,7 +129,14 @@ class Trial:
         torch.default_generator.manual_seed(0)
         model = self._model(picks, train)
         steps = STEPS // 2 if self.is_small else STEPS
-        step = step_of(model, Ranks())
+        step = BareStep(
+            model.ensemble,
+            model.flow,
+            model.head_estimator,
+            model.kernel_space,
+            model.gram_space,
+            model.update_weights_every,
+        )
         factories = cast(Any, model.optimization)
         optimizer = factories.optimizer(model.parameters(), fused=True)
         schedule = factories.scheduler(optimizer, total_steps=steps)

@@ -9,8 +9,8 @@ from torch.optim import Optimizer
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.backward import used_parameters
+from mtl_mwgrad.step.ensemble.heads import HeadStep
 from mtl_mwgrad.step.gradients import differentiable
-from mtl_mwgrad.step.heads import HeadStep
 from mtl_mwgrad.step.ranks import Ranks
 
 
@@ -18,19 +18,21 @@ class IdleParameters:
     """The step gives them zeros, which DDP needs. Plain torch gives them no gradient, and its optimisers skip them.
 
     Args:
+        ensemble: The networks.
         features: Those of a fit's first batch, with their graph.
         heads: What the heads made of that batch.
+        ranks: The processes, all of which must make one.
     """
 
     def __init__(self, ensemble: Ensemble, features: list[Any], heads: HeadStep, ranks: Ranks) -> None:
         parameters = [parameter for network in ensemble.networks() for parameter in trainable(network)]
         used = set(used_parameters(differentiable(features), parameters))
         for group, modules, answers in zip(ensemble.groups, ensemble.heads, heads.answers, strict=True):
-            if answers or heads.reached.intersection(group.names):
+            if answers or heads.further.reached.intersection(group.names):
                 used.update(modules.parameters())
         is_idle = [parameter not in used for parameter in parameters]
         if ranks.size > 1:
-            votes = ranks.sum(torch.tensor(is_idle, device=heads.loss.device).long())
+            votes = ranks.sum(torch.tensor(is_idle, device=heads.losses.device).long())
             is_idle = (votes == ranks.size).tolist()
         self._idle = list(compress(parameters, is_idle))
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble, evaluating
-from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.regression import Regression
@@ -21,6 +20,8 @@ class HeadScales:
     """Looks at each regression once, at its first labels in a fit. Make it before any of those is observed.
 
     Args:
+        ensemble: The networks.
+        ranks: The processes that share each batch.
         seen: The tasks that have had labels in this fit already, before it was resumed.
     """
 
@@ -30,8 +31,8 @@ class HeadScales:
         tasks = {
             name: task for name, task in ensemble.tasks.items() if isinstance(task, Regression) and name not in seen
         }
-        self._maybe_pretrained = {name for name, task in tasks.items() if _may_be_pretrained(task)}
-        self._trained = {name for name, task in tasks.items() if _can_widen(task) and name not in ensemble.untrained}
+        self._maybe_pretrained = {name for name, task in tasks.items() if task.may_have_pretrained_head}
+        self._trained = {name for name, task in tasks.items() if task.can_widen and name not in ensemble.untrained}
 
     def see(self, parts: list[Part], features: list[Any]) -> None:
         """Call it once the tasks have observed this batch, and before the heads run. Every rank must call it."""
@@ -46,11 +47,14 @@ class HeadScales:
 
     def _find_units(self, index: int, parts: list[Part], features: list[Any]) -> None:
         """A pretrained head returns the labels' own units. It shows by predicting them better when it is read so."""
-        group, heads = self.ensemble.groups[index], self.ensemble.heads[index]
+        group = self.ensemble.groups[index]
+        heads = self.ensemble.heads[index]
         task = group.task
+        assert isinstance(task, Regression)
         sums = self._zeros(4)
         for part, of_part in zip(parts, features, strict=True):
-            if (targets := group.targets(part.targets)) is None:
+            targets = group.targets(part.targets)
+            if targets is None:
                 continue
             with evaluating(heads):
                 outputs = self.ensemble.head_outputs(index, of_part, part.inputs, targets)
@@ -68,18 +72,19 @@ class HeadScales:
         """Widen the scale for labels in a far larger unit, and shrink the head by as much."""
         group = self.ensemble.groups[index]
         task = group.task
+        assert isinstance(task, Regression)
         sums = self._zeros(2, len(task.column_state()))
         for part in parts:
-            if (targets := group.targets(part.targets)) is not None:
+            targets = group.targets(part.targets)
+            if targets is not None:
                 logs = task.by_column(task.on_output_scale(targets, sums)).abs().clamp(min=1).log()
                 sums += torch.stack([logs.nansum(0), logs.isfinite().sum(0)])
         total, count = self.ranks.sum(sums).cpu()
         distances = (total / count).exp()
         factors = torch.where(distances > FARTHEST, distances, 1)
-        members: list[Any] = group.members
-        for name, member, own, labels in zip(
-            group.names, members, factors.chunk(len(group)), count.chunk(len(group)), strict=True
-        ):
+        by_member = zip(group.names, group.members, factors.chunk(len(group)), count.chunk(len(group)), strict=True)
+        for name, member, own, labels in by_member:
+            assert isinstance(member, Regression)
             if name not in self._trained:
                 own.fill_(1)
             elif labels.any():
@@ -91,17 +96,6 @@ class HeadScales:
 
     def _zeros(self, *shape: int) -> Tensor:
         return next(self.ensemble.heads.parameters()).new_zeros(shape)
-
-
-def _may_be_pretrained(task: Regression) -> bool:
-    has_scale = bool(task.column_state()[:, 0].any())
-    has_own_head = task.constructor_keywords["head"] is not None and is_shipped(task, "make_head")
-    return has_own_head and task.measures_targets and not has_scale
-
-
-def _can_widen(task: Regression) -> bool:
-    """A default head is linear in its last layer, and a logarithm brings any unit near."""
-    return type(task).predict is Regression.predict and task.has_default_head and task.log_offset is None
 
 
 def _shrink(heads: nn.Module, factors: Tensor) -> None:

@@ -1,0 +1,106 @@
+"""All that the step asks of a model: K losses, a way to pull them back to the parameters, and points to compare."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from mtl_mwgrad.checks import quoted
+from mtl_mwgrad.step.gradients import Directions, Particles
+from mtl_mwgrad.step.position import Position
+
+
+class Gradient(NamedTuple):
+    """One tensor for each parameter."""
+
+    at_particles: Sequence[Tensor]  # in the order of `Particles.parameters`
+    at_common: Sequence[Tensor] = ()  # in the order of `Losses.common`, and averaged over the particles
+
+
+class Losses(ABC):
+    """The K losses of one batch. A model sets the attributes and defines `pull_back`; the rest are shortcuts."""
+
+    names: Sequence[str]
+    #: (K,), averaged over the particles and the ranks.
+    values: Tensor
+    #: (K,): how many labels each loss has on all ranks. A loss without any does not compete for weight.
+    counts: Tensor
+    #: The parameters that each particle has to itself.
+    particles: Particles
+    #: The parameters that all particles share.
+    common: Sequence[nn.Parameter] = ()
+    #: Directions for parameters that the tasks do not compete for, such as their heads'. The step passes them on.
+    unweighted: Sequence[tuple[nn.Parameter, Tensor]] = ()
+    #: Whether `points` are outputs on this rank's rows. The entropy term must then be pulled back like a loss.
+    points_are_outputs = False
+
+    @abstractmethod
+    def pull_back(self, weights: Tensor, scales: Tensor, entropy: Tensor | None) -> Gradient:
+        """The gradient of Σ_k w_k c_k L_k in one backward pass, for weights w (K,) or (m, K) and scales c (K,).
+
+        If the points are outputs, `entropy` (m, n) may be a further gradient at those. It counts Σ_k w_k times.
+        """
+
+    def points(self) -> Tensor:
+        """What the kernel compares, of shape (m, n)."""
+        return self.particles.positions()
+
+    def pull_back_each(self, entropy: Tensor | None) -> Iterator[Gradient]:
+        """Each loss's own gradient, at a backward pass each."""
+        ones = torch.ones_like(self.values)
+        for weights in torch.diag(ones):
+            yield self.pull_back(weights, ones, entropy)
+
+    def pull_back_entropy(self, entropy: Tensor, with_common: bool) -> Gradient:
+        """A gradient (m, n) at the points, if they are outputs, without any loss's."""
+        raise NotImplementedError
+
+    def feature_grams(self) -> Tensor | None:
+        """Each particle's Gram (m, K, K) of the losses' gradients at its features, if the model has features."""
+        return None
+
+    @property
+    def shares_features(self) -> bool:
+        """Whether all losses depend on the same features, so that `feature_grams` shows how they agree."""
+        return False
+
+    @property
+    def has_parameters(self) -> bool:
+        return bool(self.particles.dim or self.common)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.values.mean()
+
+    def require_finite(self, position: Position) -> None:
+        """The values are the same on all ranks, so the ranks stop together."""
+        if math.isfinite(self.mean):
+            return
+        failed = list(compress(self.names, (~self.values.isfinite()).tolist()))
+        raise FloatingPointError(
+            f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "
+            "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."
+        )
+
+    def labelled_values(self) -> Tensor:
+        """The `values`, with NaN for the losses that had no label."""
+        return self.values.masked_fill(self.counts == 0, torch.nan)
+
+    def as_directions(self, gradient: Gradient) -> Directions:
+        parameters = [*self.particles.parameters, *self.common]
+        return list(zip(parameters, [*gradient.at_particles, *gradient.at_common], strict=True))
+
+
+Batch_contra = TypeVar("Batch_contra", contravariant=True)
+Losses_co = TypeVar("Losses_co", bound=Losses, covariant=True)
+
+
+class Model(Protocol[Batch_contra, Losses_co]):
+    """m networks."""
+
+    def losses(self, batch: Batch_contra, position: Position) -> Losses_co: ...
