@@ -13,7 +13,6 @@ from mtl_mwgrad.checks import listed, quoted, suggestion
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.scoreboard import Scored
 from mtl_mwgrad.scoring.task_metric import placed
-from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.metrics import Collected
@@ -176,7 +175,7 @@ def _bits(tensors: Collection[Tensor]) -> Any:
 
 def has_regions(task: Any) -> bool:
     """A subclass with its own `predict` has none, as its outputs may mean something else."""
-    return isinstance(task, ShippedTask) and is_shipped(task, "predict")
+    return isinstance(task, ShippedTask) and task.has_default_prediction
 
 
 def _exact(coverage: float) -> Fraction:

@@ -64,7 +64,7 @@ class Scoreboard:
             torch.zeros(2, len(group), dtype=widest_float(device), device=device) for group in ensemble.groups
         ]
         # Per group (3, k): the losses, the labelled entries, and the batches in which each entry was a label.
-        self.counts = [torch.zeros(3, len(group), dtype=torch.long, device=device) for group in ensemble.groups]
+        self.counts = [torch.zeros(len(group), dtype=torch.long, device=device) for group in ensemble.groups]
         # Per further loss (2,): its sum over the rows, and their number.
         self.added = {name: torch.zeros(2, dtype=widest_float(device), device=device) for name in ensemble.losses}
 
@@ -77,8 +77,7 @@ class Scoreboard:
             group, losses, counts = self.ensemble.groups[index], self.losses[index], self.counts[index]
             losses[0] += group.summed_losses(outputs, labels) / len(outputs)
             losses[1] += group.totals(labels.weighted(labels.in_loss))
-            counts[:2] += torch.stack([group.totals(labels.in_loss), group.totals(labels.labelled)])
-            counts[2] += int(group.counts_entries)
+            counts += group.label_counts(labels)
             for metric in self.metrics[index].values():
                 metric.update(outputs, labels)
 
@@ -92,8 +91,7 @@ class Scoreboard:
         return examples, figures
 
     def _of_group(self, index: int) -> Iterator[dict[str, Any]]:
-        group, (losses, entries, by_entry) = self.ensemble.groups[index], self.ranks.sum(self.counts[index]).tolist()
-        labels = entries if any(by_entry) else losses
+        group, labels = self.ensemble.groups[index], self.ranks.sum(self.counts[index]).tolist()
         columns = {key: metric.compute().tolist() for key, metric in self.metrics[index].items() if any(labels)}
         total_loss, total_weight = self.ranks.sum(self.losses[index])
         columns["loss"] = (total_loss / total_weight).tolist()

@@ -10,7 +10,6 @@ from torchmetrics import Metric
 
 from mtl_mwgrad.flow.simplex import widest_float
 from mtl_mwgrad.scoring import metric_forms
-from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.group import TaskGroup
 from mtl_mwgrad.tasks.labels import Labels
@@ -43,7 +42,7 @@ class TaskMetric:
     def update(self, outputs: Tensor, labels: Labels) -> None:
         """`outputs` (m, B, ...) and `labels` may hold rows without a label."""
         task = self.group.task
-        if not is_shipped(task, "metric_inputs"):  # a user's method is promised labelled rows only
+        if not task.has_default_metric_inputs:  # a user's method is promised labelled rows only
             rows = any_beyond(labels.labelled, 1)
             outputs, labels = outputs[:, rows], labels.rows(rows)
         if len(labels.targets):
@@ -117,7 +116,7 @@ class AddedMetric(TaskMetric):
         if not len(labels.targets):
             return
         # A task whose loss ignores missing labels by itself may do the same for its metrics.
-        sees_missing = labels.loss_sees_missing and not is_shipped(task, "metric_inputs")
+        sees_missing = labels.loss_sees_missing and not task.has_default_metric_inputs
         inputs = tuple(task.metric_inputs(self.key, outputs, labels.loss_targets if sees_missing else labels.targets))
         calls = metric_forms.updates(task, self.metric, inputs, labels.labelled)
         if calls is None and sees_missing and not metric_forms.needs_whole_rows(self.metric):

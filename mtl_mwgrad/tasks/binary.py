@@ -13,7 +13,9 @@ from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 @shipped
 class Binary(Classification):
-    """Yes or no, learnt with one logit. Labels are 0, 1 or the probability of 1; -100 or NaN is missing.
+    """Yes or no, learnt with one logit.
+
+    The targets (B,) are 0, 1 or the probability of 1. -100 or NaN marks a missing label.
 
     Args:
         classes: The names of class 0 and class 1.
@@ -36,22 +38,22 @@ class Binary(Classification):
         return 1
 
     @property
-    def _has_custom_link(self) -> bool:
-        """Whether a subclass replaces the sigmoid. If not, faster formulas for a single logit can be used."""
-        return type(self).log_probabilities is not Binary.log_probabilities
+    def has_default_link(self) -> bool:
+        """With the sigmoid as its link, the task can use faster formulas for a single logit."""
+        return type(self).log_probabilities is Binary.log_probabilities
 
     def log_probabilities(self, outputs: Tensor) -> Tensor:
         return F.logsigmoid(torch.cat([-outputs, outputs], -1))
 
     def mean_probabilities(self, outputs: Tensor) -> Tensor:
-        if self._has_custom_link:
+        if not self.has_default_link:
             return super().mean_probabilities(outputs)
         logits = outputs.reshape(*outputs.shape[:2], *self.entry_shape)
         return torch.stack([(-logits).sigmoid_().mean(0), logits.sigmoid().mean(0)], -1)
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if self.class_factors() is not None or self._has_custom_link:
-            return super().loss(outputs, targets)
+    def default_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self.class_factors() is not None or not self.has_default_link:
+            return super().default_loss(outputs, targets)
         logits = outputs.reshape(len(outputs), *self.entry_shape)
         return F.binary_cross_entropy_with_logits(logits, targets.reshape_as(logits).to(logits.dtype), reduction="none")
 
@@ -65,20 +67,23 @@ class Binary(Classification):
         yes = targets if targets.is_floating_point() else targets.float()
         return torch.stack([1 - yes, yes], -1)
 
-    def check_labels(self, labels: Tensor) -> None:
+    def default_check(self, labels: Tensor) -> None:
         self.require_shape(labels)
-        if (wrong := ((labels < 0) | (labels > 1)) & ~self.is_missing(labels)).any():
+        wrong = ((labels < 0) | (labels > 1)) & ~self.is_missing(labels)
+        if wrong.any():
             raise ValueError(
                 f"its labels are 0, 1 or a probability, or {MISSING} or NaN where missing, and one is "
                 f"{labels[wrong][0].item()}"
             )
 
-    aligned = ShippedTask.aligned
+    def aligned(self, targets: list[Tensor]) -> list[Tensor]:
+        return ShippedTask.aligned(self, targets)  # even a probability is a single number
 
 
-@shipped
 class MultiLabel(Binary):
-    """L yes-or-no labels per example, as one task. Targets (B, L) are 0, 1 or a probability; -100 or NaN is missing.
+    """L yes-or-no labels per example, as one task.
+
+    The targets (B, L) are 0, 1 or the probability of 1. -100 or NaN marks a missing label.
 
     Args:
         num_labels: The number of labels, L.
@@ -96,10 +101,11 @@ class MultiLabel(Binary):
     ) -> None:
         require_count(num_labels=num_labels)
         super().__init__(head=head)
-        self.num_labels, self.entry_shape = int(num_labels), (int(num_labels),)
+        self.num_labels = int(num_labels)
+        self.entry_shape = (self.num_labels,)
         self.start_classes(classes, num_labels)
         self.weigh_classes(class_weights, num_labels)
-        if self.loss_factors is not None:
+        if self.loss_factors is not None:  # the given factors are those of a yes, and a no has the factor 1
             self.loss_factors = torch.stack([torch.ones(num_labels), self.loss_factors], 1)
 
     @property
@@ -117,6 +123,6 @@ class MultiLabel(Binary):
     def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
         return self.log_probabilities(outputs[..., None])
 
-    def predict(self, outputs: Tensor) -> Prediction:
-        prediction = super().predict(outputs)
+    def default_prediction(self, outputs: Tensor) -> Prediction:
+        prediction = super().default_prediction(outputs)
         return prediction._replace(mean=prediction.mean[..., 1])

@@ -10,24 +10,24 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.copies import private_copy
+from mtl_mwgrad.copies import only_reads_tensors, private_copy
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.structures import tensors_in
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.features import channels_last, for_variance
 from mtl_mwgrad.tasks.metrics import LabelIoU, MeanIoU
-from mtl_mwgrad.tasks.regression import Regression, RegressionLoss
+from mtl_mwgrad.tasks.regression import MeanAndVarianceHead, Regression, RegressionLoss
 from mtl_mwgrad.tasks.shipped import HeadFactory, batch_shape
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 _SIDES = ("depth", "height", "width")
 
 
-@shipped
 class Segmentation(Classification):
-    """A class for each pixel. Targets are indices (B, H, W) or probabilities (B, C, H, W); for tokens, (B, T).
+    """A class for each pixel, voxel or token.
+
+    The targets are indices (B, H, W) or probabilities (B, C, H, W). For tokens they are indices (B, T).
 
     Args:
         num_classes: The number of classes, C.
@@ -38,8 +38,6 @@ class Segmentation(Classification):
     """
 
     is_dense = True
-    #: Only a head's outputs tell a volume (B, D, H, W) from probabilities (B, C, H, W). None until there were some.
-    has_volumes: bool | None = None
 
     def __init__(
         self,
@@ -50,28 +48,38 @@ class Segmentation(Classification):
         head: HeadFactory | None = None,
     ) -> None:
         super().__init__(num_classes, classes, class_weights, head)
-        self.ignore_index, self.resize = ignore_index, _Resize()
+        self.ignore_index = ignore_index
+        self.resize = _Resize()
+        #: Only a head's outputs tell a volume (B, D, H, W) from probabilities (B, C, H, W). It is None before any.
+        self.has_volumes: bool | None = None
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _Pointwise(feature_dim, self.num_classes) if custom is None else custom
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
-        """(m, B, C, H, W), or (m, B, C, T)."""
+        """The result is (m, B, C, H, W), or (m, B, C, T) for tokens."""
         outputs = _channels_first(outputs, self.num_classes, 2)
-        size = None if targets is None else _size(targets, outputs, ((), (1,), (self.num_classes,)))
-        if targets is not None:
-            seemed_soft, self.has_volumes = self.is_soft(targets), outputs.ndim == 6
-            if self.is_soft(targets) and not seemed_soft:
-                raise ValueError("a pixel's probabilities must sum to 1. If masks overlap, use MultiLabelSegmentation")
-            if seemed_soft and not self.is_soft(targets):
-                self.check_values(targets)
+        if targets is None:
+            return self.resize(outputs, inputs, None)
+        size = _size(targets, outputs, [(), (1,), (self.num_classes,)])
+        self._settle_volumes(outputs, targets)
         return self.resize(outputs, inputs, size)
+
+    def _settle_volumes(self, outputs: Tensor, targets: Tensor) -> None:
+        """Learn from the outputs whether the labels are volumes. Targets that were read otherwise are checked anew."""
+        seemed_soft = self.is_soft(targets)
+        self.has_volumes = outputs.ndim == 6
+        is_soft = self.is_soft(targets)
+        if is_soft and not seemed_soft:
+            raise ValueError("a pixel's probabilities must sum to 1. If masks overlap, use MultiLabelSegmentation")
+        if seemed_soft and not is_soft:
+            self.check_values(targets)
 
     def entry_logs(self, outputs: Tensor, batch_axes: int) -> Tensor:
         return outputs.log_softmax(batch_axes).movedim(batch_axes, -1)
 
-    def predict(self, outputs: Tensor) -> Prediction:
-        prediction = super().predict(outputs)
+    def default_prediction(self, outputs: Tensor) -> Prediction:
+        prediction = super().default_prediction(outputs)
         return prediction._replace(mean=prediction.mean.movedim(-1, 1))
 
     def region(self, outputs: Tensor, limits: Tensor) -> Tensor:
@@ -84,8 +92,10 @@ class Segmentation(Classification):
         if targets.ndim < 4 or targets.shape[1] != self.num_classes:
             return False
         if targets.ndim == 4 and self.has_volumes is None:  # the first batch is checked and tallied before its outputs
-            whole = targets[~(missing := super().is_missing(targets))]
-            return bool((whole != whole.long()).any() or ((targets.sum(1) == 1) | missing.any(1)).all())
+            missing = super().is_missing(targets)
+            known = targets[~missing]
+            has_fractions = (known != known.long()).any()
+            return bool(has_fractions or ((targets.sum(1) == 1) | missing.any(1)).all())
         return targets.ndim == 5 or not self.has_volumes
 
     def distributions(self, targets: Tensor) -> Tensor:
@@ -97,19 +107,26 @@ class Segmentation(Classification):
 
     def labelled_entries(self, targets: Tensor) -> Tensor:
         missing = self.is_missing(targets)
-        return ~(missing.any(1) if self.is_soft(targets) else _without_single_channel(missing))
+        if self.is_soft(targets):
+            return ~missing.any(1)
+        return ~_without_single_channel(missing)
 
-    def check_labels(self, labels: Tensor) -> None:
+    def default_check(self, labels: Tensor) -> None:
         if labels.ndim not in (2, 3, 4, 5):
             raise ValueError(f"it takes {batch_shape(_SIDES[1:])}, and got {tuple(labels.shape)}")
         self.check_values(labels)
 
 
-@shipped
 class MultiLabelSegmentation(MultiLabel):
-    """L masks that may overlap. Targets (B, L, H, W) are 0, 1 or a probability; -100 or NaN is missing.
+    """L masks that may overlap.
 
-    It takes the arguments of `MultiLabel`, with a `head` that returns (B, L, h, w).
+    The targets (B, L, H, W) are 0, 1 or the probability of 1. -100 or NaN marks a missing label.
+
+    Args:
+        num_labels: The number of masks, L.
+        classes: Their names, for predictions and plots. By default their indices.
+        class_weights: Per mask, a factor on the loss of a yes. "balanced" weighs each mask's yes and no alike.
+        head: Makes a head that returns (B, L, h, w) from the size of the features. By default a 1×1 convolution.
     """
 
     is_dense = True
@@ -122,22 +139,27 @@ class MultiLabelSegmentation(MultiLabel):
         head: HeadFactory | None = None,
     ) -> None:
         super().__init__(num_labels, classes, class_weights, head)
-        self.entry_shape, self.resize = (), _Resize()
+        self.entry_shape = ()
+        self.resize = _Resize()
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _Pointwise(feature_dim, self.num_labels) if custom is None else custom
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
         outputs = _channels_first(outputs, self.num_labels, 2)
-        return self.resize(outputs, inputs, None if targets is None else _size(targets, outputs, [(self.num_labels,)]))
+        size = None if targets is None else _size(targets, outputs, [(self.num_labels,)])
+        return self.resize(outputs, inputs, size)
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        logs, factors = self.entry_logs(outputs, 1), self.class_factors()
+    def default_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        logs = self.entry_logs(outputs, 1)
+        factors = self.class_factors()
         if factors is not None:
-            logs = logs * factors.view(-1, *[1] * (outputs.ndim - 2), 2)
+            sides = [1] * (outputs.ndim - 2)
+            logs = logs * factors.view(-1, *sides, 2)
         return -self._expected(logs, targets)
 
-    mean_probabilities = Classification.mean_probabilities
+    def mean_probabilities(self, outputs: Tensor) -> Tensor:
+        return Classification.mean_probabilities(self, outputs)  # the faster formula of `Binary` takes no maps
 
     def make_metrics(self) -> dict[str, Metric]:
         return {"miou": LabelIoU(self.num_labels, 2)} | _of_constant_size(super().make_metrics())
@@ -152,13 +174,14 @@ class MultiLabelSegmentation(MultiLabel):
         if labels.ndim < 3 or labels.shape[1] != self.num_labels:
             raise ValueError(f"it takes {batch_shape([self.num_labels, *_SIDES[1:]])}, and got {tuple(labels.shape)}")
 
-    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
-        super().observe(targets.movedim(1, -1) if len(targets) else targets, reduce, weights)
+    def measure_targets(self, targets: Tensor, reduce: Reduce, weights: Tensor | None) -> None:
+        super().measure_targets(targets.movedim(1, -1) if len(targets) else targets, reduce, weights)
 
 
-@shipped
 class DenseRegression(Regression):
-    """Numbers for each pixel. Targets are (B, H, W) or (B, channels, H, W); for tokens, (B, T). NaN is missing.
+    """One or several numbers for each pixel, voxel or token.
+
+    The targets are (B, H, W) or (B, channels, H, W). For tokens they are (B, T). NaN marks a missing label.
 
     Args:
         channels: Numbers per pixel. Each channel has its own scale.
@@ -181,85 +204,103 @@ class DenseRegression(Regression):
     ) -> None:
         require_count(channels=channels)
         super().__init__(mean, std, channels, head, loss=loss)
-        self.channels, self.entry_shape, self.resize = channels, (), _Resize()
+        self.channels = channels
+        self.entry_shape = ()
+        self.resize = _Resize()
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _DenseGaussianHead(feature_dim, self.channels, custom)
 
     def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
-        """(m, B, channels, H, W, 2), without the axis of a single channel."""
-        before = ((), (1,)) if self.channels == 1 else ((self.channels,),)
-        outputs = self.resize(outputs, inputs, None if targets is None else _size(targets, outputs, before))
-        return super().arranged(outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2), inputs, targets)
+        """The result is (m, B, channels, H, W, 2). A single channel has no axis."""
+        channel_axes: list[tuple[int, ...]] = [(), (1,)] if self.channels == 1 else [(self.channels,)]
+        size = None if targets is None else _size(targets, outputs, channel_axes)
+        outputs = self.resize(outputs, inputs, size)
+        outputs = outputs.unflatten(2, (2, self.channels)).movedim(2, -1).squeeze(2)
+        return super().arranged(outputs, inputs, targets)
 
     def labelled_entries(self, targets: Tensor) -> Tensor:
         return ~_without_single_channel(targets.isnan())
 
     def by_column(self, targets: Tensor) -> Tensor:
-        return (targets.movedim(1, -1) if targets.ndim > 1 else targets).reshape(-1, self.channels)
+        if targets.ndim > 1:
+            targets = targets.movedim(1, -1)
+        return targets.reshape(-1, self.channels)
 
 
-@shipped
 class _Pointwise(nn.Linear):
     """One linear layer at every pixel or token."""
 
+    @only_reads_tensors
     def forward(self, features: Tensor) -> Tensor:
         outputs = super().forward(channels_last(features, self.in_features, 1))
         return outputs.movedim(-1, 1) if features.ndim > 3 else outputs
 
 
-@shipped
-class _DenseGaussianHead(nn.Module):
-    """Outputs (B, 2 × channels, ...): the standardised means, then the variances before their softplus."""
-
-    #: As in `GaussianHead`.
-    channels_first = False
+class _DenseGaussianHead(MeanAndVarianceHead):
+    """Its outputs (B, 2 × channels, ...) are the standardised means, and then the variances before their softplus."""
 
     def __init__(self, feature_dim: int, channels: int, custom_mean: nn.Module | None) -> None:
         super().__init__()
         self.mean = _Pointwise(feature_dim, channels) if custom_mean is None else custom_mean
         self.variance = _Pointwise(feature_dim, channels)
 
-    def forward(self, features: Tensor) -> Tensor:
+    @only_reads_tensors
+    def forward(self, features: Any, channels_first: bool = False) -> Tensor:
         channels = self.variance.out_features
-        # A user's module may work in place.
+        # A user's module may write to its inputs.
         mean = self.mean(features if isinstance(self.mean, _Pointwise) else private_copy(features))
-        features = features.mT if self.channels_first else features
+        features = features.mT if channels_first else features
         variance = self.variance(for_variance(features, self.variance.in_features, mean))
         mean = _channels_first(mean, channels, 1)
-        if variance.ndim == 2:  # a head that decodes flat features: one variance for the whole map
-            variance = variance.reshape(*variance.shape, *[1] * (mean.ndim - 2)).expand_as(mean)
+        if variance.ndim == 2:  # a head that decodes flat features has one variance for the whole map
+            sides = [1] * (mean.ndim - 2)
+            variance = variance.reshape(*variance.shape, *sides).expand_as(mean)
         else:
             variance = _resized(_channels_first(variance, channels, 1), mean.shape[2:])
         return torch.cat([mean, variance], 1)
 
 
-@shipped
 class _Resize(nn.Module):
     """Resizes maps to their targets. Without targets, it keeps the ratio to the image that training last saw."""
 
     def __init__(self) -> None:
         super().__init__()
-        #: Of the depth, the height and the width. A state with only two knows no image inside a dict or a tuple.
+        #: The targets' depth, height and width over the image's.
         self.ratios = [1.0, 1.0, 1.0]
+        #: Whether the ratios refer to an image inside a dict or a tuple of inputs. If not, they refer to the outputs.
+        self.follows_nested_image = True
 
     def forward(self, outputs: Tensor, inputs: Any, size: Sequence[int] | None) -> Tensor:
-        if outputs.ndim == 4:  # tokens
+        """It takes outputs (m, B, C, ...), and the `size` of their targets if there are any."""
+        if outputs.ndim == 4:  # tokens keep their number
             return outputs
         if size is None:
-            image = _image_size(inputs if len(self.ratios) == 3 or isinstance(inputs, Tensor) else None, outputs)
-            size = [round(side * ratio) for side, ratio in zip(image, self.ratios[-len(image) :], strict=True)]
+            size = self._size_without_targets(outputs, inputs)
         elif self.training:
-            image = _image_size(inputs, outputs)
-            self.ratios = [1.0, *(side / image_side for side, image_side in zip(size, image, strict=True))][-3:]
+            self._remember_ratios(outputs, inputs, size)
         # A softmax over the channels needs this layout, and the maps are cheaper to copy before they are enlarged.
-        return _resized(outputs.flatten(0, 1).contiguous(), size).unflatten(0, outputs.shape[:2])
+        maps = outputs.flatten(0, 1).contiguous()
+        return _resized(maps, size).unflatten(0, outputs.shape[:2])
+
+    def _size_without_targets(self, outputs: Tensor, inputs: Any) -> list[int]:
+        follows_image = self.follows_nested_image or isinstance(inputs, Tensor)
+        image = _image_size(inputs, outputs) if follows_image else outputs.shape[3:]
+        ratios = self.ratios[-len(image) :]
+        return [round(side * ratio) for side, ratio in zip(image, ratios, strict=True)]
+
+    def _remember_ratios(self, outputs: Tensor, inputs: Any, size: Sequence[int]) -> None:
+        image = _image_size(inputs, outputs)
+        ratios = [side / image_side for side, image_side in zip(size, image, strict=True)]
+        self.ratios = ratios if len(ratios) == 3 else [1.0, *ratios]
+        self.follows_nested_image = True
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.ratios)
+        return torch.tensor([*self.ratios, float(self.follows_nested_image)])
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.ratios = state.tolist()
+        self.ratios = state[:3].tolist()
+        self.follows_nested_image = bool(state[3])
 
 
 def _image_size(inputs: Any, outputs: Tensor) -> Sequence[int]:
@@ -278,7 +319,7 @@ def _without_single_channel(maps: Tensor) -> Tensor:
 
 
 def _of_constant_size(metrics: dict[str, Metric]) -> dict[str, Metric]:
-    """Those whose memory does not grow with the pixels."""
+    """The metrics whose memory does not grow with the number of pixels."""
     return {name: metrics[name] for name in ("accuracy", "nll", "ece")}
 
 
@@ -295,12 +336,21 @@ def _channels_first(outputs: Tensor, channels: int, batch_axes: int) -> Tensor:
     )
 
 
-def _size(targets: Tensor, outputs: Tensor, before: Sequence[tuple[int, ...]]) -> Sequence[int]:
-    """The targets' height and width, or their length. `before` lists what may stand between those and the batch."""
+def _size(targets: Tensor, outputs: Tensor, channel_axes: Sequence[tuple[int, ...]]) -> Sequence[int]:
+    """The sides of the targets' maps, or their number of tokens. A ValueError says if they do not fit the outputs.
+
+    `channel_axes` lists the shapes that may stand between the batch's axis and the sides. Tokens take only the first.
+    """
     sides = outputs.ndim - 3
     size = targets.shape[-sides:]
-    fits = targets.ndim > sides and targets.shape[1:-sides] in (before if sides > 1 else before[:1])
-    if not fits or (sides == 1 and size != outputs.shape[-1:]):
-        wanted = [*before[0], *(_SIDES[-sides:] if sides > 1 else outputs.shape[-1:])]
+    channels = targets.shape[1:-sides]
+    wanted: list[int | str]
+    if sides == 1:
+        fits = channels == channel_axes[0] and size == outputs.shape[-1:]
+        wanted = [*channel_axes[0], outputs.shape[-1]]
+    else:
+        fits = channels in channel_axes
+        wanted = [*channel_axes[0], *_SIDES[-sides:]]
+    if targets.ndim <= sides or not fits:
         raise ValueError(f"it takes targets of {batch_shape(wanted)}, and got {tuple(targets.shape)}")
     return size

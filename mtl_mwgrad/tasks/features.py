@@ -24,11 +24,16 @@ def channels_last(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor
 def pooled(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
     """The mean (..., F) over the tokens or the pixels."""
     features = channels_last(features, feature_dim, batch_axes)
-    return features if features.ndim == batch_axes + 1 else features.mean(tuple(range(batch_axes, features.ndim - 1)))
+    positions = tuple(range(batch_axes, features.ndim - 1))
+    return features.mean(positions) if positions else features
 
 
 def for_variance(features: Any, feature_dim: int, mean: Tensor) -> Tensor:
-    """What the variance beside a user's `mean` reads: the first tensor of the features' size, or else zeros."""
+    """The features from which a variance is computed, when a user's head has computed the `mean`.
+
+    Such a head may take a tuple or a dict. The variance then reads the first tensor in it that has `feature_dim`
+    channels. If there is none it reads zeros, and so learns a constant.
+    """
     if isinstance(features, Tensor) and feature_dim in (features.shape[1:2] + features.shape[-1:]):
         return features.detach()
     for tensor in tensors_in(features):

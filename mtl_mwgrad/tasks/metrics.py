@@ -19,6 +19,8 @@ RANKED_AT_ONCE = 2**20
 
 
 class ColumnMetric(Metric):
+    """The base of the shipped metrics. `compute` returns one figure for each of the `columns`."""
+
     full_state_update = False
 
     def __init__(self, columns: int) -> None:
@@ -26,12 +28,14 @@ class ColumnMetric(Metric):
         self.columns = columns
 
     def by_column(self, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The values and their weights, both (n, columns). There may be values for each particle in turn."""
+        """The values and their weights, both (n, columns). If each particle has its own values, the weights repeat."""
         values = values.reshape(-1, self.columns)
         if weights is None:
             return values, torch.ones_like(values, dtype=torch.bool)
         weights = weights.reshape(-1, self.columns)
-        return values, weights if len(weights) == len(values) else weights.repeat(len(values) // len(weights), 1)
+        if len(weights) != len(values):
+            weights = weights.repeat(len(values) // len(weights), 1)
+        return values, weights
 
     def weighted(self, values: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         """As `by_column`, with the values times their weights. A value of weight 0 may be anything, even NaN."""
@@ -51,17 +55,19 @@ class Sums(ColumnMetric):
         self.add_state("sums", torch.zeros(count, columns), "sum")
 
     def add(self, weights: Tensor | None, *terms: Tensor) -> None:
-        """The first sum is that of the weights, and the terms follow."""
-        values, shaped_weights = zip(*(self.weighted(term, weights) for term in terms), strict=True)
-        self.sums += torch.stack([term.sum(0, dtype=self.sums.dtype) for term in (shaped_weights[0], *values)])
+        """Add the weights to the first sum, and each weighted term to one of the sums that follow."""
+        weighted = [self.weighted(term, weights) for term in terms]
+        _, weights = weighted[0]
+        addends = [weights] + [values for values, _ in weighted]
+        self.sums += torch.stack([addend.sum(0, dtype=self.sums.dtype) for addend in addends])
 
     def add_at(self, indices: Tensor, values: Tensor, weights: Tensor | None) -> None:
         """Add each value to the sum that its index names."""
-        values = self.weighted(values, weights)[0]
+        values, _ = self.weighted(values, weights)
         self.sums.scatter_add_(0, indices.reshape(values.shape), values.to(self.sums.dtype))
 
     def compute(self) -> Tensor:
-        """By default the first term's weighted mean."""
+        """By default the figure is the weighted mean of the first term."""
         return self.sums[1] / self.sums[0]
 
 
@@ -100,7 +106,8 @@ class R2(Sums):
     def compute(self) -> Tensor:
         count, errors, total, squares = self.sums
         spread = squares - total.square() / count
-        return (1 - errors / spread).masked_fill(spread <= 64 * torch.finfo(spread.dtype).eps * squares, torch.nan)
+        is_constant = spread <= 64 * torch.finfo(spread.dtype).eps * squares  # but for rounding
+        return (1 - errors / spread).masked_fill(is_constant, torch.nan)
 
 
 class CalibrationError(Sums):
@@ -112,7 +119,8 @@ class CalibrationError(Sums):
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         confidence, predicted = probabilities.max(-1)
         bins = (confidence.nan_to_num() * CALIBRATION_BINS).long().clamp(0, CALIBRATION_BINS)
-        self.sums[0] += self.by_column(confidence, weights)[1].sum(0)
+        _, entry_weights = self.by_column(confidence, weights)
+        self.sums[0] += entry_weights.sum(0)
         self.add_at(1 + bins, confidence - (predicted == labels).to(confidence.dtype), weights)
 
     def compute(self) -> Tensor:
@@ -120,21 +128,22 @@ class CalibrationError(Sums):
 
 
 class _ClassCounts(Sums):
-    """Per class: how often it is the label, how often it is predicted, and how often both."""
+    """Counts for each class how often it is the label, how often it is predicted, and how often it is both."""
 
     def __init__(self, columns: int, num_classes: int) -> None:
         super().__init__(columns, 3 * num_classes)
         self.num_classes = num_classes
 
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
-        predicted, ones = probabilities.argmax(-1), torch.ones_like(labels)
+        predicted = probabilities.argmax(-1)
+        ones = torch.ones_like(labels)
         self.add_at(labels, ones, weights)
         self.add_at(self.num_classes + predicted, ones, weights)
         self.add_at(2 * self.num_classes + labels, predicted == labels, weights)
 
 
 class F1(_ClassCounts):
-    """Of class 1 if there are two. Otherwise the mean over the classes that some labels have and some lack."""
+    """The F1 of class 1 if there are two, or else the mean over the classes that some labels have and some lack."""
 
     def compute(self) -> Tensor:
         true, predicted, both = self.sums.split(self.num_classes)
@@ -189,11 +198,14 @@ class _Kept(ColumnMetric):
 
 
 class Collected(_Kept):
-    update = _Kept.keep
+    """Gathers the values that it is given, from all batches and ranks."""
+
+    def update(self, values: Tensor, labelled: Tensor) -> None:
+        self.keep(values, labelled)
 
 
 class _Ranking(_Kept):
-    """Each class against the rest: class 1 if there are two, otherwise the mean over the classes that define it."""
+    """Ranks each class against the rest. It reports class 1 if there are two, or else the classes' mean."""
 
     def __init__(self, columns: int, num_classes: int) -> None:
         self.first_class = int(num_classes == 2)
@@ -206,26 +218,29 @@ class _Ranking(_Kept):
         self.keep(torch.cat([part.float() for part in parts], 2), weights != 0)
 
     def compute(self) -> Tensor:
-        rows = super().compute().nan_to_num().permute(1, 2, 0)
-        labels, weights, probabilities = rows[:, :1], rows[:, 1:2], rows[:, 2:]
+        rows = super().compute().nan_to_num().permute(1, 2, 0)  # (columns, width, n)
+        labels = rows[:, :1]
+        probabilities = rows[:, 2:]
         classes = torch.arange(self.first_class, self.first_class + probabilities.shape[1], device=rows.device)
-        parts = (
-            part.flatten(0, 1) for part in (probabilities, labels == classes[:, None], weights.expand_as(probabilities))
-        )
+
+        # There is one ranking of the n entries for each class of each column.
+        is_positive = (labels == classes[:, None]).flatten(0, 1)
+        weights = rows[:, 1:2].expand_as(probabilities).flatten(0, 1)
+        probabilities = probabilities.flatten(0, 1)
         size = max(RANKED_AT_ONCE // max(rows.shape[2], 1), 1)
-        figures = [self._figures(*chunk) for chunk in zip(*(part.split(size) for part in parts), strict=True)]
-        return torch.cat(figures).view(self.columns, -1).nanmean(1)
+        chunks = zip(probabilities.split(size), is_positive.split(size), weights.split(size), strict=True)
+        figures = torch.cat([self._figures(*chunk) for chunk in chunks])
+        return figures.view(self.columns, -1).nanmean(1)
 
     def _figures(self, probabilities: Tensor, is_positive: Tensor, weights: Tensor) -> Tensor:
-        """One for each of r rankings, from tensors (r, n)."""
+        """The figure of each of r rankings, from tensors (r, n)."""
         keys, order = (-probabilities).contiguous().sort()
         weights = weights.gather(1, order).to(widest_float(weights.device))
         positives = weights * is_positive.gather(1, order)
         running = torch.stack([positives, weights - positives]).cumsum(2)
         running = torch.cat([running.new_zeros(2, len(keys), 1), running], 2)
-        above, down_to = (
-            running.gather(2, torch.searchsorted(keys, keys, right=right).expand(2, -1, -1)) for right in (False, True)
-        )
+        above = running.gather(2, torch.searchsorted(keys, keys).expand(2, -1, -1))
+        down_to = running.gather(2, torch.searchsorted(keys, keys, right=True).expand(2, -1, -1))
         all_positives, all_negatives = running[..., -1]
         values = self.of_each(above, down_to, all_negatives[:, None]).masked_fill(positives == 0, 0)
         return ((positives * values).sum(1) / all_positives).masked_fill(all_negatives == 0, torch.nan)

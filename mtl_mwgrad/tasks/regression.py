@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +10,15 @@ from torch.nn import functional as F
 from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_choice, require_count, require_positive
-from mtl_mwgrad.copies import private_copy
+from mtl_mwgrad.copies import only_reads_tensors, private_copy
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.shipped import is_shipped, shipped
 from mtl_mwgrad.tasks.features import for_variance, pooled
 from mtl_mwgrad.tasks.metrics import R2, Mean, MeanError
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.target_scale import SETTLED, TargetScale
-from mtl_mwgrad.tasks.task import Prediction, copied, over
+from mtl_mwgrad.tasks.task import Prediction, over
 
-#: In units of the targets' variance. It keeps the likelihood finite on noise-free data.
+#: The least variance, in units of the targets' own. It keeps the likelihood finite on data without noise.
 MIN_VARIANCE = 1e-4
 #: An error beyond five standard deviations raises the variance no faster than one of five.
 MOST_SURPRISE = 25
@@ -27,41 +26,49 @@ MOST_SURPRISE = 25
 MOST_LOG_DEVIATIONS = 5
 #: A log-normal's mean is exp(variance / 2) times its median. A larger variance is too uncertain to go in an exponent.
 MOST_LOG_VARIANCE = 2
+#: The number in a saved state that says that the head returns values in the targets' own units.
+HEAD_HAS_UNITS = 2
 
 RegressionLoss = Literal["squared", "absolute", "huber"]
-VarianceGradient = Literal["log_variance", "likelihood"]
-#: A saved state holds the position in this list.
-VARIANCE_GRADIENTS: list[VarianceGradient] = ["log_variance", "likelihood"]
 
 
-@shipped
-class GaussianHead(nn.Module):
-    """Outputs (B, *E, 2): the standardised mean, and the variance before its softplus."""
+class MeanAndVarianceHead(nn.Module):
+    """A regression's head, which adds a variance to the means that a linear layer or a user's module gives."""
 
-    #: The model sets it if its sequences are (B, F, length), which a square one does not show.
-    channels_first = False
+    def forward(self, features: Any, channels_first: bool = False) -> Tensor:
+        """`channels_first` says that sequences are (B, F, length), which the shape of a square one does not show."""
+        raise NotImplementedError
+
+
+class GaussianHead(MeanAndVarianceHead):
+    """Its outputs (B, *E, 2) are the standardised mean, and the variance before its softplus."""
 
     def __init__(self, feature_dim: int, size: int | None, custom_mean: nn.Module | None = None) -> None:
         super().__init__()
-        self.size, self.has_custom_mean = size, custom_mean is not None
+        self.size = size
+        self.has_custom_mean = custom_mean is not None
         self.mean = nn.Linear(feature_dim, size or 1) if custom_mean is None else custom_mean
         self.variance = nn.Linear(feature_dim, size or 1)
 
-    def forward(self, features: Any) -> Tensor:
-        mean = self.mean(private_copy(features) if self.has_custom_mean else features)  # it may write
+    @only_reads_tensors
+    def forward(self, features: Any, channels_first: bool = False) -> Tensor:
         if self.has_custom_mean:
-            mean, width = reshaped_outputs(mean, self.size or 1, 1), self.variance.in_features
-            features = pooled(for_variance(features.mT if self.channels_first else features, width, mean), width, 1)
-        # The trunk learns from the squared error alone: the variance's gradient is far noisier.
+            mean = self.mean(private_copy(features))  # a user's module may write to its inputs
+            mean = reshaped_outputs(mean, self.size or 1, 1)
+            width = self.variance.in_features
+            features = for_variance(features.mT if channels_first else features, width, mean)
+            features = pooled(features, width, 1)
+        else:
+            mean = self.mean(features)
+        # The trunk learns from the error of the mean alone, because the variance's gradient is far noisier.
         outputs = torch.stack([mean, self.variance(features.detach())], -1)
         return outputs if self.size else outputs.squeeze(-2)
 
 
-@shipped
 class Regression(ShippedTask):
-    """A number on any scale, or several, with a variance for the noise in the data. NaN is missing.
+    """One or several numbers on any scale, with a variance for the noise in the data. NaN marks a missing label.
 
-    The network works on standardised targets; predictions and metrics are in the targets' own units.
+    The network works on standardised targets. Predictions and metrics are in the targets' own units.
 
     Args:
         mean: The targets' mean, or each column's. By default it is measured during the first epoch with labels.
@@ -73,13 +80,13 @@ class Regression(ShippedTask):
             logarithm. A label below `minimum` is learnt as `minimum`.
         loss: The error that is minimised. "squared" learns the mean, and "absolute" the median. "huber" is squared up
             to one standard deviation of the targets, and absolute beyond.
+
+    Attributes:
+        loss_trains_variance: A subclass that overrides `loss` sets it to True if that loss trains the variance,
+            `outputs[..., 1]`. Otherwise its loss trains only the means, and the variance learns their squared errors.
     """
 
-    #: How the variance is trained: with the gradient that the likelihood has for a log variance, or with the
-    #: likelihood's gradient through the softplus.
-    variance_gradient: VarianceGradient = "log_variance"
-    #: Whether the `head` came pretrained, and so returns the values themselves in place of standardised ones.
-    head_has_units = False
+    loss_trains_variance: bool | None = None
 
     def __init__(
         self,
@@ -101,10 +108,20 @@ class Regression(ShippedTask):
                 raise ValueError(f"{name} must be a finite number or None, not {value}.")
         if minimum is not None and log_offset is not None and minimum + log_offset < 0:
             raise ValueError(f"With a minimum of {minimum}, log_offset must be at least {-minimum}, not {log_offset}.")
-        self.mean, self.std, self.minimum, self.log_offset = mean, std, minimum, log_offset
+        self.mean = mean
+        self.std = std
+        self.minimum = minimum
+        self.log_offset = log_offset
         self.entry_shape = () if size is None else (int(size),)
-        moments = _moments(0, 0, 1, size or 1) if mean is None else _moments(SETTLED, mean, std, size or 1)
+        #: Whether the `head` came pretrained, and so returns the values themselves in place of standardised ones.
+        self.head_has_units = False
+        if mean is None or std is None:
+            moments = _moments(0, 0, 1, self.num_columns)
+        else:
+            moments = _moments(SETTLED, mean, std, self.num_columns)
         self._target_scale = TargetScale.of(moments, minimum, log_offset)
+
+    # The head
 
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return GaussianHead(feature_dim, self.constructor_keywords["size"], custom)
@@ -116,11 +133,32 @@ class Regression(ShippedTask):
         return torch.stack([self.without_units(means), variances], -1)
 
     def without_units(self, means: Tensor) -> Tensor:
-        """The standardised values of `means` (m, B, ...), which are on the scale that is `learnt`."""
+        """Standardise `means` (m, B, ...) that are in the targets' units, or in those of their logarithm."""
         columns = self._target_scale.columns(means[0])
         return ((means - columns.centre) / columns.deviation).to(means.dtype)
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    @property
+    def needs_unbounded_outputs(self) -> bool:
+        return self.has_default_prediction and self.measures_targets
+
+    @property
+    def may_have_pretrained_head(self) -> bool:
+        """Whether the user's `head` may return the targets' own units. It can only while the task has no scale yet."""
+        has_given_head = self.constructor_keywords["head"] is not None and not self.overrides_make_head
+        has_scale = bool(self.column_state()[:, 0].any())
+        return has_given_head and self.measures_targets and not has_scale
+
+    @property
+    def can_widen(self) -> bool:
+        """Whether dividing the head's last layer makes up for `widen`, so that the predictions stay as they are.
+
+        A task that learns a logarithm never needs to widen, since the logarithm brings labels in any unit near.
+        """
+        return self.has_default_prediction and self.has_default_head and self.log_offset is None
+
+    # The loss
+
+    def default_loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """The `targets` are standardised, as the means `outputs[..., 0]` are."""
         errors = outputs[..., 0] - targets.reshape(outputs.shape[:-1])
         match self.constructor_keywords["loss"]:
@@ -134,65 +172,86 @@ class Regression(ShippedTask):
 
     def variance_term(self, outputs: Tensor, errors: Tensor) -> Tensor:
         """Zeros, with the gradient that teaches the variance these `errors`. So the logged loss stays the error's."""
-        variance = _mean_and_variance(outputs)[1]
-        squared_error = errors.square()
-        if self.variance_gradient == "likelihood":
-            variance_loss = (variance.log() + squared_error.detach() / variance) / 2
-        else:
-            # Through the softplus, the likelihood's gradient fades on both sides and spikes in between. On clean
-            # targets a spike throws the variance far up, where it stays. The gradient for a log variance does not.
-            surprise = ((squared_error + MIN_VARIANCE) / variance).detach().clamp(max=MOST_SURPRISE)
-            variance_loss = outputs[..., 1] * (1 - surprise) / 2
+        # This is the gradient that the likelihood has for a log variance. Through the softplus, the likelihood's own
+        # gradient fades on both sides and spikes in between, and a spike throws the variance far up, where it stays.
+        _, variance = _mean_and_variance(outputs)
+        surprise = ((errors.square() + MIN_VARIANCE) / variance).detach().clamp(max=MOST_SURPRISE)
+        variance_loss = outputs[..., 1] * (1 - surprise) / 2
         return variance_loss - variance_loss.detach()
 
     def on_output_scale(self, targets: Tensor, like: Tensor) -> Tensor:
         return self._target_scale.standardised(targets).to(like.dtype)
 
-    def predicts_through_scale(self, outputs: Tensor) -> bool:
-        """Whether `predict` takes the outputs (m, B, ...) for standardised. A subclass's own may not."""
-        if is_shipped(self, "predict"):
-            return True
-        answers = []
-        for mean in (0, 1):
-            probe = copied(self)
-            probe.set_scale(mean, 1 + mean)
-            answers.append(probe.predict(outputs.detach().clone()).mean)
-        return not torch.allclose(answers[0], answers[1], rtol=0, atol=0, equal_nan=True)
+    # Predictions and metrics
 
-    def predict(self, outputs: Tensor) -> Prediction:
+    def default_prediction(self, outputs: Tensor) -> Prediction:
         mean, noise, spread = self._combined(outputs)
         columns = self._target_scale.columns(mean)
         squared_deviation = columns.deviation * columns.deviation
-        data_variance, model_variance = noise * squared_deviation, spread * squared_deviation
+        data_variance = noise * squared_deviation
+        model_variance = spread * squared_deviation
         if not self._target_scale.has_logarithm:
             value = self._target_scale.restored(mean)
-        else:
-            # The squared error is least at a log-normal's mean, which lies above the exponential of the mean logarithm.
-            is_log = columns.is_logarithmic
-            log_variance = data_variance.minimum(squared_deviation).clamp(max=MOST_LOG_VARIANCE)
-            above_median = 0 if self.constructor_keywords["loss"] == "absolute" else is_log * log_variance
-            value = self._target_scale.restored(mean + above_median / (2 * columns.deviation))
-            squared_slope = (value + columns.log_offset.nan_to_num()).square().masked_fill(~is_log, 1)
-            # A log-normal's variance is its squared mean times exp(variance) - 1, continued linearly past the cap.
-            relative = log_variance.exp() * (1 + data_variance - log_variance) - 1
-            data_variance = torch.where(is_log, relative, data_variance) * squared_slope
-            model_variance = model_variance * squared_slope
+            return Prediction(value, value, torch.full_like(value, torch.nan), data_variance, model_variance)
+
+        # The squared error is least at a log-normal's mean, which lies above the exponential of the mean logarithm.
+        is_log = columns.is_logarithmic
+        log_variance = data_variance.minimum(squared_deviation).clamp(max=MOST_LOG_VARIANCE)
+        above_median = 0 if self.constructor_keywords["loss"] == "absolute" else is_log * log_variance
+        value = self._target_scale.restored(mean + above_median / (2 * columns.deviation))
+        # A log-normal's variance is its squared mean times exp(variance) - 1, continued linearly past the cap.
+        squared_slope = (value + columns.log_offset.nan_to_num()).square().masked_fill(~is_log, 1)
+        relative = log_variance.exp() * (1 + data_variance - log_variance) - 1
+        data_variance = torch.where(is_log, relative, data_variance) * squared_slope
+        model_variance = model_variance * squared_slope
         return Prediction(value, value, torch.full_like(value, torch.nan), data_variance, model_variance)
 
     def make_metrics(self) -> dict[str, Metric]:
         columns = self.num_columns
         return {"rmse": MeanError(columns, 2), "mae": MeanError(columns, 1), "r2": R2(columns), "nll": Mean(columns)}
 
-    def metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+    def default_metric_inputs(self, name: str, outputs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
         if name == "nll":
             return (self._negative_log_density(outputs, targets),)
-        value = Regression.predict(self, outputs).mean
+        value = self.default_prediction(outputs).mean
         targets = targets.reshape_as(value).to(value.dtype)
-        if name == "r2":  # it is the same in any units, and its sums of squares are accurate only near zero
+        if name == "r2":  # R² is the same in any units, and its sums of squares are accurate only near zero
             centre = self._target_scale.restored(torch.zeros_like(value[:1]))
             deviation = self._target_scale.columns(value).deviation
             return (value - centre) / deviation, (targets - centre) / deviation
         return value, targets
+
+    def _particles(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each particle's standardised mean and variance (m, B, *E), as predictions use them."""
+        means, variances = _mean_and_variance(outputs)
+        if self._target_scale.has_logarithm:
+            columns = self._target_scale.columns(means[0])
+            deviation = columns.deviation.to(means.dtype)
+            excess = (means - MOST_LOG_DEVIATIONS).clamp(min=0) * columns.is_logarithmic
+            damped = MOST_LOG_DEVIATIONS + (excess * deviation).log1p() / deviation
+            means = torch.where(excess > 0, damped, means)
+        return means, variances
+
+    def _combined(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The particles' mean, their mean variance and the variance of their means. Each is standardised, (B, *E)."""
+        means, variances = self._particles(outputs)
+        # Far from zero, float32 would round the prediction, and its variance could overflow.
+        dtype = self._target_scale.columns(means[0]).centre.dtype
+        return means.mean(0).to(dtype), variances.mean(0).to(dtype), means.var(0, correction=0).to(dtype)
+
+    def _negative_log_density(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The negative log density (B, *E) of the targets, in their own units, under the particles' mixture."""
+        means, variances = self._particles(outputs)
+        columns = self._target_scale.columns(means[0])
+        targets = targets.reshape_as(means[0])
+        errors = (self.on_output_scale(targets, means) - means).square()
+        log_densities = -((2 * math.pi * variances).log() + errors / variances) / 2
+        log_slope = columns.deviation.log()
+        if self._target_scale.has_logarithm:
+            log_slope = log_slope + self._target_scale.learnt(targets) * columns.is_logarithmic
+        return math.log(len(outputs)) - log_densities.logsumexp(0) + log_slope
+
+    # Conformal prediction
 
     def nonconformity(self, outputs: Tensor, targets: Tensor) -> Tensor:
         mean, noise, spread = self._combined(outputs)
@@ -208,58 +267,30 @@ class Regression(ShippedTask):
         half_width = limits * (noise + spread).sqrt()
         return self._target_scale.restored(mean - half_width), self._target_scale.restored(mean + half_width)
 
+    # The labels
+
     def is_missing(self, targets: Tensor) -> Tensor:
         return targets.isnan()  # -100 is a number like any other
 
-    def check_labels(self, labels: Tensor) -> None:
+    def default_check(self, labels: Tensor) -> None:
         if not self.is_dense:
             self.require_shape(labels)
         if labels.isinf().any():
             raise ValueError("its labels are finite numbers, or NaN where missing, and one is infinite")
         if self._target_scale.has_logarithm:
-            values, (minimum, offset) = self.by_column(labels).cpu().double(), self._target_scale.settings.T
-            if len(wrong := values[values.maximum(minimum) + offset <= 0]):
+            values = self.by_column(labels).cpu().double()
+            minimum, offset = self._target_scale.settings.T
+            wrong = values[values.maximum(minimum) + offset <= 0]
+            if len(wrong):
                 raise ValueError(f"it learns log(label + log_offset), and one label is {wrong[0]:g}. Raise log_offset")
-
-    def _particles(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """Each particle's standardised mean and variance (m, B, *E), as predictions use them."""
-        means, variances = _mean_and_variance(outputs)
-        if self._target_scale.has_logarithm:
-            columns = self._target_scale.columns(means[0])
-            deviation = columns.deviation.to(means.dtype)
-            excess = (means - MOST_LOG_DEVIATIONS).clamp(min=0) * columns.is_logarithmic
-            damped = MOST_LOG_DEVIATIONS + (excess * deviation).log1p() / deviation
-            means = torch.where(excess > 0, damped, means)
-        return means, variances
-
-    def _combined(self, outputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The ensemble's mean, its variance of the noise and the variance of its means: (B, *E), standardised."""
-        means, variances = self._particles(outputs)
-        # Far from zero, float32 would round the prediction, and its variance could overflow.
-        dtype = self._target_scale.columns(means[0]).centre.dtype
-        return means.mean(0).to(dtype), variances.mean(0).to(dtype), means.var(0, correction=0).to(dtype)
-
-    def _negative_log_density(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Of the particles' mixture, in the targets' units."""
-        means, variances = self._particles(outputs)
-        columns = self._target_scale.columns(means[0])
-        errors = (self._standardised(targets, means[0]) - means).square()
-        log_densities = -((2 * math.pi * variances).log() + errors / variances) / 2
-        log_slope = columns.deviation.log()
-        if self._target_scale.has_logarithm:
-            log_slope = log_slope + self._target_scale.learnt(targets.reshape_as(means[0])) * columns.is_logarithmic
-        return math.log(len(outputs)) - log_densities.logsumexp(0) + log_slope
-
-    def _standardised(self, targets: Tensor, like: Tensor) -> Tensor:
-        return self._target_scale.standardised(targets.reshape_as(like)).to(like.dtype)
 
     # The targets' scale
 
     @property
     def mean_and_std(self) -> tuple[float, float]:
-        """What a task with one column now standardises its `learnt` values by."""
-        centre, deviation, *_ = self._target_scale.columns(torch.empty(0))
-        return centre.item(), deviation.item()
+        """The mean and the deviation by which a task with one column standardises its targets, or their logarithm."""
+        columns = self._target_scale.columns(torch.empty(0))
+        return columns.centre.item(), columns.deviation.item()
 
     def set_scale(self, mean: float, std: float) -> None:
         """Standardise by these from now on. If the task is part of an ensemble, call that one's `refresh` next."""
@@ -272,21 +303,16 @@ class Regression(ShippedTask):
         moments[:, 2] = torch.where(factors > 1, widened, moments[:, 2])
         self.set_column_state(moments)
 
-    def learnt(self, values: Tensor) -> Tensor:
-        """Labels on the scale that the network learns, before standardisation: themselves, or their logarithm."""
-        return self._target_scale.learnt(values)
-
     @property
     def measures_targets(self) -> bool:
         return self.mean is None
 
-    def observe(self, targets: Tensor, reduce: Reduce, weights: Tensor | None = None) -> None:
-        if not self.measures_targets:
-            return
+    def measure_targets(self, targets: Tensor, reduce: Reduce, weights: Tensor | None) -> None:
         weights = torch.ones_like(targets) if weights is None else over(weights, targets).expand_as(targets)
         if not self.is_dense and not self.entry_shape and len(targets):  # a subclass may have its own `labelled`
             rows = self.labelled(targets)
-            targets, weights = targets[rows], weights[rows]
+            targets = targets[rows]
+            weights = weights[rows]
         self._target_scale.observe(self.by_column(targets), self.by_column(weights), reduce)
 
     def by_column(self, targets: Tensor) -> Tensor:
@@ -296,40 +322,42 @@ class Regression(ShippedTask):
     def begin_fit(self) -> None:
         self._target_scale.settle()  # the head has learnt on this scale, and another would move its predictions
 
-    def group_key(self) -> Hashable:
-        return None if self.entry_shape else (self.mean is None, self.constructor_keywords["loss"])
-
-    def merged(self, tasks: Sequence[Any]) -> ShippedTask:
-        merged = super().merged(tasks)
-        merged._target_scale = TargetScale.joined([task._target_scale for task in tasks])
-        return merged
-
     def column_state(self) -> Tensor:
         return self._target_scale.moments
 
     def set_column_state(self, state: Tensor) -> None:
         self._target_scale.set_moments(state)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.constructor_keywords.setdefault("loss", "squared")  # for a pickle that lacks it
-
     def get_extra_state(self) -> Tensor:
-        """The moments, then one number for two switches, then the offset of the logarithm if there is one."""
-        moments, offset = self.column_state().flatten(), self._target_scale.settings[0, 1:]
-        switches = moments.new_tensor([VARIANCE_GRADIENTS.index(self.variance_gradient) + 2 * self.head_has_units])
-        return torch.cat([moments, switches, offset[offset.isfinite()]])
+        """The moments, then `HEAD_HAS_UNITS` or 0, then the offset of the logarithm if the task learns one."""
+        moments = self.column_state().flatten()
+        units = moments.new_tensor([HEAD_HAS_UNITS if self.head_has_units else 0])
+        offset = self._target_scale.settings[0, 1:]
+        return torch.cat([moments, units, offset[offset.isfinite()]])
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Settings that the state leaves out are the likelihood's gradient and no logarithm."""
-        moments, minimum = self.column_state(), self._target_scale.settings[0, 0].item()
-        settings = state[moments.numel() :].tolist()
-        self.variance_gradient = VARIANCE_GRADIENTS[int(settings[0]) % 2] if settings else "likelihood"
-        self.head_has_units = bool(settings) and settings[0] >= 2
-        log_offset = settings[1] if len(settings) > 1 else None
+        shape = self.column_state().shape
+        moments = state[: shape.numel()].reshape(shape).clone()
+        units, *offsets = state[shape.numel() :].tolist()
+        self.head_has_units = units == HEAD_HAS_UNITS
+        log_offset = offsets[0] if offsets else None
         if log_offset is not None or self._target_scale.has_logarithm:  # a subclass may use this name for its own ends
             self.log_offset = log_offset
-        self._target_scale = TargetScale.of(state[: moments.numel()].reshape_as(moments).clone(), minimum, log_offset)
+        minimum = self._target_scale.settings[0, 0].item()
+        self._target_scale = TargetScale.of(moments, minimum, log_offset)
+
+    # Running several tasks as one
+
+    def group_key(self) -> Hashable:
+        if self.entry_shape:
+            return None
+        return self.measures_targets, self.constructor_keywords["loss"]
+
+    def merged(self, tasks: Sequence[ShippedTask]) -> ShippedTask:
+        merged = super().merged(tasks)
+        scales = [cast(Regression, task)._target_scale for task in tasks]
+        merged._target_scale = TargetScale.joined(scales)
+        return merged
 
 
 def _mean_and_variance(outputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -337,14 +365,15 @@ def _mean_and_variance(outputs: Tensor) -> tuple[Tensor, Tensor]:
     return mean, F.softplus(variance) + MIN_VARIANCE
 
 
-def _moments(count: int, mean: Any, std: Any, columns: int) -> Tensor:
-    """(columns, 3): the count, the mean and the variance."""
-    centres, deviations = _per_column(mean, columns), _per_column(std, columns)
+def _moments(count: int, mean: float | list[float], std: float | list[float], columns: int) -> Tensor:
+    """The count, the mean and the variance of each column, as a tensor (columns, 3)."""
+    centres = _per_column(mean, columns)
+    deviations = _per_column(std, columns)
     require_positive(std=float(deviations.min()))
     return torch.stack([torch.full_like(centres, count), centres, deviations.square()], 1)
 
 
-def _per_column(value: Any, columns: int) -> Tensor:
+def _per_column(value: float | list[float], columns: int) -> Tensor:
     values = torch.as_tensor(value, dtype=torch.float64).flatten()
     if len(values) not in (1, columns) or not values.isfinite().all():
         raise ValueError(f"mean and std must each be a finite number, or one for each of {columns} columns: {value}.")

@@ -1,4 +1,4 @@
-"""Between a regression's targets and the standardised values that its network learns."""
+"""Converting between a regression's targets and the standardised values that its network learns."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mtl_mwgrad.flow.kernel import Reduce
 from mtl_mwgrad.flow.simplex import widest_float
 
-#: In place of a column's count of labels, once no further label may change its scale.
+#: It stands in place of a column's count of labels once no further label may change the column's scale.
 SETTLED = -1
 
 
@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 
 
 class TargetScale(nn.Module):
-    """Per column, an optional logarithm and then a standardisation.
+    """Takes the logarithm of each column that asks for one, and then standardises every column.
 
     Its tensors are not buffers, so that they stay in float64 whatever the model's dtype and device.
 
@@ -40,35 +40,40 @@ class TargetScale(nn.Module):
 
     def __init__(self, moments: Tensor, settings: Tensor) -> None:
         super().__init__()
-        self.moments, self.settings = moments.cpu().double(), settings.cpu().double()
+        self.moments = moments.cpu().double()
+        self.settings = settings.cpu().double()
         self.has_minimum = bool(self.settings[:, 0].isfinite().any())
         self.has_logarithm = bool(self.settings[:, 1].isfinite().any())
         self._on_device: Tensor | None = None
 
     @classmethod
     def of(cls, moments: Tensor, minimum: float | None, log_offset: float | None) -> "TargetScale":
-        """With the same settings for all columns."""
-        row = [-math.inf if minimum is None else minimum, math.nan if log_offset is None else log_offset]
-        return cls(moments, torch.tensor([row] * len(moments), dtype=torch.float64))
+        """Make a scale whose columns all have the same minimum and the same offset."""
+        minimum = -math.inf if minimum is None else minimum
+        log_offset = math.nan if log_offset is None else log_offset
+        return cls(moments, torch.tensor([[minimum, log_offset]] * len(moments), dtype=torch.float64))
 
     @classmethod
     def joined(cls, scales: Sequence["TargetScale"]) -> "TargetScale":
         return cls(torch.cat([scale.moments for scale in scales]), torch.cat([scale.settings for scale in scales]))
 
     def set_moments(self, moments: Tensor) -> None:
-        self.moments, self._on_device = moments.cpu().double(), None
+        self.moments = moments.cpu().double()
+        self._on_device = None
 
     def columns(self, like: Tensor) -> Columns:
-        """On the device of `like` (B, columns, ...), in its widest float."""
+        """The columns' scales on the device of `like` (B, columns, ...), in the widest float that it has."""
         if self._on_device is None or self._on_device.device != like.device:
             _, centre, variance = self.moments.T
-            deviation = torch.where(variance > 0, variance.sqrt(), centre.abs().masked_fill(centre == 0, 1))
+            if_constant = centre.abs().masked_fill(centre == 0, 1)
+            deviation = torch.where(variance > 0, variance.sqrt(), if_constant)
             table = torch.stack([centre, deviation, *self.settings.T])
             self._on_device = table.to(widest_float(like.device)).to(like.device)
-        return Columns(*self._on_device.reshape(4, -1, *[1] * (like.ndim - 2)).unbind())
+        further_axes = [1] * (like.ndim - 2)
+        return Columns(*self._on_device.reshape(4, -1, *further_axes).unbind())
 
     def learnt(self, values: Tensor) -> Tensor:
-        """Values (B, columns, ...) in the targets' units, on the scale that is learnt but not yet standardised."""
+        """Values (B, columns, ...) in the targets' units, after any logarithm and before the standardisation."""
         columns = self.columns(values)
         values = values.to(columns.centre.dtype)
         if not self.has_logarithm:
@@ -97,19 +102,24 @@ class TargetScale(nn.Module):
         count, total = reduce(torch.stack([weights.sum(0), (weights * values).nansum(0)]))
         squares = reduce((weights * (values - total / count).square()).nansum(0))
         count, mean, variance = torch.stack([count, total / count, squares / count]).cpu().double()
-        seen, centre, earlier = self.moments.T
-        share, shift = count / (seen + count), mean - centre
-        merged = [seen + count, centre + share * shift, (1 - share) * (earlier + share * shift**2) + share * variance]
-        is_measured = (count > 0) & (seen != SETTLED)
-        self.set_moments(torch.where(is_measured[:, None], torch.stack(merged, 1), self.moments))
+
+        old_count, old_mean, old_variance = self.moments.T
+        share = count / (old_count + count)
+        shift = mean - old_mean
+        new_mean = old_mean + share * shift
+        new_variance = (1 - share) * (old_variance + share * shift**2) + share * variance
+        merged = torch.stack([old_count + count, new_mean, new_variance], 1)
+        is_measured = (count > 0) & (old_count != SETTLED)
+        self.set_moments(torch.where(is_measured[:, None], merged, self.moments))
 
     def settle(self) -> None:
-        """Keep the scale of each column that has one."""
+        """End the measuring of each column that has a scale already."""
         moments = self.moments.clone()
         has_scale = (moments != moments.new_tensor([0, 0, 1])).any(1)
         moments[has_scale, 0] = SETTLED
         self.set_moments(moments)
 
     def _apply(self, *arguments: Any, **keywords: Any) -> Any:
+        """torch calls it when the model moves to another device or dtype."""
         self._on_device = None
         return super()._apply(*arguments, **keywords)

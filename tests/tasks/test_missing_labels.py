@@ -34,8 +34,10 @@ def partly_labelled():
     return x, targets
 
 
-def fitted(formula, x, targets):
-    model = tiny_model("ensemble", tasks={"y": Custom(formula)})
+def fitted(formula, x, targets, takes_gaps=None):
+    task = Custom(formula)
+    task.takes_gaps = takes_gaps
+    model = tiny_model("ensemble", tasks={"y": task})
     quiet_trainer().fit(model, loader(x, {"y": targets}))
     return model
 
@@ -44,7 +46,9 @@ def test_a_loss_per_entry_is_masked_like_one_that_ignores_missing_labels_itself(
     x, targets = partly_labelled()
     masked = fitted(lambda outputs, targets: (outputs - targets).abs(), x, targets)
     # Each batch has 20 entries in 7 rows.
-    by_row = fitted(lambda o, t: ((o - t.nan_to_num()).abs() * t.isfinite()).sum(1) * 7 / 20, x, targets)
+    by_row = fitted(
+        lambda o, t: ((o - t.nan_to_num()).abs() * t.isfinite()).sum(1) * 7 / 20, x, targets, takes_gaps=True
+    )
     assert_close(flat(masked), flat(by_row))
     error = (masked(x)["y"] - targets).abs().nanmean().item()
     each = (masked.ensemble.outputs(x)["y"] - targets).abs().nanmean().item()
@@ -55,28 +59,21 @@ def test_a_loss_per_entry_is_masked_like_one_that_ignores_missing_labels_itself(
 
 
 @pytest.mark.parametrize(
-    ("formula", "mark", "fault"),
+    ("formula", "mark"),
     [
-        (lambda o, t: (o - t).abs().mean(1), torch.nan, "its value is not finite"),
-        (lambda o, t: (o - t).square().nanmean(1), torch.nan, "its gradient is not finite"),
-        (
-            lambda o, t: F.binary_cross_entropy_with_logits(o, t.float(), reduction="none").mean(1),
-            -100,
-            "takes the mark -100 for a label",
-        ),
-        (lambda o, t: -o.log_softmax(1).gather(1, t).mean(1), -100, "raised RuntimeError"),
+        (lambda o, t: (o - t).abs().mean(1), torch.nan),
+        (lambda o, t: (o - t).square().nanmean(), torch.nan),
+        (lambda o, t: F.binary_cross_entropy_with_logits(o, t.float(), reduction="none").mean(1), -100),
+        (lambda o, t: -o.log_softmax(1).gather(1, t).mean(1), -100),
     ],
 )
-def test_a_loss_that_cannot_take_missing_labels_is_refused_until_it_gives_up_those_rows(
-    formula, mark, fault, monkeypatch
-):
+def test_a_loss_per_row_is_refused_partly_labelled_rows_until_it_gives_them_up(formula, mark):
     x, targets = partly_labelled()
     labels = (x > 0).long() if mark == -100 else x
-    with pytest.raises(ValueError, match=f"{fault}.*takes_gaps = False"):
+    with pytest.raises(ValueError, match=r"task 'y' lacks some of its labels.*takes_gaps = True.*takes_gaps = False"):
         fitted(formula, x, labels.masked_fill(targets.isnan(), mark))
-    monkeypatch.setattr(Custom, "takes_gaps", False)
     with pytest.warns(UserWarning, match="'y' lost 2 of its 14 labelled rows"):
-        model = fitted(formula, x, labels.masked_fill(targets.isnan(), mark))
+        model = fitted(formula, x, labels.masked_fill(targets.isnan(), mark), takes_gaps=False)
     whole = fitted(formula, x, labels.masked_fill(targets.isnan().any(1, keepdim=True), mark))
     assert torch.equal(flat(model), flat(whole))
 
@@ -97,6 +94,8 @@ class Dice(mw.Segmentation):
 
 
 class MaskedDice(mw.Segmentation):
+    takes_gaps = True
+
     def loss(self, outputs, targets):
         known = (targets != self.ignore_index)[:, None]
         shares, truth = outputs.softmax(1) * known, F.one_hot((targets == 1).long(), 2).movedim(-1, 1) * known
@@ -123,11 +122,10 @@ def test_a_shipped_kind_with_a_loss_per_row_keeps_its_figures_and_intervals(kind
 
 
 @pytest.mark.parametrize(("takes_gaps", "labels"), [(True, 40), (False, 12)])
-def test_takes_gaps_settles_it_without_a_check(takes_gaps, labels, recwarn):
+def test_takes_gaps_decides_which_labels_count(takes_gaps, labels):
     (x, targets), task = partly_labelled(), Custom(lambda o, t: (o - t.nan_to_num()).abs().mean(1))
     task.takes_gaps = takes_gaps
     assert scored(tiny_model(tasks={"y": task}), x, {"y": targets})["y"]["labels"] == labels
-    assert not [warning for warning in recwarn if "The loss" in str(warning.message)]
 
 
 def test_a_task_may_say_which_rows_are_labelled():

@@ -37,6 +37,20 @@ class Unscaled(PerEntry):
         return mw.Task.predict(self, outputs[..., 0])
 
 
+class Laplace(mw.Regression):
+    """Its second output is the logarithm of the errors' scale."""
+
+    def loss(self, outputs, targets):
+        means, log_scales = outputs.unbind(-1)
+        return (means - targets).abs() / log_scales.exp() + log_scales
+
+
+class LaplaceWithItsOwnVariance(Laplace):
+    def predict(self, outputs):
+        scale = outputs[..., 1].exp().mean(0) * self.mean_and_std[1]
+        return super().predict(outputs)._replace(data_uncertainty=2 * scale.square())
+
+
 class Dense(mw.DenseRegression):
     def loss(self, outputs, targets):
         return (outputs[..., 0] - targets).abs()
@@ -67,6 +81,7 @@ def fitted(task, x, y, epochs=30):
         (PerBatch(), ()),
         (Extending(), ()),
         (Clamped(), ()),
+        (Laplace(), ()),
         (Dense(), (4,)),
     ],
 )
@@ -78,6 +93,18 @@ def test_a_subclasss_loss_learns_the_labels_and_their_noise(task, shape):
     prediction = fitted(task, x, y)[0].predict(x)["y"]
     assert (prediction.mean - clean).abs().mean() < 12
     assert 20 < prediction.data_uncertainty.mean().sqrt() < 45
+
+
+def test_a_subclass_with_a_variance_of_its_own_must_say_what_trains_it():
+    x = torch.randn(256, 3)
+    y = 650 + 120 * x[:, 0] + torch.distributions.Laplace(0, 20).sample([256])
+    task = LaplaceWithItsOwnVariance()
+    with pytest.raises(ValueError, match=r"task 'y' has its own loss.*loss_trains_variance = True"):
+        fitted(task, x, y)
+    task.loss_trains_variance = True
+    prediction = fitted(task, x, y)[0].predict(x)["y"]
+    scale = (prediction.data_uncertainty / 2).sqrt().mean()
+    assert scale.item() == pytest.approx((prediction.mean - y).abs().mean().item(), rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:These trainable parameters")

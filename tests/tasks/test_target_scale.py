@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tasks.group import grouped
+from tests.helpers import tiny_model
 
 
 def outputs_of(means, variance):
@@ -59,18 +60,30 @@ def test_a_loaded_state_decides_the_scale():
     task.observe(torch.tensor([math.e, torch.nan, math.e**3]) - 2, lambda sums: sums)
     assert task.mean_and_std == pytest.approx((2, 1))
     (loaded := mw.Regression()).load_state_dict(task.state_dict())
-    assert (loaded.log_offset, loaded.mean_and_std, loaded.variance_gradient) == (2, task.mean_and_std, "log_variance")
-    task.load_state_dict({"_extra_state": torch.tensor([0.0, 5.0, 4.0])})
-    assert (task.log_offset, task.mean_and_std, task.variance_gradient) == (None, (5, 2), "likelihood")
+    assert (loaded.log_offset, loaded.mean_and_std) == (2, task.mean_and_std)
+    task.load_state_dict(mw.Regression(5, 2).state_dict())
+    assert (task.log_offset, task.mean_and_std) == (None, (5, 2))
     task.set_scale(7, 3)
     assert task.predict(outputs_of([1.0], 1.0)).value.item() == 10
+
+
+@pytest.mark.parametrize(
+    ("settings", "has_units", "log_offset"),
+    [([], False, None), ([1], False, None), ([1, 3], False, 3), ([2], True, None), ([3, 1], True, 1)],
+)
+def test_an_earlier_state_keeps_its_scale_and_its_units(settings, has_units, log_offset):
+    model = tiny_model(tasks={"a": mw.Binary(), "y": mw.Regression()})
+    earlier = torch.tensor([9, 5, 4, *settings], dtype=torch.float64)
+    model.load_state_dict(model.state_dict() | {"ensemble.task_list.1._extra_state": earlier})
+    task = model.tasks["y"]
+    assert (task.mean_and_std, task.head_has_units, task.log_offset) == ((5, 2), has_units, log_offset)
 
 
 def test_a_label_without_a_logarithm_is_refused_unless_the_minimum_stands_in():
     with pytest.raises(ValueError, match=r"one label is -3\. Raise log_offset"):
         mw.Regression(log_offset=1.0).check_labels(torch.tensor([1.0, torch.nan, -3.0]))
     (task := mw.Regression(minimum=0, log_offset=1.0)).check_labels(torch.tensor([-3.0]))
-    assert task.learnt(torch.tensor([-3.0])).item() == 0
+    assert task.on_output_scale(torch.tensor([-3.0]), torch.zeros(1)).item() == 0
 
 
 def test_given_names_that_look_like_indices_are_names():
