@@ -40,9 +40,9 @@ from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
 from mtl_mwgrad.training.lightning_internals import script_processes
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.publishing import publish
 from mtl_mwgrad.training.samplers import cover_all_rows
 from mtl_mwgrad.training.tensorboard_log import tolerate_write_errors
-from mtl_mwgrad.training.training_log import publish
 
 log = logging.getLogger(__name__)
 
