@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def variables(**values: str | None) -> Iterator[None]:
-    """None unsets a variable."""
+    """Within it, the environment variables have these values. A value of None unsets its variable."""
     before = {name: os.environ.get(name) for name in values}
     _set(values)
     try:

@@ -1,7 +1,8 @@
-"""Printing on a console that lacks some characters, such as Windows' cp1252 or plain ASCII."""
+"""A command's standard output, which may lack some characters, as Windows' cp1252 does, or may fail altogether."""
 
 import codecs
 import io
+import os
 import sys
 
 _PLAIN = {"²": "2", "×": "x", "±": "+/-", "–": "-", "—": "-", "…": "...", "’": "'", "≤": "<=", "≥": ">=", "→": "->"}
@@ -20,3 +21,12 @@ def _plain(error: UnicodeError) -> tuple[str, int]:
         raise error
     text = "".join(_PLAIN.get(character, character) for character in error.object[error.start : error.end])
     return text.encode("ascii", "backslashreplace").decode(), error.end
+
+
+def flush_or_drop_output() -> None:
+    """Call it before exiting on an error. Python would report unwritable output a second time as it exits."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())

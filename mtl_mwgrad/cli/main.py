@@ -24,13 +24,14 @@ def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     command = _parser().parse_args(arguments[:1]).command
     try:
-        with working_folder.on_request():
+        with working_folder.hidden_from_children():
             _imported(command).run(arguments[1:])
     except KeyboardInterrupt:
         raise SystemExit(130) from None
     except Exception as error:
         if errors.one_line(error) is None:
             raise
+        console.flush_or_drop_output()
         errors.show(error)
         raise SystemExit(1) from None
 
@@ -40,7 +41,8 @@ def _imported(command: str) -> ModuleType:
 
     torch and Lightning create about a million objects that live until the end, and scanning them only takes time.
     """
-    if (name := f"mtl_mwgrad.cli.commands.{command}") in sys.modules or not gc.isenabled():
+    name = f"mtl_mwgrad.cli.commands.{command}"
+    if name in sys.modules or not gc.isenabled():
         return import_module(name)
     gc.disable()
     try:

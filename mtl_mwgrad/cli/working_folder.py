@@ -1,46 +1,60 @@
-"""The working folder joins the import path only when a setting names a module in it.
+"""The working folder joins a command's import path only when a setting names a module in it.
 
 Libraries probe for dozens of optional modules, so with the folder on the path a `dill.py` in it would run unasked.
 """
 
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.machinery import PathFinder
-from typing import Any
+from importlib.util import find_spec
+from pathlib import Path
 
 from mtl_mwgrad import environment
 
-#: The functions that import what a setting names, by their library: ours, and the parser's.
-_IMPORTERS = {("pkgutil", "resolve_name"), ("jsonargparse", "import_object")}
+#: A word such as `my_models.make_trunk`, but not a flag such as `--model.trunk`, nor the end of a file's path.
+_IMPORT_PATH = re.compile(r"(?<![\w./\\-])[^\W\d]\w*(?:[.:]\w+)+")
 
 
-class _NamedModules:
-    """The last of the finders, so it is asked only for what is not installed."""
+def add_if_named(settings: object) -> None:
+    """Add the folder to the import path if the `settings`, a config or a list of flags, name a module in it.
 
-    @staticmethod
-    def find_spec(name: str, path: Any = None, target: Any = None) -> Any:
-        caller: Any = sys._getframe(1)
-        while (library := caller.f_globals.get("__name__", "").partition(".")[0]) == "importlib":
-            caller = caller.f_back
-        if path is not None or (library, caller.f_code.co_name) not in _IMPORTERS:
-            return None
-        if PathFinder.find_spec(name, [os.getcwd()]) is None:
-            return None
-        sys.path.append(os.getcwd())  # the module may import its neighbours, at any time
-        return PathFinder.find_spec(name)
+    The folder stays on the path, because that module may import its neighbours at any time.
+    """
+    paths = (path for text in _texts(settings) for path in _IMPORT_PATH.findall(text))
+    if any(map(_names_a_module_here, paths)):
+        sys.path.append(os.getcwd())
+
+
+def _texts(settings: object) -> Iterator[str]:
+    if isinstance(settings, Mapping):
+        yield from _texts(list(settings.values()))
+    elif isinstance(settings, list):
+        for item in settings:
+            yield from _texts(item)
+    elif isinstance(settings, str):
+        yield settings
+        file = settings.rpartition("=")[2]
+        if file.endswith((".yaml", ".yml", ".json")) and os.path.isfile(file):  # A section may have its own file.
+            yield Path(file).read_text("utf-8", errors="replace")
+
+
+def _names_a_module_here(import_path: str) -> bool:
+    """Whether importing it takes a file in the working folder. An installed module of that name comes first."""
+    if os.path.exists(import_path):  # It is a file such as `shop.csv`, which may lie beside a `shop.py`.
+        return False
+    *modules, _ = re.split("[.:]", import_path)
+    places = [os.path.join(*modules[: depth + 1]) for depth in range(len(modules))]
+    is_here = any(os.path.isfile(f"{place}.py") or os.path.isfile(f"{place}/__init__.py") for place in places)
+    return is_here and modules[0] not in sys.modules and find_spec(modules[0]) is None
 
 
 @contextmanager
-def on_request() -> Iterator[None]:
-    """For a command, and for the processes that it starts. Python would begin their path with the working folder."""
-    # The variable also drops a script's own folder, which stands first on this process's path.
-    first = "" if os.environ.get("PYTHONSAFEPATH") else sys.path[0]
-    path = os.pathsep.join(filter(None, [first, os.environ.get("PYTHONPATH")]))
-    sys.meta_path.append(_NamedModules)
-    try:
-        with environment.variables(PYTHONSAFEPATH="1", PYTHONPATH=path or None):
-            yield
-    finally:
-        sys.meta_path.remove(_NamedModules)
+def hidden_from_children() -> Iterator[None]:
+    """Within it, a Python that this process starts does not begin its import path with the working folder."""
+    folders = [os.environ.get("PYTHONPATH")]
+    if not os.environ.get("PYTHONSAFEPATH"):
+        folders.insert(0, sys.path[0])  # The variable would also drop the script's own folder.
+    with environment.variables(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(filter(None, folders)) or None):
+        yield

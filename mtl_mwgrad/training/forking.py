@@ -1,6 +1,6 @@
-"""Work before a fit, in child processes. Ranks cannot be forked from a process that has started CUDA.
+"""Doing work before a fit in child processes, so that this process does not start CUDA.
 
-Any backward pass starts it, and so does a step of Adam, even on the CPU.
+Ranks cannot be forked from a process that has started it, and any backward pass or step of Adam does, even on the CPU.
 """
 
 import multiprocessing
@@ -8,8 +8,8 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, TypeVar
+from multiprocessing.connection import Connection
+from typing import TypeVar
 
 import torch
 
@@ -29,32 +29,47 @@ def in_children(*jobs: Callable[[], T], hides_gpus: bool = False) -> list[T]:
     """The results of the jobs, which run side by side if that `spares_cuda`, and otherwise in turn in this process."""
     if not spares_cuda():
         return [job() for job in jobs]
-    context, children, answers = multiprocessing.get_context("fork"), [], {}
+    answers = _answers_of_children(jobs, hides_gpus)
+    # A child has no answer if the driver was running already, as it is after counting MIG slices. Then the job can
+    # just as well run here.
+    return [answers[index] if index in answers else job() for index, job in enumerate(jobs)]
+
+
+def _answers_of_children(jobs: tuple[Callable[[], T], ...], hides_gpus: bool) -> dict[int, T]:
+    """By the index of their job."""
+    context = multiprocessing.get_context("fork")
+    children = []
+    answers = {}
     try:
         for job in jobs:
             reader, writer = context.Pipe(duplex=False)
-            (child := context.Process(target=_answer, args=(job, writer, hides_gpus), daemon=True)).start()
+            child = context.Process(target=_answer, args=(job, writer, hides_gpus), daemon=True)
+            child.start()
             children.append((child, reader))
             writer.close()
         for index, (_, reader) in enumerate(children):
-            with suppress(EOFError):
-                answers[index] = reader.recv()
-            if isinstance(answer := answers.get(index), Exception):
+            try:
+                answer = reader.recv()
+            except EOFError:
+                continue
+            if isinstance(answer, Exception):
                 raise answer
+            answers[index] = answer
     finally:
         for child, _ in children:
             child.kill()
             child.join()
-    # A child has no answer if the driver was running already, as counting MIG slices makes it. Then nothing is lost.
-    return [answers[index] if index in answers else job() for index, job in enumerate(jobs)]
+    return answers
 
 
-def _answer(job: Callable[[], Any], writer: Any, hides_gpus: bool) -> None:
-    """Bad input is passed on. Any other fault comes up again in the parent, with its traceback."""
+def _answer(job: Callable[[], object], writer: Connection, hides_gpus: bool) -> None:
+    """Send the job's result, or its error if that is of bad input. The parent meets any other again, and shows it."""
     if hides_gpus:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
-    # In the thread that was forked, OpenMP would wait for ever for its pool.
-    error = (future := ThreadPoolExecutor(1).submit(job)).exception()
+    future = ThreadPoolExecutor(1).submit(job)  # In the thread that was forked, OpenMP would wait for ever.
+    error = future.exception()
     sys.stdout.flush()
-    if error is None or isinstance(error, ValueError | OSError):
-        writer.send(error or future.result())
+    if error is None:
+        writer.send(future.result())
+    elif isinstance(error, ValueError | OSError):
+        writer.send(error)

@@ -176,8 +176,8 @@ def test_another_combined_batch_is_refused_by_the_record_or_else_by_the_config(w
     refused("Set --data.batch_size 8,", "--trainer.accumulate_grad_batches", 2)
     forget_the_batch(folder, "auto")
     refused("was 16 (16 x 1 device)", "--data.batch_size", 32)
-    refused("probably had another number of devices", "--trainer.limit_train_batches", 3)
     assert train(*FLAGS, "--ckpt_path", "last") == folder
+    assert "did not record its number of devices, so it is taken to be 1" in capsys.readouterr().out
     assert_same_state(checkpoint(folder), checkpoint(whole))
 
 

@@ -2,7 +2,6 @@ import csv
 import json
 import signal
 import statistics
-import subprocess
 import threading
 import time
 from pathlib import Path
@@ -11,8 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from mtl_mwgrad.cli.commands import compare
-from mtl_mwgrad.cli.runs.grid import read_grid
+from mtl_mwgrad.cli.runs.grid import grid_cells
 from mtl_mwgrad.cli.runs.grid_results import Results
+from mtl_mwgrad.cli.settings.config_files import read_config
 from tests.helpers import ROOT, mwgrad
 from tests.processes import forked_run
 
@@ -29,13 +29,19 @@ settings:
 """
 
 
-def test_a_grid_survives_failures_and_skips_what_is_finished(capsys, monkeypatch):
-    forking = SimpleNamespace(run=forked_run, STDOUT=subprocess.STDOUT)
+def read_grid(path):
+    return grid_cells(read_config(path), path)
+
+
+def test_a_grid_survives_failures_and_skips_what_is_finished(capfd, monkeypatch):
+    forking = SimpleNamespace(run=forked_run)
     monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", forking)
     Path("grid.yaml").write_text(GRID)
     with pytest.raises(SystemExit):
         mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--jobs", 2)
-    assert "2 of 4 runs failed" in capsys.readouterr().err
+    errors = capfd.readouterr().err  # the runs' own standard error, which also announces their downloads, is in it
+    assert errors.count("error: num_particles must be") == 2
+    assert "2 of 4 runs failed" in errors
     nlls = [run["tasks"]["top_left"]["nll"] for run in json.loads(Path("out/runs.json").read_text())]
     row = next(csv.DictReader(Path("out/table.csv").read_text().splitlines()))
     expected = statistics.mean(nlls), statistics.stdev(nlls)
@@ -49,11 +55,11 @@ def test_a_grid_survives_failures_and_skips_what_is_finished(capsys, monkeypatch
     Path("out/runs.json").unlink()
     Path("grid.yaml").write_text(GRID.replace("  broken: {model: {num_particles: 0}}\n", ""))
     mwgrad("compare", "--config", "grid.yaml", "--output", "out")
-    assert capsys.readouterr().out.lstrip().startswith("2 of 2 runs")
+    assert capfd.readouterr().out.lstrip().startswith("2 of 2 runs")
 
     Path("grid.yaml").write_text(GRID.replace("max_epochs: 1", "max_epochs: 2"))
     mwgrad("compare", "--config", "grid.yaml", "--output", "out", "--report_only")
-    assert "No run has finished" in capsys.readouterr().out
+    assert "No run has finished" in capfd.readouterr().out
 
 
 def test_ctrl_c_is_no_failure_and_starts_no_further_run(monkeypatch, capsys):
@@ -116,20 +122,3 @@ def test_each_job_gets_its_own_gpus(visible, devices, expected, monkeypatch):
     cell = SimpleNamespace(configs=[{"trainer": {"devices": devices}}, {"model": {}}])
     assert [compare._share(cell, job, 3).get("CUDA_VISIBLE_DEVICES") for job in range(3)] == expected
     assert compare._share(cell, 0, 1) == {}
-
-
-def test_a_runs_download_is_announced_by_the_comparison(monkeypatch, capsys):
-    def downloading(command, stdout, **_):
-        stdout.write(b"Epoch 0\nDownloading the enc")
-        stdout.flush()
-        time.sleep(0.3)
-        stdout.write(b"oder.\n")
-        stdout.flush()
-        return subprocess.CompletedProcess(command, 1)
-
-    monkeypatch.setattr(compare, "subprocess", SimpleNamespace(run=downloading, STDOUT=subprocess.STDOUT))
-    Path("grid.yaml").write_text("{datasets: [quickstart], methods: [ensemble]}")
-    for _ in range(2):  # the second time, the log holds the first announcement too
-        with pytest.raises(SystemExit):
-            mwgrad("compare", "--config", "grid.yaml")
-        assert capsys.readouterr().err.splitlines().count("Downloading the encoder.") == 1

@@ -1,5 +1,8 @@
 """A user's own DataModule proposes default settings."""
 
+import os
+from pathlib import Path
+
 import pytest
 import torch
 import yaml
@@ -8,7 +11,8 @@ from torch.utils.data import DataLoader
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.runs.request import Request
-from tests.helpers import assert_same_state, checkpoint, mwgrad, newest_run
+from tests.helpers import ROOT, assert_same_state, checkpoint, mwgrad, newest_run
+from tests.processes import forked_python
 
 
 class Proposing(LightningDataModule):
@@ -55,3 +59,26 @@ def test_a_proposal_must_be_a_config(monkeypatch):
     monkeypatch.setattr(Proposing, "default_settings", lambda self, run: None)
     with pytest.raises(ValueError, match="default_settings must return a config's dict, not None"):
         Request(DATA).settings()
+
+
+class DecidingOnce(Proposing):
+    def default_settings(self, run):
+        def decide():
+            with open("deciders", "a") as file:
+                file.write(f"{os.environ.get('LOCAL_RANK', '0')}\n")
+            return 2
+
+        config = super().default_settings(run)
+        config["model"]["num_particles"] = run.on_first_rank(decide)
+        return config
+
+
+@pytest.mark.parametrize("fault", ["", "error@0"])
+def test_the_ranks_that_lightning_starts_share_one_decision_and_end_together(fault):
+    """If the second rank outlived the first's error, `forked_python` would wait for its output."""
+    flags = ["--data", f"{__name__}.DecidingOnce", "--trainer.accelerator", "cpu", "--trainer.devices", 2]
+    flags += ["--trainer.callbacks", "tests.cli.faults.Fault", "--seed_everything", "true"]
+    done = forked_python(ROOT / "train.py", *flags, env={"FAULT": fault}, check=False)
+    assert done.returncode == (1 if fault else 0), done.stderr
+    assert Path("deciders").read_text() == "0\n"
+    assert checkpoint(newest_run())["recipe"]["model"]["num_particles"] == 2

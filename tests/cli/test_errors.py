@@ -7,7 +7,7 @@ import torch.multiprocessing
 from torch.utils.data import DataLoader
 
 from mtl_mwgrad.cli.errors import one_line
-from mtl_mwgrad.tables.columns.photo import UnreadablePhoto
+from mtl_mwgrad.tables.columns.photo_files import UnreadablePhoto
 
 
 def directly(error, *_):

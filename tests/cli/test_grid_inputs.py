@@ -110,7 +110,7 @@ def test_the_modules_that_a_run_imports_count_and_no_others(name, files, monkeyp
 
 
 def test_a_run_is_made_anew_when_its_trunk_has_changed(monkeypatch):
-    stand_in = SimpleNamespace(run=forked_run, STDOUT=subprocess.STDOUT)
+    stand_in = SimpleNamespace(run=forked_run)
     monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", stand_in)
     write("grid.yaml", GRID.replace("smooth, model: {", "none, model: {trunk: edited_trunk.make, feature_dim: 2, "))
     write_table()
@@ -142,7 +142,7 @@ def compare(monkeypatch):
             meanwhile()
             return subprocess.CompletedProcess(command, 0)
 
-        stand_in = SimpleNamespace(run=in_this_process, STDOUT=subprocess.STDOUT)
+        stand_in = SimpleNamespace(run=in_this_process)
         monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", stand_in)
         mwgrad("compare", "--config", "grid.yaml", *flags)
         return resumes

@@ -3,7 +3,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mtl_mwgrad.cli.runs.run_folders import differences, last_run, new_folder, save_settings
+from mtl_mwgrad.cli.runs.differences import differences
+from mtl_mwgrad.cli.runs.run_folders import last_run, new_folder, save_settings
 from tests.helpers import PLANTS, checkpoint, mwgrad, newest_run, train
 
 
@@ -32,6 +33,7 @@ def weighting(**options):
         (table(columns={"a": "text"}), table(columns={"b": "text"})),
         (table(positive={}), table(positive={"a": "yes"})),
         (table(), table(group_column="site")),
+        (table(encoding="cp1250"), table(encoding="cp1252")),
         (trunk(), trunk(depth=7)),
         (trunk(None), trunk(None, depth=7)),
         (trunk(), trunk("mtl_mwgrad.LeNet")),
@@ -108,3 +110,24 @@ def test_the_best_state_on_a_table_gives_way_once_that_is_corrected(factor, caps
     mwgrad(*command, "--trainer.max_epochs", 2, "--ckpt_path", "last")
     assert ("has changed since the checkpoint" in capsys.readouterr().out) == (factor != 1)
     assert factor == 1 or checkpoint(newest_run(), "best")["global_step"] == 2
+
+
+def test_a_run_that_named_no_encoding_takes_one_to_be_evaluated_and_resumed(capsys):
+    """Earlier releases guessed it, and stored None."""
+    command = ["train", "--data", "TableDataModule", "--data.path", "t.csv", "--data.targets", "{größe: regression}"]
+    command += ["--recipe", "smooth"]
+    rows = pd.read_csv(PLANTS).rename(columns={"height": "größe"})
+    rows.to_csv("t.csv", index=False)
+    mwgrad(*command, "--trainer.max_epochs", 1)
+    folder = newest_run()
+    rows.to_csv("t.csv", index=False, encoding="cp1252")
+    evaluate = ["evaluate", "--ckpt_path", folder / "checkpoints" / "best.ckpt", "--output", "again.json"]
+    with pytest.raises(SystemExit):
+        mwgrad(*evaluate)
+    assert "encoding" in capsys.readouterr().err
+    mwgrad(*evaluate, "--data.encoding", 1252)
+    assert Path("again.json").read_bytes() == (folder / "metrics.json").read_bytes()
+    mwgrad(*command, "--trainer.max_epochs", 2, "--ckpt_path", "last", "--data.encoding", "cp1252")
+    assert (newest_run(), checkpoint(folder)["global_step"]) == (folder, 2)
+    mwgrad("train", "--ckpt_path", "last", "--trainer.max_epochs", 3)  # its config.yaml names the encoding now
+    assert checkpoint(folder)["global_step"] == 3

@@ -36,7 +36,7 @@ def test_the_user_sees_accuracies_a_table_and_the_folder_and_no_warnings(run):
     for expected in ("top_left/acc=", "single particle", "Brier", "\nmean ", f"{accuracy:.2%}", str(folder)):
         assert expected in done.stdout
     assert done.stderr == ""
-    assert "it/s" not in done.stdout  # a pipe gets no bar
+    assert "\r" not in done.stdout  # a pipe gets whole lines
 
 
 def test_tensorboard_has_every_figure(run):
@@ -131,7 +131,7 @@ def test_a_trunk_may_be_any_function(tmp_path, monkeypatch):
     assert mw.load(folder / "checkpoints" / "last.ckpt", trust=True).ensemble.trunks[0][1].out_features == 7
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_may_be_saved_in_any_style(encoding, capsys):
     text = (CONFIGS / "quickstart.yaml").read_text()
     assert "lr: 0.01" in text

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
-from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.cli import working_folder
 from tests.helpers import TINY, checkpoint, mwgrad, python, train
 
@@ -37,10 +37,10 @@ def test_no_process_of_a_run_imports_from_it(strategy):
 
 def test_a_librarys_probe_finds_nothing_even_under_trust():
     plant("late")
-    with working_folder.on_request():
-        resolve("torch.nn.Linear")
-        with pytest.raises(ModuleNotFoundError):
-            import late  # noqa: F401
+    Path("late.csv").touch()
+    working_folder.add_if_named(["--late.flag", "torch.nn.Linear", "late.csv", "folder/late.txt", {"late.key": 1}])
+    with pytest.raises(ModuleNotFoundError):
+        import late  # noqa: F401
     mwgrad("evaluate", "--trust", "--ckpt_path", train() / "checkpoints" / "last.ckpt")
     assert os.getcwd() not in sys.path
     assert not Path("ran_late").exists()
@@ -60,3 +60,18 @@ def test_a_named_module_is_found_and_imports_its_neighbours(flag, name):
     assert checkpoint(train(flag, f"mine.{name}", "--trainer.max_epochs", 1))["global_step"] == 6
     assert "neighbour" in sys.modules
     assert all(os.environ.get(name) == environment.get(name) for name in ("PYTHONPATH", "PYTHONSAFEPATH"))
+
+
+@pytest.mark.parametrize("route", ["config", "section", "evaluate", "export", "predict"])
+def test_a_config_or_a_trusted_checkpoint_may_name_the_module(route):
+    Path("mine.py").write_text("from mtl_mwgrad import Uniform\nclass Rule(Uniform): pass")
+    Path("config.yaml").write_text("model: {weighting: {class_path: mine.Rule}}")
+    Path("section.yaml").write_text("weighting: mine.Rule")
+    flags = ["--model", "section.yaml"] if route == "section" else ["--config", "config.yaml"]
+    path = train(*flags, "--trainer.max_steps", 1) / "checkpoints" / "last.ckpt"
+    if route not in ("config", "section"):
+        sys.path.remove(os.getcwd())
+        del sys.modules["mine"]
+        Image.new("L", (36, 36)).save("image.png")
+        mwgrad(route, "--trust", "--ckpt_path", path, *(["image.png"] if route == "predict" else []))
+    assert "mine" in sys.modules

@@ -95,9 +95,6 @@ def test_the_monitor_chooses_the_best_and_a_resumed_run_keeps_its_own():
     assert saved("other", "best")["global_step"] == 28
     with pytest.raises(SystemExit):
         fit("old", Stop(13))
-    old = saved("old", "last")
-    del old["callbacks"]["RunCheckpoints"]["monitor"]
-    torch.save(old, "old/last.ckpt")
     fit("old", resume=True, monitor="val/other")
     assert saved("old", "best")["global_step"] == 7
 

@@ -4,15 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any
 
 import torch
 
-from mtl_mwgrad import downloads
 from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checks import require_count, require_extra
@@ -20,8 +19,8 @@ from mtl_mwgrad.cli.runs.grid import Cell, grid_cells
 from mtl_mwgrad.cli.runs.grid_inputs import FOLDER, Digests, changed, folder_suffix, input_digests
 from mtl_mwgrad.cli.runs.grid_results import Result, Results, set_aside
 from mtl_mwgrad.cli.runs.run_folders import as_yaml
-from mtl_mwgrad.cli.settings.config_files import find_config, read_config
-from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
+from mtl_mwgrad.cli.settings.config_files import Settings, find_config, read_config
+from mtl_mwgrad.cli.settings.flags import Flag, Parser, flag_key, flag_value, take_flags
 from mtl_mwgrad.files import require_writable, write_text
 from mtl_mwgrad.reports import comparison
 from mtl_mwgrad.tables.reading.named_files import named_files
@@ -29,7 +28,7 @@ from mtl_mwgrad.tables.reading.named_files import named_files
 DEFAULT_SEEDS = [0, 1, 2]
 
 
-def run(arguments: list[str]) -> None:
+def _parser() -> Parser:
     parser = Parser("compare", __doc__)
     parser.epilog = (
         "--data.KEY VALUE and --trainer.KEY VALUE are passed on to every run. With --single_task, a table needs no "
@@ -42,10 +41,14 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--runs", type=Path, metavar="DIR", help="for checkpoints and logs; default: runs/GRID/runs")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at a time; each gets its own GPU")
     parser.add_argument("--report_only", action="store_true", help="tabulate the finished runs, and train none")
+    return parser
+
+
+def run(arguments: list[str]) -> None:
     flags, arguments = take_flags(arguments, "--data", "--trainer")
-    options = parser.parse_args(arguments)
+    options = _parser().parse_args(arguments)
     require_count(jobs=options.jobs)
-    # Where the data lies is no setting of a run: finished runs still count after it has moved.
+    # Where the data lies is no setting of a run, so that finished runs still count after it has moved.
     data_root = dict(flags).get("--data.root")
     path, grid = _grid(options, _as_config([(flag, text) for flag, text in flags if flag != "--data.root"]))
     cells = grid_cells(grid, path)
@@ -53,106 +56,138 @@ def run(arguments: list[str]) -> None:
     runs = options.runs or Path("runs") / path.stem / "runs"
     require_extra("plots", "matplotlib")
     require_writable(output / "table.md")
-    results, free_jobs = Results(output), SimpleQueue[int]()
-    for job in range(options.jobs):
-        free_jobs.put(job)
 
-    def inputs_of(cell: Cell) -> Digests:
-        return input_digests(cell, [output, runs], named_files)
-
-    def train_missing(planned: list[Cell]) -> list[str]:
-        def complete(cell: Cell) -> None:
-            # One write, so that the lines of two jobs cannot run together.
-            place = f"{planned.index(cell) + 1}/{len(planned)}"
-            sys.stdout.write(f"[{place}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
-            sys.stdout.flush()
-            root = runs / f"{cell.name}-{cell.digest}{folder_suffix(inputs[cell.name])}"
-            _require_unchanged(inputs[cell.name], inputs_of(cell))
-            job = free_jobs.get()
-            try:
-                result = _train(cell, root, data_root, _share(cell, job, options.jobs))
-            finally:
-                free_jobs.put(job)
-            _require_unchanged(inputs[cell.name], now := inputs_of(cell), root)
-            made_from = inputs[cell.name] | now
-            results.add(cell, result | ({"inputs": made_from} if made_from else {}))
-
-        for cell in planned:
-            results.check(cell, inputs[cell.name])
-        waiting = [] if options.report_only else [cell for cell in planned if not results.of(cell)]
-        return _complete_all(waiting, complete, options.jobs)
-
-    inputs = {cell.name: inputs_of(cell) for cell in cells}
-    failed, alone, result_of = train_missing(cells), [], results.of
+    runner = _Runner(output, runs, data_root, options.jobs, trains=not options.report_only)
+    results = runner.results
+    inputs = {cell.name: runner.inputs_of(cell) for cell in cells}
+    failed = runner.train_missing(cells, inputs)
+    alone = {}
     if grid.get("single_task"):
-        alone = list({one.name: one for cell in cells for one in results.cells_alone(cell).values()}.values())
-        inputs |= {one.name: inputs[cell.name] for cell in cells for one in results.cells_alone(cell).values()}
-        failed, result_of = failed + train_missing(alone), results.with_tasks_alone
-    planned, finished = len(cells + alone), sum(bool(results.of(cell)) for cell in cells + alone)
-    _report([done for cell in cells if (done := result_of(cell))], f"{finished} of {planned} runs", output)
+        for cell in cells:
+            for one in results.cells_alone(cell).values():  # Several methods may share such a run.
+                alone[one.name] = one
+                inputs[one.name] = inputs[cell.name]
+        failed += runner.train_missing(list(alone.values()), inputs)
+
+    planned = [*cells, *alone.values()]
+    finished = [cell for cell in planned if results.of(cell)]
+    rows = [results.with_tasks_alone(cell) if alone else results.of(cell) for cell in cells]
+    _report([row for row in rows if row], f"{len(finished)} of {len(planned)} runs", output)
     if failed:
-        raise ValueError(f"{len(failed)} of {planned} runs failed: {', '.join(failed)}. Run again to retry them.")
+        raise ValueError(f"{len(failed)} of {len(planned)} runs failed: {', '.join(failed)}. Run again to retry them.")
 
 
-def _grid(options: Any, from_flags: dict[str, Any]) -> tuple[Path, dict[str, Any]]:
+def _grid(options: Namespace, from_flags: Settings) -> tuple[Path, Settings]:
     """The file that the comparison is named after, and its grid with the flags applied."""
     table = data_arguments(from_flags).get("path")
     if options.config:
-        grid = read_config(path := find_config(options.config))
+        path = find_config(options.config)
+        grid = read_config(path)
     elif options.single_task and table:
-        path, grid = Path(table), {"data": {"class_path": "mtl_mwgrad.TableDataModule"}}
+        path = Path(table)
+        grid = {"data": {"class_path": "mtl_mwgrad.TableDataModule"}}
     else:
         raise ValueError("Give --config with a grid, or --single_task with --data.path and --data.targets.")
-    if options.single_task and "data" in grid:  # a config for `train`
+    if options.single_task and "data" in grid:  # It is a config for `train`.
         grid = {"datasets": {path.stem: grid}, "seeds": DEFAULT_SEEDS}
     if from_flags:
         settings = grid.get("settings") or []
-        grid["settings"] = [*(settings if isinstance(settings, list) else [settings]), from_flags]
-    return path, grid | {key: value for key in ("seeds", "single_task") if (value := getattr(options, key))}
+        grid["settings"] = [*settings, from_flags] if isinstance(settings, list) else [settings, from_flags]
+    if options.seeds:
+        grid["seeds"] = options.seeds
+    if options.single_task:
+        grid["single_task"] = True
+    return path, grid
 
 
-def _as_config(flags: list[tuple[str, str]]) -> dict[str, Any]:
-    config: dict[str, Any] = {}
+def _as_config(flags: list[Flag]) -> Settings:
+    config: Settings = {}
     for flag, text in flags:
-        section, _, key = flag.removeprefix("--").partition(".")
-        settings = config.setdefault(section, {})
-        if section == "data" and key:
-            settings, key = settings.setdefault("init_args", {}), key.removeprefix("init_args.")
-        settings[key or "class_path"] = text if key == "path" else flag_value(flag, text)
+        name = flag.removeprefix("--").partition(".")[0]
+        section = config.setdefault(name, {})
+        key = flag_key(flag)
+        if name == "data" and key:
+            section = section.setdefault("init_args", {})
+        section[key or "class_path"] = flag_value(flag, text)
     return config
 
 
-def _complete_all(cells: list[Cell], complete: Callable[[Cell], None], jobs: int) -> list[str]:
-    """The names of the runs that failed."""
-    failed, pool = [], ThreadPoolExecutor(jobs)
-    try:
-        names = {pool.submit(complete, cell): cell.name for cell in cells}
-        for future in as_completed(names):
-            try:
-                future.result()
-            except ChildProcessError as error:
-                sys.stderr.write(f"  {names[future]} failed: {error}\n")
-                failed.append(names[future])
-    except KeyboardInterrupt:
-        sys.stderr.write("\nStopping. Repeat the command to go on.\n")
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)  # it waits while the running ones write their checkpoints
-    return failed
+class _Runner:
+    """Trains the runs that the results in `output` lack, `jobs` at a time, each in a folder under `runs`."""
+
+    def __init__(self, output: Path, runs: Path, data_root: str | None, jobs: int, trains: bool) -> None:
+        self.results = Results(output)
+        self._output = output
+        self._runs = runs
+        self._data_root = data_root
+        self._jobs = jobs
+        self._trains = trains
+        #: A job's number decides which GPUs it gets.
+        self._free_jobs = SimpleQueue[int]()
+        for job in range(jobs):
+            self._free_jobs.put(job)
+
+    def inputs_of(self, cell: Cell) -> Digests:
+        return input_digests(cell, [self._output, self._runs], named_files)
+
+    def train_missing(self, cells: list[Cell], inputs: dict[str, Digests]) -> list[str]:
+        """Returns the names of the runs that failed. `inputs` are each run's digests from the comparison's start."""
+        for cell in cells:
+            self.results.check(cell, inputs[cell.name])
+        if not self._trains:
+            return []
+        failed = []
+        names = {}
+        pool = ThreadPoolExecutor(self._jobs)
+        try:
+            for place, cell in enumerate(cells, start=1):
+                if self.results.of(cell) is None:
+                    future = pool.submit(self._complete, cell, inputs[cell.name], f"{place}/{len(cells)}")
+                    names[future] = cell.name
+            for future in as_completed(names):
+                try:
+                    future.result()
+                except ChildProcessError as error:
+                    sys.stderr.write(f"  {names[future]} failed: {error}\n")
+                    failed.append(names[future])
+        except KeyboardInterrupt:
+            sys.stderr.write("\nStopping. Repeat the command to go on.\n")
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)  # It waits while the running ones write their checkpoints.
+        return failed
+
+    def _complete(self, cell: Cell, inputs: Digests, place: str) -> None:
+        # A single write keeps the lines of two jobs apart.
+        sys.stdout.write(f"[{place}] {cell.dataset}, {cell.method}, seed {cell.seed}\n")
+        sys.stdout.flush()
+        root = self._runs / f"{cell.name}-{cell.digest}{folder_suffix(inputs)}"
+        _require_unchanged(inputs, self.inputs_of(cell))
+        job = self._free_jobs.get()
+        try:
+            result = _train(cell, root, self._data_root, _share(cell, job, self._jobs))
+        finally:
+            self._free_jobs.put(job)
+        afterwards = self.inputs_of(cell)
+        _require_unchanged(inputs, afterwards, root)
+        if inputs or afterwards:
+            result["inputs"] = inputs | afterwards
+        self.results.add(cell, result)
 
 
 def _require_unchanged(then: Digests, now: Digests, trained: Path | None = None) -> None:
-    """A table must not mix runs on two versions of a file. The run in `trained` may have read either."""
-    if keys := [key for key in changed(then, now) if not key.endswith(FOLDER)]:
-        cause = f"the content of {', '.join(keys)} changed during the comparison"
-        if trained is not None:
-            set_aside(trained, "Its data or code changed while it ran, so")
-        raise ChildProcessError(cause)
+    """A comparison must not mix runs on two versions of a file. The run in `trained` may have read either."""
+    keys = [key for key in changed(then, now) if not key.endswith(FOLDER)]
+    if not keys:
+        return
+    if trained is not None:
+        set_aside(trained, "Its data or code changed while it ran, so")
+    raise ChildProcessError(f"the content of {', '.join(keys)} changed during the comparison")
 
 
 def _set_aside_if_damaged(root: Path) -> None:
     """A run that cannot go on from what it has stored starts anew."""
-    readers: dict[str, Callable[[Path], Any]] = {
+    readers: dict[str, Callable[[Path], object]] = {
         "checkpoints/last.ckpt": checkpoint_format.read,
         "checkpoints/best.ckpt": checkpoint_format.read,
         "config.yaml": read_config,
@@ -174,43 +209,66 @@ def _share(cell: Cell, job: int, jobs: int) -> dict[str, str]:
     share = {"OMP_NUM_THREADS": str(max(torch.get_num_threads() // jobs, 1))}
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     gpus = list(map(str, range(torch.cuda.device_count()))) if visible is None else visible.split(",")
-    asked = ((config.get("trainer") or {}).get("devices") for config in reversed(cell.configs))
-    count = str(next(filter(None, asked), 1)).replace("auto", "1").replace("-1", "1")
-    if gpus and count.isdigit():  # or else the config names its GPUs
-        own = (gpus[place % len(gpus)] for place in range(job * int(count), (job + 1) * int(count)))
+    count = _number_of_devices(cell)
+    if gpus and count is not None:
+        own = (gpus[place % len(gpus)] for place in range(job * count, (job + 1) * count))
         share["CUDA_VISIBLE_DEVICES"] = ",".join(dict.fromkeys(own))
     return share
 
 
+def _number_of_devices(cell: Cell) -> int | None:
+    """It is None if the run's configs name the GPUs themselves."""
+    devices = "auto"
+    for config in cell.configs:
+        trainer = config.get("trainer") or {}
+        devices = str(trainer.get("devices") or devices)
+    if devices in ("auto", "-1"):
+        return 1
+    return int(devices) if devices.isdigit() else None
+
+
 def _train(cell: Cell, root: Path, data_root: str | None, share: dict[str, str]) -> Result:
-    """Train in a separate process, so that one failure does not end the other runs."""
+    """Train in a separate process, so that one failure does not end the other runs.
+
+    Its output goes to a log. Its errors, warnings and downloads appear on this process's standard error.
+    """
     _set_aside_if_damaged(root)
     command = [sys.executable, "-m", "mtl_mwgrad", "train", "--seed_everything", str(cell.seed)]
     command += ["--trainer.default_root_dir", str(root)]
     for index, config in enumerate(cell.configs):
         write_text(root / f"{index}.yaml", as_yaml(config))
         command += ["--config", str(root / f"{index}.yaml")]
-    command += ["--data.root", data_root] if data_root else []
-    command += ["--trainer.limit_test_batches", "0"] if cell.split == "val" else []
-    command += ["--ckpt_path", "last"] if any(root.glob("*/version_*/checkpoints/last.ckpt")) else []
+    if data_root:
+        command += ["--data.root", data_root]
+    if cell.split == "val":
+        command += ["--trainer.limit_test_batches", "0"]
+    if any(root.glob("*/version_*/checkpoints/last.ckpt")):
+        command += ["--ckpt_path", "last"]
     log = root / "log.txt"
-    with log.open("ab") as file, downloads.relayed_from(log):
-        process = subprocess.run(command, stdout=file, stderr=subprocess.STDOUT, env=os.environ | share)
+    with log.open("ab") as file:
+        process = subprocess.run(command, stdout=file, env=os.environ | share)
     if process.returncode:
-        last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
-        raise ChildProcessError(f"{last_line} (exit code {process.returncode}; see {log})")
+        raise ChildProcessError(f"it ended with exit code {process.returncode}. Its output is in {log}")
+    return _result(cell, root)
+
+
+def _result(cell: Cell, root: Path) -> Result:
+    """The figures and the timings of the newest run under `root`."""
     name = "validation.json" if cell.split == "val" else "metrics.json"
-    if not (written := list(root.glob(f"*/version_*/{name}"))):
+    written = list(root.glob(f"*/version_*/{name}"))
+    if not written:
         raise ChildProcessError(f"it has no {cell.split} figures: give its data a {cell.split} split")
-    folder = max(written, key=lambda path: path.stat().st_mtime).parent
+    figures = max(written, key=lambda path: path.stat().st_mtime)
     result = {"dataset": cell.dataset, "method": cell.method, "seed": cell.seed, "digest": cell.digest}
-    for path in filter(Path.exists, [folder / name, folder / "training.json"]):
-        result |= json.loads(path.read_bytes())
+    result |= json.loads(figures.read_bytes())
+    timings = figures.with_name("training.json")
+    if timings.exists():
+        result |= json.loads(timings.read_bytes())
     return result
 
 
 def _report(results: list[Result], progress: str, output: Path) -> None:
-    from mtl_mwgrad.reports.comparison_plot import draw_comparison
+    from mtl_mwgrad.reports.comparison_plot import draw_comparison  # It needs the extra `plots`.
 
     if not results:
         print("No run has finished.")

@@ -1,26 +1,29 @@
 """Score a checkpoint on the test split of the data that it was trained on."""
 
+from argparse import Namespace
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from mtl_mwgrad.checkpoints import checkpoint_format
-from mtl_mwgrad.checkpoints.restoring import rebuild_data
+from lightning.pytorch import LightningDataModule, Trainer
+
+from mtl_mwgrad.checkpoints import Checkpoint
 from mtl_mwgrad.checks import require_extra
+from mtl_mwgrad.cli import working_folder
+from mtl_mwgrad.cli.messages import show_notes
 from mtl_mwgrad.cli.runs import assembly, processes
-from mtl_mwgrad.cli.settings.flags import Parser, flag_value, take_flags
+from mtl_mwgrad.cli.settings.config_files import Settings
+from mtl_mwgrad.cli.settings.flags import Flag, Parser, flag_key, flag_value, take_flags
+from mtl_mwgrad.cli.stored_models import read_checkpoint
+from mtl_mwgrad.data.encoder import AdaptingDataModule
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
-from mtl_mwgrad.training.lightning_internals import script_processes
-from mtl_mwgrad.training.loading import model_in
+from mtl_mwgrad.training.loading import data_in, model_in
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows
 
-#: Flags whose values are text even if they look like numbers or YAML.
-_PATHS = ("root", "path", "default_root_dir")
 
-
-def run(arguments: list[str]) -> None:
+def _parser() -> Parser:
     parser = Parser("evaluate", __doc__)
     parser.epilog = (
         "--data.KEY VALUE replaces an argument of the stored DataModule, as in --data.root DIR. "
@@ -32,40 +35,35 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "--split", choices=["test", "val", "all"], default="test", help="all takes a table's rows, but for trained ones"
     )
+    return parser
+
+
+def run(arguments: list[str]) -> None:
+    working_folder.add_if_named(arguments)
     data_flags, arguments = take_flags(arguments, "--data")
     trainer_flags, arguments = take_flags(arguments, "--trainer")
-    options = parser.parse_args(arguments)
-    assembly.show_notes()
+    options = _parser().parse_args(arguments)
+    show_notes()
     if options.output:
         require_writable(options.output, options.ckpt_path)
     if options.plots:
         require_extra("plots", "matplotlib")
         require_writable(options.plots / "plot.png")
 
-    checkpoint = checkpoint_format.read(options.ckpt_path, options.trust)
+    checkpoint = read_checkpoint(options.ckpt_path, options.trust)
     model = model_in(checkpoint)
-    datamodule = rebuild_data(checkpoint, _settings(data_flags))
-    if options.split == "all" and hasattr(datamodule, "keep_whole"):
-        datamodule.keep_whole()
-    if options.split == "all" and data_flags and hasattr(datamodule, "recover_record"):
-        with suppress(ValueError):  # the model's own table may have been in memory
-            datamodule.recover_record(rebuild_data(checkpoint, {}))
-    precision = "64-true" if model.weights.element_size() == 8 else "32-true"
-    defaults = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision}
-    trainer = assembly.make_trainer(settings := defaults | _settings(trainer_flags), [])
-    # Plots take all rows in one process, and the workers of ddp_spawn could not send their figures back.
-    if trainer.strategy.launcher is not None and (options.plots or script_processes(trainer) is None):
-        if not trainer.is_global_zero:
-            return
-        print("With --plots or ddp_spawn, the first device scores all rows.")
-        alone = {"devices": assembly.first_device(trainer), "num_nodes": 1, "strategy": "auto"}
-        trainer = assembly.make_trainer(settings | alone, [])
+    datamodule = _datamodule(checkpoint, _settings(data_flags), options.split)
+    trainer = _trainer(model, _settings(trainer_flags), draws=options.plots is not None)
+    if trainer is None:
+        return
     cover_all_rows(trainer)
     with processes.process_group(trainer, datamodule):
         processes.set_up(datamodule, trainer, "validate" if options.split == "val" else "test")
-        if not hasattr(datamodule, f"{options.split}_dataloader"):
+        make_loader = getattr(datamodule, f"{options.split}_dataloader", None)
+        if make_loader is None:
             raise ValueError(f"--split {options.split} is for tables. Choose test or val.")
-        trainer.test(model, loader := getattr(datamodule, f"{options.split}_dataloader")(), verbose=False)
+        loader = make_loader()
+        trainer.test(model, loader, verbose=False)
         if not model.report:
             raise ValueError(f"The {options.split} split is empty. Choose another --split.")
         if trainer.is_global_zero:
@@ -73,21 +71,52 @@ def run(arguments: list[str]) -> None:
     processes.leave_process_group()
 
 
-def _show(model: MWGraDModule, loader: Any, options: Any) -> None:
+def _settings(flags: list[Flag]) -> Settings:
+    return {flag_key(flag): flag_value(flag, text) for flag, text in flags}
+
+
+def _datamodule(checkpoint: Checkpoint, overrides: Settings, split: str) -> LightningDataModule:
+    datamodule = _stored_data(checkpoint, overrides)
+    if split == "all" and isinstance(datamodule, AdaptingDataModule):
+        original = None
+        if overrides:
+            encoding = {name: value for name, value in overrides.items() if name == "encoding"}
+            with suppress(ValueError):  # The model's own table may have been in memory.
+                original = _stored_data(checkpoint, encoding)
+        datamodule.score_all_rows(original)
+    return datamodule
+
+
+def _stored_data(checkpoint: Checkpoint, overrides: Settings) -> LightningDataModule:
+    datamodule = data_in(checkpoint, overrides)
+    if isinstance(datamodule, AdaptingDataModule):
+        datamodule.continue_from(checkpoint)
+    return datamodule
+
+
+def _trainer(model: MWGraDModule, asked: Settings, draws: bool) -> Trainer | None:
+    """It is None on a rank that has nothing to do."""
+    precision = "64-true" if model.weights.element_size() == 8 else "32-true"
+    settings = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision} | asked
+    trainer = assembly.make_trainer(settings, [])
+    # Plots take all rows in one process, and the workers of ddp_spawn could not send their figures back.
+    if trainer.strategy.launcher is None or (processes.each_rank_runs_the_script(trainer) and not draws):
+        return trainer
+    if not trainer.is_global_zero:
+        return None
+    print("With --plots or ddp_spawn, the first device scores all rows.")
+    alone = {"devices": assembly.first_device(trainer), "num_nodes": 1, "strategy": "auto"}
+    return assembly.make_trainer(settings | alone, [])
+
+
+def _show(model: MWGraDModule, loader: Iterable[object], options: Namespace) -> None:
     report = model.report | {"split": options.split}
     print(f"\n{metrics_table(report)}\n")
     if options.output:
         write_json(options.output, report)
         print(f"Wrote {options.output}")
     if options.plots:
-        from mtl_mwgrad.reports.evaluation_plots import draw_all
+        from mtl_mwgrad.reports.evaluation_plots import draw_all  # It needs the extra `plots`.
 
         for path in draw_all(model, loader, options.plots):
             print(f"Wrote {path}")
-
-
-def _settings(flags: list[tuple[str, str]]) -> dict[str, Any]:
-    keys = [flag.partition(".")[2].removeprefix("init_args.") for flag, _ in flags]
-    return {
-        key: text if key in _PATHS else flag_value(flag, text) for key, (flag, text) in zip(keys, flags, strict=True)
-    }

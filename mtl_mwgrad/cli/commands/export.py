@@ -1,5 +1,6 @@
 """Write a checkpoint as a torch.export program or as ONNX. Both run without this package, at any batch size."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -7,13 +8,17 @@ import torch
 
 from mtl_mwgrad.checks import require_count, require_extra
 from mtl_mwgrad.cli.settings.flags import Parser
+from mtl_mwgrad.cli.stored_models import load_model
+from mtl_mwgrad.data.encoder import InputEncoder
 from mtl_mwgrad.files import as_json, replacing, require_writable
 from mtl_mwgrad.models import exporting
 from mtl_mwgrad.structures import tensors_in
-from mtl_mwgrad.training.loading import load
+from mtl_mwgrad.training.module import MWGraDModule
+
+Example = torch.Tensor | tuple[torch.Tensor, ...] | dict[str, torch.Tensor]
 
 
-def run(arguments: list[str]) -> None:
+def _parser() -> Parser:
     parser = Parser("export", __doc__)
     parser.add_checkpoint()
     parser.add_argument(
@@ -24,49 +29,84 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--integers", action="store_true", help="those tensors hold int64, such as token ids")
     parser.add_argument("--particle", type=int, metavar="I", help="export this one particle, counted from 0")
     parser.add_argument("--peft", type=Path, metavar="DIR", help="write only that particle's adapters, for peft")
-    options = parser.parse_args(arguments)
-    if options.peft is not None:
-        if options.particle is None:
-            raise ValueError("A folder for peft holds one particle's adapters. Choose it, as in --particle 0.")
-        load(options.ckpt_path, trust=options.trust).save_adapters(options.peft, options.particle)
-        print(f"Wrote {options.peft}. It holds the adapters, and no heads.")
-        return
-    if is_onnx := options.output.suffix.lower() == ".onnx":
+    return parser
+
+
+def run(arguments: list[str]) -> None:
+    options = _parser().parse_args(arguments)
+    if options.peft is None:
+        _export_program(options)
+    else:
+        _export_adapters(options)
+
+
+def _export_adapters(options: Namespace) -> None:
+    if options.particle is None:
+        raise ValueError("A folder for peft holds one particle's adapters. Choose it, as in --particle 0.")
+    load_model(options.ckpt_path, options.trust).save_adapters(options.peft, options.particle)
+    print(f"Wrote {options.peft}. It holds the adapters, and no heads.")
+
+
+def _export_program(options: Namespace) -> None:
+    is_onnx = options.output.suffix.lower() == ".onnx"
+    if is_onnx:
         require_extra("onnx", "onnx", "onnxscript")
     require_writable(options.output, options.ckpt_path)
-    model = load(options.ckpt_path, trust=options.trust)
-    model = model if options.particle is None else model.particle(options.particle)
-    encoder: Any = model.ensemble.encoder
-    if options.input_shape:
-        require_count(input_shape=min(map(min, options.input_shape)))
-        dtype = torch.long if options.integers else model.weights.dtype
-        example: Any = tuple(torch.zeros(2, *shape, dtype=dtype) for shape in options.input_shape)
-        about = {"shape": options.input_shape if len(example) > 1 else options.input_shape[0]}
-        example = example if len(example) > 1 else example[0]
-    elif encoder is not None and (example := encoder.example(2)) is not None:
-        about = encoder.input_description()
-    else:
-        raise ValueError("This checkpoint does not know its inputs. Give one example's shape: --input_shape 3 64 64.")
+    model = load_model(options.ckpt_path, options.trust)
+    if options.particle is not None:
+        model = model.particle(options.particle)
+    example, description = _example(model, options)
+    inputs = _named(example)
 
     program = exporting.traced(model.ensemble, example)
     tasks = model.ensemble.answering()
-    notes = as_json({"input": about, "classes": {name: model.tasks[name].classes for name in tasks}})
-    tensors = tensors_in(example)
-    inputs = {f"inputs_{place}" if len(tensors) > 1 else "inputs": tensor for place, tensor in enumerate(tensors)}
-    inputs = example if isinstance(example, dict) else inputs
-    content = exporting.as_onnx(program, notes, [*inputs], tasks) if is_onnx else exporting.as_pt2(program, notes)
+    notes = as_json({"input": description, "classes": {name: model.tasks[name].classes for name in tasks}})
+    content = exporting.as_onnx(program, notes, list(inputs), tasks) if is_onnx else exporting.as_pt2(program, notes)
     with replacing(options.output) as partial:
         partial.write_bytes(content)
-    takes = "; ".join(f"{name}, {_described(tensor)}" for name, tensor in inputs.items())
-    print(
-        f"Wrote {options.output}. It takes {f'these by name: {takes}' if len(inputs) > 1 else _described(tensors[0])}."
-    )
-    for column in about.get("prepared", ()):
-        print(f"You must prepare {column}.")
-    if "prepared" in about:
+
+    print(f"Wrote {options.output}. It takes {_described_inputs(inputs)}.")
+    if "prepared" in description:
+        for column in description["prepared"]:
+            print(f"You must prepare {column}.")
         print("In Python, load(CHECKPOINT).ensemble.encoder.encode(table).to('cpu') does that.")
+
+
+def _example(model: MWGraDModule, options: Namespace) -> tuple[Example, dict[str, Any]]:
+    """A batch of two inputs to trace the model with, and what the program's notes say of its inputs."""
+    shapes = options.input_shape
+    if shapes:
+        require_count(input_shape=min(min(shape) for shape in shapes))
+        dtype = torch.long if options.integers else model.weights.dtype
+        tensors = tuple(torch.zeros(2, *shape, dtype=dtype) for shape in shapes)
+        if len(tensors) == 1:
+            return tensors[0], {"shape": shapes[0]}
+        return tensors, {"shape": shapes}
+    encoder = model.ensemble.encoder
+    if isinstance(encoder, InputEncoder):
+        example = encoder.example(2)
+        if example is not None:
+            return example, encoder.input_description()
+    raise ValueError("This checkpoint does not know its inputs. Give one example's shape: --input_shape 3 64 64.")
+
+
+def _named(example: Example) -> dict[str, torch.Tensor]:
+    """The example's tensors, under the names by which the program takes them."""
+    if isinstance(example, dict):
+        return example
+    tensors = tensors_in(example)
+    if len(tensors) == 1:
+        return {"inputs": tensors[0]}
+    return {f"inputs_{place}": tensor for place, tensor in enumerate(tensors)}
+
+
+def _described_inputs(inputs: dict[str, torch.Tensor]) -> str:
+    if len(inputs) == 1:
+        return _described(*inputs.values())
+    return "these by name: " + "; ".join(f"{name}, {_described(tensor)}" for name, tensor in inputs.items())
 
 
 def _described(tensor: torch.Tensor) -> str:
     kind = "a float" if tensor.is_floating_point() else "an int64"
-    return f"{kind} tensor of shape (batch, {str(list(tensor.shape[1:]))[1:-1]})"
+    sizes = ", ".join(str(size) for size in tensor.shape[1:])
+    return f"{kind} tensor of shape (batch, {sizes})"

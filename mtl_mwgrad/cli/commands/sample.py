@@ -20,7 +20,7 @@ from mtl_mwgrad.sampling.synthetic import METHODS, PAPER_METHODS, RADIUS, SETTLE
 KERNEL_METHODS = [key for key, method in METHODS.items() if issubclass(method.estimator, KernelEstimator)]
 
 
-def run(arguments: list[str]) -> None:
+def _parser() -> Parser:
     parser = Parser("sample", __doc__)
     parser.add_argument("--start", choices=list(STARTS), default="wide", help="N(0, I), or uniform(-6, 6)² (default)")
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="default: the paper's, so all but langevin")
@@ -30,19 +30,28 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--particles", type=int, default=50, help="default: 50")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("runs/sample"), metavar="DIR", help="default: runs/sample")
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def run(arguments: list[str]) -> None:
+    options = _parser().parse_args(arguments)
     require_count(steps=options.steps, particles=options.particles)
     require_count(0, seed=options.seed)
     methods = options.methods or (KERNEL_METHODS if options.accelerate else list(PAPER_METHODS))
-    if options.accelerate and (noisy := [key for key in methods if key not in KERNEL_METHODS]):
+    noisy = [key for key in methods if key not in KERNEL_METHODS]
+    if options.accelerate and noisy:
         raise ValueError(
             f"--accelerate would add up the noise of {', '.join(noisy)}. "
             f"Choose --methods among {', '.join(KERNEL_METHODS)}."
         )
     require_extra("plots", "matplotlib")
-    from mtl_mwgrad.reports.sampling_plots import draw_acceleration, draw_runs
+    from mtl_mwgrad.reports.sampling_plots import draw_acceleration, draw_runs  # They need that extra.
 
-    name = options.start + ("_literal" if options.literal else "") + ("_accelerated" if options.accelerate else "")
+    name = options.start
+    if options.literal:
+        name += "_literal"
+    if options.accelerate:
+        name += "_accelerated"
     particles_file = options.output / f"{name}_particles.npz"
     require_writable(particles_file)
     steps = options.steps or (2000 if options.literal else 1000)
@@ -50,7 +59,7 @@ def run(arguments: list[str]) -> None:
     problem = synthetic.draw_problem(options.start, options.particles, options.seed)
     solve = partial(synthetic.solve, problem, steps=steps, literal=options.literal, snapshot_every=math.gcd(*shown))
     plain = {key: solve(METHODS[key]) for key in methods}
-    accelerated = {key: solve(METHODS[key], accelerate=True) for key in methods if options.accelerate}
+    accelerated = {key: solve(METHODS[key], accelerate=True) for key in methods} if options.accelerate else {}
     results = accelerated or plain
 
     print(_summary(plain, accelerated, problem), end="\n\n")
@@ -58,19 +67,20 @@ def run(arguments: list[str]) -> None:
     with replacing(particles_file) as unfinished:
         np.savez(unfinished, start=problem.start.numpy(), **final)
     print(f"Wrote {particles_file}")
-    for experiment, samples in (("energies", None), ("samples", problem.samples)):
-        keys = [key for key in results if (METHODS[key].divergence is None) == (samples is None)]
-        if keys:
-            rows = {METHODS[key].title: results[key] for key in keys}
-            print(f"Wrote {draw_runs(rows, shown, samples, options.output / f'{name}_{experiment}.png')}")
+    on_energies = {METHODS[key].title: results[key] for key in results if METHODS[key].divergence is None}
+    if on_energies:
+        print(f"Wrote {draw_runs(on_energies, shown, None, options.output / f'{name}_energies.png')}")
+    on_samples = {METHODS[key].title: results[key] for key in results if METHODS[key].divergence is not None}
+    if on_samples:
+        print(f"Wrote {draw_runs(on_samples, shown, problem.samples, options.output / f'{name}_samples.png')}")
     if accelerated:
         pairs = {METHODS[key].title: (plain[key], accelerated[key]) for key in methods}
         print(f"Wrote {draw_acceleration(pairs, options.output / f'{name}_stationarity.png')}")
 
 
 def _summary(plain: dict[str, SampleResult], accelerated: dict[str, SampleResult], problem: synthetic.Problem) -> str:
-    rows = [["method", f"within radius {RADIUS}", "mean distance moved", "first stationarity", "last"]]
-    rows[0].append(f"steps to 1/{1 / SETTLED:.0f}")
+    settling = f"steps to 1/{1 / SETTLED:.0f}"
+    rows = [["method", f"within radius {RADIUS}", "mean distance moved", "first stationarity", "last", settling]]
     for key in plain:
         rows.append([METHODS[key].title, *_figures(plain[key], problem)])
         if key in accelerated:

@@ -15,7 +15,7 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def own_modules(texts: Iterable[str]) -> dict[str, Path]:
-    """By name, the file of each. Any of the `texts` may be an import path, such as `my_models.make_trunk`."""
+    """The file of each module, by its name. Any of the `texts` may be an import path such as `my_models.trunk`."""
     waiting = [text.replace(":", ".") for text in texts if _IMPORT_PATH.fullmatch(text) and not os.path.exists(text)]
     files: dict[str, Path] = {}
     while waiting:
@@ -39,7 +39,7 @@ def _modules_along(path: str) -> Iterator[tuple[str, Path]]:
             return
         part = parts.pop(0)
         name = f"{name}.{part}"
-        # By its last part, since with its whole name a package without __init__.py would need its parent imported.
+        # Searching by the whole name would import the parent of a package that has no __init__.py.
         folders = [Path(folder) for folder in spec.submodule_search_locations]
         spec = _find(part, folders)
 
@@ -50,7 +50,7 @@ def _top_level(name: str) -> ModuleSpec | None:
     spec = _find(name, [*sys.path, os.getcwd()])
     if spec is None or not spec.has_location:
         with suppress(ImportError, ValueError):
-            installed = find_spec(name)  # an editable install may have a finder of its own
+            installed = find_spec(name)  # An editable install may have a finder of its own.
             if installed is not None and installed.has_location:
                 return installed
     return spec
@@ -59,24 +59,26 @@ def _top_level(name: str) -> ModuleSpec | None:
 def _find(name: str, folders: Iterable[str | Path]) -> ModuleSpec | None:
     searched = [str(folder) for folder in folders]
     spec = PathFinder.find_spec(name, searched)
-    if spec is not None and not spec.has_location:  # its own list of folders would go by sys.path
+    if spec is not None and not spec.has_location:  # Its own list of folders would follow sys.path.
         spec.submodule_search_locations = [os.path.join(folder, name) for folder in searched]
     return spec
 
 
 def _imported_names(module: str, file: Path) -> Iterator[str]:
-    """In functions too. `from a import b` gives a.b, which may be a module or only an attribute of a."""
+    """All that the file imports, also within functions. `from a import b` gives a.b, which need not be a module."""
     try:
         tree = ast.parse(file.read_bytes())
-    except (OSError, SyntaxError, ValueError):  # it is compiled, or else its run will say what is wrong
+    except (OSError, SyntaxError, ValueError):  # It is compiled, or else its run will say what is wrong.
         return
     package = module if file.stem == "__init__" else module.rpartition(".")[0]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            with suppress(ImportError):  # a relative import outside any package
+            with suppress(ImportError):  # A relative import may stand outside any package.
                 origin = resolve_name("." * node.level + (node.module or ""), package)
                 yield from (f"{origin}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
-            yield from (str(name.value) for name in node.args[:1] if isinstance(name, ast.Constant))
+            name = node.args[0] if node.args else None
+            if isinstance(name, ast.Constant):
+                yield str(name.value)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
 
-from mtl_mwgrad.cli.settings.parsing import Settings
+from mtl_mwgrad.cli.settings.config_files import Settings
 from mtl_mwgrad.training.hardware import fastest_precision
 from mtl_mwgrad.training.module import MWGraDModule
 
@@ -23,7 +23,7 @@ _IMAGE_NETWORKS = (
 
 
 def settle_precision(trainer: Trainer, settings: Settings, model: MWGraDModule) -> None:
-    """Set it in the Trainer and in its `settings`. A plugin or a strategy may have brought a precision."""
+    """Choose the precision for the Trainer and its `settings`, unless they, a plugin or a strategy have set one."""
     if settings["precision"] is not None or settings["plugins"] or trainer.precision != "32-true":
         return
     if _is_shipped_image_model(model):
@@ -44,5 +44,5 @@ def _is_shipped_image_model(model: MWGraDModule) -> bool:
 
 
 def _class_path(spec: Mapping[str, str] | None) -> str:
-    """Empty for none, and for a factory that has no name."""
+    """It is empty if there is no network, or if its factory has no name."""
     return (spec or {}).get("class_path", "")

@@ -4,65 +4,77 @@ import os
 import secrets
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from tempfile import TemporaryDirectory
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
 from mtl_mwgrad.cli import errors
 from mtl_mwgrad.environment import variables
-from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.hardware import have_all_started
 
 Value = TypeVar("Value")
 
 
+def each_rank_runs_the_script(trainer: Trainer) -> bool:
+    """This holds under `ddp`. Under `ddp_spawn`, the other ranks exist only within the Trainer's calls."""
+    return lightning_internals.script_processes(trainer) is not None
+
+
 def drawn_seed(trainer: Trainer) -> int:
     """A random seed that is the same on all ranks."""
-    if "PL_GLOBAL_SEED" in os.environ:  # ranks that Lightning starts inherit the first one's
+    if "PL_GLOBAL_SEED" in os.environ:  # The ranks that Lightning starts inherit the first one's.
         return int(os.environ["PL_GLOBAL_SEED"])
-    if trainer.num_nodes > 1 and not have_all_started(trainer):
+    if have_all_started(trainer):
+        return on_first_rank(trainer, lambda: secrets.randbits(32))
+    if trainer.num_nodes > 1:
         raise ValueError("Machines started by hand would each draw another seed. Give --seed_everything a number.")
-    return from_first_rank(trainer, secrets.randbits(32))
+    return secrets.randbits(32)
 
 
-def have_all_started(trainer: Trainer) -> bool:
-    """Whether several ranks run side by side before the fit begins, as they do under torchrun or srun."""
-    return trainer.world_size > 1 and lightning_internals.cluster_environment(trainer).creates_processes_externally
-
-
-def from_first_rank(trainer: Trainer, value: Value) -> Value:
-    """The first rank's `value`, before the fit begins. Every rank must call it.
-
-    Unless the ranks `have_all_started`, there is no other to hear it, and `value` is returned as it is.
-    """
-    if not have_all_started(trainer):
-        return value
-    environment = lightning_internals.cluster_environment(trainer)
-    environment.validate_settings(trainer.num_devices, trainer.num_nodes)  # or the next line could wait for ever
-    trainer.strategy.setup_environment()  # `fit` goes on with this process group
-    lightning_internals.skip_process_group_teardown()
+def on_first_rank(trainer: Trainer, function: Callable[[], Value]) -> Value:
+    """Before the fit, call `function` on the first rank, and return its result on all. Every rank must call this."""
+    if trainer.world_size == 1 or not each_rank_runs_the_script(trainer):
+        return function()
+    value: Any = function() if trainer.is_global_zero else None
+    _join_ranks(trainer)
     return trainer.strategy.broadcast(value)
+
+
+def _join_ranks(trainer: Trainer) -> None:
+    """Start the other ranks unless they are running, and make the process group that the Trainer goes on with."""
+    assert trainer.strategy.launcher is not None
+    trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
+    lightning_internals.skip_process_group_teardown()
+
+
+def hand_over_ranks(starter: Trainer, successor: Trainer) -> None:
+    """Make the processes that one Trainer has started the other's, which ends them if it fails."""
+    started = lightning_internals.script_processes(starter)
+    children = lightning_internals.script_processes(successor)
+    if started and children is not None:
+        children.extend(started)
 
 
 @contextmanager
 def process_group(trainer: Trainer, datamodule: LightningDataModule) -> Iterator[None]:
     """Lets a user's DataModule ask torch for its rank outside the Trainer's calls, as a DistributedSampler does.
 
-    Ranks that each run the script are started now, and the Trainer goes on with them. Any other process is alone.
+    Ranks that each run the script are started now. Any other process gets a group in which it is alone.
     """
-    if trainer.strategy.launcher is not None and lightning_internals.script_processes(trainer) is not None:
-        trainer.strategy.launcher.launch(trainer.strategy.setup_environment)
-        lightning_internals.skip_process_group_teardown()
+    is_ours = type(datamodule).__module__.startswith("mtl_mwgrad.")
+    if each_rank_runs_the_script(trainer):
+        _join_ranks(trainer)
         yield
-    elif is_shipped(datamodule) or not dist.is_available() or dist.is_initialized():
+    elif is_ours or not dist.is_available() or dist.is_initialized():
         yield
     else:
         with TemporaryDirectory() as folder, variables(WORLD_SIZE="1", RANK="0"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*sync_dist=True")  # Lightning takes any group for several ranks
+            warnings.filterwarnings("ignore", ".*sync_dist=True")  # Lightning takes any group for several ranks.
             dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store", 1), rank=0, world_size=1)
             try:
                 yield
@@ -92,7 +104,8 @@ class EndOnError(Callback):
     """
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        children = lightning_internals.script_processes(trainer)  # None under ddp_spawn, which reports errors itself
+        children = lightning_internals.script_processes(trainer)
+        # Under ddp_spawn there are none, and torch reports the error itself.
         if trainer.world_size == 1 or children is None or isinstance(exception, SystemExit):
             return
         interrupted = isinstance(exception, KeyboardInterrupt)

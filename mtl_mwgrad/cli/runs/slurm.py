@@ -1,21 +1,20 @@
 """SLURM: which run belongs to this job, and putting the job back in the queue."""
 
-import hashlib
 import json
 import os
 import signal
 import subprocess
 import threading
 from pathlib import Path
-from typing import Any
 
 from lightning.pytorch import Trainer
 
 from mtl_mwgrad.files import write_text
+from mtl_mwgrad.hashing import text_digest
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.signals import requeue_signal
 
-#: In a run's folder: the job that last trained it, and a digest of that job's command.
+#: This file in a run's folder names the job that last trained it, and a digest of that job's command.
 _MARK = "slurm_job.txt"
 
 
@@ -30,9 +29,9 @@ def is_requeued() -> bool:
     return job() is not None and os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
 
 
-def digest(command: Any) -> str:
-    """A short hash of a command's settings, which tells apart the runs of a job that trains several."""
-    return hashlib.sha256(json.dumps(command, sort_keys=True, default=str).encode()).hexdigest()[:16]
+def digest(command: object) -> str:
+    """A short hash of a command's settings."""
+    return text_digest(json.dumps(command, sort_keys=True, default=str), 16)
 
 
 def mark(folder: Path, command: str) -> None:
@@ -47,23 +46,33 @@ def belongs_to_job(folder: Path, command: str = "") -> bool:
     return is_requeued() and path.is_file() and path.read_text(errors="replace").startswith(f"{job()} {command}")
 
 
+def own_run(root: Path, command: str) -> Path | None:
+    """The newest run under `root` that this job trained by the command with the digest `command`."""
+    marks = [path for path in root.glob(f"*/version_*/{_MARK}") if belongs_to_job(path.parent, command)]
+    return max(marks, key=lambda path: path.stat().st_mtime_ns).parent if marks else None
+
+
 def requeue() -> None:
     command = ["scontrol", "requeue", str(job())]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        problem = (done.stderr.strip() or f"exit code {done.returncode}") if done.returncode else None
+        subprocess.run(command, capture_output=True, text=True, errors="replace", check=True)
+    except subprocess.CalledProcessError as error:
+        raise _not_requeued(command, error.stderr.strip() or f"exit code {error.returncode}") from None
     except OSError as error:
-        problem = error.strerror
-    if problem:
-        raise OSError(
-            f"The checkpoint is written, but `{' '.join(command)}` failed: {problem}. Submit the job again with "
-            "`--ckpt_path last`, and with `#SBATCH --requeue`."
-        )
+        raise _not_requeued(command, str(error.strerror)) from None
+
+
+def _not_requeued(command: list[str], problem: str) -> OSError:
+    return OSError(
+        f"The checkpoint is written, but `{' '.join(command)}` failed: {problem}. Submit the job again with "
+        "`--ckpt_path last`, and with `#SBATCH --requeue`."
+    )
 
 
 def disable_lightnings_requeueing(trainer: Trainer) -> None:
     """Lightning would write `hpc_ckpt_N.ckpt` into the root that all runs share, where any later job loads it."""
     lightning_internals.ignore_hpc_checkpoints(trainer)
-    if (number := requeue_signal(trainer)) and threading.current_thread() is threading.main_thread():
+    number = requeue_signal(trainer)
+    if number is not None and threading.current_thread() is threading.main_thread():
         # Lightning sets no handler for a signal that has one. RunCheckpoints replaces this one when training starts.
         signal.signal(number, signal.SIG_IGN)

@@ -1,42 +1,52 @@
 """The defaults that the `--init_from` file gives a run, and the line that says what a recipe came to."""
 
 import logging
-from typing import Any
 
+from mtl_mwgrad.checkpoints import Checkpoint
 from mtl_mwgrad.checkpoints.specs import class_name
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli.settings import network_spec
-from mtl_mwgrad.cli.settings.parsing import Settings
+from mtl_mwgrad.cli.settings.config_files import Settings
 
 log = logging.getLogger(__name__)
 
 
-def of_origin(checkpoint: dict[str, Any], asked: Settings) -> Settings:
-    """The networks of the checkpoint that is fine-tuned."""
+def of_origin(checkpoint: Checkpoint, asked: Settings) -> Settings:
+    """The networks of the checkpoint that is fine-tuned. One that cannot be taken must be among those `asked` for."""
     stored = checkpoint["recipe"]["model"]
     model = {key: stored[key] for key in ("num_particles", "feature_dim")}
-    for role in (role for role in (*network_spec.ROLES, "adapters") if stored.get(role) is not None):
+    for role in (*network_spec.ROLES, "adapters"):
+        if stored.get(role) is None:
+            continue
         try:
-            require_buildable(stored[role])
-            # The parser would import a bare path, which the trust check takes for text.
-            if not (isinstance(stored[role], dict) and isinstance(stored[role].get("class_path"), str)):
-                raise ValueError("it is no class with its arguments. Use another checkpoint")
+            model[role] = _as_setting(stored[role])
         except ValueError as error:
-            if not (asked["model"][role] or {}).get("class_path"):
+            is_replaced = asked["model"][role] and asked["model"][role].get("class_path")
+            if not is_replaced:
                 raise ValueError(f"The checkpoint's {role} cannot be taken: {error}. Or set model.{role}.") from None
-        else:
-            model[role] = {key: value for key, value in stored[role].items() if key != "factory"}
     return {"model": model}
+
+
+def _as_setting(stored: object) -> Settings:
+    require_buildable(stored)
+    # The parser would import a bare path, which the trust check takes for text.
+    if not (isinstance(stored, dict) and isinstance(stored.get("class_path"), str)):
+        raise ValueError("it is no class with its arguments. Use another checkpoint")
+    return {key: value for key, value in stored.items() if key != "factory"}
 
 
 def announce_recipe(settings: Settings) -> None:
     """Say what the run will use, whether the recipe or the user chose it."""
     if settings["recipe"] == "none":
         return
-    model, trainer = settings["model"], settings["trainer"]
-    parts = [
-        *([class_name(model["backbone"])] if model["backbone"] else []),
-        *([_as_call(model["adapters"], "rank", "last_layers")] if model.get("adapters") else []),
+    model = settings["model"]
+    trainer = settings["trainer"]
+    parts = []
+    if model["backbone"]:
+        parts.append(class_name(model["backbone"]))
+    if model["adapters"]:
+        parts.append(_as_call(model["adapters"], "rank", "last_layers"))
+    parts += [
         f"{model['num_particles']} × {_as_call(model['trunk'])}",
         _as_call(model["optimizer"], "lr", "weight_decay"),
         f"temperature {model['temperature']:g}",
@@ -45,11 +55,12 @@ def announce_recipe(settings: Settings) -> None:
     log.info("Recipe %s: %s. Flags override it.", settings["recipe"], ", ".join(parts))
 
 
-def _as_call(spec: Any, *keys: str) -> str:
+def _as_call(spec: Settings | str | None, *names: str) -> str:
+    """Such as `AdamW(lr=0.005)`, with the arguments of these `names`, or with all."""
     arguments = spec.get("init_args", {}) if isinstance(spec, dict) else {}
-    shown = ", ".join(f"{key}={_shortened(value)}" for key, value in arguments.items() if key in (keys or arguments))
-    return f"{class_name(spec)}({shown})"
+    shown = [f"{name}={_shortened(value)}" for name, value in arguments.items() if name in names or not names]
+    return f"{class_name(spec)}({', '.join(shown)})"
 
 
-def _shortened(value: Any) -> Any:
+def _shortened(value: object) -> object:
     return f"[{len(value):,} values]" if isinstance(value, list) and len(value) > 8 else value

@@ -1,53 +1,38 @@
-"""The `model.trunk` and `model.backbone` settings.
+"""The settings `model.trunk` and `model.backbone`.
 
-jsonargparse takes only annotated factories, and these may be any callable.
+The parser does not read them, because it takes only annotated factories, and these may be any callable.
 """
 
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
-from mtl_mwgrad.shipped import is_shipped
+from mtl_mwgrad.cli.settings.config_files import Settings, flat
+from mtl_mwgrad.cli.settings.public_classes import public_classes
 
 ROLES = ("trunk", "backbone")
-SHIPPED = (
-    "ConvNet",
-    "CompactNet",
-    "LeNet",
-    "MLP",
-    "SharedMLP",
-    "MMoE",
-    "PLE",
-    "ResidualBackbone",
-    "FullResolutionBackbone",
-    "PyramidDecoder",
-    "DecoderPerTask",
-)
-Spec = dict[str, Any]
+#: The model fills in these arguments of a factory.
+_FROM_THE_MODEL = {"in_features", "task_names"}
 
 
-def updated(role: str, spec: Spec, keys: list[str], value: Any) -> Spec:
-    """`spec` after setting `model.<role>.<keys>`. Changing the class drops the arguments given so far."""
-    for key in reversed(keys):
-        value = {key: value}
+def updated(role: str, spec: Settings, value: Any) -> Settings:
+    """The network's `spec` after setting `model.<role>` to `value`. Another class drops the arguments given so far."""
     if value is None:
         return {}
-    if not isinstance(value, str | Mapping):
+    if not isinstance(value, str | dict):
         raise ValueError(f"model.{role} must be a name, or a class_path with init_args, not {value!r}.")
-    given = {"class_path": value} if isinstance(value, str) else dict(value)
-    path = given.pop("class_path", spec.get("class_path"))
-    path = f"mtl_mwgrad.{path}" if path in SHIPPED else "torch.nn.Identity" if path == "Identity" else path
-    arguments = dict(spec.get("init_args", {})) if spec.get("class_path") in (path, None) else {}
-    for group in (given.pop("init_args", None), given.pop("dict_kwargs", None), given):
-        if not isinstance(group, Mapping | None):
-            raise ValueError(f"model.{role}'s init_args must map names to values, and is {group!r}.")
-        arguments |= group or {}
+    arguments = {"class_path": value} if isinstance(value, str) else flat(value, f"model.{role}")
+    path = _full_path(arguments.pop("class_path", spec.get("class_path")))
+    if spec.get("class_path") in (path, None):
+        arguments = spec.get("init_args", {}) | arguments
     return {"class_path": path, "init_args": arguments}
 
 
-def factories(model: Mapping[str, Any], from_data: Mapping[str, int]) -> dict[str, Spec | None]:
+def factories(model: Settings, from_data: Mapping[str, int]) -> dict[str, Settings | None]:
     """The specs of the backbone and the trunk.
 
     Whichever of them receives the inputs also gets their sizes, `from_data`, unless the config sets those.
@@ -61,26 +46,37 @@ def factories(model: Mapping[str, Any], from_data: Mapping[str, int]) -> dict[st
     }
 
 
-def _completed(role: str, spec: Spec, default: str, from_data: Mapping[str, int]) -> Spec:
-    path = spec.get("class_path") or default
-    if "." not in str(path):
+def _shipped_networks() -> dict[str, type]:
+    homes = ("mtl_mwgrad.models.", "mtl_mwgrad.pretrained.")
+    modules = {name: cls for name, cls in public_classes().items() if issubclass(cls, nn.Module)}
+    return {name: cls for name, cls in modules.items() if cls.__module__.startswith(homes)}
+
+
+def _full_path(name: str | None) -> str | None:
+    if name == "Identity":
+        return "torch.nn.Identity"
+    return f"mtl_mwgrad.{name}" if str(name) in _shipped_networks() else name
+
+
+def _completed(role: str, spec: Settings, default: str, from_data: Mapping[str, int]) -> Settings:
+    path = str(spec.get("class_path") or default)
+    shipped = _shipped_networks()
+    if "." not in path:
         raise ValueError(
-            f"There is no {role} {path}.{suggestion(str(path), SHIPPED)} Choose {', '.join(SHIPPED)}, "
+            f"There is no {role} {path}.{suggestion(path, shipped)} Choose {', '.join(shipped)}, "
             f"or give an import path such as my_models.make_{role}."
         )
     factory = resolve(path)
     if not callable(factory):
         raise ValueError(f"model.{role} must name a class or a function, and {path} is neither.")
     signature = inspect.signature(factory)
-    shipped = is_shipped(factory)
-    arguments = {
-        name: size
-        for name, size in from_data.items()
-        if name in signature.parameters and (shipped or signature.parameters[name].default is inspect.Parameter.empty)
-    }
+    parameters = signature.parameters
+    arguments = {name: size for name, size in from_data.items() if name in parameters}
+    if factory not in shipped.values():  # The defaults of a user's factory stand.
+        arguments = {name: size for name, size in arguments.items() if parameters[name].default is signature.empty}
     arguments |= spec.get("init_args", {})
     try:
-        signature.bind(**dict.fromkeys(signature.parameters.keys() & {"in_features", "task_names"}) | arguments)
+        signature.bind(**dict.fromkeys(parameters.keys() & _FROM_THE_MODEL) | arguments)
     except TypeError as error:
-        raise ValueError(f"model.{role}: {path} {error}. It takes {', '.join(signature.parameters)}.") from None
+        raise ValueError(f"model.{role}: {path} {error}. It takes {', '.join(parameters)}.") from None
     return {"class_path": path, "init_args": arguments, "factory": True}

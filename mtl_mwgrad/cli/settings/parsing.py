@@ -15,16 +15,16 @@ from jsonargparse import ActionConfigFile, DefaultHelpFormatter, Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-import mtl_mwgrad
+from mtl_mwgrad.cli import working_folder
 from mtl_mwgrad.cli.settings import network_spec
-from mtl_mwgrad.cli.settings.config_files import parse_value, read_config, shipped_configs
-from mtl_mwgrad.cli.settings.flags import flag_value, take_flags
-from mtl_mwgrad.cli.settings.model_class import model_arguments, model_class, take_model_class
+from mtl_mwgrad.cli.settings.config_files import Settings, flat, read_config, shipped_configs
+from mtl_mwgrad.cli.settings.flags import flag_value, parse_value, take_flags
+from mtl_mwgrad.cli.settings.model_class import model_arguments, take_model_class
 from mtl_mwgrad.cli.settings.parser_errors import one_line_errors
+from mtl_mwgrad.cli.settings.public_classes import public_classes
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
 
-Settings = dict[str, Any]
 RecipeName = Literal["auto", "none", "noisy", "smooth", "shallow", "plain", "precise", "finetune", "adapters"]
 
 DEFAULT_ROOT = "runs"
@@ -49,61 +49,108 @@ _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, FullRe
 path of any factory. The trunk is then Identity by default, so that the particles are the heads alone."""
 
 
-def parse(configs: Sequence[Path | dict[str, Any]], flags: list[str]) -> Settings:
-    """Later configs override earlier ones, and flags override all. The result is plain data."""
-    read = [_sections(path) for path in configs]
+def parse(configs: Sequence[Path | Settings], flags: list[str]) -> Settings:
+    """The complete settings, as plain data. Later configs override earlier ones, and flags override all.
+
+    Args:
+        configs: The user's files, or defaults that the user did not write, such as a table's recipe.
+        flags: The other arguments of the command.
+    """
+    read = [_read(config) for config in configs]
+    flags = _normalised(flags)
+    users_own = [config for source, config in zip(configs, read, strict=True) if isinstance(source, Path)]
+    working_folder.add_if_named([users_own, flags])
     cls, flags = take_model_class(read, flags)
-    parser, takes = _parser(cls), model_arguments(cls)
-    untaken = model_arguments(model_class(None)).keys() - takes
-    networks: dict[str, network_spec.Spec] = {role: {} for role in network_spec.ROLES}
-    arguments: list[str] = []
-    for path, config in zip(configs, read, strict=True):
-        for key in untaken & config.get("model", {}).keys():
-            if not isinstance(path, Path) or config["model"][key] is None:  # a default, which the user did not ask for
-                del config["model"][key]
-        for role in networks:
-            for holder, key in ((config.get("model", {}), role), (config, f"model.{role}")):
-                if key in holder:
-                    networks[role] = network_spec.updated(role, networks[role], [], holder.pop(key))
-        config = _with_our_muon(config)
-        arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
-    network_flags, flags = take_flags(flags, *(f"--model.{role}" for role in networks))
-    for flag, text in network_flags:
-        _, role, *keys = flag.split(".")
-        networks[role] = network_spec.updated(role, networks[role], keys, flag_value(flag, text))
-    flags = [
-        _MUON.sub("mtl_mwgrad.Muon", flag) if "optimizer" in before + flag else flag
-        for before, flag in pairwise(["", *flags])
-    ]
-    with one_line_errors(parser):
-        parsed = parser.parse_args([*arguments, *flags])
-        # The parser cannot write out the defaults of some of Lightning's callbacks, such as functions and devices.
-        callbacks, parsed.trainer.callbacks = _plain(parsed.trainer.callbacks), None
-        settings = parse_value(parser.dump(parsed, skip_unset=False, skip_validation=True))  # parse_args did that
-    settings["trainer"]["callbacks"] = callbacks
+    untaken = model_arguments(MWGraDModule).keys() - model_arguments(cls)
+    for source, config in zip(configs, read, strict=True):
+        model = config.get("model", {})
+        for key in untaken & model.keys():
+            if model[key] is None or not isinstance(source, Path):  # The user did not ask for it.
+                del model[key]
+    networks, flags = _take_networks(read, flags)
+    settings = _parsed(_parser(cls), read, flags)
+
+    model = settings["model"]
     for role, spec in networks.items():
-        if (from_file := settings["model"][role]) is not None:  # from `--model FILE`
-            spec = network_spec.updated(role, spec, [], from_file)
-        settings["model"][role] = spec or None
-    for key in (key for key in untaken if settings["model"].setdefault(key, None) is not None):
-        raise ValueError(f"{cls.__name__} takes no `{key}`. Leave out model.{key}, or pass it on in the constructor.")
+        if model[role] is not None:  # The parser found it in the file of `--model FILE`.
+            spec = network_spec.updated(role, spec, model[role])
+        model[role] = spec or None
+    for key in untaken:
+        if model.setdefault(key, None) is not None:
+            raise ValueError(
+                f"{cls.__name__} takes no `{key}`. Leave out model.{key}, or pass it on in the constructor."
+            )
     if cls is not MWGraDModule:
-        settings["model"] = {"class_path": f"{cls.__module__}.{cls.__qualname__}"} | settings["model"]
+        settings["model"] = {"class_path": f"{cls.__module__}.{cls.__qualname__}"} | model
     return settings
 
 
-def _sections(path: Path | dict[str, Any]) -> dict[str, Any]:
-    config = read_config(path) if isinstance(path, Path) else deepcopy(path)
+def _read(source: Path | Settings) -> Settings:
+    """The config without its empty sections, and with the model's arguments `flat`."""
+    config = read_config(source) if isinstance(source, Path) else deepcopy(source)
+    config = {key: value for key, value in config.items() if value is not None}
     for section in ("model", "trainer"):
-        if not isinstance(config.get(section, {}), dict | None):
-            raise ValueError(f"{path}: {section} must hold `key: value` lines, and is {config[section]!r}.")
-    return {key: value for key, value in config.items() if value is not None}  # a section left empty
+        if not isinstance(config.get(section, {}), dict):
+            raise ValueError(f"{source}: {section} must hold `key: value` lines, and is {config[section]!r}.")
+    if "model" in config:
+        config["model"] = flat(config["model"], "model")
+    return _with_our_muon(config)
+
+
+def _normalised(flags: list[str]) -> list[str]:
+    """The flags with the model's arguments flat too, and with the full name of `Muon`."""
+    words = []
+    for before, word in pairwise(["", *flags]):
+        if word.startswith("--model.init_args."):
+            word = word.replace(".init_args", "", 1)
+        if "optimizer" in before or "optimizer" in word:
+            word = _MUON.sub("mtl_mwgrad.Muon", word)
+        words.append(word)
+    return words
+
+
+def _take_networks(configs: list[Settings], flags: list[str]) -> tuple[dict[str, Settings], list[str]]:
+    """The specs of the trunk and the backbone, and the other flags. The `configs` lose these settings."""
+    networks: dict[str, Settings] = {}
+    for role in network_spec.ROLES:
+        values = []
+        for config in configs:
+            if role in config.get("model", {}):
+                values.append(config["model"].pop(role))
+            if f"model.{role}" in config:
+                values.append(config.pop(f"model.{role}"))
+        own_flags, flags = take_flags(flags, f"--model.{role}")
+        for flag, text in own_flags:
+            value = flag_value(flag, text)
+            for key in reversed(flag.split(".")[2:]):
+                value = {key: value}
+            values.append(value)
+        networks[role] = {}
+        for value in values:
+            networks[role] = network_spec.updated(role, networks[role], value)
+    return networks, flags
+
+
+def _parsed(parser: LightningArgumentParser, configs: list[Settings], flags: list[str]) -> Settings:
+    arguments = []
+    for config in configs:
+        arguments += ["--config", yaml.safe_dump(config, sort_keys=False, default_flow_style=True)]
+    with one_line_errors(parser):
+        parsed = parser.parse_args([*arguments, *flags])
+        # The parser cannot write out the defaults of some of Lightning's callbacks, such as functions and devices.
+        callbacks = _plain(parsed.trainer.callbacks)
+        parsed.trainer.callbacks = None
+        settings = parse_value(parser.dump(parsed, skip_unset=False, skip_validation=True))
+    settings["trainer"]["callbacks"] = callbacks
+    return settings
 
 
 def _plain(value: Any) -> Any:
     """A parsed value as a config would give it."""
-    if isinstance(value, Namespace | dict):
-        return {key: _plain(item) for key, item in (value if isinstance(value, dict) else value.as_dict()).items()}
+    if isinstance(value, Namespace):
+        return _plain(value.as_dict())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, Enum):
@@ -119,11 +166,12 @@ def _with_our_muon(value: Any, key: str = "") -> Any:
     return "mtl_mwgrad.Muon" if value == "Muon" and "optimizer" in key else value
 
 
-def trainer_arguments(trainer: dict[str, Any]) -> dict[str, Any]:
+def trainer_arguments(trainer: Settings) -> dict[str, Any]:
     """The Trainer's settings with their loggers, callbacks and plugins built."""
     parser = _trainer_parser()
     with one_line_errors(parser):
-        return dict(vars(parser.instantiate(parser.parse_object({"trainer": deepcopy(trainer)})).trainer))
+        parsed = parser.parse_object({"trainer": deepcopy(trainer)})
+        return dict(vars(parser.instantiate(parsed).trainer))
 
 
 @cache
@@ -135,9 +183,7 @@ def _trainer_parser() -> LightningArgumentParser:
 
 @cache
 def _parser(cls: type) -> LightningArgumentParser:
-    for name in mtl_mwgrad.__all__:  # a short name such as Blob is looked up among the imported classes
-        if name != "TableRecipe":  # no setting takes one, and it would load all recipes
-            getattr(mtl_mwgrad, name)
+    public_classes()  # The parser looks a short name such as Blob up among the imported classes.
     parser = LightningArgumentParser(
         prog="mwgrad train",
         usage="%(prog)s --config FILE [--config FILE ...] [--model.KEY V] [--data.KEY V] [--trainer.KEY V]",
@@ -166,9 +212,10 @@ def _parser(cls: type) -> LightningArgumentParser:
     groups["data"].title = "The data"
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
-    own, inherited = model_arguments(cls), model_arguments(model_class(None))
+    own = model_arguments(cls)
+    inherited = model_arguments(MWGraDModule)
     for key, default in _MODEL_DEFAULTS.items():
-        if own.get(key, ...) is inherited[key]:  # a subclass's own default stands
+        if key in own and own[key] is inherited[key]:  # A subclass's own default stands.
             parser.set_defaults({f"model.{key}": deepcopy(default)})
     return parser
 

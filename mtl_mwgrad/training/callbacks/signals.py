@@ -6,8 +6,10 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from types import FrameType
 
+from lightning.fabric.utilities.seed import pl_worker_init_function
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from torch.utils.data import DataLoader
@@ -36,9 +38,11 @@ class StopRequest:
 
     def protect_workers(self, trainer: Trainer) -> None:
         """Make the loaders' worker processes ignore the stop signals. Call it before any loader starts."""
-        process, numbers = trainer.strategy.process_dataloader, _stop_signals(trainer)
+        process = trainer.strategy.process_dataloader
         if not isinstance(process, _ProtectWorkers):
-            lightning_internals.wrap_loaders(trainer, _ProtectWorkers(process, numbers, trainer.global_rank))
+            lightning_internals.wrap_loaders(
+                trainer, _ProtectWorkers(process, _stop_signals(trainer), trainer.global_rank)
+            )
 
     def listen(self, trainer: Trainer) -> None:
         """Replace Lightning's signal handlers, once it has set them. It restores the earlier ones when the fit ends."""
@@ -48,24 +52,30 @@ class StopRequest:
                 signal.signal(number, self._note)
         lightning_internals.skip_sigterm_broadcast(trainer)
 
-    def _note(self, number: int, frame: Any) -> None:
+    def _note(self, number: int, frame: FrameType | None) -> None:
         if self.number and number == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the step
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait for the step.
         self.number = number
 
 
 class _ProtectWorkers:
     """Wraps the strategy's `process_dataloader`, and gives each loader's workers `_IgnoreSignals`."""
 
-    def __init__(self, process: Callable[[Any], Any], numbers: list[int], rank: int) -> None:
-        self.process, self.numbers, self.rank = process, numbers, rank
+    def __init__(self, process: Callable[[object], object], numbers: list[int], rank: int) -> None:
+        self.process = process
+        self.numbers = numbers
+        self.rank = rank
 
-    def __call__(self, dataloader: Any) -> Any:
+    def __call__(self, dataloader: object) -> object:
         loader = self.process(dataloader)
-        has_workers = isinstance(loader, DataLoader) and loader.num_workers
-        if has_workers and not isinstance(loader.worker_init_fn, _IgnoreSignals):
-            lightning_internals.seed_workers(loader, self.rank)  # Lightning skips a loader that has a worker_init_fn
-            loader.worker_init_fn = _IgnoreSignals(loader.worker_init_fn, self.numbers)
+        if not isinstance(loader, DataLoader) or loader.num_workers == 0:
+            return loader
+        original = loader.worker_init_fn
+        if original is None and os.environ.get("PL_SEED_WORKERS") == "1":
+            # `seed_everything(workers=True)` asks for this, and Lightning skips a loader that has a function already.
+            original = partial(pl_worker_init_function, rank=self.rank)
+        if not isinstance(original, _IgnoreSignals):
+            loader.worker_init_fn = _IgnoreSignals(original, self.numbers)
         return loader
 
 
@@ -76,7 +86,8 @@ class _IgnoreSignals:
     """
 
     def __init__(self, original: Callable[[int], None] | None, numbers: list[int]) -> None:
-        self.original, self.numbers = original, numbers
+        self.original = original
+        self.numbers = numbers
 
     def __call__(self, worker: int) -> None:
         for number in set(self.numbers) - {signal.SIGTERM}:
@@ -85,7 +96,7 @@ class _IgnoreSignals:
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
             threading.Thread(target=_obey_only_the_parent, daemon=True).start()
         elif sys.platform != "win32":
-            os.setpgid(0, 0)  # macOS cannot tell who sent a signal, so the worker leaves the process group
+            os.setpgid(0, 0)  # macOS cannot tell who sent a signal, so the worker leaves the process group.
         if self.original is not None:
             self.original(worker)
 

@@ -1,16 +1,23 @@
-"""TensorBoard's HParams tab, as the plugin's own backend fills it from the runs' files."""
+"""What TensorBoard shows of the runs, as its own backend reads it from their files."""
 
 import json
 
 import pytest
-from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups
+from tensorboard.summary.writer import event_file_writer
 
-from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model, train
+from tests.helpers import train
+
+
+@pytest.fixture(autouse=True)
+def _files_in_order(monkeypatch):
+    """Event files of one process and one second are read in the order of a counter, in which 10 comes before 9."""
+    monkeypatch.setattr(event_file_writer, "_global_uid", event_file_writer.AtomicCounter(100))
 
 
 def tab(folder):
@@ -33,7 +40,7 @@ def tab(folder):
     }
 
 
-def test_it_compares_a_run_with_one_that_was_resumed():
+def test_the_hparams_tab_compares_a_run_with_one_that_was_resumed():
     first = train()
     flags = ["--model.estimator", "SVGD", "--model.weighting", "Fixed", "--model.weighting.weights", "[0.3, 0.7]"]
     second = train(*flags, "--seed_everything", 4, "--trainer.max_epochs", 1)
@@ -53,11 +60,10 @@ def test_it_compares_a_run_with_one_that_was_resumed():
             assert row[f"val/{task}/loss"] == pytest.approx(figures["loss"])
 
 
-@pytest.mark.parametrize("has_placeholder", [True, False])
-def test_it_compares_fits_in_python(has_placeholder):
-    scores = {}
-    for temperature in 0.1, 0.2:
-        trainer = quiet_trainer(max_epochs=2, logger=TensorBoardLogger("logs", default_hp_metric=has_placeholder))
-        trainer.fit(tiny_model(temperature=temperature), loader(*tiny_data()), loader(*tiny_data(9)))
-        scores[temperature] = float(trainer.callback_metrics["val/score"])
-    assert {row["temperature"]: row["val/score"] for row in tab("logs").values()} == pytest.approx(scores)
+def test_a_resumed_run_drops_the_events_after_its_checkpoint():
+    folder = train("--trainer.log_every_n_steps", 1, "--trainer.max_steps", 3)
+    early = (last := folder / "checkpoints" / "last.ckpt").read_bytes()
+    for _ in range(2):
+        last.write_bytes(early)
+        train("--trainer.log_every_n_steps", 1, "--trainer.max_steps", 6, "--ckpt_path", "last")
+    assert [event.step for event in EventAccumulator(str(folder)).Reload().Scalars("train/loss")] == list(range(6))
