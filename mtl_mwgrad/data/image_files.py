@@ -2,13 +2,13 @@
 
 import io
 import logging
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageFile, ImageOps
 
 log = logging.getLogger(__name__)
 
@@ -18,10 +18,13 @@ _FITTED = "train on such images, which fits it"
 #: A value is far outside a range if it is beyond it by this share of its width.
 _FAR = 0.25
 
+#: An image's path, or the image itself.
+ImageSource = str | os.PathLike[str] | Image.Image
+
 
 @contextmanager
-def opened(image: Any, content: bytes | None = None) -> Iterator[Image.Image]:
-    """A path, whose `content` may have been read already, or a PIL image. Errors name the file."""
+def opened(image: ImageSource, content: bytes | None = None) -> Iterator[Image.Image]:
+    """Open the `image`, from its file's `content` if that has been read already. Errors name the file."""
     if isinstance(image, Image.Image):
         yield image
         return
@@ -35,7 +38,10 @@ def opened(image: Any, content: bytes | None = None) -> Iterator[Image.Image]:
 
 
 class Survey:
-    """Fits one range and one background for all images, so that equal values give equal pixels in each."""
+    """Fits one range and one background for all images, so that equal values give equal pixels in each.
+
+    It takes what `measure` gives for each image. That is a plain list, so that it can be cached.
+    """
 
     def __init__(self, measurements: Iterable[Sequence[float]]) -> None:
         measurements = list(measurements)
@@ -43,8 +49,8 @@ class Survey:
         self._contrasts = [values for values in measurements if len(values) == len(BACKGROUNDS)]
 
     @staticmethod
-    def measure(source: Any) -> list[float]:
-        """A deep image's two extremes, a transparent one's contrast with each background, or nothing."""
+    def measure(source: ImageSource) -> list[float]:
+        """A 16-bit or float image's two extremes, a transparent one's contrast with each background, or nothing."""
         with opened(source) as image:
             if _is_deep(image):
                 values = _values(image)
@@ -59,12 +65,15 @@ class Survey:
     def value_range(self) -> tuple[float, float] | None:
         if not self._extremes:
             return None
-        low, high = min(self._extremes), max(self._extremes)
-        return low, high if high > low else low + (abs(low) or 1.0)
+        low = min(self._extremes)
+        high = max(self._extremes)
+        if high <= low:  # All images are plain, and the range still needs a width.
+            high = low + (abs(low) or 1.0)
+        return low, high
 
     @property
     def background(self) -> int:
-        """The one against which the faintest image stands out most."""
+        """The grey level against which the faintest image stands out most."""
         return BACKGROUNDS[np.min(self._contrasts, 0).argmax()] if self._contrasts else 0
 
 
@@ -77,8 +86,10 @@ def read_pixels(
     resample: Image.Resampling = Image.Resampling.BILINEAR,
 ) -> np.ndarray:
     """(height, width, channels): uint8, or with a `value_range` float32 in 0..1, which keeps every level."""
-    is_cut = not _is_deep(image) and ";16" in str(getattr(image, "tile", ""))  # PIL keeps the upper 8 bits of colour
-    image, (height, width) = ImageOps.exif_transpose(image), size
+    height, width = size
+    # Of a colour file with 16 bits, PIL keeps the upper 8.
+    is_cut = not _is_deep(image) and isinstance(image, ImageFile.ImageFile) and ";16" in str(image.tile)
+    image = ImageOps.exif_transpose(image)
     if _is_deep(image):
         if value_range is not None:
             grey = Image.fromarray(_scaled(_values(image), *value_range))
@@ -90,7 +101,7 @@ def read_pixels(
             "The image uses at most 12 of its 16 bits, and only the upper 8 of a colour image can be read. "
             "Save it in grey, or scale its values to 8 or 16 bits."
         )
-    if image.has_transparency_data:  # what lies under transparent pixels is arbitrary
+    if image.has_transparency_data:  # The colours under transparent pixels are arbitrary.
         image = _flattened(image.convert("RGBA"), background)
     image = image.convert("L" if channels == 1 else "RGB").resize((width, height), resample)
     pixels = np.asarray(image).reshape(*size, channels)
@@ -98,7 +109,7 @@ def read_pixels(
 
 
 def _is_deep(image: Image.Image) -> bool:
-    """Grey in 16 or 32 bits, which PIL would clip instead of scaling."""
+    """Whether the image is grey in 16 or 32 bits, which PIL would clip instead of scaling."""
     return image.mode.startswith(("I", "F"))
 
 
@@ -123,9 +134,11 @@ def _scaled(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 def _by_convention(image: Image.Image) -> np.ndarray:
-    """uint8 from floats in 0..1, or from whole numbers that need 16 bits."""
+    """uint8 from an image without a known range. Floats must lie in 0..1, and whole numbers must need 16 bits."""
     values = _values(image)
-    low, high, white = values.min(), values.max(), 1 if image.mode == "F" else 65535
+    low = values.min()
+    high = values.max()
+    white = 1 if image.mode == "F" else 65535
     if low < 0 or high > white or (white > 1 and 0 < high < 4096):
         raise ValueError(
             f"The image has values from {low:g} to {high:g}, and the model does not know which value is white. "
@@ -136,7 +149,8 @@ def _by_convention(image: Image.Image) -> np.ndarray:
 
 def _flattened(image: Image.Image, background: int) -> Image.Image:
     flat = Image.alpha_composite(Image.new("RGBA", image.size, (background,) * 3), image).convert("RGB")
-    if np.ptp(np.asarray(image.getchannel("A"))) > 127 and abs(np.asarray(flat, np.int16) - background).max() < 8:
+    shows_a_shape = np.ptp(np.asarray(image.getchannel("A"))) > 127
+    if shows_a_shape and abs(np.asarray(flat, np.int16) - background).max() < 8:
         raise ValueError(
             f"The image is transparent, and vanishes against the model's background (grey level {background}). "
             f"Save it without transparency, set the ImageEncoder's `background`, or {_FITTED}."

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,29 @@ from mtl_mwgrad.tables.schema import Schema
 
 log = logging.getLogger(__name__)
 
-#: A leak alone removes this share of the mistakes of guessing the commonest class, or of the variance of the ranks.
-CLASS_SHARE, RANK_SHARE = 0.95, 0.99
+#: An input gives classes away if it alone removes this share of the mistakes of guessing the commonest class.
+CLASS_SHARE = 0.95
+#: It gives numbers away if it alone explains this share of the variance of their ranks.
+RANK_SHARE = 0.99
 #: With fewer labels that differ from the commonest, one of many inputs could match them by chance.
 FEWEST_LABELS = 20
-_ROWS, _CANDIDATES = 2000, 3
+_SAMPLED_ROWS = 2000
+#: For each target, so many inputs of numbers and so many of categories are tried.
+_CANDIDATES = 3
+
+
+class _Sampled(NamedTuple):
+    """An input or a target in the sampled rows. Its values are numbers, or the codes of categories or classes."""
+
+    name: str
+    values: np.ndarray
+    are_codes: bool
 
 
 def warn_of_leaks(table: Table, schema: Schema, train: np.ndarray) -> None:
     """`train` is a mask over the rows."""
-    if leaks := [f"{name} gives {target}" for name, target in find_leaks(table, schema, train)]:
+    leaks = [f"{name} gives {target}" for name, target in find_leaks(table, schema, train)]
+    if leaks:
         log.warning(
             "An input alone gives a target away in the training rows: %s. If it is not known at the time of "
             "prediction, or only reflects the order of the rows, list it in `ignore`.",
@@ -34,62 +48,82 @@ def warn_of_leaks(table: Table, schema: Schema, train: np.ndarray) -> None:
 
 
 def find_leaks(table: Table, schema: Schema, train: np.ndarray) -> Iterator[tuple[str, str]]:
-    """Pairs of an input and a target. One product of matrices finds each target's likeliest inputs, which are tried."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(train))[:_ROWS]
-    numbers = {c.name: c.times(table)[rows] for c in schema.inputs if isinstance(c, Number | Date)}
-    categories = {c.name: table.categories(c.name).codes[rows] for c in schema.inputs if isinstance(c, Category)}
-    labels = {c.name: c.cells.values(table)[rows] for c in schema.targets if isinstance(c, NumberTarget)}
-    classes = {c.name: c.encode(table).numpy()[rows] for c in schema.targets if isinstance(c, ClassTarget)}
-    labels |= {name: np.where(codes < 0, np.nan, codes) for name, codes in classes.items()}
-    signals = {name: _signals(values, name in classes) for name, values in labels.items()}
+    """Pairs of an input and the target that it gives away."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(train))[:_SAMPLED_ROWS]
+    numbers = []
+    categories = []
+    for column in schema.inputs:
+        if isinstance(column, Number | Date):
+            numbers.append(_Sampled(column.name, column.times(table)[rows], are_codes=False))
+        elif isinstance(column, Category):
+            categories.append(_Sampled(column.name, table.categories(column.name).codes[rows], are_codes=True))
+    targets = []
+    for target in schema.targets:
+        if isinstance(target, NumberTarget):
+            targets.append(_Sampled(target.name, target.cells.values(table)[rows], are_codes=False))
+        elif isinstance(target, ClassTarget):
+            codes = target.encode(table).numpy()[rows]
+            targets.append(_Sampled(target.name, np.where(codes < 0, np.nan, codes), are_codes=True))
 
-    for inputs, are_categories in ((numbers, False), (categories, True)):
-        if not inputs or not labels:
-            continue
-        names = list(inputs)
-        features = np.stack([_signals(inputs[name], are_categories)[0] for name in names])
-        strengths = np.abs(np.concatenate(list(signals.values())) @ features.T)
-        per_target = np.split(strengths, np.cumsum([len(each) for each in signals.values()])[:-1])
-        for (target, values), strength in zip(labels.items(), per_target, strict=True):
-            for place in (-strength.max(0)).argsort()[:_CANDIDATES]:
-                if _gives_away(inputs[names[place]], are_categories, values, target in classes):
-                    yield names[place], target
-
-
-def _signals(values: np.ndarray, are_codes: bool) -> np.ndarray:
-    """(signals, rows): the ranks, or an indicator for each common code. Their products are correlations."""
-    known = ~np.isnan(values)
-    signals = np.zeros((1, len(values)), np.float32)
-    if known.any():
-        distinct, counts = np.unique(values[known], return_counts=True)
-        commonest = distinct[(-counts).argsort()[: min(10, max(1, len(distinct) - 1))]]
-        raw = values[known] == commonest[:, None] if are_codes else _ranks(values[known])[None]
-        signals = np.zeros((len(raw), len(values)), np.float32)
-        signals[:, known] = raw - raw.mean(1, keepdims=True)
-    return signals / np.linalg.norm(signals, axis=1, keepdims=True).clip(min=1e-9)
+    for inputs in (numbers, categories):
+        for candidate, labels in _likeliest_pairs(inputs, targets):
+            if _gives_away(candidate, labels):
+                yield candidate.name, labels.name
 
 
-def _gives_away(inputs: np.ndarray, are_categories: bool, labels: np.ndarray, are_classes: bool) -> bool:
-    known = ~np.isnan(inputs) & ~np.isnan(labels)
-    _, groups, sizes = np.unique(inputs[known], return_inverse=True, return_counts=True)
-    _, levels, counts = np.unique(labels[known], return_inverse=True, return_counts=True)
-    uncommon = known.sum() - counts.max(initial=0)
-    if uncommon < FEWEST_LABELS:
-        return False
-    if not are_classes:
-        ranks = _ranks(levels)
-        error = _error_by_category(groups, ranks) if are_categories else _error_by_order(groups, ranks)
-        return bool(error <= (1 - RANK_SHARE) * ranks.var())
-    if are_categories:  # a category with one row proves nothing, so it counts as a mistake
-        mistakes = _mistakes_by_category(groups, levels) + (sizes == 1).sum()
+def _likeliest_pairs(inputs: list[_Sampled], targets: list[_Sampled]) -> Iterator[tuple[_Sampled, _Sampled]]:
+    """Each target with the inputs that correlate with it most. To try every pair would be slow on a wide table."""
+    if not inputs or not targets:
+        return
+    of_inputs = np.stack([_unit_vectors(column)[0] for column in inputs])
+    of_targets = [_unit_vectors(target) for target in targets]
+    correlations = np.abs(np.concatenate(of_targets) @ of_inputs.T)
+    ends = np.cumsum([len(vectors) for vectors in of_targets])
+    for target, of_target in zip(targets, np.split(correlations, ends[:-1]), strict=True):
+        for place in (-of_target.max(0)).argsort()[:_CANDIDATES]:
+            yield inputs[place], target
+
+
+def _unit_vectors(column: _Sampled) -> np.ndarray:
+    """(vectors, rows), whose products are correlations: the column's ranks, or an indicator for each common code."""
+    is_known = ~np.isnan(column.values)
+    if not is_known.any():
+        return np.zeros((1, len(is_known)), np.float32)
+    known = column.values[is_known]
+    if column.are_codes:
+        distinct, counts = np.unique(known, return_counts=True)
+        commonest = distinct[(-counts).argsort()[: np.clip(len(distinct) - 1, 1, 10)]]
+        raw = known == commonest[:, None]
     else:
-        mistakes = _mistakes_by_order(groups, levels)
-    return bool(mistakes <= (1 - CLASS_SHARE) * uncommon)
+        raw = _ranks(known)[None]
+    vectors = np.zeros((len(raw), len(is_known)), np.float32)
+    vectors[:, is_known] = raw - raw.mean(1, keepdims=True)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(min=1e-9)
+
+
+def _gives_away(column: _Sampled, target: _Sampled) -> bool:
+    """The rows with one value of the input form a group. The groups are numbered in the order of their values."""
+    is_known = ~np.isnan(column.values) & ~np.isnan(target.values)
+    _, groups, sizes = np.unique(column.values[is_known], return_inverse=True, return_counts=True)
+    _, labels, counts = np.unique(target.values[is_known], return_inverse=True, return_counts=True)
+    uncommon_labels = is_known.sum() - counts.max(initial=0)
+    if uncommon_labels < FEWEST_LABELS:
+        return False
+    if not target.are_codes:
+        ranks = _ranks(labels)
+        error = _error_by_category(groups, ranks) if column.are_codes else _error_by_order(groups, ranks)
+        return bool(error <= (1 - RANK_SHARE) * ranks.var())
+    if column.are_codes:  # A category with one row proves nothing, so it counts as a mistake.
+        mistakes = _mistakes_by_category(groups, labels) + (sizes == 1).sum()
+    else:
+        mistakes = _mistakes_by_order(groups, labels)
+    return bool(mistakes <= (1 - CLASS_SHARE) * uncommon_labels)
 
 
 def _error_by_order(groups: np.ndarray, ranks: np.ndarray) -> float:
     """The mean squared error of handing out the `ranks` in the order of the `groups`, up or down."""
-    sizes, errors = np.bincount(groups), []
+    sizes = np.bincount(groups)
+    errors = []
     for ordered in (np.sort(ranks), np.sort(ranks)[::-1]):
         guesses = np.bincount(np.sort(groups), ordered) / sizes
         errors.append(np.mean((guesses[groups] - ranks) ** 2))
@@ -98,12 +132,14 @@ def _error_by_order(groups: np.ndarray, ranks: np.ndarray) -> float:
 
 def _error_by_category(groups: np.ndarray, ranks: np.ndarray) -> float:
     """The mean squared error of guessing each rank from the other rows of its group."""
-    others, sums = np.bincount(groups)[groups] - 1, np.bincount(groups, ranks)[groups] - ranks
-    return float(np.mean((np.where(others > 0, sums / others.clip(min=1), ranks.mean()) - ranks) ** 2))
+    other_rows = np.bincount(groups)[groups] - 1
+    other_ranks = np.bincount(groups, ranks)[groups] - ranks
+    guesses = np.where(other_rows > 0, other_ranks / other_rows.clip(min=1), ranks.mean())
+    return float(np.mean((guesses - ranks) ** 2))
 
 
 def _mistakes_by_order(groups: np.ndarray, classes: np.ndarray) -> int:
-    """Of giving each class one stretch of the ordered `groups`."""
+    """The number of mistakes if each class is given one stretch of the ordered `groups`."""
     counts = np.bincount(classes)
     order = (np.bincount(classes, groups) / counts).argsort()
     guesses = order[np.searchsorted(counts[order].cumsum(), _ranks(groups))]
@@ -111,11 +147,12 @@ def _mistakes_by_order(groups: np.ndarray, classes: np.ndarray) -> int:
 
 
 def _mistakes_by_category(groups: np.ndarray, classes: np.ndarray) -> int:
-    """Of guessing each group's commonest class."""
-    pairs, counts = np.unique(groups * (classes.max() + 1) + classes, return_counts=True)
-    commonest = np.zeros(groups.max() + 1, np.int64)
-    np.maximum.at(commonest, pairs // (classes.max() + 1), counts)
-    return int(len(classes) - commonest.sum())
+    """The number of mistakes if each group is given its commonest class."""
+    class_count = classes.max() + 1
+    pairs, counts = np.unique(groups * class_count + classes, return_counts=True)
+    right_guesses = np.zeros(groups.max() + 1, np.int64)
+    np.maximum.at(right_guesses, pairs // class_count, counts)
+    return int(len(classes) - right_guesses.sum())
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -13,18 +13,21 @@ from mtl_mwgrad.tasks.task import Task
 
 def name_classes(tasks: Mapping[str, Task], schema: Schema) -> None:
     """Classes that have no names take those of their column."""
-    for column in (column for column in schema.targets if isinstance(column, ClassTarget)):
+    for column in schema.targets:
         task = tasks.get(column.name)
-        if isinstance(task, Classification) and task.has_unnamed_classes and len(column.classes) == len(task.classes):
+        if not isinstance(column, ClassTarget) or not isinstance(task, Classification):
+            continue
+        if task.has_unnamed_classes and len(column.classes) == len(task.classes):
             task.name_classes(column.classes)
 
 
 def require_within_minimum(tasks: Mapping[str, Task], targets: Mapping[str, Tensor]) -> None:
-    """Before a further fit on the training `targets`."""
+    """Refuse further training on `targets` that lie below the lowest value that their task can predict."""
     for name, task in tasks.items():
         if not isinstance(task, Regression) or task.minimum is None or name not in targets:
             continue
-        if len(below := targets[name][targets[name] < task.minimum]):
+        below = targets[name][targets[name] < task.minimum]
+        if len(below):
             raise ValueError(
                 f"The task {name!r} predicts nothing below {task.minimum:g}, and this table has {below.min():g}. "
                 "Give the model this table's tasks: load(path, tasks=data.tasks, strict=False)."

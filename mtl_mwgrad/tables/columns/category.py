@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
 from mtl_mwgrad.tables.columns.letter_case import input_slips, warn_of_slips
@@ -15,18 +16,21 @@ from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
 from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
 
 MOST_CATEGORIES = 1000
-#: A detected column with more values than this keeps only those that have `FREQUENT` training rows.
-MANY_CATEGORIES, FREQUENT = 50, 5
+#: A detected column with more values than this keeps only the frequent ones, and pools the others.
+MANY_CATEGORIES = 50
+#: A value is frequent if it has so many training rows.
+FREQUENT = 5
+#: The name of the category that stands for the rare and the new values.
 POOL = "(other)"
 
 
 @dataclass(frozen=True)
 class Category(InputColumn):
-    """
+    """The model gets each cell's category as one-hot features. Any column can be read so.
+
     Args:
         pools: Whether one more category stands for all that are rare or new.
         new_share: The share of a later table's cells that may be expected to be none of the `categories`.
@@ -42,7 +46,8 @@ class Category(InputColumn):
         return True
 
     def describe(self) -> str:
-        return f"{self.name} ({len(self.categories)}{' and a pool of the rare ones' if self.pools else ''})"
+        pool = " and a pool of the rare ones" if self.pools else ""
+        return f"{self.name} ({len(self.categories)}{pool})"
 
     def row_keys(self, table: Table) -> np.ndarray:
         return word_keys(table.categories(self.name))
@@ -54,13 +59,14 @@ class Category(InputColumn):
         return bool(is_many and counts[counts >= FREQUENT].sum() < counts.sum() / 10)
 
     def is_constant(self, table: Table, train: np.ndarray) -> bool:
-        """The keys of the rows would not tell AA from aa."""
+        """This compares the cells themselves, since their keys would not tell AA from aa."""
         return len(np.unique(table.categories(self.name).codes[train])) < 2
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Category:
         return self.with_categories(table, train, self.name in choices.declared)
 
     def with_categories(self, table: Table, train: np.ndarray, is_declared: bool) -> Category:
+        """A column that the user has declared keeps its rare values and its spellings apart."""
         cells = table.categories(self.name)
         if not is_declared:
             slips = input_slips(cells, train)
@@ -75,7 +81,8 @@ class Category(InputColumn):
         kept = [cells.words[code] for code in seen if cells.words[code].casefold() in frequent]
         categories = in_order(kept)
         is_unknown = np.isnan(category_codes(cells, categories))
-        new_share = expected_share(is_unknown | cells.spread(counts == 1, False), is_unknown, ~cells.missing, train)
+        occurs_once = cells.spread(counts == 1, False)
+        new_share = expected_share(is_unknown | occurs_once, is_unknown, ~cells.missing, train)
         return replace(self, categories=categories, pools=bool(pools), new_share=new_share)
 
     def slots(self) -> list[Slot]:
@@ -92,7 +99,7 @@ class Category(InputColumn):
 
 
 def in_order(words: list[str]) -> tuple[str, ...]:
-    """By value if all are whole numbers, and otherwise by the alphabet."""
+    """The words sorted by value if all are whole numbers, and otherwise by the alphabet."""
     are_whole = all(re.fullmatch("-?[0-9]+", word) for word in words)
     return tuple(sorted(words, key=int) if are_whole else sorted(words, key=str.casefold))
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +13,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, category_codes, in_order
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.keys import word_keys
@@ -22,7 +25,6 @@ from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import MISSING, Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
 
 log = logging.getLogger(__name__)
@@ -30,7 +32,8 @@ log = logging.getLogger(__name__)
 LEAVE_OUT = "leave it out of `targets` (of a pattern, with `ignore`)"
 #: Ids are described by their effects on the shares of at most so many classes of a target.
 MOST_SIGNALS = 10
-_YES, _NO = ("yes", "true", "1"), ("no", "false", "0")
+_YES = ("yes", "true", "1")
+_NO = ("no", "false", "0")
 
 
 @dataclass(frozen=True)
@@ -53,12 +56,17 @@ class ClassTarget(TargetColumn):
         has_no_room = cls is BinaryTarget and len(words) >= 2
         require_clear_gaps(table, name, words, has_no_room or has_all_classes(task, table, name))
         if task is None and lists.look_like_tags(table, name):
-            note = "%s: its cells look like lists, as %r, and each list is a class. For lists, use multilabel."
-            log.warning(note, name, max(words[:100], key=len, default=""))
+            example = max(words[:100], key=len, default="")
+            warnings.warn(
+                f"{name}: its cells look like lists, as {example!r}, and each list is a class. For lists, use "
+                "multilabel.",
+                stacklevel=1,
+            )
         if task is not None and task.classes:
-            of_model = cls(name, tuple(map(str, task.classes)))
-            if not (_is_unnamed(task) and len(words) == len(task.classes) and set(words) != set(of_model.classes)):
-                return of_model
+            of_model = tuple(map(str, task.classes))
+            words_name_them = _is_unnamed(task) and len(words) == len(of_model) and set(words) != set(of_model)
+            if not words_name_them:
+                return cls(name, of_model)
             log.info("%s: the model's classes have no names, and are taken to be %s.", name, listed(in_order(words)))
         elif name not in choices.declared:
             words = classes_without_slips(table, name, cells)
@@ -99,28 +107,33 @@ class ClassTarget(TargetColumn):
     def encode(self, table: Table) -> Tensor:
         cells = table.categories(self.name)
         codes = category_codes(cells, self.classes)
-        if (unknown := np.isnan(codes) & cells.where(lambda word: word != str(MISSING))).any():
+        unknown = np.isnan(codes) & cells.where(lambda word: word != str(MISSING))
+        if unknown.any():
             problem = f"is none of the model's classes ({listed(self.classes, 20)}). Correct or empty it."
             table.refuse(self.name, unknown, problem)
         return torch.tensor(codes).nan_to_num(MISSING).long()
 
     def signals(self, labels: np.ndarray) -> Signals:
-        commonest = np.argsort([-share for share in self.prior or [0] * len(self.classes)], kind="stable")
-        return {
-            f"{self.name}={self.classes[code]}": lambda code=code: np.where(labels == MISSING, np.nan, labels == code)
-            for code in ([1] if len(self.classes) == 2 else commonest[:MOST_SIGNALS])
-        }
+        """Whether a row has a class, for each of the commonest classes. Of two classes, one says it all."""
+        if len(self.classes) == 2:
+            codes = [1]
+        else:
+            shares = np.array(self.prior or [0] * len(self.classes))
+            codes = (-shares).argsort(kind="stable")[:MOST_SIGNALS].tolist()
+        return {f"{self.name}={self.classes[code]}": partial(_has_class, labels, code) for code in codes}
 
     def task(self) -> Task:
         return Classification(len(self.classes), list(self.classes), prior=list(self.prior) if self.prior else None)
 
     def _with_prior(self, table: Table, train: np.ndarray) -> ClassTarget:
-        counts = self._counts(table, train) + 1  # so that no class starts out impossible
-        return replace(self, prior=tuple(float(f"{share:.3g}") for share in (counts / counts.sum()).tolist()))
+        counts = self._counts(table, train) + 1  # No class may start out impossible.
+        shares = counts / counts.sum()
+        return replace(self, prior=tuple(float(f"{share:.3g}") for share in shares.tolist()))
 
     def _usual_positive(self, table: Table, train: np.ndarray) -> int:
         """Of two classes, the place of yes, true or 1, and otherwise of the rarer one."""
-        counts, is_yes = self._counts(table, train), [name.casefold() in _YES for name in self.classes]
+        counts = self._counts(table, train)
+        is_yes = [name.casefold() in _YES for name in self.classes]
         return is_yes.index(True) if sum(is_yes) == 1 else int(counts[1] <= counts[0])
 
     def _counts(self, table: Table, train: np.ndarray) -> Tensor:
@@ -146,8 +159,10 @@ class BinaryTarget(ClassTarget):
         return ordered._with_prior(table, train)
 
     def place_of(self, asked: str | int | bool) -> int:
-        """Of the class that `positive` names. YAML turns yes and no into booleans."""
-        spellings = (_YES if asked else _NO) if isinstance(asked, bool) else (str(asked).casefold(),)
+        """The place of the class that `positive` names."""
+        spellings: tuple[str, ...] = (str(asked).casefold(),)
+        if isinstance(asked, bool):  # YAML turns yes and no into booleans.
+            spellings = _YES if asked else _NO
         places = [place for place, name in enumerate(self.classes) if name.casefold() in spellings]
         if not places:
             raise ValueError(f"`positive` gives {asked!r} for {self.name!r}. Choose one of: {listed(self.classes)}.")
@@ -164,6 +179,10 @@ def has_all_classes(task: Task | None, table: Table, name: str) -> bool:
     if task is None or not task.classes or _is_unnamed(task):
         return False
     return set(map(str, task.classes)).isdisjoint(table.gaps(name).words)
+
+
+def _has_class(labels: np.ndarray, code: int) -> np.ndarray:
+    return np.where(labels == MISSING, np.nan, labels == code)
 
 
 def _is_unnamed(task: Task) -> bool:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot, require_training_values
 from mtl_mwgrad.tables.columns.date_spelling import FIRST_YEAR, moments_of, settle_first_year, settle_order
 from mtl_mwgrad.tables.columns.keys import number_keys
 from mtl_mwgrad.tables.columns.spelling import begins_with_bare_numbers, is_bare_number, is_mostly
@@ -16,11 +18,17 @@ from mtl_mwgrad.tables.reading.dates import DAY, MINUTE, NO_DAY, ORDERS, is_seri
 from mtl_mwgrad.tables.reading.numbers import CURES
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
-#: Each cycle's length in days, and how many of its harmonics the model gets as a sine and a cosine.
-CYCLES = {"day": (1.0, 2), "week": (7.0, 3), "year": (365.2425, 1)}
+
+class Cycle(NamedTuple):
+    """Its length in days, and how many of its harmonics the model gets as a sine and a cosine."""
+
+    days: float
+    harmonics: int
+
+
+CYCLES = {"day": Cycle(1.0, 2), "week": Cycle(7.0, 3), "year": Cycle(365.2425, 1)}
 #: A cycle is a feature only if training goes through it this often. Otherwise it could not be told from the trend.
 FEWEST_TURNS = 2
 #: The scaled trend goes this far from the first day to the last, which gives it a deviation of about 1.
@@ -31,9 +39,14 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
 class _Times(NamedTuple):
-    """Per row, in microseconds since 1970, or since midnight for a time of day. NaN where a cell is missing."""
+    """Per row, in microseconds since 1970, or since midnight for a time of day. NaN where a cell is missing.
 
-    clock: np.ndarray  # as a calendar and a clock on the wall show it
+    Args:
+        clock: The time as a calendar and a clock on the wall show it.
+        utc: The same moment in UTC.
+    """
+
+    clock: np.ndarray
     utc: np.ndarray
 
 
@@ -73,25 +86,29 @@ class Date(InputColumn):
         if begins_with_bare_numbers(cells) or np.isnan(read_moments(cells.words[:100]).days).all():
             return False
         are_dates = ~np.isnan(moments_of(table, name).days).all(0)
-        return is_mostly(cells, are_dates & ~np.array([is_bare_number(word) for word in cells.words]))
+        are_numbers = np.array([is_bare_number(word) for word in cells.words])
+        return is_mostly(cells, are_dates & ~are_numbers)
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Date:
         column = cls(name)
         if table.column(name).dtype.kind != "M":
             cure = f"Say which in `columns`, as {{{name}: date:dmy}}, date:mdy or date:ymd."
-            order = choices.declared.get(name, "").partition(":")[2] or settle_order(table, name, cure)
+            _, _, declared_order = choices.declared.get(name, "").partition(":")
+            order = declared_order or settle_order(table, name, cure)
             days = table.text(name).spread(moments_of(table, name).days[ORDERS.index(order or "dmy")], np.nan)
             has_days = bool(np.isfinite(days).sum() >= (days == NO_DAY).sum())
             column = cls(name, order, settle_first_year(table, name, order), has_days=has_days)
-        zones = column._as_written(table)[1]
+        _, zones = column._as_written(table)
         offsets, counts = np.unique(zones[~np.isnan(zones)], return_counts=True)
-        return replace(column, zones=tuple(int(offset) for offset in offsets[(-counts).argsort(kind="stable")]))
+        commonest_first = offsets[(-counts).argsort(kind="stable")]
+        return replace(column, zones=tuple(int(offset) for offset in commonest_first))
 
     def describe(self) -> str:
         if not self.has_days:
             return f"{self.name} (time of day)"
-        first, last = (np.datetime64(int(np.floor(day)), "D") for day in self.span)
+        first = np.datetime64(math.floor(self.span[0]), "D")
+        last = np.datetime64(math.floor(self.span[1]), "D")
         order = f"{_ORDER_NAMES[self.order]}, " if self.order in _ORDER_NAMES else ""
         cycles = f"; cycles: {', '.join(self.cycles)}" if self.cycles else ""
         return f"{self.name} ({order}{first} to {last}{cycles})"
@@ -105,11 +122,10 @@ class Date(InputColumn):
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Date:
         times = self._read(table)
         clock = times.clock[train]
+        require_training_values(table, self.name, ~np.isnan(clock))
         known = np.unique(clock[~np.isnan(clock)])
-        if not len(known):
-            raise ValueError(f"{table}, column {self.name!r}: no training row has a value. Leave it out of `inputs`.")
         cycles = [name for name in CYCLES if _shows_cycle(known, name)] if self.has_days else ["day"]
-        span = float(known[0] / DAY), float(known[-1] / DAY)
+        span = (float(known[0] / DAY), float(known[-1] / DAY))
         is_split_by_it = not train.all() and times.utc[~train].min() >= times.utc[train].max()
         has_trend = not (cycles and is_split_by_it)
         return replace(self, span=span, cycles=tuple(cycles), has_trend=has_trend, flagged=bool(np.isnan(clock).any()))
@@ -126,12 +142,13 @@ class Date(InputColumn):
         days = self._read(table).clock / DAY
         features = [days.clip(*self.span) - self.span[0]]
         for cycle, harmonic in self._waves():
-            angle = 2 * np.pi * harmonic * (days / CYCLES[cycle][0] % 1)
+            angle = 2 * np.pi * harmonic * (days / CYCLES[cycle].days % 1)
             features += [np.sin(angle), np.cos(angle)]
         return np.stack(features if self.has_trend else features[1:], 1)
 
     def _waves(self) -> list[tuple[str, int]]:
-        return [(cycle, harmonic) for cycle in self.cycles for harmonic in range(1, CYCLES[cycle][1] + 1)]
+        """Each cycle's name, with each of its harmonics."""
+        return [(cycle, harmonic) for cycle in self.cycles for harmonic in range(1, CYCLES[cycle].harmonics + 1)]
 
     def _read(self, table: Table) -> _Times:
         written, zones = self._as_written(table)
@@ -145,14 +162,18 @@ class Date(InputColumn):
         column = table.column(self.name)
         if column.dtype.kind == "M" and self.has_days and not table.missing_values:
             return table.timestamps(self.name)
-        if self.has_days and (clock := table.plain_times(self.name)) is not None:
-            return clock, np.full(len(table), np.nan)
-        cells, moments = table.text(self.name), moments_of(table, self.name)
+        quickly_read = table.plain_times(self.name) if self.has_days else None
+        if quickly_read is not None:
+            return quickly_read, np.full(len(table), np.nan)
+        cells = table.text(self.name)
+        moments = moments_of(table, self.name)
         order = self.order or settle_order(table, self.name, "Write dates as 2024-01-31.")
         if self.first_year != FIRST_YEAR:
             moments = read_moments(cells.words, self.first_year)
-        days, clocks = (values[ORDERS.index(order or "dmy")] for values in (moments.days, moments.clocks))
-        if (wrong := ~np.isfinite(days) if self.has_days else days != NO_DAY).any():
+        days = moments.days[ORDERS.index(order or "dmy")]
+        clocks = moments.clocks[ORDERS.index(order or "dmy")]
+        wrong = ~np.isfinite(days) if self.has_days else days != NO_DAY
+        if wrong.any():
             like = f" with the {_ORDER_NAMES[order]}, as the column's are" if order in _ORDER_NAMES else ""
             problem = f"is not a {'date' if self.has_days else 'time of day'}{like}."
             table.refuse(self.name, cells.spread(wrong, False), f"{problem} {CURES}")
@@ -169,7 +190,7 @@ def _are_numbered_dates(table: Table, name: str) -> bool:
 
 def _shows_cycle(times: np.ndarray, cycle: str) -> bool:
     """Whether the sorted, distinct `times` go through the cycle twice, in steps that are small enough to show it."""
-    length = CYCLES[cycle][0] * DAY
+    length = CYCLES[cycle].days * DAY
     if np.ptp(times) < FEWEST_TURNS * length:
         return False
     return len(np.unique(times % DAY)) > 1 if cycle == "day" else bool(np.diff(times).min() < length * 0.9)

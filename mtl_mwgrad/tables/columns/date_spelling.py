@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 #: Unless a column says otherwise, a two-digit year lies in the hundred years from this one.
 FIRST_YEAR = 1950
-_DMY, _MDY, _YMD, _HMS = range(len(ORDERS))
+_DMY = ORDERS.index("dmy")
+_MDY = ORDERS.index("mdy")
+_YMD = ORDERS.index("ymd")
+_HMS = ORDERS.index("hms")
+_FIRST_PARTS = {_DMY: "the day", _MDY: "the month", _YMD: "the year"}
 
 
 @once_per_column
@@ -24,7 +28,8 @@ def moments_of(table: Table, name: str) -> Moments:
 
 def settle_order(table: Table, name: str, cure: str) -> str | None:
     """The order in which most cells are dates, or None if it makes no difference. A tie is refused with the `cure`."""
-    cells, days = table.text(name), moments_of(table, name).days
+    cells = table.text(name)
+    days = moments_of(table, name).days  # (orders, words)
     if all(np.array_equal(days[0], other, equal_nan=True) for other in days[1:]):
         return None
     readable = ~np.isnan(days) @ cells.counts()
@@ -36,12 +41,13 @@ def settle_order(table: Table, name: str, cure: str) -> str | None:
         best.remove(_YMD)
     if best == [_DMY, _MDY]:
         differ = (days[_DMY] != days[_MDY]) & ~np.isnan(days[_DMY])
-        if all("." in cells.words[place][:3] for place in np.flatnonzero(differ)):  # points go with the day first
+        # Whoever writes 01.02.2024, with points, puts the day first.
+        if all("." in cells.words[place][:3] for place in np.flatnonzero(differ)):
             return ORDERS[_DMY] if differ.any() else None
     if len(best) > 1:
-        first, second = ("the day", "the month", "the year")[best[0]], ("the day", "the month", "the year")[best[-1]]
         differ = (days[best[0]] != days[best[-1]]) & ~np.isnan(days[best[0]])
-        problem = f"may begin with {first} or {second}, and no cell of the column shows which. {cure}"
+        beginnings = f"{_FIRST_PARTS[best[0]]} or {_FIRST_PARTS[best[-1]]}"
+        problem = f"may begin with {beginnings}, and no cell of the column shows which. {cure}"
         table.refuse(name, cells.spread(differ, False), problem)
     return ORDERS[best[0]]
 
@@ -52,6 +58,7 @@ def settle_first_year(table: Table, name: str, order: str | None) -> int:
     years = np.unique(years[~np.isnan(years)]).astype(int)
     if not len(years):
         return FIRST_YEAR
+    # The century is cut in the middle of the widest gap between the years.
     gaps = np.diff(years, append=years[0] + 100)
     latest = FIRST_YEAR + (years[gaps.argmax()] - FIRST_YEAR) % 100
     return int(latest + gaps.max() // 2 - 99)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.keys import number_keys
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.spelling import MISTAKES, begins_with_bare_numbers, is_mostly
@@ -16,7 +17,6 @@ from mtl_mwgrad.tables.reading.memory import once_per_column
 from mtl_mwgrad.tables.reading.numbers import CURES, MARKS
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 #: 5 m may be metres, and 3D or 12 H a code.
@@ -26,7 +26,7 @@ _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]):.*|24(:00)+")
 
 @dataclass(frozen=True)
 class Duration(Number):
-    """Cells may have any units of time.
+    """A number whose cells may have any units of time.
 
     If all in training had the same, that is the `unit`: they are counted in it, and so is a bare number. Otherwise
     they are counted in days, and a bare number is refused.
@@ -51,9 +51,11 @@ class Duration(Number):
     def detect(cls, table: Table, name: str, choices: Choices) -> Duration:
         if table.is_typed(name) or table.column(name).dtype.kind == "m":
             return cls(name, unit="day")
-        words, are_compound = table.readings(name)[0].words, ~np.isnan(_compound_seconds(table, name))
+        words = table.readings(name)[0].words
+        are_compound = ~np.isnan(_compound_seconds(table, name))
         units = set(_units(table, name)) - {""}
-        units |= {"day" if "day" in words[place] else "" for place in np.flatnonzero(are_compound)}
+        for place in np.flatnonzero(are_compound):
+            units.add("day" if "day" in words[place] else "")  # A cell such as 1h 30m has no one unit.
         return cls(name, unit=units.pop() if len(units) == 1 else "", decimal=table.decimal_mark(name))
 
     def describe(self) -> str:
@@ -69,14 +71,16 @@ class Duration(Number):
         return False
 
     def _microseconds(self, table: Table) -> np.ndarray:
-        column, missing = table.column(self.name), table.missing(self.name)
+        column = table.column(self.name)
+        missing = table.missing(self.name)
         if column.dtype.kind == "m":
             seconds = column.dt.total_seconds().to_numpy("float64", na_value=np.nan)
         elif table.is_typed(self.name):
             seconds = table.numbers(self.name) * SECONDS.get(self.unit, np.nan)
         else:
             seconds = self._seconds_of_text(table)
-        if (wrong := np.isnan(seconds) & ~missing).any():
+        wrong = np.isnan(seconds) & ~missing
+        if wrong.any():
             table.refuse(self.name, wrong, f"is not a duration, such as 1h 30m. {CURES}")
         return np.where(missing, np.nan, (seconds * 1e6).round())
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MANY_CATEGORIES, MOST_CATEGORIES, Category
 from mtl_mwgrad.tables.columns.column import Array, InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import id_keys
@@ -15,10 +16,10 @@ from mtl_mwgrad.tables.columns.letter_case import tells_case_apart
 from mtl_mwgrad.tables.columns.number import Number, is_called_id
 from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.columns.text import Text
+from mtl_mwgrad.tables.id_regression import Fit
 from mtl_mwgrad.tables.reading.unknown_cells import expected_share
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 #: New users and items come to any log, so only a column in which nearly all are new is taken for respelled.
@@ -31,13 +32,13 @@ class Id(InputColumn):
 
     Args:
         folds_case: Whether letter case does not tell two ids apart.
-        beside: The column that the cells are read as too, if they may well have an order.
+        beside: The column of numbers that the cells are read as too, if only their effects showed them to be ids.
         signals: The names of the signals.
         keys: The sorted keys of the ids in training.
-        features: A row for each of them, and a last one for new ids.
-        witnesses: The keys of the inputs of the rows that the effects were made from, in their order. Without `counts`,
-            only a few of them. The first column of ids holds them for all.
-        counts: For each row of the `features`, how many of those rows have the id.
+        features: (ids + 1, signals + 1): each id's effects, and how often it occurs. The last row is for new ids.
+        witnesses: The keys of the inputs of the training rows that the effects were made from, in their order. A large
+            table keeps only a few. The first column of ids holds them for all.
+        counts: For each id, how many of those training rows have it. A large table keeps none.
         fits: Per signal, the `Fit` of its effects, with which some rows can be taken out of them again.
         new_share: The share of a later table's ids that may be expected to be new.
     """
@@ -73,7 +74,7 @@ class Id(InputColumn):
         return cls(name, folds_case=is_word and not tells_case_apart(table.categories(name)))
 
     def describe(self) -> str:
-        return self.name + (f" (and as a {self.beside.kind})" if self.beside else "")
+        return f"{self.name} (and as a {self.beside.kind})" if self.beside else self.name
 
     def identifies_rows(self, table: Table) -> bool:
         return not recur(self.cell_keys(table)[~table.missing(self.name)], table.share)
@@ -93,13 +94,15 @@ class Id(InputColumn):
         return replace(self, new_share=expected_share(counts == 1, counts == 0, ~table.missing(self.name), train))
 
     def own_slots(self) -> list[Slot]:
-        return [NumberSlot(f"{self.name}[{signal}]") for signal in (*(f"on {s}" for s in self.signals), "count")]
+        """The slots of the `features`."""
+        effects = [NumberSlot(f"{self.name}[on {signal}]") for signal in self.signals]
+        return [*effects, NumberSlot(f"{self.name}[count]")]
 
     def slots(self) -> list[Slot]:
         return [*self.own_slots(), *(self.beside.slots() if self.beside else ())]
 
     def encode(self, table: Table) -> np.ndarray:
-        if self.features is None:  # they are filled in once all training rows are known
+        if self.features is None:  # `id_effects.fill_in` writes them once all training rows are known.
             own = np.zeros((len(table), len(self.signals) + 1))
         else:
             places = self.places(self.cell_keys(table))
@@ -117,9 +120,10 @@ class Id(InputColumn):
         assert self.features is not None
         return self.features.values[:, index].astype(np.float64)
 
-    def fit(self, index: int) -> list[float]:
+    def fit(self, index: int) -> Fit:
+        """How one of the effects came about."""
         assert self.fits is not None
-        return self.fits.values[index].tolist()
+        return Fit(*self.fits.values[index].tolist())
 
     def places(self, keys: np.ndarray) -> np.ndarray:
         """Each key's row of the `features`."""
@@ -130,7 +134,7 @@ class Id(InputColumn):
 
 
 def recur(keys: np.ndarray, share: float) -> bool:
-    """Whether the average row has more than one twin in the table, of which the `keys` are that `share`."""
+    """Whether the average row shares its key with more than one other. The `keys` are a `share` of the table's."""
     counts = np.unique(keys, return_counts=True)[1]
     return bool(len(keys) and (counts * (counts - 1)).sum() > share * len(keys))
 

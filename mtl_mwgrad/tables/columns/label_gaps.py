@@ -18,7 +18,7 @@ _NO_CLASSES = frozenset(["", "?", "nan", "NaN", "-nan", "#N/A", "#NA", "<NA>", "
 
 
 def require_clear_gaps(table: Table, name: str, classes: Collection[str], are_all: bool = False) -> None:
-    """Ask about a missing label that may be one more of the `classes`. With `are_all`, there is no room for one."""
+    """Refuse a cell that may be a missing label or a further class. `are_all` says that no class can be added."""
     if table.missing_values is not None:
         return
     gaps = table.gaps(name)
@@ -29,7 +29,7 @@ def require_clear_gaps(table: Table, name: str, classes: Collection[str], are_al
                 f"may be a class or a missing label. If it is missing, list it in `missing_values`, as in [{word!r}]. "
                 "If it is a class, list only the others there, or none, as in []."
             )
-            table.refuse(name, gaps.where(word.__eq__), problem)
+            table.refuse(name, gaps.codes == gaps.words.index(word), problem)
 
 
 def with_rows(rows: np.ndarray, cells: Cells, more: Cells) -> tuple[np.ndarray, Cells]:
@@ -49,6 +49,13 @@ def _is_no_class(table: Table, word: str, gap_words: Collection[str], classes: C
 
 
 def _shape(word: str) -> str:
-    """Equal for NA and EU, and for - and ++."""
-    signs_joined = re.sub(r"\W+", "-", word)
-    return "".join("A" if sign.isupper() else "a" if sign.islower() else sign for sign in signs_joined)
+    """The pattern of a word's capitals, small letters and other signs. NA and EU have one shape, and so do - and ++."""
+    shape = ""
+    for sign in re.sub(r"\W+", "-", word):
+        if sign.isupper():
+            shape += "A"
+        elif sign.islower():
+            shape += "a"
+        else:
+            shape += sign
+    return shape

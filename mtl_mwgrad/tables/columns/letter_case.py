@@ -1,4 +1,7 @@
-"""Words that differ only in letter case: a slip, as PERU is among many Peru, or things apart, as AA, Aa and aa are."""
+"""Words that differ only in letter case.
+
+One PERU among many Peru is a slip, and is read as Peru. AA, Aa and aa may well be three things, and stay apart.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +30,7 @@ def input_slips(cells: Cells, rows: np.ndarray | slice = slice(None)) -> dict[st
 
 
 def tells_case_apart(cells: Cells) -> bool:
+    """Whether some words that are no slips differ only in letter case."""
     return len(set(cells.words) - input_slips(cells).keys()) > len(_spellings(cells))
 
 
@@ -34,13 +38,14 @@ def classes_without_slips(table: Table, name: str, cells: Cells) -> list[str]:
     """A target's words. Splitting a class is as wrong as joining two, so frequent spellings are asked about."""
     spellings = _spellings(cells)
     slips = _slips(spellings, 0)
-    doubtful = {word for counts in spellings for word, _ in counts.most_common()[1:]} - slips.keys()
+    rarer_spellings = {word for counts in spellings for word, _ in counts.most_common()[1:]}
+    doubtful = rarer_spellings - slips.keys()
     if doubtful and len(spellings) > 1:
         problem = (
             "differs from another value only in letter case. Spell them alike, or list the column in `categorical` to "
             "keep them apart."
         )
-        table.refuse(name, cells.where(doubtful.__contains__), problem)
+        table.refuse(name, cells.where(lambda word: word in doubtful), problem)
     warn_of_slips(name, slips)
     return [word for word in cells.distinct() if word not in slips]
 
@@ -61,11 +66,11 @@ def _spellings(cells: Cells, rows: np.ndarray | slice = slice(None)) -> list[Cou
 
 
 def _slips(spellings: list[Counter[str]], spare: int) -> dict[str, str]:
-    if len(spellings) == 1:  # letter case is all that the column says
+    if len(spellings) == 1:  # Letter case is all that tells this column's cells apart.
         return {}
     slips: dict[str, str] = {}
     for counts in spellings:
-        usual = max(counts, key=counts.__getitem__)
+        usual, _ = counts.most_common(1)[0]
         if counts.total() - counts[usual] <= spare + SLIP_SHARE * counts.total():
             slips |= {word: usual for word in counts if word != usual}
     return slips

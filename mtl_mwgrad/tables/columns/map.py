@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import TargetColumn, evenly_spaced
 from mtl_mwgrad.tables.columns.keys import bytes_key
 from mtl_mwgrad.tables.maps.files import read_map, require_one_page, resized_by_picking, upright_size
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 MAP_KINDS = ("segmentation", "dense_regression")
@@ -33,24 +33,25 @@ Kind = TypeVar("Kind", bound="MapTarget")
 
 @dataclass(frozen=True)
 class MapTarget(TargetColumn):
-    """
+    """A target with a label for each pixel of the row's photo.
+
     Args:
         size: The height and width at which the model sees photos and maps.
         ignore_index: The stored value that marks a pixel as unlabelled.
-        refuses_pages: Whether a TIFF with further pages is refused. A stored column that lacks this reads the first.
+        refuses_pages: Whether a TIFF of several pages is refused. Otherwise its first page is read.
     """
 
     size: tuple[int, ...] = ()
     ignore_index: int | None = None
-    refuses_pages: bool = field(default=False, compare=False, kw_only=True)
+    refuses_pages: bool = field(default=True, compare=False, kw_only=True)
 
     @classmethod
     def blank(cls: type[Kind], table: Table, name: str, choices: Choices) -> Kind:
         """A new column, before its files are surveyed."""
-        return cls(name, working_size(table, choices), ignored_value(name, choices), refuses_pages=True)
+        return cls(name, working_size(table, choices), ignored_value(name, choices))
 
     def paths(self, table: Table) -> list[Path | None]:
-        """None where a row has no map."""
+        """Each row's file, or None if it has no map."""
         return table.paths(self.name, may_be_missing=True)
 
     def read(self, path: Path | None, size: Sequence[int] | None = None) -> Tensor:
@@ -76,14 +77,17 @@ class MapTarget(TargetColumn):
     def require_aligned(self, table: Table, photos: Sequence[Path | None]) -> None:
         """A map may be finer or coarser than its photo, but must have its proportions."""
         for row, path in self.files(table):
-            if (photo := photos[row]) is None:
+            photo = photos[row]
+            if photo is None:
                 continue
             with self.naming_the_cell(table, row):
                 if self.refuses_pages:
                     require_one_page(path, "it")
                     require_one_page(photo, "its photo")
-                (height, width), (photo_height, photo_width) = upright_size(path), upright_size(photo)
-                if abs(height / photo_height - width / photo_width) > 0.02 * width / photo_width + 1 / photo_width:
+                height, width = upright_size(path)
+                photo_height, photo_width = upright_size(photo)
+                tolerance = 0.02 * width / photo_width + 1 / photo_width  # That is 2% and one pixel.
+                if abs(height / photo_height - width / photo_width) > tolerance:
                     raise ValueError(
                         f"it is {width} × {height} pixels, and its photo {photo_width} × {photo_height} once "
                         "upright. Crop or turn them alike"
@@ -94,6 +98,7 @@ class MapTarget(TargetColumn):
         raise NotImplementedError
 
     def unlabelled(self, size: tuple[int, ...]) -> Tensor:
+        """The labels of a row that has no map."""
         raise NotImplementedError
 
     def check(self, path: Path) -> None:
@@ -106,6 +111,7 @@ class MapTarget(TargetColumn):
 
     @contextmanager
     def naming_the_cell(self, table: Table, row: int) -> Iterator[None]:
+        """Add the row and the column to the message of a ValueError."""
         try:
             yield
         except ValueError as error:
@@ -118,8 +124,8 @@ def working_size(table: Table, choices: Choices) -> tuple[int, ...]:
     require_count(SMALLEST_SIDE, map_size=choices.map_size)
     columns = [MapTarget(name) for name, kind in choices.targets.items() if kind in MAP_KINDS]
     column = next((column for column in columns if not table.missing(column.name).all()), columns[0])
-    files, sizes = column.files(table), []
-    for row, path in files[:: len(files) // _FILES_FOR_SIZE + 1]:
+    sizes = []
+    for row, path in evenly_spaced(column.files(table), _FILES_FOR_SIZE):
         with column.naming_the_cell(table, row):
             sizes.append(read_map(path).shape[:2])
     if not sizes:

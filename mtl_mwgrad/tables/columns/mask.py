@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.map import MapTarget
 from mtl_mwgrad.tables.maps.files import read_map, read_palette
@@ -22,7 +23,6 @@ from mtl_mwgrad.tasks.dense import Segmentation
 from mtl_mwgrad.tasks.task import MISSING, Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 #: A pixel's code is its stored number. For a colour that is no grey, it is COLOUR + 0xRRGGBB.
@@ -37,7 +37,8 @@ _BLURRED = "Masks that were smoothed or compressed look like that: save them wit
 
 @dataclass(frozen=True)
 class MaskTarget(MapTarget):
-    """
+    """A class for each pixel. A class is known by its code, which is the number or the colour that the files store.
+
     Args:
         codes: The code of each class, in the order of the task's classes.
         colours: Each class's colour as 0xRRGGBB, if the masks have a palette. Predicted masks get it too.
@@ -76,7 +77,8 @@ class MaskTarget(MapTarget):
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> MaskTarget:
         counts, _ = self._survey(table, train)
-        if not (total := sum(counts[code] for code in self.codes)):
+        total = sum(counts[code] for code in self.codes)
+        if not total:
             raise ValueError(f"{table}, column {self.name!r}: no training pixel has a label. Check `ignore_index`.")
         return replace(self, shares=tuple(float(f"{counts[code] / total:.3g}") for code in self.codes))
 
@@ -84,7 +86,7 @@ class MaskTarget(MapTarget):
         return isinstance(refitted, MaskTarget) and replace(refitted, shares=self.shares, colours=self.colours) == self
 
     def task(self) -> Task:
-        """A class weighs in by the inverse root of its share. Without that, thin and rare things are hardly learnt."""
+        """Each class is weighted by the inverse cube root of its share, or thin and rare things are hardly learnt."""
         weights = None
         if self.shares is not None:
             factors = np.maximum(self.shares, RAREST_SHARE) ** -(1 / 3)
@@ -112,8 +114,12 @@ class MaskTarget(MapTarget):
         readings = [list(stored)]
         for other in WHITES.values():
             if white and known and max(known) <= other:
-                readings.append([n if n > white or n * other % white else n * other // white for n in stored])
-        return max(readings, key=lambda codes: sum(code in known or self._is_ignored(code) for code in set(codes)))
+                readings.append([_at_other_depth(code, white, other) for code in stored])
+
+        def count_known(codes: list[int]) -> int:
+            return sum(code in known or self._is_ignored(code) for code in set(codes))
+
+        return max(readings, key=count_known)
 
     def _class_of(self, code: int) -> int:
         if self._is_ignored(code):
@@ -126,20 +132,24 @@ class MaskTarget(MapTarget):
         return self.codes.index(code)
 
     def _is_ignored(self, code: int) -> bool:
-        ignored = self.ignore_index
-        return code < 0 or (ignored is not None and code in (ignored, COLOUR + ignored if ignored > 255 else -1))
+        if code < 0 or code == self.ignore_index:
+            return True
+        # A number above 255 may also mean a colour, as 0xRRGGBB.
+        return self.ignore_index is not None and self.ignore_index > 255 and code == COLOUR + self.ignore_index
 
     def _survey(self, table: Table, rows: np.ndarray | None = None) -> tuple[Counter[int], dict[int, int]]:
         """How many pixels have each code, and the palette's colour for it. The files must agree on what codes mean."""
         by_white: defaultdict[int | None, Counter[int]] = defaultdict(Counter)
         palette: dict[int, int] = {}
         without_palette: set[int] = set()
-        has_numbers = has_colours = False
+        has_numbers = False
+        has_colours = False
         for row, path in self.files(table, rows):
             with self.naming_the_cell(table, row):
                 contents = _contents(path)
                 by_white[contents.white].update(contents.counts)
-                without_palette.update(() if contents.palette else contents.counts)
+                if not contents.palette:
+                    without_palette.update(contents.counts)
                 has_numbers |= not contents.is_rgb and max(contents.counts) > 0
                 has_colours |= max(contents.counts) >= COLOUR
                 if has_numbers and has_colours:
@@ -165,7 +175,8 @@ class MaskTarget(MapTarget):
         return counts, palette
 
     def _require_classes(self, table: Table, codes: tuple[int, ...], counts: Counter[int]) -> None:
-        where, names = f"{table}, column {self.name!r}", listed(map(_name_of, codes))
+        where = f"{table}, column {self.name!r}"
+        names = listed(map(_name_of, codes))
         if len(codes) < 2:
             cure = "Leave out `ignore_index` if that value is a class" if len(counts) > 1 else "Check the files"
             raise ValueError(f"{where}: segmentation needs at least two classes, and the masks have {names}. {cure}.")
@@ -178,7 +189,16 @@ class MaskTarget(MapTarget):
 
 
 class _Contents(NamedTuple):
-    counts: dict[int, int]  # the pixels with each code
+    """What one mask's file holds.
+
+    Args:
+        counts: The number of pixels with each code.
+        palette: The colour of each code, if the file has a palette.
+        is_rgb: Whether it has three channels.
+        white: The value of white at its bit depth, if that is one of `WHITES`.
+    """
+
+    counts: dict[int, int]
     palette: dict[int, int]
     is_rgb: bool
     white: int | None
@@ -189,14 +209,23 @@ def _contents(path: Path) -> _Contents:
     return _cached_contents(path.absolute(), status.st_mtime_ns, status.st_size)
 
 
-@lru_cache(maxsize=2**14)  # detecting, fitting and checking all need these
+@lru_cache(maxsize=2**14)
 def _cached_contents(path: Path, modified: int, size: int) -> _Contents:
-    stored, colours = read_map(path), read_palette(path)
-    codes, counts = (found.tolist() for found in np.unique(_codes_in(stored), return_counts=True))
+    """Detecting, fitting and checking all need this. The time and the size keep a changed file from being a hit."""
+    stored = read_map(path)
+    colours = read_palette(path)
+    codes, counts = np.unique(_codes_in(stored), return_counts=True)
     if len(codes) > MOST_CLASSES + 1:
         raise ValueError(f"it has {len(codes):,} different values. {_BLURRED}, or make the target a dense_regression")
-    palette = {code: colours[code] for code in codes if code < len(colours)} if colours else {}
-    return _Contents(dict(zip(codes, counts, strict=True)), palette, stored.ndim == 3, WHITES.get(stored.dtype.name))
+    pixels = dict(zip(codes.tolist(), counts.tolist(), strict=True))
+    palette = {code: colours[code] for code in pixels if code < len(colours)} if colours else {}
+    return _Contents(pixels, palette, is_rgb=stored.ndim == 3, white=WHITES.get(stored.dtype.name))
+
+
+def _at_other_depth(code: int, white: int, other_white: int) -> int:
+    """The same grey on the scale of `other_white`. A code that has no exact counterpart there stays as it is."""
+    scaled, remainder = divmod(code * other_white, white)
+    return code if code > white or remainder else scaled
 
 
 def _codes_in(stored: np.ndarray) -> np.ndarray:
@@ -215,9 +244,12 @@ def _codes_in(stored: np.ndarray) -> np.ndarray:
 
 def _void_white(counts: Counter[int]) -> int | None:
     """By convention white is unlabelled beside small class numbers. Beside 0 alone, or other greys, it is a class."""
-    *others, top = sorted(code for code in counts if code >= 0) or [0]
-    is_void = top in (255, 65535) and len(others) >= 2 and others[-1] < min(2 * len(others) + 32, 240)
-    return top if is_void else None
+    codes = sorted(code for code in counts if code >= 0)
+    if len(codes) < 3 or codes[-1] not in (255, 65535):
+        return None
+    others = codes[:-1]
+    are_small = others[-1] < min(2 * len(others) + 32, 240)
+    return codes[-1] if are_small else None
 
 
 def _name_of(code: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, Category, category_codes, in_order
 from mtl_mwgrad.tables.columns.class_target import LEAVE_OUT, has_all_classes
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
@@ -21,7 +23,6 @@ from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Cells, Table
     from mtl_mwgrad.tables.reading.items import Items
 
@@ -31,9 +32,17 @@ EmptyCells = Literal["none", "unknown", "unsettled"]
 
 @dataclass(frozen=True)
 class MultiLabelTarget(TargetColumn):
-    """`empty_cells` says which labels an empty cell has. It is `unsettled` if training had no need to know."""
+    """One task, which says of each label whether it holds.
 
-    kind, takes_lists = "multilabel", True
+    Args:
+        separator: The sign between a cell's labels, if the cells are text.
+        classes: The labels.
+        empty_cells: Whether an empty cell means that `none` of the labels holds, or that they are `unknown`. It is
+            `unsettled` if training had no empty cell, and a later table with one is then asked about.
+    """
+
+    kind = "multilabel"
+    takes_lists = True
     separator: str = ""
     classes: tuple[str, ...] = ()
     empty_cells: EmptyCells = "unknown"
@@ -50,7 +59,7 @@ class MultiLabelTarget(TargetColumn):
         separator = lists.separator_in(table, name)
         items = lists.items_of(table, name, separator)
         words = items.table.categories(name).words
-        if separator == " " and len(table.text(name).words) <= len(words):  # `No Finding` is one label
+        if separator == " " and len(table.text(name).words) <= len(words):  # `No Finding` is one label.
             separator = ""
             items = lists.items_of(table, name, separator)
             words = items.table.categories(name).words
@@ -63,7 +72,8 @@ class MultiLabelTarget(TargetColumn):
             return cls(name, separator, tuple(map(str, task.classes)), empty_cells)
         if choices.declared.get(name) != Category.kind:
             words = classes_without_slips(items.table, name, items.table.categories(name))
-        if items.lengths.max() > 2 >= len(words) and {word.lower() for word in words} <= {"0", "1", "false", "true"}:
+        are_flags = len(words) <= 2 and {word.lower() for word in words} <= {"0", "1", "false", "true"}
+        if are_flags and items.lengths.max() > 2:
             table.refuse(name, items.lengths > 2, "holds a flag per label. List the names of the labels that hold.")
         if not 0 < len(words) <= MOST_CATEGORIES:
             limits = f"from 1 to {MOST_CATEGORIES:,} labels, and it has {len(words):,} ({listed(words)})"
@@ -92,7 +102,9 @@ class MultiLabelTarget(TargetColumn):
         return isinstance(refitted, MultiLabelTarget) and set(refitted.classes) == set(self.classes)
 
     def unlabelled_rows(self, table: Table) -> np.ndarray:
-        return table.gaps(self.name).where(bool) if self.empty_cells == "none" else table.missing(self.name)
+        if self.empty_cells == "none":  # Only a cell that spells out a missing value, such as NA, is unlabelled.
+            return table.gaps(self.name).where(lambda word: word != "")
+        return table.missing(self.name)
 
     def encode(self, table: Table) -> Tensor:
         items = lists.items_of(table, self.name, self.separator)
@@ -100,7 +112,8 @@ class MultiLabelTarget(TargetColumn):
             _meaning_of_empty_cells(table, self.name, items, "write []")
         cells = items.table.categories(self.name)
         codes = category_codes(cells, self.classes)
-        if (unknown := np.isnan(codes) & ~cells.missing).any():
+        unknown = np.isnan(codes) & ~cells.missing
+        if unknown.any():
             problem = f"is none of the model's labels ({listed(self.classes, 20)}). Correct or remove it."
             items.table.refuse(self.name, unknown, problem)
         labels = np.zeros((len(table), len(self.classes)), np.float32)
@@ -109,10 +122,14 @@ class MultiLabelTarget(TargetColumn):
         return torch.from_numpy(labels)
 
     def signals(self, labels: np.ndarray) -> Signals:
-        return {f"{self.name}={label}": lambda at=at: labels[:, at] for at, label in enumerate(self.classes)}
+        return {f"{self.name}={label}": partial(_one_label, labels, place) for place, label in enumerate(self.classes)}
 
     def task(self) -> Task:
         return MultiLabel(len(self.classes), list(self.classes))
+
+
+def _one_label(labels: np.ndarray, place: int) -> np.ndarray:
+    return labels[:, place]
 
 
 def _meaning_of_empty_cells(table: Table, name: str, items: Items, cure: str) -> EmptyCells:

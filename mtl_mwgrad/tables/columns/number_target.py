@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.column import Signals, TargetColumn
 from mtl_mwgrad.tables.columns.duration import Duration
 from mtl_mwgrad.tables.columns.number import Number
@@ -16,7 +17,6 @@ from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
 #: The skewness beyond which a target that is never negative may be easier to learn as its logarithm.
@@ -37,7 +37,8 @@ class NumberTarget(TargetColumn):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices, task: Task | None) -> NumberTarget:
-        return cls(name, (Duration if Duration.matches(table, name) else Number).detect(table, name, choices))
+        kind_of_cells = Duration if Duration.matches(table, name) else Number
+        return cls(name, kind_of_cells.detect(table, name, choices))
 
     def describe(self) -> str:
         return self.cells.describe() + ("" if self.log_offset is None else " (on a logarithmic scale)")
@@ -49,10 +50,11 @@ class NumberTarget(TargetColumn):
         return self.scaled_to(self.cells.values(table)[train], self.name in choices.log_targets)
 
     def scaled_to(self, labels: np.ndarray, logarithmic: bool) -> NumberTarget:
-        """With the scale of the training `labels`, or of their logarithm."""
-        known, offset = labels[~np.isnan(labels)], None
+        """The column with the scale of the training `labels`, or of their logarithm."""
+        known = labels[~np.isnan(labels)]
         never_negative = bool(known.min() >= 0)
         is_long_tailed = never_negative and len(np.unique(known)) > 2 and _skewness(known) > LONG_TAIL
+        offset = None
         if logarithmic:
             if not never_negative or not known.any():
                 raise ValueError(f"The target {self.name!r} has no logarithm. Leave it out of `log_targets`.")
@@ -76,18 +78,21 @@ class NumberTarget(TargetColumn):
         if not isinstance(task, Regression) or task.measures_targets or task.entry_shape:
             return self
         mean, std = task.mean_and_std
-        is_same = (
-            self.mean is not None and self.std is not None and np.allclose([mean, std], [self.mean, self.std], 1e-12, 0)
-        )
-        scaled = self if is_same else replace(self, mean=mean, std=std)
-        return replace(scaled, minimum=task.minimum, log_offset=task.log_offset)
+        column = replace(self, minimum=task.minimum, log_offset=task.log_offset)
+        return column if self._has_scale(mean, std) else replace(column, mean=mean, std=std)
+
+    def _has_scale(self, mean: float, std: float) -> bool:
+        """Whether the column has this scale but for rounding, which must not make it a different column."""
+        if self.mean is None or self.std is None:
+            return False
+        return np.allclose([mean, std], [self.mean, self.std], rtol=1e-12, atol=0)
 
     def suits(self, refitted: TargetColumn) -> bool:
         return isinstance(refitted, NumberTarget) and (self.minimum is None or refitted.minimum is not None)
 
     def encode(self, table: Table) -> Tensor:
         values = torch.tensor(self.cells.values(table))
-        return values.float() if torch.backends.mps.is_available() else values  # Apple's GPUs have no float64
+        return values.float() if torch.backends.mps.is_available() else values  # Apple's GPUs have no float64.
 
     def signals(self, labels: np.ndarray) -> Signals:
         return {self.name: lambda: labels}

@@ -30,8 +30,9 @@ def begins_with_bare_numbers(cells: Cells) -> bool:
 
 
 def is_mostly(cells: Cells, fit: np.ndarray) -> bool:
-    """Whether the words that do not `fit` a kind are few enough to be mistakes, or may stand for missing values."""
+    """Whether most cells are of a kind, and few of the others have digits. `fit` says for each word if it is."""
     counts = cells.counts()
+    # A word without digits, such as `unknown`, may stand for a missing value.
     mistakes = sum(counts[place] for place in np.flatnonzero(~fit) if re.search("[0-9]", cells.words[place]))
     return bool(counts[fit].sum() > counts.sum() / 2 and mistakes <= max(1, MISTAKES * counts.sum()))
 
@@ -39,11 +40,12 @@ def is_mostly(cells: Cells, fit: np.ndarray) -> bool:
 def is_mostly_numbers(table: Table, name: str) -> bool:
     """An unknown word after the number is a unit only if nearly all cells have it: 3 rooms, but not 1 poor, 2 fair."""
     cells, readings = table.readings(name)
-    counts, unit = cells.counts(~table.missing(name)), commonest_unit(table, name)
+    counts = cells.counts(~table.missing(name))
+    commonest = commonest_unit(table, name)
     units = {"", *filter(is_known_unit, set(readings.units))}
-    has_unit = readings.units == unit
-    if counts[has_unit].sum() >= (1 - MISTAKES) * counts[readings.units != ""].sum() and has_unit.sum() > 1:
-        units.add(unit)
+    has_commonest = readings.units == commonest
+    if counts[has_commonest].sum() >= (1 - MISTAKES) * counts[readings.units != ""].sum() and has_commonest.sum() > 1:
+        units.add(commonest)
     are_numbers = readings.are_numbers & np.array([unit in units for unit in readings.units], bool)
     return bool(counts[are_numbers].sum() >= counts.sum() / 2)
 
@@ -52,11 +54,13 @@ def commonest_unit(table: Table, name: str) -> str:
     """An empty string if most numbers have none. A zero is often written without its unit, so it does not count."""
     cells, readings = table.readings(name)
     counts = cells.counts(~table.missing(name)) * readings.are_numbers
-    has_unit, rows = readings.units != "", Counter[str]()
+    has_unit = readings.units != ""
+    rows = Counter[str]()
     rows[""] = counts[~has_unit & (readings.values != 0).all(0)].sum()
     for unit, count in zip(readings.units[has_unit], counts[has_unit].tolist(), strict=True):
         rows[unit] += count
-    return rows.most_common(1)[0][0]
+    commonest, _ = rows.most_common(1)[0]
+    return commonest
 
 
 def has_many_numbers(table: Table, name: str) -> bool:

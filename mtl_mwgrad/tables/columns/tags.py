@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import POOL, Category
 from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot
 from mtl_mwgrad.tables.columns.keys import combined, word_keys
@@ -14,7 +15,6 @@ from mtl_mwgrad.tables.columns.photos import IMAGE_NAME
 from mtl_mwgrad.tables.reading import lists
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
     from mtl_mwgrad.tables.reading.items import Items
 
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 class Tags(InputColumn):
     """Each tag is a feature of 0 or 1. `pools` and `new_share` are as in a `Category`."""
 
-    kind, takes_lists = "tags", True
+    kind = "tags"
+    takes_lists = True
     separator: str = ""
     tags: tuple[str, ...] = ()
     pools: bool = False
@@ -35,29 +36,33 @@ class Tags(InputColumn):
 
     @classmethod
     def detect(cls, table: Table, name: str, choices: Choices) -> Tags:
+        separator = lists.separator_in(table, name)
         if name not in choices.declared and _lists_photos(table, name):
-            table.refuse_several_photos(name, lists.items_of(table, name, lists.separator_in(table, name)).lengths > 1)
-        return cls(name, lists.separator_in(table, name))
+            table.refuse_several_photos(name, lists.items_of(table, name, separator).lengths > 1)
+        return cls(name, separator)
 
     def describe(self) -> str:
         joined = f", joined by {self.separator!r}" if self.separator else ""
-        return f"{self.name} ({len(self.tags)}{' and a pool of the rare ones' if self.pools else ''}{joined})"
+        pool = " and a pool of the rare ones" if self.pools else ""
+        return f"{self.name} ({len(self.tags)}{pool}{joined})"
 
     def row_keys(self, table: Table) -> np.ndarray:
         return set_keys(lists.items_of(table, self.name, self.separator), self.name)
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> Tags:
         items = lists.items_of(table, self.name, self.separator)
-        one = Category(self.name).with_categories(items.table, train[items.rows], is_declared=False)
-        return replace(self, tags=one.categories, pools=one.pools, new_share=one.new_share)
+        of_items = Category(self.name).with_categories(items.table, train[items.rows], is_declared=False)
+        return replace(self, tags=of_items.categories, pools=of_items.pools, new_share=of_items.new_share)
 
     def slots(self) -> list[Slot]:
-        return [NumberSlot(f"{self.name}[{tag}]") for tag in ((*self.tags, POOL) if self.pools else self.tags)]
+        tags = (*self.tags, POOL) if self.pools else self.tags
+        return [NumberSlot(f"{self.name}[{tag}]") for tag in tags]
 
     def encode(self, table: Table) -> np.ndarray:
         items = lists.items_of(table, self.name, self.separator)
         codes = Category(self.name, self.tags, self.pools, self.new_share).encode(items.table)[:, 0]
-        values, is_known = np.zeros((len(table), len(self.tags) + self.pools), np.float32), ~np.isnan(codes)
+        is_known = ~np.isnan(codes)
+        values = np.zeros((len(table), len(self.tags) + self.pools), np.float32)
         values[items.rows[is_known], codes[is_known].astype(int)] = 1
         return values
 
@@ -70,7 +75,7 @@ def set_keys(items: Items, name: str) -> np.ndarray:
 
 
 def _lists_photos(table: Table, name: str) -> bool:
-    """A single file's name may hold a separator too, but not behind the suffix of an image."""
+    """Whether the cells name several photos each. One file's name may hold a separator, but not after its suffix."""
     separator = lists.separator_in(table, name)
     if not (table.holds_lists(name) or (separator and IMAGE_NAME.match(table.text(name).words[0]))):
         return False

@@ -11,17 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.tables.columns.column import TargetColumn
+from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import TargetColumn, evenly_spaced
 from mtl_mwgrad.tables.columns.map import MapTarget, ignored_value
 from mtl_mwgrad.tables.maps.files import read_map
 from mtl_mwgrad.tasks.dense import DenseRegression
 from mtl_mwgrad.tasks.task import Task
 
 if TYPE_CHECKING:
-    from mtl_mwgrad.tables.choices import Choices
     from mtl_mwgrad.tables.reading.cells import Table
 
+#: The mean and the deviation are measured on so many maps, and on so many pixels of each.
 _FILES_FOR_SCALE = 256
+_PIXELS_FOR_SCALE = 4096
 #: With more than this share of zeros, they may well mark the pixels that a sensor did not measure.
 MANY_ZEROS = 0.01
 
@@ -40,10 +42,12 @@ class ValueMapTarget(MapTarget):
         column = cls.blank(table, name, choices)
         if isinstance(task, DenseRegression):
             return replace(column, channels=task.channels)
-        for row, path in column.files(table)[:1]:
-            with column.naming_the_cell(table, row):
-                column = replace(column, channels=np.atleast_3d(read_map(path)).shape[2])
-        return column
+        files = column.files(table)
+        if not files:
+            return column
+        row, path = files[0]
+        with column.naming_the_cell(table, row):
+            return replace(column, channels=np.atleast_3d(read_map(path)).shape[2])
 
     def describe(self) -> str:
         channels = f"{self.channels} channels; " if self.channels > 1 else ""
@@ -51,16 +55,16 @@ class ValueMapTarget(MapTarget):
         return f"{self.name} ({channels}{unlabelled}at {self.size[1]} × {self.size[0]} pixels)"
 
     def fitted(self, table: Table, train: np.ndarray, choices: Choices) -> ValueMapTarget:
-        files = self.files(table, train)
         samples = []
-        labelled = zeros = 0
-        for row, path in files[:: len(files) // _FILES_FOR_SCALE + 1]:
+        labelled = 0
+        zeros = 0
+        for row, path in evenly_spaced(self.files(table, train), _FILES_FOR_SCALE):
             with self.naming_the_cell(table, row):
                 pixels = self.labels(read_map(path)).reshape(self.channels, -1).numpy()
             pixels = pixels[:, ~np.isnan(pixels).all(0)]
             labelled += pixels.shape[1]
             zeros += int((pixels == 0).all(0).sum())
-            samples.append(pixels[:, :: pixels.shape[1] // 4096 + 1].astype(np.float64))
+            samples.append(evenly_spaced(pixels.T, _PIXELS_FOR_SCALE).T.astype(np.float64))
         values = np.concatenate(samples, 1)
         if np.isnan(values).all(1).any():
             raise ValueError(f"{table}, column {self.name!r}: no training pixel has a label. Check `ignore_index`.")
@@ -84,7 +88,8 @@ class ValueMapTarget(MapTarget):
         return replace(refitted, mean=self.mean, std=self.std, ignore_index=self.ignore_index) == self
 
     def task(self) -> Task:
-        mean, std = (list(values) if values else None for values in (self.mean, self.std))
+        mean = list(self.mean) if self.mean else None
+        std = list(self.std) if self.std else None
         return DenseRegression(self.channels, mean, std)
 
     def labels(self, stored: np.ndarray) -> Tensor:

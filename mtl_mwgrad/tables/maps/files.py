@@ -35,10 +35,14 @@ def resized_by_picking(values: Tensor, size: tuple[int, ...]) -> Tensor:
     """Maps (..., H, W) at another size. Each new pixel takes the value of the nearest old one."""
     if values.shape[-2:] == size:
         return values
-    rows, columns = (
-        ((torch.arange(new) + 0.5) * old / new).long() for new, old in zip(size, values.shape[-2:], strict=True)
-    )
+    rows = nearest_pixels(values.shape[-2], size[0])
+    columns = nearest_pixels(values.shape[-1], size[1])
     return values[..., rows[:, None], columns]
+
+
+def nearest_pixels(old_side: int, new_side: int) -> Tensor:
+    """Along one axis of a resized map: for each new pixel, the place of the nearest old one."""
+    return ((torch.arange(new_side) + 0.5) * old_side / new_side).long()
 
 
 def read_palette(path: Path) -> list[int]:
@@ -46,7 +50,9 @@ def read_palette(path: Path) -> list[int]:
     if path.suffix.lower() == ".npy":
         return []
     with Image.open(path) as image:
-        levels = (image.getpalette() or []) if image.mode == "P" else []
+        if image.mode != "P":
+            return []
+        levels = image.getpalette() or []
     return [int.from_bytes(bytes(levels[start : start + 3]), "big") for start in range(0, len(levels), 3)]
 
 
@@ -55,7 +61,7 @@ def upright_size(path: Path) -> tuple[int, ...]:
     if path.suffix.lower() == ".npy":
         return read_map(path).shape[:2]
     with opened(path) as image:
-        if image.format in ("JPEG", "MPO"):  # the header is enough, and decoding a large photo is slow
+        if image.format in ("JPEG", "MPO"):  # The header is enough, and decoding a large photo is slow.
             is_on_its_side = image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
             return image.size if is_on_its_side else image.size[::-1]
         return ImageOps.exif_transpose(image).size[::-1]
@@ -66,8 +72,9 @@ def require_one_page(path: Path, subject: str) -> None:
     if path.suffix.lower() == ".npy":
         return
     with opened(path) as image:
-        pages = ImageSequence.Iterator(image) if image.format == "TIFF" else ()
-        kinds = [page.getexif().get(ExifTags.Base.NewSubfileType, 0) for page in pages]
+        if image.format != "TIFF":
+            return
+        kinds = [page.getexif().get(ExifTags.Base.NewSubfileType, 0) for page in ImageSequence.Iterator(image)]
     if any(not kind & _REDUCED for kind in kinds[1:]):
         raise ValueError(f"{subject} is a TIFF of {len(kinds)} pages. Save one page, or a map's channels as .npy")
 
@@ -78,7 +85,8 @@ def _read_image(path: Path) -> np.ndarray:
             raise ValueError("it is a JPEG, whose compression changes the values. Save the original map as a PNG")
         if len(image.getbands()) > 1 and ";16" in str(image.tile):
             raise ValueError("only 8 of its 16 bits per channel can be read. Save it in grey, or as a .npy file")
-        values, bands = np.asarray(ImageOps.exif_transpose(image)), image.getbands()
+        values = np.asarray(ImageOps.exif_transpose(image))
+        bands = image.getbands()
     if bands[-1] == "A":
         if np.ptp(values[..., -1]):
             raise ValueError("it has transparent pixels, whose values are arbitrary. Save it without an alpha channel")
