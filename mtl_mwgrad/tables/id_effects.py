@@ -5,7 +5,7 @@ them. So the training rows are cut into folds, and each gets the effects that th
 keeps the stored effects, and takes a fold's labels out of them only for the rows that they were made from.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from itertools import islice, zip_longest
 
@@ -156,11 +156,11 @@ class _FoldedRows:
             return False
         labels = signal[is_known]
         if self.columns[0].fits is None:  # Without the units of the effects, only their direction can be compared.
-            features = sum(self._stored_features(index))[is_known]
+            features = self._stored_features(index).sum(0)[is_known]
             return bool((features * (labels - labels.mean())).sum() > 0)
         fit = self.columns[0].fit(index)
         standardised = (labels - fit.mean) / fit.deviation
-        effects = sum(self._stored_effects(index))[is_known]
+        effects = self._stored_effects(index).sum(0)[is_known]
         has_same_units = (standardised**2).mean() < LARGEST_LABEL**2
         return bool(has_same_units and (standardised * effects).sum() > np.square(effects).sum() / 4)
 
@@ -170,7 +170,7 @@ class _FoldedRows:
         all_effects = self._stored_effects(index)
         is_known = ~np.isnan(signal)
         standardised = ((signal - fits[0].mean) / fits[0].deviation).clip(-LARGEST_LABEL, LARGEST_LABEL)
-        residuals = standardised - sum(all_effects)
+        residuals = standardised - all_effects.sum(0)
         features = []
         for column, codes, fit, effects in zip(self.columns, self.codes, fits, all_effects, strict=True):
             assert column.counts is not None
@@ -267,7 +267,7 @@ def _signals(schema: Schema, targets: Mapping[str, Tensor]) -> Signals:
     per_target = [
         column.signals(targets[column.name].numpy()).items() for column in schema.targets if column.name in targets
     ]
-    signals = {}
+    signals: dict[str, Callable[[], np.ndarray]] = {}
     for turn in zip_longest(*per_target):
         signals.update(filter(None, turn))
     return signals

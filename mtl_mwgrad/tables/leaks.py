@@ -1,6 +1,6 @@
 """Finding inputs that give a target away, such as a near copy of it, or the row number in a file sorted by it."""
 
-import logging
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,8 +14,6 @@ from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.schema import Schema
-
-log = logging.getLogger(__name__)
 
 #: An input gives classes away if it alone removes this share of the mistakes of guessing the commonest class.
 CLASS_SHARE = 0.95
@@ -40,10 +38,10 @@ def warn_of_leaks(table: Table, schema: Schema, train: np.ndarray) -> None:
     """`train` is a mask over the rows."""
     leaks = [f"{name} gives {target}" for name, target in find_leaks(table, schema, train)]
     if leaks:
-        log.warning(
-            "An input alone gives a target away in the training rows: %s. If it is not known at the time of "
-            "prediction, or only reflects the order of the rows, list it in `ignore`.",
-            listed(leaks, 5),
+        warnings.warn(
+            f"An input alone gives a target away in the training rows: {listed(leaks, 5)}. If it is not known at the "
+            "time of prediction, or only reflects the order of the rows, list it in `ignore`.",
+            stacklevel=1,
         )
 
 

@@ -13,9 +13,11 @@ PRICE, KIND = np.sort(RNG.lognormal(size=300)), np.sort(RNG.choice(["ash", "elm"
 JITTER = RNG.normal(size=300)
 
 
-def warning(caplog, suspect, labels, kind, **arguments):
+pytestmark = pytest.mark.filterwarnings("error:An input alone gives a target away")
+
+
+def prepare(suspect, labels, kind, **arguments):
     mw.TableDataModule(NOISE.assign(suspect=suspect, y=labels), {"y": kind}, **arguments).prepare_data()
-    return next((message for message in caplog.messages if "gives a target away" in message), "")
 
 
 @pytest.mark.parametrize(
@@ -32,8 +34,9 @@ def warning(caplog, suspect, labels, kind, **arguments):
         ([f"band {row // 15}" for row in range(300)], PRICE, "regression"),
     ],
 )
-def test_a_leak_is_named(caplog, suspect, labels, kind):
-    assert ": suspect gives y." in warning(caplog, suspect, labels, kind)
+def test_a_leak_is_named(suspect, labels, kind):
+    with pytest.warns(UserWarning, match=r": suspect gives y\."):
+        prepare(suspect, labels, kind)
 
 
 @pytest.mark.parametrize(
@@ -46,18 +49,17 @@ def test_a_leak_is_named(caplog, suspect, labels, kind):
         ([f"name {row}" for row in range(300)], KIND, "classification"),
     ],
 )
-def test_a_good_input_is_no_leak(caplog, suspect, labels, kind):
-    assert not warning(caplog, suspect, labels, kind, inputs=["suspect", "x*"])
+def test_a_good_input_is_no_leak(suspect, labels, kind):
+    prepare(suspect, labels, kind, inputs=["suspect", "x*"])
 
 
-def test_only_training_rows_are_looked_at(caplog):
+def test_only_training_rows_are_looked_at():
     is_training = np.arange(300) % 6 == 0
     frame = pd.DataFrame({"part": np.where(is_training, "train", "test"), "y": PRICE})
     frame = frame.assign(early=np.where(is_training, PRICE, JITTER), late=np.where(is_training, JITTER, PRICE))
-    mw.TableDataModule(frame, {"y": "regression"}, split_column="part").prepare_data()
-    assert ": early gives y." in caplog.text
+    with pytest.warns(UserWarning, match=r": early gives y\."):
+        mw.TableDataModule(frame, {"y": "regression"}, split_column="part").prepare_data()
 
 
-def test_the_example_has_no_leak(caplog):
+def test_the_example_has_no_leak():
     mw.TableDataModule(ROOT / "examples/plants.csv", {"height": "regression", "habit": "classification"}).prepare_data()
-    assert "away" not in caplog.text

@@ -138,9 +138,9 @@ def test_a_list_of_flags_is_not_taken_for_labels():
 
 
 @pytest.mark.parametrize(("spelled", "warns"), [("|".join, True), (list, True), ("-".join, False)])
-def test_classes_that_look_like_lists_get_a_warning(spelled, warns, caplog):
+def test_classes_that_look_like_lists_get_a_warning(spelled, warns, recwarn):
     labelled(list(map(spelled, LISTS)), "classification").prepare_data()
-    assert ("multilabel" in caplog.text) == warns
+    assert any("multilabel" in str(warning.message) for warning in recwarn) == warns
 
 
 def test_lists_from_the_command_line():

@@ -119,8 +119,10 @@ def _save(content: Image.Image | Tensor, stem: Path) -> Path:
         content = Image.fromarray(content.numpy())
     if isinstance(content, Tensor):
         suffix = "npy"
+    elif content.mode in ("F", "I"):
+        suffix = "tiff"
     else:
-        suffix = "tiff" if content.mode in ("F", "I") else "png"
+        suffix = "png"
     path = stem.with_name(f"{stem.name}.{suffix}")
     with replacing(path) as partial, partial.open("wb") as file:
         if isinstance(content, Tensor):
