@@ -54,7 +54,7 @@ def write_report(folder: Path) -> None:
         "Test split; mean ± standard deviation over the runs. A dash was not run, and * was stopped by its time limit."
     ]
     (folder / "table.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-    draw(summary, folder / "plot.png")
+    draw(summary, folder / "plot.png")  # the docs show it as docs/images/tables.png
 
 
 def table_row(name: str, summary: pd.Series, runs: pd.DataFrame, baselines: dict) -> list:

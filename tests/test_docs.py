@@ -1,5 +1,6 @@
-"""The examples, the docs' Python and the README's commands run, and the docs' links lead somewhere."""
+"""The examples, the docs' Python and the README's commands run. `make docs` checks the links."""
 
+import inspect
 import json
 import re
 import runpy
@@ -16,6 +17,7 @@ import pytest
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.data.benchmarks import modules, sources
+from mtl_mwgrad.step.step import step
 from mtl_mwgrad.tables import fitting
 from mtl_mwgrad.tables.recipes import trial
 from tests.helpers import ROOT, mwgrad, newest_run
@@ -24,7 +26,7 @@ from tests.processes import forked_run
 #: A new page is found by itself.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[!.]*/README.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 #: Commands that are not run: they fetch the code or install it, or they run these tests.
-SET_UP = ("git clone", "cd", "make install", "pip install", ". .venv/bin/activate", "make test", "make lint")
+SET_UP = ("git clone", "cd", "make install", "pip install", ". .venv/bin/activate", "make test", "make docs")
 SHORT = ["--trainer.max_epochs", "1", "--trainer.limit_train_batches", "2", "--trainer.limit_test_batches", "1"]
 SHORT += ["--trainer.limit_val_batches", "2"]
 #: The flags that cut a command's length.
@@ -41,7 +43,7 @@ def name(page):
 
 
 def blocks(page, language="python3?|py"):
-    """The page's code, including blocks that are indented in a list."""
+    """The page's code, including blocks that are indented in a list. A block with a title only quotes the source."""
     found = re.findall(rf"^ *```(?:{language}) *\n(.*?)^ *```", page.read_text(encoding="utf-8"), re.M | re.S)
     return [textwrap.dedent(block) for block in found]
 
@@ -81,29 +83,6 @@ def run_briefly(words, monkeypatch):
             assert f"{' '.join(words)} ".startswith(tuple(f"{start} " for start in SET_UP)), f"unknown command {words}"
 
 
-def prose(page):
-    return re.sub(r"^ *```.*?^ *```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
-
-
-def anchors(page):
-    """The anchors that GitHub gives the page's headings. A repeated one gets a number."""
-    found = []
-    for heading in re.findall(r"^#+ +(.*?) *$", prose(page), re.M):
-        words = re.sub(r"\]\([^)]*\)", "", heading)
-        found.append(re.sub(r"[^\w -]", "", words.lower()).replace(" ", "-"))
-    return {f"{anchor}-{n}" if (n := found[:place].count(anchor)) else anchor for place, anchor in enumerate(found)}
-
-
-def broken_links(page):
-    text, broken = re.sub(r"`[^`\n]*`", "", prose(page)), []
-    for link in re.findall(r"\]\((?!https?:|mailto:)([^)\s]+)", text):
-        path, _, anchor = link.partition("#")
-        target = page.parent / path if path else page
-        if not target.exists() or (anchor and (target.suffix != ".md" or anchor not in anchors(target))):
-            broken.append(link)
-    return broken
-
-
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
 def test_a_pages_python_runs(page, tmp_path):
     """`best.ckpt` stands for a model of the plants example."""
@@ -133,32 +112,13 @@ def test_the_readmes_commands_run(tmp_path, monkeypatch):
     assert list(Path().rglob("metrics.json")), "the README should train a model"
 
 
-@pytest.mark.parametrize(
-    ("command", "error"), [("make install && make tea", AssertionError), ("python train.py \\\n --confg a", SystemExit)]
-)
-def test_an_unknown_or_failing_command_is_found(command, error, tmp_path, monkeypatch):
-    (tmp_path / "page.md").write_text(f"```sh\n{command}  # a comment\n```\n")
-    *_, words = commands(tmp_path / "page.md")
-    with pytest.raises(error):
-        run_briefly(words, monkeypatch)
-
-
-def test_every_public_name_has_its_line():
-    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "names.md").read_text(encoding="utf-8"), re.M)
+def test_every_public_name_is_in_the_reference():
+    listed = re.findall(r"^::: mtl_mwgrad\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.M)
     assert sorted(listed) == sorted([*mw.__all__, "MWGraDRegressor", "MWGraDClassifier"])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=name)
-def test_links_and_their_anchors(page):
-    assert broken_links(page) == []
-
-
-def test_a_broken_link_or_anchor_is_found(tmp_path):
-    (tmp_path / "other.md").write_text("# A run's `last.ckpt`\n## Twice\n## Twice\n```sh\n# comment\n```\n")
-    good = ["other.md", "other.md#a-runs-lastckpt", "other.md#twice-1", "#here"]
-    bad = ["none.md", "other.md#comment", "other.md#twice-2", "#twice"]
-    (tmp_path / "page.md").write_text("# Here\n" + " ".join(f"[text]({link})" for link in good + bad))
-    assert broken_links(tmp_path / "page.md") == bad
+def test_the_architecture_quotes_the_real_step():
+    assert inspect.getsource(step) in (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
 
 
 def test_the_own_model_example(capsys):

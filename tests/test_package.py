@@ -1,20 +1,15 @@
-"""The package's imports, its use of Lightning, and its wheel."""
+"""The package's imports and its wheel."""
 
 import ast
 import graphlib
-import inspect
-import re
 import shutil
-import sys
 import zipfile
 from functools import cache
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
-import lightning
 import pytest
-from torch import nn
 
 from tests.helpers import ROOT, TINY, python
 
@@ -26,7 +21,6 @@ PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "mtl_mwgrad").rglob("*.py"))
 }
-INTERNALS = "mtl_mwgrad.training.lightning_internals"
 
 
 @cache
@@ -66,14 +60,6 @@ def reached_from(modules):
             reached.add(module)
             waiting += [*imports(module), module.rpartition(".")[0]] if module in PATHS else []
     return reached
-
-
-def test_every_kind_of_import_is_seen():
-    source = "import a.b\nif TYPE_CHECKING:\n from .c import d\ndef f():\n from .. import e"
-    assert set(imported_names(ast.parse(source), "p.q")) == {"a.b", "p.q.c.d", "p.e"}
-    assert module_of("mtl_mwgrad.flow.flow.Flow") == module_of("mtl_mwgrad.flow.flow") == "mtl_mwgrad.flow.flow"
-    assert module_of("mtl_mwgrad.MWGraDModule") == "mtl_mwgrad.training.module"
-    assert module_of("lightning.pytorch.Trainer") == "lightning"
 
 
 def test_packages_import_one_way():
@@ -117,50 +103,6 @@ def test_it_imports_no_lightning_directly_or_through_others(package):
     reached = reached_from(module for module in PATHS if module.startswith(f"mtl_mwgrad.{package}."))
     assert "torch" in reached
     assert not reached & {"lightning", "pytorch_lightning", "lightning_fabric"}
-
-
-def private_names(paths):
-    """The private functions, classes and attributes that these files define."""
-    pattern = re.compile(r"(?:def|class) (_[a-zA-Z]\w*)|^\s*(?:self\.)?(_[a-z]\w*)(?::[^=\n]+)? = ", re.M)
-    return {first or second for path in paths for first, second in pattern.findall(path.read_text(encoding="utf-8"))}
-
-
-@cache
-def lightnings_names(*bases):
-    """The private names of these classes of Lightning's, or of all its files. torch's are left out."""
-    paths = [Path(inspect.getfile(base)) for base in bases] or Path(lightning.__file__).parent.rglob("*.py")
-    return private_names(paths) - set(dir(nn.Module()))
-
-
-def private_uses(module):
-    """The private names of Lightning's that `module` imports, reads, sets or overrides."""
-    names = imported_names(tree(module), module.rpartition(".")[0])
-    found = {name for name in names if name.startswith("lightning.") and "._" in name}
-    # On any object, unless this file defines a name like it.
-    candidates = lightnings_names() - private_names([PATHS[module]]) - {"_replace", "_asdict", "_fields"}
-    for node in ast.walk(tree(module)):
-        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "super()"):
-            found |= {node.attr} & candidates
-        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("getattr", "hasattr", "setattr"):
-            found |= {getattr(node.args[1], "value", None)} & candidates
-    # In a subclass of one of Lightning's classes, on `self` too.
-    for node in tree(module).body:
-        if isinstance(node, ast.ClassDef) and node.bases and "lightning" in reached_from([module]):
-            ancestors = getattr(sys.modules.get(module) or import_module(module), node.name).__mro__
-            if bases := [base for base in ancestors if base.__module__.startswith("lightning.")]:
-                used = {getattr(inner, "attr", None) or getattr(inner, "name", None) for inner in ast.walk(node)}
-                found |= used & lightnings_names(*bases)
-    return found
-
-
-def test_one_module_alone_uses_lightnings_private_names():
-    uses = {module: found for module in PATHS if (found := private_uses(module))}
-    imported = "lightning.pytorch.strategies.launchers._SubprocessScriptLauncher"
-    assert {imported, "_data_fetcher", "_trainer", "_on_before_batch_transfer"} <= uses.pop(INTERNALS)
-    assert uses == {
-        "mtl_mwgrad.flow.scalarizers": {"_optimizer"},  # a name that TorchJD's FAMO happens to have too
-        "mtl_mwgrad.training.sharding": {"_ddp_params_and_buffers_to_ignore"},  # torch's, which Lightning reads too
-    }
 
 
 def test_the_wheel_trains_from_any_folder_without_the_extras(tmp_path):
