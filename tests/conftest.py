@@ -2,7 +2,8 @@ import gc
 import logging
 import os
 import re
-from functools import cache
+import threading
+import warnings
 
 import pytest
 from hypothesis import settings
@@ -46,8 +47,6 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish(session):
     """Only the workers get here. Importing torch any earlier would make them wait while xdist's controller does."""
     import torch
-    from lightning.fabric.utilities import registry
-    from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultMetric
 
     for category in (
         "lightning.fabric.utilities.warnings.PossibleUserWarning",  # advice that does not apply to tiny runs
@@ -55,14 +54,6 @@ def pytest_collection_finish(session):
     ):
         session.config.addinivalue_line("filterwarnings", f"ignore::{category}")
 
-    def move_unless_on_the_cpu(metric, device, *, move=_ResultMetric.to):
-        is_there = str(device) == "cpu" and metric.is_tensor and metric.value.is_cpu
-        return metric if is_there else move(metric, device)
-
-    # Lightning copies each logged figure's whole record to move it from the CPU to the CPU, and each new Trainer
-    # searches all installed packages for callbacks. Both are slow.
-    _ResultMetric.to = move_unless_on_the_cpu
-    registry.entry_points = cache(registry.entry_points)
     # Autograd counts the devices at its first pass. After torch.compile or torch.export it would find their pretend
     # GPU and start a thread for it, and then no forked process could run a backward pass.
     torch.ones((), requires_grad=True).backward()
@@ -77,6 +68,11 @@ def _isolated(tmp_path, monkeypatch):
 
     environment = dict(os.environ)
     monkeypatch.chdir(tmp_path)
+    # A command sets these for its whole process.
+    logger = logging.getLogger("mtl_mwgrad")
+    monkeypatch.setattr(logger, "handlers", list(logger.handlers))
+    monkeypatch.setattr(threading, "excepthook", threading.excepthook)
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
     os.environ.pop("MWGRAD_DATA", None)
     os.environ.pop("PL_GLOBAL_SEED", None)
     torch.manual_seed(0)
@@ -85,4 +81,4 @@ def _isolated(tmp_path, monkeypatch):
     os.environ.update(environment)
     torch.use_deterministic_algorithms(False)
     rank_zero_only.rank = 0
-    logging.getLogger("mtl_mwgrad").setLevel(logging.NOTSET)  # a command sets it for its whole process
+    logger.setLevel(logging.NOTSET)

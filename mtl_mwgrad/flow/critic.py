@@ -47,8 +47,12 @@ class Critic(Estimator):
         require_count(hidden=hidden, steps=steps, projection_dim=projection_dim)
         require_positive(lr=lr)
         require_positive(noise=noise, or_zero=True)
-        self.hidden, self.steps, self.lr, self.noise = hidden, steps, lr, noise
-        self.projection_dim, self.standardize = projection_dim, standardize
+        self.hidden = hidden
+        self.steps = steps
+        self.lr = lr
+        self.noise = noise
+        self.projection_dim = projection_dim
+        self.standardize = standardize
 
     def make_network(self, dim: int, seed: int) -> DensityRatio:
         return DensityRatio(dim, self.hidden, self.steps, self.lr, self.noise, seed)

@@ -44,7 +44,9 @@ class DensityRatio(nn.Module):
 
     def __init__(self, dim: int, hidden: int, steps: int, lr: float, noise: float, seed: int) -> None:
         super().__init__()
-        self.steps, self.lr, self.noise = steps, lr, noise
+        self.steps = steps
+        self.lr = lr
+        self.noise = noise
         self.seeds = SeedSequence(seed)
         # Each layer is a matrix with its bias as the last row.
         self.shapes = [(fan_in + 1, fan_out) for fan_in, fan_out in pairwise([dim, hidden, hidden, 1])]
@@ -91,7 +93,7 @@ class DensityRatio(nn.Module):
         return x.squeeze(1)
 
     def _ascend(self, gradient: Tensor) -> None:
-        """One AdamW step."""
+        """One AdamW step. torch's optimiser would keep its moments outside the state dict."""
         step = self.updates()
         mean = self.moments[0].lerp_(gradient, 0.1) / (1 - 0.9**step)
         square = self.moments[1].lerp_(gradient.square(), 0.001) / (1 - 0.999**step)

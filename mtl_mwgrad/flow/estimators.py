@@ -57,7 +57,8 @@ class KernelEstimator(Estimator):
     def __init__(self, gamma: float | None = None, standardize: bool = False) -> None:
         super().__init__()
         require_positive(gamma=gamma)
-        self.gamma, self.standardize = gamma, standardize
+        self.gamma = gamma
+        self.standardize = standardize
 
 
 class SVGD(KernelEstimator):
@@ -84,5 +85,7 @@ def interactions(estimator: Estimator, points: Tensor, reduce: Reduce | None = N
     """The interactions within each of k sets of particles, at `points` (k, m, n)."""
     if type(estimator) in (SVGD, Blob, Independent):  # other estimators take one set at a time
         return estimator(points, reduce)
-    parts = zip(*(estimator(one_set, reduce) for one_set in points), strict=True)
-    return Interaction(*(None if part[0] is None else torch.stack(part) for part in parts))
+    each = [estimator(one_set, reduce) for one_set in points]
+    mixing = None if each[0].mixing is None else torch.stack([interaction.mixing for interaction in each])
+    entropy = None if each[0].entropy is None else torch.stack([interaction.entropy for interaction in each])
+    return Interaction(mixing, entropy)

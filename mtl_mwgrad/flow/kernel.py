@@ -22,7 +22,9 @@ class Kernel(NamedTuple):
     def gradient(self, coefficients: Tensor | float) -> Tensor:
         """Σ_j c_ij ∂K_ij/∂e_i, of shape (..., m, n)."""
         pairs = self.matrix * (coefficients * (2 * self.gamma[..., None, None]))
-        diagonal = pairs.diagonal(dim1=-2, dim2=-1).zero_()
+        # ∂K_ij/∂e_i is 2γ K_ij (e_j - e_i), so the diagonal takes minus the sum of its row.
+        diagonal = pairs.diagonal(dim1=-2, dim2=-1)
+        diagonal.zero_()
         diagonal.sub_(pairs.sum(-1))
         return pairs @ self.points
 
@@ -44,10 +46,11 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
         products = reduce(products)
     norms = products.diagonal(dim1=-2, dim2=-1)
     distances = torch.sub(norms[..., None], products, alpha=2).add_(norms[..., None, :]).clamp_(min=0)
-    used = _median_gamma(distances, norms) if gamma is None else points.new_full((), gamma)
+    bandwidth = _median_gamma(distances, norms) if gamma is None else points.new_full((), gamma)
     # Beyond the floor exp() yields subnormal numbers, which slow a CPU's arithmetic many times over.
     floor = math.log(torch.finfo(points.dtype).tiny) / 2
-    return Kernel(distances.mul_(-used[..., None, None]).clamp_(min=floor).exp_(), used, points)
+    exponents = distances.mul_(-bandwidth[..., None, None]).clamp_(min=floor)
+    return Kernel(exponents.exp_(), bandwidth, points)
 
 
 def standardized(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,19 +66,24 @@ def standardized(points: Tensor) -> tuple[Tensor, Tensor]:
 
 def _median_gamma(distances: Tensor, norms: Tensor) -> Tensor:
     """ln(m + 1) over the true median of the squared distances between distinct particles."""
-    m, limits = distances.shape[-1], torch.finfo(distances.dtype)
+    m = distances.shape[-1]
+    limits = torch.finfo(distances.dtype)
     if m == 1:
         return torch.ones_like(norms[..., 0])
     # In sorted order the m zeros of the diagonal come first, then each pair twice.
-    values, count = distances.detach().flatten(-2), m + m * (m - 1) // 2
+    values = distances.detach().flatten(-2)
+    middle = m + m * (m - 1) // 2
     if values.is_cpu:  # NumPy's selection is vectorised, and its small operations cost a fraction of torch's
         where: Callable[..., Any] = np.where
-        ordered: Any = np.partition(values.numpy(), count)
-        below, spread = ordered[..., :count].max(-1), norms.detach().numpy().mean(-1)
+        ordered: Any = np.partition(values.numpy(), middle)
+        below = ordered[..., :middle].max(-1)
+        spread = norms.detach().numpy().mean(-1)
     else:
+        where = torch.where
         ordered = values.sort().values
-        where, below, spread = torch.where, ordered[..., count - 1], norms.mean(-1)
-    median = (below + ordered[..., count]) / 2
+        below = ordered[..., middle - 1]
+        spread = norms.mean(-1)
+    median = (below + ordered[..., middle]) / 2
     # Where most particles coincide the median is rounding noise; where all do, any γ gives K = 1.
     median = where(median > 16 * limits.eps * spread, median, spread)
     gamma = math.log(m + 1) / where(median > math.sqrt(limits.tiny), median, 1)

@@ -7,28 +7,30 @@ undoes the scale. So a priority multiplies the weight that the rule has already 
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import quoted, suggestion
 
+#: By task name. A front has one such mapping for each particle.
+Priorities = Mapping[str, float] | Sequence[Mapping[str, float]] | None
+
 FRONT_NOTE = "Each particle has its own priorities, so their disagreement is no uncertainty. Take one with particle(i)."
 
 
-def are_per_particle(priorities: Any) -> bool:
+def are_per_particle(priorities: Priorities) -> bool:
     return isinstance(priorities, list | tuple) and all(isinstance(own, Mapping) for own in priorities)
 
 
-def priority_table(priorities: Any, tasks: Sequence[str]) -> Any:
+def priority_table(priorities: Priorities, tasks: Sequence[str]) -> list[float] | list[list[float]] | None:
     """`in_task_order`, or for a front a row of that for each particle."""
-    if not are_per_particle(priorities):
-        return in_task_order(priorities, tasks)
-    return [in_task_order(own, tasks) or [1.0] * len(tasks) for own in priorities]
+    if isinstance(priorities, Sequence) and are_per_particle(priorities):
+        return [in_task_order(own, tasks) or [1.0] * len(tasks) for own in priorities]
+    return in_task_order(priorities, tasks)
 
 
-def in_task_order(priorities: Mapping[str, float] | None, tasks: Sequence[str]) -> list[float] | None:
+def in_task_order(priorities: Priorities, tasks: Sequence[str]) -> list[float] | None:
     """One checked priority per task, with 1 for those that are not named. None if no task is named."""
     if priorities is not None and not isinstance(priorities, Mapping):
         raise TypeError(f"priorities must map task names to numbers, as in {{{tasks[0]!r}: 3}}, not {priorities!r}.")

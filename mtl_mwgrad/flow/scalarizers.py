@@ -4,6 +4,7 @@ TorchJD keeps part of these rules' state outside `state_dict`, so each class her
 with a column per task.
 """
 
+from types import ModuleType
 from typing import Any, ClassVar
 
 import torch
@@ -28,7 +29,7 @@ class LossRule(nn.Module):
 
     def start(self, num_tasks: int) -> None:
         """Build the scalarizer, in the state that was loaded if there is one."""
-        from torchjd import scalarization
+        from torchjd import scalarization  # an optional extra
 
         if self._running:
             return
@@ -38,7 +39,8 @@ class LossRule(nn.Module):
             raise ValueError(f"Wrong options for TorchJD's {type(self).__name__}: {error}") from error
         self._last_losses = torch.full((num_tasks,), torch.nan, dtype=torch.float64)
         if self._loaded is not None:
-            state, self._loaded = self._loaded.clone(), None  # one loaded in inference mode could not be updated
+            state = self._loaded.clone()  # a tensor that was loaded in inference mode could not be updated
+            self._loaded = None
             self._last_losses = state[0]
             self._unpack(state[1:])
 
@@ -59,7 +61,8 @@ class LossRule(nn.Module):
         return torch.stack([self._last_losses, *self._pack()]).detach()
 
     def set_extra_state(self, state: Tensor) -> None:
-        self._running, self._loaded = {}, state.to("cpu", torch.float64, copy=True) if len(state) else None
+        self._running = {}
+        self._loaded = state.to("cpu", torch.float64, copy=True) if len(state) else None
 
     def _completed(self, losses: Tensor) -> Tensor:
         """A task without labels keeps its last loss, or takes the others' mean if it has had none yet."""
@@ -75,7 +78,7 @@ class LossRule(nn.Module):
     def _weights(self, losses: Tensor, epoch: int) -> Tensor:
         return torch.autograd.grad(self._running["scalarizer"](losses), losses)[0]
 
-    def _build(self, scalarization: Any, num_tasks: int) -> dict[str, Any]:
+    def _build(self, scalarization: ModuleType, num_tasks: int) -> dict[str, Any]:
         raise NotImplementedError
 
     def _pack(self) -> list[Tensor]:
@@ -89,14 +92,14 @@ class LossRule(nn.Module):
 class GeometricMean(LossRule):
     """The geometric mean of the losses (Chennupati et al., 2019). It has no state."""
 
-    def _build(self, scalarization: Any, num_tasks: int) -> dict[str, Any]:
+    def _build(self, scalarization: ModuleType, num_tasks: int) -> dict[str, Any]:
         return {"scalarizer": scalarization.GeometricMean(**self.options)}
 
 
 class UW(LossRule):
     """Uncertainty weighting (Kendall et al., 2018). A separate Adam trains its log variances, at the option `lr`."""
 
-    def _build(self, scalarization: Any, num_tasks: int) -> dict[str, Any]:
+    def _build(self, scalarization: ModuleType, num_tasks: int) -> dict[str, Any]:
         options = dict(self.options)
         rate = options.pop("lr", 0.025)  # FAMO's, for parameters on the same logarithmic scale
         scalarizer = scalarization.UW(num_tasks, **options).double()
@@ -123,7 +126,7 @@ class FAMO(LossRule):
     def after_step(self, losses: Tensor) -> None:
         self._running["scalarizer"].update(self._completed(losses))
 
-    def _build(self, scalarization: Any, num_tasks: int) -> dict[str, Any]:
+    def _build(self, scalarization: ModuleType, num_tasks: int) -> dict[str, Any]:
         famo = scalarization.FAMO(num_tasks, **self.options).double()
         # FAMO would make this at its first update, which is too late to load a checkpoint into it.
         famo._optimizer = torch.optim.Adam(famo.parameters(), famo.lr, weight_decay=famo.weight_decay)
@@ -139,7 +142,7 @@ class FAMO(LossRule):
 class DWA(LossRule):
     """Dynamic weight average (Liu et al., 2019). It favours the tasks whose loss fell least between two epochs."""
 
-    def _build(self, scalarization: Any, num_tasks: int) -> dict[str, Any]:
+    def _build(self, scalarization: ModuleType, num_tasks: int) -> dict[str, Any]:
         return {"scalarizer": scalarization.DWA(**self.options), "epoch": 0}
 
     def _weights(self, losses: Tensor, epoch: int) -> Tensor:
@@ -149,7 +152,8 @@ class DWA(LossRule):
         return super()._weights(losses, epoch)
 
     def _pack(self) -> list[Tensor]:
-        dwa, zeros = self._running["scalarizer"], torch.zeros_like(self._last_losses)
+        dwa = self._running["scalarizer"]
+        zeros = torch.zeros_like(self._last_losses)
         counts = [zeros + self._running["epoch"], zeros + dwa._n_batches, zeros + len(dwa._previous_averages)]
         averages = [*dwa._previous_averages, zeros, zeros][:2]
         return [*counts, zeros if dwa._loss_sum is None else dwa._loss_sum, *averages]
@@ -167,7 +171,8 @@ LOSS_RULES: dict[str, type[LossRule]] = {rule.__name__: rule for rule in (DWA, F
 def _pack_adam(adam: torch.optim.Adam) -> list[Tensor]:
     """Adam's one parameter (K,), its two moments, and its count of steps."""
     (parameter,) = adam.param_groups[0]["params"]
-    state, zeros = adam.state.get(parameter, {}), torch.zeros_like(parameter)
+    state = adam.state.get(parameter, {})
+    zeros = torch.zeros_like(parameter)
     return [parameter, *(zeros + state.get(key, 0) for key in ("exp_avg", "exp_avg_sq", "step"))]
 
 

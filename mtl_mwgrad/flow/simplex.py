@@ -38,6 +38,7 @@ def min_norm_weights(gram: Tensor) -> Tensor:
     weights = one_hot(grams.diagonal(dim1=1, dim2=2).argmin(1), size).to(grams.dtype)
     settled = torch.ones_like(weights[:, :1], dtype=torch.bool)  # optimal on their own support
     for _ in range(20 * size):  # the bound only matters if rounding makes two supports alternate
+        # An objective joins the support if its slope is below the weighted mean by more than the rounding error.
         slopes = (grams @ weights[..., None]).squeeze(2)
         rounding = tolerance * (grams.abs() @ weights[..., None]).squeeze(2)
         gains = (weights * (slopes - rounding)).sum(1, keepdim=True) - (slopes + rounding)
@@ -49,7 +50,8 @@ def min_norm_weights(gram: Tensor) -> Tensor:
         goal = _affine_minimiser(grams, support, weights)
         # If rounding has made a singular Gram indefinite, the goal is a maximum: walk away from it to the edge.
         away = weights - 2 * (goal - weights) / (goal - weights).amax(1, keepdim=True)
-        weights, settled = _walk_toward(weights, torch.where(grows & (goal.gather(1, best) < 0), away, goal))
+        is_maximum = grows & (goal.gather(1, best) < 0)
+        weights, settled = _walk_toward(weights, torch.where(is_maximum, away, goal))
     # Identical objectives share their weight, so that the answer does not depend on their order.
     same = (grams[:, :, None] == grams[:, None]).all(3).to(grams.dtype)
     weights = (same @ weights[..., None]).squeeze(2) / same.sum(2).clamp(min=1)

@@ -23,7 +23,8 @@ class TorchJD(Weighting):
 
     def __init__(self, name: str = "UPGrad", options: dict[str, Any] | None = None) -> None:
         super().__init__()
-        self.name, self.options = name, options
+        self.name = name
+        self.options = options
         self.seeds = SeedSequence(0)
         # One rule per task count, made on demand, so that checkpoints load without TorchJD installed.
         self._rules: dict[int, Callable[[Tensor], Tensor]] = {}
@@ -55,6 +56,7 @@ class TorchJD(Weighting):
                 ) from error
 
     def _make_rule(self) -> Callable[[Tensor], Tensor]:
+        # These come from an optional extra.
         from torchjd import aggregation
         from torchjd.aggregation._weighting_bases import _GramianWeighting
 

@@ -37,6 +37,7 @@ class Weighting(nn.Module):
         return field.gram
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:
+        """The next weights. Each rule defines this."""
         raise NotImplementedError
 
 
@@ -53,7 +54,8 @@ class ProjectedGradient(Weighting):
     def __init__(self, beta: float = 0.05, normalize: bool = True) -> None:
         super().__init__()
         require_positive(beta=beta)
-        self.beta, self.normalize = beta, normalize
+        self.beta = beta
+        self.normalize = normalize
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:
         if self.normalize:
@@ -74,7 +76,9 @@ class MinNorm(Weighting):
         self.rkhs = rkhs
 
     def gram(self, field: Field | GramField) -> Tensor:
-        return field.rkhs_gram() if self.rkhs and isinstance(field, Field) and field.mixing is not None else field.gram
+        if self.rkhs and isinstance(field, Field) and field.mixing is not None:
+            return field.rkhs_gram()
+        return field.gram
 
     def forward(self, gram: Tensor, weights: Tensor) -> Tensor:
         return min_norm_weights(gram)

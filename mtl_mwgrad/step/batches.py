@@ -21,17 +21,24 @@ class Part(NamedTuple):
     weights: Tensor | None = None  # (B,): how much each row counts
 
 
-def has_targets(batch: Any) -> bool:
+def has_targets(batch: object) -> bool:
+    """Whether it is `(inputs, {task name: targets})`, with or without the rows' weights."""
     return isinstance(batch, tuple | list) and len(batch) in (2, 3) and isinstance(batch[1], Mapping)
 
 
 def as_parts(batch: Any) -> list[Part]:
-    """The batch of one loader, or of a list or dict of them. Under a task's name, the targets may be a bare tensor."""
+    """The batch of one loader, or of a list or dict of them. It is empty if the batch has none of these forms.
+
+    Under a task's name in such a dict, the targets may be a bare tensor.
+    """
     if has_targets(batch):
         return [_part(*batch)]
-    named = batch.items() if isinstance(batch, Mapping) else enumerate(batch if isinstance(batch, tuple | list) else [])
+    if isinstance(batch, tuple | list):
+        batch = dict(enumerate(batch))
+    if not isinstance(batch, Mapping):
+        return []
     parts = []
-    for name, item in named:
+    for name, item in batch.items():
         if has_targets(item):
             parts.append(_part(*item))
         elif isinstance(name, str) and isinstance(item, tuple | list) and len(item) in (2, 3):
@@ -41,18 +48,24 @@ def as_parts(batch: Any) -> list[Part]:
     return parts
 
 
-def _part(inputs: Any, targets: Mapping[str, Any], weights: Any = None) -> Part:
-    def is_wide(values: Any) -> bool:
-        return getattr(values, "dtype", None) in _WIDE_UNSIGNED
+def _part(inputs: object, targets: Mapping[str, Any], weights: Any = None) -> Part:
+    widened = {name: labels.long() for name, labels in targets.items() if _is_wide_unsigned(labels)}
+    if widened:
+        targets = {**targets, **widened}
+    if _is_wide_unsigned(weights):
+        weights = weights.long()
+    return Part(inputs, targets, weights)
 
-    widened = {name: labels.long() for name, labels in targets.items() if is_wide(labels)}
-    return Part(inputs, {**targets, **widened} if widened else targets, weights.long() if is_wide(weights) else weights)
+
+def _is_wide_unsigned(values: object) -> bool:
+    return isinstance(values, Tensor) and values.dtype in _WIDE_UNSIGNED
 
 
-def check_batch(batch: Any, ensemble: Ensemble) -> None:
+def check_batch(batch: object, ensemble: Ensemble) -> None:
     """Meant for a batch still on the host, where looking at its labels stalls no device."""
     names = ensemble.names
-    if not (parts := as_parts(batch)):
+    parts = as_parts(batch)
+    if not parts:
         raise ValueError(
             f"A batch must be (inputs, {{task name: targets}}), with names among {quoted(names)}. The rows' weights "
             "may follow as a third item."
@@ -61,7 +74,9 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
         if not ensemble.losses:  # they may read any targets, or none
             _check_names(names, targets)
         rows = {}
-        for name in filter(targets.__contains__, names):
+        for name in names:
+            if name not in targets:
+                continue
             labels = targets[name]
             if not isinstance(labels, Tensor) or labels.ndim == 0:
                 raise ValueError(
@@ -75,8 +90,8 @@ def check_batch(batch: Any, ensemble: Ensemble) -> None:
             group.check(targets)
 
 
-def _check_weights(weights: Any, rows: Mapping[str, int]) -> None:
-    """`rows` holds each task's number of them."""
+def _check_weights(weights: object, rows: Mapping[str, int]) -> None:
+    """`rows` holds each task's number of rows."""
     rule = "A batch's third item is the rows' weights"
     if len(set(rows.values())) > 1:
         counts = listed(f"{name!r} has {count}" for name, count in rows.items())
@@ -86,7 +101,8 @@ def _check_weights(weights: Any, rows: Mapping[str, int]) -> None:
         found = f"shape {tuple(weights.shape)}" if isinstance(weights, Tensor) else f"{weights!r:.40}"
         wanted = f"a tensor of shape ({'batch' if size is None else size},)"
         raise ValueError(f"{rule}, {wanted}, and this one has {found}. Correct it or leave it out.")
-    if not (is_valid := weights.isfinite() & (weights >= 0)).all():
+    is_valid = weights.isfinite() & (weights >= 0)
+    if not is_valid.all():
         raise ValueError(
             f"{rule}, finite numbers of at least 0, and one is {weights[~is_valid][0].item()}. A weight of 0 leaves "
             "a row out."
@@ -94,11 +110,14 @@ def _check_weights(weights: Any, rows: Mapping[str, int]) -> None:
 
 
 def _check_names(names: list[str], targets: Mapping[str, Any]) -> None:
-    """A batch may leave out tasks, or carry other things beside them all. Both at once looks like a misspelling."""
+    """A batch may leave out some tasks, or carry other things beside all tasks. To do both suggests a misspelling."""
     absent = [name for name in names if name not in targets]
-    unknown = [str(name) for name in targets.keys() - set(names)] if absent else []
+    if not absent:
+        return
+    unknown = [str(name) for name in targets.keys() - set(names)]
     if unknown or len(absent) == len(names):
-        hint = next(filter(None, (suggestion(name, absent) for name in sorted(unknown)[:20])), "")
+        hints = (suggestion(name, absent) for name in sorted(unknown)[:20])
+        hint = next((hint for hint in hints if hint), "")
         raise ValueError(
             f"The batch has no tensor of targets for the task {absent[0]!r}, and names {quoted(sorted(unknown))}, "
             f"which the model lacks.{hint} A batch that leaves out tasks may name only the model's."

@@ -1,5 +1,6 @@
 """Between the networks' parameters and the flat (m, d) tensors that `flow` works on."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -22,17 +23,21 @@ class Particles:
     That is (m, d), or (m, k, d) for the stacked heads of k tasks.
     """
 
-    def __init__(self, modules: Any) -> None:
+    def __init__(self, modules: Stacked | nn.ModuleList) -> None:
         self.is_stacked = isinstance(modules, Stacked)
-        if self.is_stacked:
+        #: (m,), or (m, k).
+        self.axes: tuple[int, ...]
+        if isinstance(modules, Stacked):
             self.axes = modules.axes
             self.parameters = [parameter for parameter in modules.per_particle_parameters() if parameter.requires_grad]
         else:
-            self.axes, each = (len(modules),), [trainable(module) for module in modules]
+            self.axes = (len(modules),)
+            each = [trainable(module) for module in modules]
             if len({len(parameters) for parameters in each}) > 1:
                 raise ValueError("The particles differ in which parameters are frozen. Freeze the same in all.")
             self.parameters = [parameter for parameters in each for parameter in parameters]
-        self.dim = sum(parameter.numel() for parameter in self.parameters) // torch.Size(self.axes).numel()
+        #: d, the number of coordinates of one particle.
+        self.dim = sum(parameter.numel() for parameter in self.parameters) // math.prod(self.axes)
 
     def positions(self) -> Tensor:
         return self.flatten([parameter.detach() for parameter in self.parameters])
@@ -44,13 +49,14 @@ class Particles:
         return joined(tensors).view(*self.axes, self.dim)
 
     def directions(self, matrix: Tensor) -> Directions:
+        """The inverse of `flatten`, with each piece beside its parameter."""
         if not self.is_stacked:
             return cut_up(matrix, self.parameters)
         pieces = matrix.split([parameter.shape[len(self.axes) :].numel() for parameter in self.parameters], -1)
         return [(like, piece.reshape(like.shape)) for like, piece in zip(self.parameters, pieces, strict=True)]
 
 
-def differentiable(features: Any) -> list[Tensor]:
+def differentiable(features: object) -> list[Tensor]:
     """The tensors at which the graph is cut. Masks are left out, and so are inputs that a trunk merely passes on."""
     floats = [tensor for tensor in tensors_in(features) if tensor.is_floating_point()]
     return [tensor for tensor in floats if tensor.requires_grad] or floats
@@ -61,6 +67,7 @@ def joined(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def cut_up(vector: Tensor, parameters: Sequence[nn.Parameter]) -> Directions:
+    """The inverse of `joined`, with each piece beside its parameter."""
     pieces = vector.reshape(-1).split([parameter.numel() for parameter in parameters])
     return [(like, piece.view(like.shape)) for like, piece in zip(parameters, pieces, strict=True)]
 
@@ -108,7 +115,8 @@ class _GivenGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *output_gradients: Tensor) -> tuple[Tensor | None, ...]:
         (factor,) = output_gradients
-        directions, ctx.directions = ctx.directions, None
+        directions = ctx.directions
+        ctx.directions = None  # Lightning keeps the loss until the next step, and would keep them with it
         # In each parameter's own memory layout, which DDP and fused optimisers expect.
         return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)
 

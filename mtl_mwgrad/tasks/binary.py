@@ -5,13 +5,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification, ClassWeights
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask
 from mtl_mwgrad.tasks.task import MISSING, Prediction
 
 
-@shipped
 class Binary(Classification):
     """Yes or no, learnt with one logit.
 

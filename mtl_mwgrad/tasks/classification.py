@@ -10,7 +10,6 @@ from torchmetrics import Metric
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.metrics import AUROC, F1, Accuracy, AveragePrecision, CalibrationError, Mean
 from mtl_mwgrad.tasks.shipped import HeadFactory, ShippedTask, reshaped_outputs
 from mtl_mwgrad.tasks.task import MISSING, Prediction, over
@@ -21,7 +20,6 @@ ClassWeights = Literal["balanced"] | list[float] | None
 MOST_RANKED_CLASSES = 100
 
 
-@shipped
 class Classification(ShippedTask):
     """One of several classes, learnt with cross-entropy.
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.flow.kernel import Reduce
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.task import Prediction, Task, any_beyond, copied
 
 #: The second form lets the command line take a function that has no annotations.
@@ -16,7 +15,6 @@ HeadFactory = Callable[[int], nn.Module] | Callable[[int], Any]
 Region = Tensor | tuple[Tensor, Tensor]
 
 
-@shipped
 class ShippedTask(Task):
     """A task whose formulas hold entry by entry, so that k tasks of one kind can run as one task with k entries.
 

@@ -12,18 +12,12 @@ from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from lightning.fabric.loggers.logger import rank_zero_experiment
-from lightning.fabric.utilities.data import _auto_add_worker_init_fn
 from lightning.fabric.utilities.distributed import _destroy_dist_connection, _InfiniteBarrier
-from lightning.fabric.utilities.logger import _flatten_dict
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 from lightning.pytorch.utilities import CombinedLoader
-from torch.utils.data import DataLoader
 
 from mtl_mwgrad.data.loaders import Examples
 
@@ -71,6 +65,14 @@ def is_being_traced(module: LightningModule) -> bool:
     return module._jit_is_scripting
 
 
+def set_hyperparameters(module: LightningModule, values: dict[str, Any]) -> None:
+    """`save_hyperparameters` would compare them with each of a subclass's arguments, which fails for an array."""
+    module._set_hparams(values)
+    module._hparams_initial = deepcopy(module.hparams)
+    module._hparams_name = None
+    module._log_hyperparams = True
+
+
 class ModuleWithBatchHooks(LightningModule):
     """Lets a subclass check each batch and move it to the device, and leaves Lightning's public hooks to the user.
 
@@ -93,7 +95,8 @@ class ModuleWithBatchHooks(LightningModule):
         return batch
 
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
-        if (moved := self._transfer_batch(batch, device or self.device)) is None:
+        moved = self._transfer_batch(batch, device or self.device)
+        if moved is None:
             return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
         return self._call_batch_hook("on_after_batch_transfer", moved, dataloader_idx)
 
@@ -104,8 +107,8 @@ class ModuleWithBatchHooks(LightningModule):
 def training_loaders(trainer: Trainer) -> list[Any]:
     """The fit's training loaders, which are set up first if need be. Empty if it is not going to train."""
     trainer.fit_loop.setup_data()
-    combined = trainer.fit_loop._combined_loader
-    return [] if combined is None else combined.flattened
+    loaders = trainer.train_dataloader
+    return [] if loaders is None else CombinedLoader(loaders).flattened
 
 
 def active_loaders(trainer: Any) -> CombinedLoader:
@@ -128,11 +131,6 @@ def validate_now(trainer: Any) -> None:
 def wrap_loaders(trainer: Any, wrapper: Callable[[Any], Any]) -> None:
     """Replace the strategy's `process_dataloader`, through which every loader passes before it starts."""
     trainer.strategy.process_dataloader = wrapper
-
-
-def seed_workers(loader: DataLoader, rank: int) -> None:
-    """Give the loader the `worker_init_fn` that `seed_everything(workers=True)` asks for, unless it has one."""
-    _auto_add_worker_init_fn(loader, rank)
 
 
 # The position in the training data
@@ -184,9 +182,11 @@ def store_position(checkpoint: dict[str, Any], epoch: int, counts: BatchCounts) 
 
     Lightning guesses from its counters which hook a checkpoint was saved in, and repeats or skips work accordingly.
     """
-    current, total = (_counters(count, count) for count in counts)
+    current = _counters(counts.in_epoch, counts.in_epoch)
+    total = _counters(counts.in_total, counts.in_total)
     _batch_progress(checkpoint).update(current=current, total=total, is_last_batch=False)
-    loop, epochs = checkpoint["loops"]["fit_loop"], _counters(epoch + bool(counts.in_epoch), epoch)
+    loop = checkpoint["loops"]["fit_loop"]
+    epochs = _counters(begun=epoch + bool(counts.in_epoch), finished=epoch)
     loop["epoch_progress"].update(current=epochs, total=dict(epochs))
     loop["state_dict"].pop("combined_loader", None)  # a stateful loader would skip the batches a second time
     checkpoint["epoch"] = epoch
@@ -218,48 +218,6 @@ class _OnlyTheGivenCheckpoint(_CheckpointConnector):
         if ckpt_path is None and model_provided:
             return None
         return super()._parse_ckpt_path(state_fn, ckpt_path, model_provided, model_connected)
-
-
-def has_restored_schedule(averaging: StochasticWeightAveraging) -> bool:
-    """Whether the callback was resumed from a checkpoint in which its averaging had begun."""
-    return averaging._scheduler_state is not None
-
-
-# Loggers
-
-
-class TensorBoardWithOwnWriter(TensorBoardLogger):
-    """Lets a subclass choose the class of its `experiment`, which takes the arguments of `SummaryWriter`."""
-
-    writer_class: type
-
-    @property
-    @rank_zero_experiment
-    def experiment(self) -> Any:
-        if self._experiment is None:
-            self._experiment = self.writer_class(self.log_dir, **self._kwargs)
-        return self._experiment
-
-
-def set_hyperparameters(module: Any, values: dict[str, Any]) -> None:
-    """`save_hyperparameters` compares them with each of a subclass's arguments, which fails for an array."""
-    module._set_hparams(values)
-    module._hparams_initial, module._hparams_name, module._log_hyperparams = deepcopy(module.hparams), None, True
-
-
-def logged_hyperparameters(owner: LightningModule | LightningDataModule) -> dict[str, Any]:
-    """Flat, and empty after `save_hyperparameters(logger=False)`."""
-    return _flatten_dict(dict(owner.hparams_initial)) if owner._log_hyperparams else {}
-
-
-def drop_placeholder_metric(logger: TensorBoardLogger) -> None:
-    """Do what `default_hp_metric=False` does. The placeholder would be the only figure in the HParams tab."""
-    logger._default_hp_metric = False
-
-
-def forget_purge_step(logger: TensorBoardLogger) -> None:
-    """A writer that the logger opens from now on leaves the earlier events as they are."""
-    logger._kwargs.pop("purge_step", None)
 
 
 # Processes

@@ -13,7 +13,8 @@ from mtl_mwgrad.step.gradients import without_autocast
 def full_precision(device: torch.device) -> Iterator[None]:
     """Without autocast, and without TF32, which CUDA's convolutions use by default."""
     try:
-        matmul, convolution = torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+        matmul = torch.get_float32_matmul_precision()
+        convolution = torch.backends.cudnn.allow_tf32
     except RuntimeError:  # the user has set torch's newer switches, which must not be mixed with these
         with _newer_switches_off(), without_autocast(device):
             yield

@@ -15,6 +15,7 @@ DEFAULT_PARTICLES = 5
 
 
 def checked_head_estimator(of_trunks: Estimator | None, of_heads: Estimator | None, is_front: bool) -> Estimator:
+    """The heads' estimator, with its default filled in."""
     if of_heads is None:
         of_heads = Independent() if is_front or isinstance(of_trunks, Independent) else SVGD()
     if isinstance(of_trunks, Langevin) or isinstance(of_heads, Langevin):
@@ -31,6 +32,7 @@ def checked_head_estimator(of_trunks: Estimator | None, of_heads: Estimator | No
 
 
 def particles_of_front(mappings: int, asked: int) -> int:
+    """A front has one particle for each of its mappings of priorities."""
     if not mappings or asked not in (mappings, DEFAULT_PARTICLES):
         raise ValueError(f"priorities has {mappings} mappings for {asked} particles. Give each particle one.")
     return mappings
@@ -39,11 +41,11 @@ def particles_of_front(mappings: int, asked: int) -> int:
 def require_whole_parameters(strategy: object) -> None:
     """`strategy` is a Lightning strategy, or its name."""
     if isinstance(strategy, str):
-        name, works = strategy, not strategy.startswith(("fsdp", "deepspeed", "xla"))
+        name = strategy
+        works = not strategy.startswith(("fsdp", "deepspeed", "xla"))
     else:
         name = type(strategy).__name__
-        works = isinstance(strategy, SingleDeviceStrategy | DDPStrategy)
-        works = works and not isinstance(strategy, DeepSpeedStrategy)
+        works = isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and not isinstance(strategy, DeepSpeedStrategy)
     if not works:
         raise ValueError(
             f"The strategy {name} cannot work: it shards what is trained and keeps only the summed gradient, and "

@@ -15,19 +15,23 @@ from mtl_mwgrad.training import lightning_internals
 
 def moves_in_bulk(batch: Any, module: LightningModule) -> bool:
     """Whether the batch is a plain one with many targets, and the user has no hook to move it."""
-    if not (
-        type(batch) in (tuple, list) and has_targets(batch) and type(batch[1]) is dict and len(batch[1]) > FEW_TASKS
-    ):
+    if type(batch) not in (tuple, list) or not has_targets(batch):
         return False
-    owners = [module, lightning_internals.datamodule(lightning_internals.attached_trainer(module)) or module]
-    is_plain = all(type(owner).transfer_batch_to_device is DataHooks.transfer_batch_to_device for owner in owners)
-    return is_plain and set(map(type, batch[1].values())) == {Tensor}
+    targets = batch[1]
+    if type(targets) is not dict or len(targets) <= FEW_TASKS:
+        return False
+    datamodule = lightning_internals.datamodule(lightning_internals.attached_trainer(module))
+    owners = [module] if datamodule is None else [module, datamodule]
+    has_own_hook = any(
+        type(owner).transfer_batch_to_device is not DataHooks.transfer_batch_to_device for owner in owners
+    )
+    return not has_own_hook and set(map(type, targets.values())) == {Tensor}
 
 
 def transferred(batch: Any, device: torch.device) -> Any:
-    """Targets of one shape and dtype take one copy."""
+    """The batch on `device`. Targets of the same shape and dtype are stacked, so that they take a single copy."""
     targets = dict(batch[1])
-    alike: dict[Any, list[str]] = {}
+    alike: dict[tuple[torch.Size, torch.dtype, torch.device], list[str]] = {}
     for name, labels in targets.items():
         if not (labels.is_cpu and device.type == "cpu"):
             alike.setdefault((labels.shape, labels.dtype, labels.device), []).append(name)

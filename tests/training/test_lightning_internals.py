@@ -8,12 +8,11 @@ import time
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
-from unittest.mock import Mock
 
 import pytest
 import torch
-from lightning.pytorch import Callback, LightningDataModule, LightningModule, seed_everything
-from lightning.pytorch.callbacks import LambdaCallback, StochasticWeightAveraging
+from lightning.pytorch import Callback, LightningDataModule, LightningModule
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from torch.utils.data import DataLoader
@@ -165,12 +164,6 @@ def test_every_loader_passes_through_the_wrapper():
     assert seen == [training, validation]
 
 
-def test_seed_workers():
-    seed_everything(0, workers=True, verbose=False)
-    internals.seed_workers(loader := numbers(), rank=3)
-    assert loader.worker_init_fn.keywords == {"rank": 3}
-
-
 def test_batches_done():
     done = []
     note = lambda trainer, *_: done.append(internals.batches_done(trainer))  # noqa: E731
@@ -220,15 +213,6 @@ def test_hpc_checkpoints_are_ignored_and_a_given_one_is_not():
         return model.seen[0][0]
 
     assert [first_epoch(False), first_epoch(True), first_epoch(True, Path("hpc_ckpt_1.ckpt"))] == [1, 0, 1]
-
-
-@pytest.mark.filterwarnings("ignore:SWA is currently only")
-def test_resumed_averaging_has_its_schedule_once_it_has_begun():
-    make, restored = partial(StochasticWeightAveraging, 0.1, swa_epoch_start=2), []
-    for checkpoint in checkpoints_after_each_batch(make(), loader=numbers(1), max_epochs=2):
-        (averaging := make()).load_state_dict(checkpoint["callbacks"]["StochasticWeightAveraging"])
-        restored.append(internals.has_restored_schedule(averaging))
-    assert restored == [False, True]
 
 
 def test_cluster_environment():
@@ -284,27 +268,6 @@ def test_the_sigterm_broadcast(skips, monkeypatch):
     assert broadcasts == ([] if skips else [1])
 
 
-def test_a_tensorboard_logger_writes_only_through_the_chosen_writer():
-    logger = internals.TensorBoardWithOwnWriter("board", name="", version="run", purge_step=3)
-    logger.writer_class = Mock()
-    logger.log_metrics({"loss": 1.0}, 4)
-    logger.finalize("success")
-    logger.writer_class.assert_called_once_with(logger.log_dir, purge_step=3)
-    logger.experiment.add_scalar.assert_called_once_with("loss", 1.0, 4)
-    logger.experiment.close.assert_called_once()
-    assert not Path("board").exists()
-
-
-def test_a_logger_can_lose_its_placeholder_and_its_purge_step():
-    logger = internals.TensorBoardWithOwnWriter("board", purge_step=3)
-    logger.writer_class = Mock()
-    internals.drop_placeholder_metric(logger)
-    internals.forget_purge_step(logger)
-    logger.log_hyperparams({"rate": 1})
-    assert not logger.experiment.mock_calls
-    logger.writer_class.assert_called_once_with(logger.log_dir)
-
-
 def test_the_barrier_waits_at_its_end():
     def run():
         (trainer := quiet_trainer(devices=2, strategy="ddp")).strategy.setup_environment()
@@ -315,13 +278,6 @@ def test_the_barrier_waits_at_its_end():
         return Path("prepared").exists()
 
     assert on_two_ranks(run) == [True, True]
-
-
-@pytest.mark.parametrize("logs", [True, False])
-def test_the_logged_hyperparameters(logs):
-    data = LightningDataModule()
-    data.save_hyperparameters({"crop": {"size": 3}}, logger=logs)
-    assert internals.logged_hyperparameters(data) == ({"crop/size": 3} if logs else {})
 
 
 def test_hyperparameters_are_set_as_if_saved():

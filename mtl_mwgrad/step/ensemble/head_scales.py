@@ -1,7 +1,5 @@
 """Fitting a regression's scale to a head that has learnt already, so that its predictions stay as they are."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -34,7 +32,7 @@ class HeadScales:
         self._maybe_pretrained = {name for name, task in tasks.items() if task.may_have_pretrained_head}
         self._trained = {name for name, task in tasks.items() if task.can_widen and name not in ensemble.untrained}
 
-    def see(self, parts: list[Part], features: list[Any]) -> None:
+    def see(self, parts: list[Part], features: list[object]) -> None:
         """Call it once the tasks have observed this batch, and before the heads run. Every rank must call it."""
         if not self._maybe_pretrained and not self._trained:
             return
@@ -45,7 +43,7 @@ class HeadScales:
                 elif self._trained.intersection(group.names):
                     self._reach_far_labels(index, parts)
 
-    def _find_units(self, index: int, parts: list[Part], features: list[Any]) -> None:
+    def _find_units(self, index: int, parts: list[Part], features: list[object]) -> None:
         """A pretrained head returns the labels' own units. It shows by predicting them better when it is read so."""
         group = self.ensemble.groups[index]
         heads = self.ensemble.heads[index]

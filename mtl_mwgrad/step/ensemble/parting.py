@@ -1,8 +1,7 @@
 """Particles that are equal get equal gradients and do not repel each other, so they must be moved apart once."""
 
-from typing import Any
-
 import torch
+from torch import nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.stacked import Stacked
@@ -14,7 +13,10 @@ NUDGE = 0.01
 
 @torch.no_grad()
 def part_equal_particles(ensemble: Ensemble) -> None:
-    """Trunks that differ part their heads by themselves, and heads that differ part their trunks."""
+    """Only what would otherwise stay equal is nudged.
+
+    Trunks that differ give equal heads different gradients, and heads that differ do the same for equal trunks.
+    """
     if len(ensemble.trunks) == 1 or not _has_twins(ensemble.trunks):
         return
     alike = [heads for heads in ensemble.heads if _has_twins(heads)]
@@ -25,26 +27,28 @@ def part_equal_particles(ensemble: Ensemble) -> None:
         _nudge(modules, generator)
 
 
-def _has_twins(modules: Any) -> bool:
+def _has_twins(modules: Stacked | nn.ModuleList) -> bool:
     """Whether two particles agree in the sum of each parameter, frozen or not."""
     each = _by_parameter(modules)
     sums = [[own.sum().item() for own in values] for values in each]
     return len(set(zip(*sums, strict=True))) < len(modules)
 
 
-def _nudge(modules: Any, generator: torch.Generator) -> None:
+def _nudge(modules: Stacked | nn.ModuleList, generator: torch.Generator) -> None:
     """The noise sums to zero over the particles, so that the ensemble's mean prediction hardly moves."""
     if not Particles(modules).dim:
         return
     each = [values for values in _by_parameter(modules) if values[0].requires_grad]
     sizes = [float(values[0].abs().square().mean().sqrt()) for values in each]
-    for values, size in zip(each, sizes if any(sizes) else [1.0] * len(sizes), strict=True):
+    if not any(sizes):  # a network of zeros
+        sizes = [1.0] * len(sizes)
+    for values, size in zip(each, sizes, strict=True):
         noise = torch.randn(len(values), *values[0].shape, generator=generator)
         for own, step in zip(values, noise - noise.mean(0), strict=True):
             own.add_(step.to(own.device), alpha=NUDGE * size)
 
 
-def _by_parameter(modules: Any) -> list[tuple[torch.Tensor, ...]]:
+def _by_parameter(modules: Stacked | nn.ModuleList) -> list[tuple[torch.Tensor, ...]]:
     """Per parameter, each particle's values."""
     if isinstance(modules, Stacked):
         return [tuple(own[index] for index in range(len(own))) for own in modules.per_particle_parameters()]

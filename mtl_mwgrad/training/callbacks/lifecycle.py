@@ -17,7 +17,6 @@ from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.training import lightning_internals, sharding
 from mtl_mwgrad.training.callbacks.model_callback import ModelCallback
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
-from mtl_mwgrad.training.hparams_tab import log_settings
 from mtl_mwgrad.training.meeting import meet_data
 from mtl_mwgrad.training.optimisers.idle_parameters import IdleParameters
 from mtl_mwgrad.training.run import Run
@@ -40,7 +39,6 @@ class Lifecycle(ModelCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         model = self.model
         require_supported(trainer)
-        log_settings(trainer)
         if trainer.world_size > 1:
             score_each_item_once(trainer)
         meet_data(model.ensemble, trainer, self.run, loaders=[])

@@ -1,7 +1,6 @@
 """Keeping weight decay off the parameters that no loss has reached, such as a network's under `no_grad`."""
 
 from itertools import compress
-from typing import Any
 
 import torch
 from torch.optim import Optimizer
@@ -15,7 +14,10 @@ from mtl_mwgrad.step.ranks import Ranks
 
 
 class IdleParameters:
-    """The step gives them zeros, which DDP needs. Plain torch gives them no gradient, and its optimisers skip them.
+    """The parameters that no loss has reached yet.
+
+    The step gives them a gradient of zeros, because DDP needs one. An optimiser would then decay them, whereas in
+    plain torch they have no gradient and are skipped.
 
     Args:
         ensemble: The networks.
@@ -24,7 +26,7 @@ class IdleParameters:
         ranks: The processes, all of which must make one.
     """
 
-    def __init__(self, ensemble: Ensemble, features: list[Any], heads: HeadStep, ranks: Ranks) -> None:
+    def __init__(self, ensemble: Ensemble, features: list[object], heads: HeadStep, ranks: Ranks) -> None:
         parameters = [parameter for network in ensemble.networks() for parameter in trainable(network)]
         used = set(used_parameters(differentiable(features), parameters))
         for group, modules, answers in zip(ensemble.groups, ensemble.heads, heads.answers, strict=True):
