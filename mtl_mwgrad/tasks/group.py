@@ -178,7 +178,7 @@ def _default_losses(task: ShippedTask, outputs: Tensor, labels: Labels) -> Tenso
 
 def grouped(tasks: Mapping[str, Task]) -> list[TaskGroup]:
     """Put together the tasks that can run as one. Each other task is a group by itself."""
-    places_by_key: dict[Hashable, list[int]] = {}
+    places_by_key: dict[object, list[int]] = {}
     for place, task in enumerate(tasks.values()):
         key = _group_key(task)
         places_by_key.setdefault(place if key is None else (type(task), key), []).append(place)

@@ -6,6 +6,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.formats import format_5_tasks
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from tests.helpers import loader, quiet_trainer, saved, tiny_model, whole_batches
 from tests.processes import on_two_ranks
@@ -136,6 +137,7 @@ def test_per_class_names_the_classes_with_too_few_labels_and_what_a_calibration_
     assert sets[:, 2].all()
     assert not model.intervals(x, 0.9)["kind"][:, 2].all()
     del model.calibration["classes"]
+    format_5_tasks.upgrade({"calibration": model.calibration})
     with pytest.raises(ValueError, match=r"per_class needs that.*Trainer\(\).validate"):
         model.intervals(x, 0.9, per_class=True)
 

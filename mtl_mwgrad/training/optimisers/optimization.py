@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -30,7 +31,11 @@ _UNSUPPORTED = {
 
 
 class Optimization:
-    """Makes the optimiser and its schedule. It sets `fused` and `total_steps` unless the user has."""
+    """Makes the optimiser and its schedule. It sets `fused` and `total_steps` unless the user has.
+
+    If the backbone learns at its own rate, each parameter group that the user's factory makes gets a twin, which holds
+    the backbone's part of it. The twins follow all of the factory's groups, in the same order.
+    """
 
     def __init__(
         self,
@@ -41,72 +46,90 @@ class Optimization:
     ) -> None:
         require_positive(backbone_lr_factor=backbone_lr_factor)
         require_choice("lr_scheduler_interval", "step" if interval is None else interval, ("step", "epoch"))
-        self.optimizer, self.scheduler, self.interval = optimizer, scheduler, interval
+        self.optimizer = optimizer
+        self.scheduler = scheduler
+        self.interval = interval
         self.backbone_lr_factor = backbone_lr_factor
         #: If set, it replaces the learning rate that the optimiser was given.
         self.rate: float | None = None
+        #: The `_options` of each group that the factory made when the fit began.
+        self._group_options: list[dict[str, str]] = []
 
-    def configure(self, parameters: list[nn.Parameter], ensemble: Ensemble, trainer: Trainer) -> Any:
+    def configure(
+        self, parameters: list[nn.Parameter], ensemble: Ensemble, trainer: Trainer
+    ) -> Optimizer | OptimizerLRSchedulerConfig:
         """What `configure_optimizers` returns. The factory sees all `parameters` at once."""
         if not parameters:
             raise ValueError("There is nothing to train: every parameter of the trunk and the heads is frozen.")
-        for stacked in (module for module in ensemble.modules() if isinstance(module, Stacked)):
-            stacked.mark()
-        fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
-        made = self._optimizer_for(parameters, fuse and _can_fuse(parameters, trainer))
-        self._group_options = [_options(group) for group in made.param_groups]
-        twins = self._split_off_backbone(made, ensemble.backbone)
+        for module in ensemble.modules():
+            if isinstance(module, Stacked):
+                module.mark()
+        may_fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
+        optimizer = self._optimizer_for(parameters, fused=may_fuse and _can_fuse(parameters, trainer))
+        self._group_options = [_options(group) for group in optimizer.param_groups]
+        twins = self._split_off_backbone(optimizer, ensemble.backbone)
         if self.scheduler is None:
-            return made
+            return optimizer
+
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
-        schedule = self.scheduler(made, **length)
-        if any(group["lr"] == twin["lr"] != 0 for group, twin in zip(made.param_groups, twins, strict=False)):
+        schedule = self.scheduler(optimizer, **length)
+        if any(group["lr"] == twin["lr"] != 0 for group, twin in zip(optimizer.param_groups, twins, strict=False)):
             raise ValueError(
                 f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor. Give it a list of "
                 "two rates, the particles' and the backbone's, or set backbone_lr_factor to 1."
             )
-        if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, so Lightning's monitor is a dummy
-            return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
-        return {"optimizer": made, "lr_scheduler": {"scheduler": schedule, "interval": self._interval_of(schedule)}}
+        if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, but Lightning insists on a monitor
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
+        interval = self._interval_of(schedule)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": interval}}
 
     def add_thawed(
         self, thawed: list[nn.Parameter], parameters: list[nn.Parameter], ensemble: Ensemble, optimizer: Optimizer
     ) -> None:
-        """Put each of the `thawed` among the `parameters` in the group that it would have had from the start."""
+        """Put each `thawed` parameter in the group that it would have had if it had been trainable from the start.
+
+        `parameters` are all that are trainable now. The factory groups them anew, in an optimiser that is not kept.
+        """
         wanted = set(thawed)
-        has_twins = ensemble.backbone is not None and self.backbone_lr_factor != 1
-        of_backbone = set(ensemble.backbone.parameters()) if ensemble.backbone is not None and has_twins else set()
-        for group in self._optimizer_for(parameters, False).param_groups:
-            for parameter in filter(wanted.__contains__, group["params"]):
+        in_twins: set[nn.Parameter] = set()
+        if ensemble.backbone is not None and self.backbone_lr_factor != 1:
+            in_twins = set(ensemble.backbone.parameters())
+        for group in self._optimizer_for(parameters).param_groups:
+            for parameter in group["params"]:
+                if parameter not in wanted:
+                    continue
                 place = self._place_of(_options(group))
-                if parameter in of_backbone:
+                if parameter in in_twins:
                     place += len(self._group_options)
                 optimizer.param_groups[place]["params"].append(parameter)
 
-    def try_out(self) -> Optimizer:
+    def try_out(self) -> None:
         """Make the optimiser and its schedule for a dummy, so that a bad argument fails before any long work."""
-        made = self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False)
+        optimizer = self._dummy_optimizer()
         if self.scheduler is not None:
             length = {"total_steps": 1000} if _needs_length(self.scheduler) else {}
-            self._interval_of(self.scheduler(made, **length))
-        return made
+            self._interval_of(self.scheduler(optimizer, **length))
 
     def learning_rate(self) -> float:
-        return self._optimizer_for([nn.Parameter(torch.zeros(1, 1))], False).param_groups[0]["lr"]
+        return self._dummy_optimizer().param_groups[0]["lr"]
 
     def set_learning_rate(self, rate: float, trainer: Trainer | None) -> None:
         self.rate = rate
-        for config in trainer.lr_scheduler_configs if trainer else ():
-            # Otherwise the schedule of a running fit would go back to the old rate.
-            if hasattr(config.scheduler, "base_lrs"):
-                groups = config.scheduler.optimizer.param_groups[: len(config.scheduler.base_lrs)]
-                config.scheduler.base_lrs = [rate * group.get(BACKBONE_FACTOR, 1) for group in groups]
+        if trainer is None:
+            return
+        # The schedule of a running fit must start from the new rate too, or it would go back to the old one.
+        for config in trainer.lr_scheduler_configs:
+            schedule = config.scheduler
+            if hasattr(schedule, "base_lrs"):
+                groups = schedule.optimizer.param_groups[: len(schedule.base_lrs)]
+                schedule.base_lrs = [rate * group.get(BACKBONE_FACTOR, 1) for group in groups]
 
     def require_validation(self, trainer: Trainer) -> None:
-        if self._plateaus(trainer) and not (trainer.enable_validation and any(trainer.num_val_batches or [1])):
+        has_no_batches = bool(trainer.num_val_batches) and not any(trainer.num_val_batches)  # empty until counted
+        if self._plateaus(trainer) and (has_no_batches or not trainer.enable_validation):
             raise ValueError("ReduceLROnPlateau follows val/loss, and this fit has no validation. Add some.")
 
-    def waits_for_validation(self, schedule: Any) -> bool:
+    def waits_for_validation(self, schedule: object) -> bool:
         """Whether `validated` advances this schedule, and Lightning must not."""
         return isinstance(schedule, ReduceLROnPlateau) and self.scheduler is not None
 
@@ -133,9 +156,9 @@ class Optimization:
 
     def _place_of(self, options: dict[str, str]) -> int:
         """The position of the factory's group that had these `options` when the fit began."""
-        replaced = {} if self.rate is None else {"lr": ""}
+        ignored = {} if self.rate is None else {"lr": ""}  # `rate` may have been set since
         for place, at_start in enumerate(self._group_options):
-            if at_start | replaced == options | replaced:
+            if at_start | ignored == options | ignored:
                 return place
         raise ValueError(
             "The optimiser's factory puts an unfrozen parameter in a group that it did not make when the fit began, "
@@ -148,21 +171,30 @@ class Optimization:
         # A factory that is handed the run's length in steps counts steps, whatever it makes.
         return "step" if self.scheduler and _needs_length(self.scheduler) else default_interval(schedule)
 
-    def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool) -> Optimizer:
-        made = self.optimizer(parameters, **({"fused": True} if fused else {}))
+    def _optimizer_for(self, parameters: list[nn.Parameter], fused: bool = False) -> Optimizer:
+        keywords = {"fused": True} if fused else {}
+        optimizer = self.optimizer(parameters, **keywords)
         for kind, reason in _UNSUPPORTED.items():
-            if isinstance(made, kind):
+            if isinstance(optimizer, kind):
                 raise ValueError(f"{kind.__name__} cannot work: {reason}. Use AdamW or SGD.")
-        for group in made.param_groups if self.rate is not None else ():
-            group["lr"] = self.rate
-        return made
+        if self.rate is not None:
+            for group in optimizer.param_groups:
+                group["lr"] = self.rate
+        return optimizer
 
-    def _plateaus(self, trainer: Trainer) -> list[Any]:
+    def _dummy_optimizer(self) -> Optimizer:
+        return self._optimizer_for([nn.Parameter(torch.zeros(1, 1))])
+
+    def _plateaus(self, trainer: Trainer) -> list[ReduceLROnPlateau]:
+        """The schedules that `validated` advances."""
+        if self.scheduler is None:  # any schedule is a subclass's own
+            return []
         schedules = [config.scheduler for config in trainer.lr_scheduler_configs]
-        return [schedule for schedule in schedules if self.waits_for_validation(schedule)]
+        return [schedule for schedule in schedules if isinstance(schedule, ReduceLROnPlateau)]
 
 
 def _options(group: dict[str, Any]) -> dict[str, str]:
+    """A parameter group's settings, in a form that can be compared."""
     return {key: repr(value) for key, value in group.items() if key not in ("params", "param_names", "fused")}
 
 
@@ -187,10 +219,10 @@ def _given(factory: Callable[..., Any], name: str) -> bool:
 
 def _can_fuse(parameters: list[nn.Parameter], trainer: Trainer) -> bool:
     # Under mixed precision Lightning neither clips nor unscales the gradients of a fused optimiser.
-    mixed = trainer.precision_plugin
-    if isinstance(mixed, MixedPrecision) and (trainer.gradient_clip_val or mixed.scaler is not None):
+    precision = trainer.precision_plugin
+    if isinstance(precision, MixedPrecision) and (trainer.gradient_clip_val or precision.scaler is not None):
         return False
-    return all(p.is_floating_point() and p.device.type in ("cpu", "cuda") for p in parameters)
+    return all(parameter.is_floating_point() and parameter.device.type in ("cpu", "cuda") for parameter in parameters)
 
 
 def _run_length(trainer: Trainer, interval: str | None) -> int:

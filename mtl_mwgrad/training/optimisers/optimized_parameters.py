@@ -7,7 +7,6 @@ from lightning.pytorch.callbacks import BaseFinetuning
 from torch import nn
 from torch.optim import Optimizer
 
-from mtl_mwgrad.checkpoints.formats import optimized_names
 from mtl_mwgrad.checkpoints.matching import stored_layout
 from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer, regroup_optimizer
 from mtl_mwgrad.checks import listed
@@ -27,9 +26,11 @@ def own_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
 
 def require_optimized(model: LightningModule) -> None:
     """A subclass that has its own `configure_optimizers` must not forget its parameters."""
-    optimizers = model.trainer.optimizers
-    held = {parameter for one in optimizers for group in one.param_groups for parameter in group["params"]}
-    if names := [name for name, parameter in own_parameters(model).items() if parameter not in held]:
+    held: set[nn.Parameter] = set()
+    for optimizer in model.trainer.optimizers:
+        held |= _held_by(optimizer)
+    names = [name for name, parameter in own_parameters(model).items() if parameter not in held]
+    if names:
         raise ValueError(
             f"The optimiser lacks these parameters, so they would not learn: {listed(names)}. Add them in "
             "configure_optimizers, or freeze them with requires_grad_(False)."
@@ -37,22 +38,25 @@ def require_optimized(model: LightningModule) -> None:
 
 
 class OptimizedParameters:
-    #: The checkpoint that a fit resumes from, until the optimiser that must take its state is made.
-    _resumed: dict[str, Any] | None = None
+    """Follows the optimiser's parameters by name, through thawing and through a checkpoint."""
 
     def __init__(self) -> None:
         #: The parameters that were frozen when the fit began, and have moved since.
         self.thawed: list[str] = []
         #: The ids of the parameters that were trainable then. It stays None if a subclass makes the optimiser.
         self._trainable_at_start: set[int] | None = None
+        #: The checkpoint that a fit resumes from, until the optimiser that must take its state is made.
+        self._resumed: dict[str, Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_resumed": None}
+        """A copy of the model does not take the checkpoint along."""
+        return self.__dict__ | {"_resumed": None}
 
     def begin(self, model: nn.Module, is_resumed: bool) -> None:
         """Call it when the optimiser is made, which is also when DDP takes note of what is trainable."""
         self._trainable_at_start = set(map(id, trainable(model)))
-        self.thawed = self.thawed if is_resumed else []
+        if not is_resumed:
+            self.thawed = []
 
     def with_thawed(
         self, directions: Directions, model: LightningModule, ensemble: Ensemble, made_by: Optimization, ranks: Ranks
@@ -66,8 +70,9 @@ class OptimizedParameters:
         thawed = {name: parameter for name, parameter in model.named_parameters() if id(parameter) in late}
         self.thawed += [name for name in thawed if name not in self.thawed]
         optimizer = model.trainer.optimizers[0]
-        held = {parameter for group in optimizer.param_groups for parameter in group["params"]}
-        if lacking := [parameter for parameter in thawed.values() if parameter not in held]:
+        held = _held_by(optimizer)
+        lacking = [parameter for parameter in thawed.values() if parameter not in held]
+        if lacking:
             made_by.add_thawed(lacking, trainable(ensemble), ensemble, optimizer)
         return [
             (parameter, ranks.mean(direction) if id(parameter) in late else direction)
@@ -77,17 +82,18 @@ class OptimizedParameters:
     def save(self, checkpoint: dict[str, Any], model: nn.Module, optimizers: list[Optimizer]) -> None:
         """Store the names of the optimiser's parameters, by which its state is matched to another layout."""
         groups = _names_by_group(model, optimizers[0]) if optimizers else []
-        checkpoint |= {"optimized": [name for group in groups for name in group], "thawed": list(self.thawed)}
+        checkpoint["optimized"] = [name for group in groups for name in group]
+        checkpoint["thawed"] = list(self.thawed)
 
     def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
         """Rename the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
-        self.thawed = list(checkpoint.get("thawed", []))
+        self.thawed = list(checkpoint["thawed"])
         parameters = dict(model.named_parameters())
         for name in parameters.keys() & self.thawed:
             parameters[name].requires_grad_()
         if not checkpoint.get("optimizer_states"):
             return
-        names = optimized_names(checkpoint, ensemble)
+        names = checkpoint["optimized"]
         layout = stored_layout(checkpoint["state_dict"])
         stored = checkpoint["optimizer_states"][0]
         if layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys():
@@ -110,6 +116,11 @@ class OptimizedParameters:
         self.release_checkpoint()
 
 
+def _held_by(optimizer: Optimizer) -> set[nn.Parameter]:
+    return {parameter for group in optimizer.param_groups for parameter in group["params"]}
+
+
 def _names_by_group(model: nn.Module, optimizer: Optimizer) -> list[list[str]]:
+    """A parameter that the model does not hold has an empty name."""
     names = {parameter: name for name, parameter in model.named_parameters()}
     return [[names.get(parameter, "") for parameter in group["params"]] for group in optimizer.param_groups]

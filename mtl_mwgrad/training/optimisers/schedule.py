@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -23,6 +24,7 @@ class WarmupLinearDecay(LRScheduler):
     """Rises linearly to the optimiser's learning rate, then falls linearly to zero.
 
     Args:
+        optimizer: The optimiser whose learning rates it sets.
         warmup: The share of the steps spent rising.
         total_steps: The schedule's length. By default the length of the run.
     """
@@ -32,17 +34,19 @@ class WarmupLinearDecay(LRScheduler):
             raise ValueError(f"warmup must be at least 0 and below 1, not {warmup}.")
         if total_steps is None or total_steps < 1:
             raise ValueError(f"WarmupLinearDecay needs total_steps of at least 1, not {total_steps}.")
-        self.warmup, self.total_steps = warmup, total_steps
+        self.warmup = warmup
+        self.total_steps = total_steps
         super().__init__(optimizer)
 
-    def get_lr(self) -> list[Any]:
+    def get_lr(self) -> list[float | Tensor]:
         rising = (self.last_epoch + 1) / max(self.warmup * self.total_steps, 1)
         falling = (self.total_steps - self.last_epoch) / ((1 - self.warmup) * self.total_steps)
+        factor = max(0, min(rising, falling, 1))
         added = self.optimizer.param_groups[len(self.base_lrs) :]  # groups that a callback added keep their rate
-        return [rate * max(0, min(rising, falling, 1)) for rate in self.base_lrs] + [group["lr"] for group in added]
+        return [rate * factor for rate in self.base_lrs] + [group["lr"] for group in added]
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Keep this run's length: resumed with more epochs, the schedule stretches instead of staying at zero."""
+        """Keep this run's length. So a run that is resumed with more epochs stretches the schedule to its new end."""
         super().load_state_dict(state_dict | {"total_steps": self.total_steps})
         for group, rate in zip(self.optimizer.param_groups, self.get_lr(), strict=True):
             group["lr"] = rate
