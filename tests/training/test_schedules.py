@@ -9,6 +9,7 @@ import yaml
 from torch.optim import lr_scheduler as schedules
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from tests.helpers import checkpoint, loader, mwgrad, newest_run, quiet_trainer, saved, tiny_data, tiny_model, train
 
 
@@ -80,7 +81,7 @@ def test_in_python_a_run_of_format_4_goes_on_as_it_was():
 def test_a_saved_config_repeats_its_run_in_either_format():
     run = train("--model.lr_scheduler", "ExponentialLR", "--model.lr_scheduler.gamma", 0.9, "--trainer.max_epochs", 1)
     config = yaml.safe_load((run / "config.yaml").read_text())
-    assert config.pop("format_version") == 5
+    assert config.pop("format_version") == FORMAT_VERSION
     Path("old.yaml").write_text(yaml.safe_dump(config))
     for path, count in ((run / "config.yaml", 1), ("old.yaml", 6)):
         mwgrad("train", "--config", path)
