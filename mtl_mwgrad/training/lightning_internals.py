@@ -65,7 +65,7 @@ def is_being_traced(module: LightningModule) -> bool:
     return module._jit_is_scripting
 
 
-def set_hyperparameters(module: LightningModule, values: dict[str, Any]) -> None:
+def set_hyperparameters(module: Any, values: dict[str, Any]) -> None:
     """`save_hyperparameters` would compare them with each of a subclass's arguments, which fails for an array."""
     module._set_hparams(values)
     module._hparams_initial = deepcopy(module.hparams)

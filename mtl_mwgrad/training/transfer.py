@@ -21,7 +21,7 @@ def moves_in_bulk(batch: Any, module: LightningModule) -> bool:
     if type(targets) is not dict or len(targets) <= FEW_TASKS:
         return False
     datamodule = lightning_internals.datamodule(lightning_internals.attached_trainer(module))
-    owners = [module] if datamodule is None else [module, datamodule]
+    owners: list[DataHooks] = [module] if datamodule is None else [module, datamodule]
     has_own_hook = any(
         type(owner).transfer_batch_to_device is not DataHooks.transfer_batch_to_device for owner in owners
     )

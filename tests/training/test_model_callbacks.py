@@ -1,0 +1,79 @@
+"""The callbacks that a model brings along: no subclass displaces them, and they leave nothing behind."""
+
+import inspect
+
+import pytest
+import torch
+import torch._functorch.config
+from lightning.pytorch.callbacks import LambdaCallback
+
+import mtl_mwgrad as mw
+from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
+
+BATCHES = loader(*tiny_data())
+
+
+class OwnCallbacks(mw.MWGraDModule):
+    def configure_callbacks(self):
+        self.losses_seen = []
+
+        def note(trainer, *_):
+            self.losses_seen.append(trainer.callback_metrics["train/loss"])
+
+        return LambdaCallback(on_train_batch_end=note)
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["note"] = "kept"
+
+
+def test_a_subclass_has_its_own_callbacks_beside_the_models():
+    model = tiny_model(cls=OwnCallbacks)
+    quiet_trainer().fit(model, BATCHES, BATCHES)
+    assert len(model.losses_seen) == len(BATCHES)
+    assert model.report["examples"] == 32
+
+
+def test_a_subclass_saves_a_whole_checkpoint_of_weights_alone():
+    """Lightning asks no callback for such a checkpoint."""
+    model = tiny_model(cls=OwnCallbacks)
+    trainer = quiet_trainer()
+    trainer.fit(model, BATCHES)
+    trainer.save_checkpoint("weights.ckpt", weights_only=True)
+    inputs, _ = tiny_data()
+    loaded = OwnCallbacks.load_from_checkpoint("weights.ckpt", trust=True)
+    torch.testing.assert_close(loaded(inputs), model(inputs))
+
+
+def fail(*_):
+    raise RuntimeError("stop")
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_fit_leaves_the_trainer_the_parameters_and_torch_as_it_found_them(fails):
+    during = []
+    own = LambdaCallback(
+        on_train_batch_start=lambda *_: during.append(torch._functorch.config.donated_buffer),
+        on_train_batch_end=fail if fails else None,
+    )
+    model = tiny_model()
+    trainer = quiet_trainer(callbacks=[own])
+    if fails:
+        with pytest.raises(RuntimeError, match="stop"):
+            trainer.fit(model, BATCHES)
+    else:
+        trainer.fit(model, BATCHES)
+    assert set(during) == {False}
+    assert torch._functorch.config.donated_buffer
+    assert trainer.callbacks == [own]
+    assert not any(parameter._backward_hooks for parameter in model.parameters())
+
+
+def test_no_batchs_graph_outlives_its_backward_pass():
+    held = []
+    own = LambdaCallback(on_before_optimizer_step=lambda _, model, optimizer: held.append(model._run.outcome))
+    quiet_trainer(callbacks=[own]).fit(tiny_model(), BATCHES)
+    assert held == [None] * len(BATCHES)
+
+
+def test_help_shows_the_constructors_arguments():
+    assert list(inspect.signature(mw.MWGraDModule).parameters)[:2] == ["trunk", "tasks"]
