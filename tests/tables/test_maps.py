@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 from torch.testing import assert_close
 
+from mtl_mwgrad.checkpoints.formats.format_5_columns import upgraded_schema
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.maps.augmentation import augmented_together
@@ -164,7 +165,7 @@ def test_a_tiffs_further_pages_are_refused_unless_they_are_overviews_or_the_colu
         column.require_aligned(table, photos)
     plain = Schema(targets=(column,)).to_plain()
     del plain["targets"][0]["refuses_pages"]
-    Schema.from_plain(plain).targets[0].require_aligned(table, photos)
+    Schema.from_plain(upgraded_schema(plain)).targets[0].require_aligned(table, photos)
 
 
 def test_an_unknown_class_and_a_turned_photo_are_refused():
