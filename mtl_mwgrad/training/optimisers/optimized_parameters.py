@@ -87,6 +87,8 @@ class OptimizedParameters:
 
     def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
         """Rename the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
+        if self._resumed is checkpoint:  # a subclass's hook that calls its base gets here a second time
+            return
         self.thawed = list(checkpoint["thawed"])
         parameters = dict(model.named_parameters())
         for name in parameters.keys() & self.thawed:
