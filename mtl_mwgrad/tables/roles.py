@@ -168,7 +168,8 @@ def _matched(header: Header, entries: Mapping[str, Value], argument: str, skip: 
     values: dict[str, Value] = {}
     for entry, value in entries.items():
         for name in header.select(entry, argument, skip):
-            if name in values and values[name] != value:
+            # The patterns of `categorical` come first among those of `columns`, and give way to the later ones.
+            if name in values and values[name] not in (value, Category.kind):
                 raise ValueError(f"Patterns in `{argument}` make {name!r} both {values[name]} and {value}. Narrow one.")
             values[name] = value
     return values

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tables.columns.keys import id_keys
-from mtl_mwgrad.tables.reading.opening import read_table
+from mtl_mwgrad.tables.reading.opening import open_table
 from tests.helpers import quiet_trainer, saved
 
 TARGETS = {"stars": "regression", "liked": "binary"}
@@ -148,7 +148,7 @@ def test_a_models_own_table_is_encoded_as_before_and_another_by_its_effects():
     first = mw.TableDataModule(log_of(), TARGETS)
     same, other = (mw.TableDataModule(f, TARGETS) for f in (log_of(), log_of(seed=1).assign(item_id=None)))
     for data in (same, other):
-        data.load_state_dict(first.state_dict())
+        data.adopt(first.encoder, first.tasks, first.split_record)
     assert torch.equal(same.dataset("all").inputs, first.dataset("all").inputs)
     assert torch.equal(other.dataset("all").inputs, first.encoder.encode(other.source))
 
@@ -225,13 +225,13 @@ def test_further_training_on_some_of_the_rows_keeps_their_labels_out(count):
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=20))
 def test_an_id_has_one_key_as_a_number_and_as_text_and_no_other_has_it(ids):
-    table = read_table(pd.DataFrame({"number": ids, "text": [f" {each}.0" for each in ids]}), ())
+    table = open_table(pd.DataFrame({"number": ids, "text": [f" {each}.0" for each in ids]}), ()).whole()
     assert id_keys(table, "number").tolist() == id_keys(table, "text").tolist()
     assert len(set(id_keys(table, "number"))) == len(set(ids))
 
 
 def test_the_keys_of_ids_never_change():
-    table = read_table(pd.DataFrame({"x": ["ab", "ba", "Ab", None, "NA"]}), ())
+    table = open_table(pd.DataFrame({"x": ["ab", "ba", "Ab", None, "NA"]}), ()).whole()
     assert id_keys(table, "x").tolist() == [12962580744821863399, 4444373752054401357, 2799220773068623046, 0, 0]
 
 

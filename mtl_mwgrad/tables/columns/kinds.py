@@ -28,6 +28,7 @@ _TARGETS: list[type[TargetColumn]] = [
 ]
 
 INPUT_KINDS = {column.kind: column for column in _INPUTS}
-INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}  # These also say the order of its parts.
+# With these, a user says whether a date such as 01/02/03 begins with the day, the month or the year.
+INPUT_KINDS |= {f"date:{order}": Date for order in ("dmy", "mdy", "ymd")}
 TARGET_KINDS = {column.kind: column for column in _TARGETS}
 ALL_KINDS: dict[str, type[Column]] = {**INPUT_KINDS, **TARGET_KINDS}
