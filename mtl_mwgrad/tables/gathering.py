@@ -1,45 +1,70 @@
-"""Joining what is made of a table's pieces, in temporary files that are mapped into memory."""
+"""Joining what is made of a table's pieces. Beyond a single piece, it lies in temporary files that are mapped."""
 
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import ExitStack
 from itertools import chain
-from typing import TypeVar
+from typing import IO
 
 import numpy as np
 
-Key = TypeVar("Key")
+#: Arrays with a row for each row of a table, by their role and their column. One of no particular column has "".
+Arrays = dict[tuple[str, str], np.ndarray]
 
 
-def gathered(pieces: Iterable[Mapping[Key, np.ndarray]]) -> dict[Key, np.ndarray]:
-    """Each of the pieces has the same arrays, with a row of each for each of its own."""
+def gathered(pieces: Iterable[Arrays]) -> Arrays:
+    """The arrays of all pieces, one below the other. Each piece must have the same keys."""
     rest = iter(pieces)
     first = next(rest)
-    if (second := next(rest, None)) is None:
-        return dict(first)
-    objects: dict[Key, list[np.ndarray]] = {key: [] for key, array in first.items() if array.dtype == object}
+    second = next(rest, None)
+    if second is None:
+        return first
     with ExitStack() as stack:
-        files = {key: stack.enter_context(tempfile.TemporaryFile(buffering=0)) for key in first if first[key][0:1].size}
-        rows = 0
+        stacks: dict[tuple[str, str], _InMemory | _InFile] = {}
+        for key, array in first.items():
+            if array.dtype == object or not array.size:  # neither can be mapped
+                stacks[key] = _InMemory()
+            else:
+                stacks[key] = _InFile(stack.enter_context(tempfile.TemporaryFile(buffering=0)), array)
         for piece in chain([first, second], rest):
-            rows += len(next(iter(piece.values())))
-            for key in objects:
-                objects[key].append(piece[key])
-            try:
-                for key in files.keys() - objects:
-                    piece[key].astype(first[key].dtype, casting="same_kind", copy=False).tofile(files[key])
-            except OSError as error:
-                cure = "Make room there, or name another folder in the environment variable TMPDIR"
-                raise OSError(
-                    f"The encoded table does not fit into {tempfile.gettempdir()} ({error}). {cure}."
-                ) from None
-        shapes = {key: (rows, *array.shape[1:]) for key, array in first.items()}
-        arrays = {key: np.empty(shapes[key], first[key].dtype) for key in first.keys() - files}
-        for key in files.keys() - objects:
-            arrays[key] = np.asarray(np.memmap(files[key], first[key].dtype, "r+", shape=shapes[key]))
-    return {key: np.concatenate(objects[key]) if key in objects else arrays[key] for key in first}
+            for key, array in piece.items():
+                stacks[key].add(array)
+        return {key: arrays.joined() for key, arrays in stacks.items()}
 
 
-def with_role(arrays: Mapping[tuple[str, str], np.ndarray], role: str) -> dict[str, np.ndarray]:
-    """Of `arrays` by their role and their column, those of one role, by their column."""
-    return {name: array for (own, name), array in arrays.items() if own == role}
+def with_role(arrays: Arrays, role: str) -> dict[str, np.ndarray]:
+    """The arrays of one role, by their column."""
+    return {name: array for (own_role, name), array in arrays.items() if own_role == role}
+
+
+class _InMemory:
+    def __init__(self) -> None:
+        self._arrays: list[np.ndarray] = []
+
+    def add(self, array: np.ndarray) -> None:
+        self._arrays.append(array)
+
+    def joined(self) -> np.ndarray:
+        return np.concatenate(self._arrays)
+
+
+class _InFile:
+    def __init__(self, file: IO[bytes], like: np.ndarray) -> None:
+        self._file = file
+        self._dtype = like.dtype
+        self._row_shape = like.shape[1:]
+        self._rows = 0
+
+    def add(self, array: np.ndarray) -> None:
+        try:
+            array.astype(self._dtype, casting="same_kind", copy=False).tofile(self._file)
+        except OSError as error:
+            raise OSError(
+                f"The encoded table does not fit into {tempfile.gettempdir()} ({error}). "
+                "Make room there, or name another folder in the environment variable TMPDIR."
+            ) from None
+        self._rows += len(array)
+
+    def joined(self) -> np.ndarray:
+        """The mapping outlives the file's handle."""
+        return np.asarray(np.memmap(self._file, self._dtype, "r+", shape=(self._rows, *self._row_shape)))

@@ -21,7 +21,6 @@ from mtl_mwgrad.tables.id_regression import LARGEST_LABEL, id_features
 from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.alignment import aligned_parts
-from mtl_mwgrad.tables.splits.record import is_listed
 from mtl_mwgrad.tables.splits.row_keys import RowKeys, first_of_each
 from mtl_mwgrad.tables.splits.rules import TRAIN
 
@@ -207,7 +206,7 @@ def _fitted(
     effects = [id_features(codes, sizes, signals[name]()[rows], every_row) for name in columns[0].signals]
     frequencies = id_features(codes, sizes, None, every_row)
     witnesses = keys.inputs[rows].view(np.int64)
-    if not is_listed(keys):
+    if not keys.is_listed:
         witnesses = np.unique(witnesses)[:WITNESSES].copy()
 
     fitted = []
@@ -220,7 +219,7 @@ def _fitted(
                 keys=Array(known_ids[place]),
                 features=Array(features.astype(np.float16)),
                 witnesses=Array(witnesses) if place == 0 else None,
-                counts=Array(counts.astype(np.int32)) if is_listed(keys) else None,
+                counts=Array(counts.astype(np.int32)) if keys.is_listed else None,
                 fits=Array(np.array([effect.fits[place] for effect in effects], np.float32)),
             )
         )

@@ -2,54 +2,48 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, SplitRecord
-from mtl_mwgrad.tables.splits.rules import SplitRule
+from mtl_mwgrad.tables.splits.split_record import SplitRecord
 from mtl_mwgrad.tasks.task import Task
 
 
 @dataclass(frozen=True)
 class Inheritance:
-    """
+    """A table that has met no model inherits nothing, which is the default.
+
     Args:
-        schema: The columns that are settled. The table fits the others, and the inputs if there are none.
-        split: What the model has seen.
+        model_schema: How the model reads a table.
+        seen: The model's record of its rows.
         tasks: The model's tasks, whose classes the labels must be numbered by.
-        is_complete: Whether the schema's targets are all that there may be, as when a run is resumed.
+        is_complete: Whether the model's targets are all that there may be, as when its own run is resumed.
         splits: False if all rows are scored, and nothing is trained.
     """
 
-    schema: Schema = field(default_factory=Schema)
-    split: Split | None = None
+    model_schema: Schema = field(default_factory=Schema)
+    seen: SplitRecord | None = None
     tasks: Mapping[str, Task] = field(default_factory=dict)
     is_complete: bool = False
     splits: bool = True
 
-    @property
-    def is_new(self) -> bool:
-        """A model that has seen rows and has no schema is from an early release, and its table is read as it was."""
-        return not self.schema.inputs and self.split is None
-
-    @property
-    def earlier_targets(self) -> tuple[TargetColumn, ...]:
-        """Those that the model knows its rows by."""
-        return self.split.targets if isinstance(self.split, SplitRecord) else ()
-
-    @property
-    def earlier_rules(self) -> list[SplitRule]:
-        """Those that must be applied again to tell which rows the model has seen."""
-        if isinstance(self.split, SplitRecord):
-            return [ruling.rule for ruling in self.split.rulings]
-        return [self.split.rule] if self.split and self.split.rule else []
+    @cached_property
+    def schema(self) -> Schema:
+        """The columns that are settled. The table fits its other targets, and its inputs if there are none here."""
+        if self.is_complete:
+            return self.model_schema
+        return self.model_schema.with_targets(c for c in self.model_schema.targets if c.name in self.tasks)
 
     def targets_for(self, kinds: Mapping[str, str]) -> dict[str, TargetColumn]:
-        """The settled targets that can serve as `kinds` asks. Binary and other classes can stand for each other."""
-
-        def serves(column: TargetColumn) -> bool:
+        """The settled targets that can serve as the `kinds` that are asked for, by their names."""
+        targets = {}
+        for column in self.schema.targets:
+            if column.name not in kinds:
+                continue
             asked = TARGET_KINDS[kinds[column.name]]
-            return isinstance(column, asked) or issubclass(asked, type(column))
-
-        return {column.name: column for column in self.schema.targets if column.name in kinds and serves(column)}
+            # Binary and other classes can stand for each other.
+            if isinstance(column, asked) or issubclass(asked, type(column)):
+                targets[column.name] = column
+        return targets

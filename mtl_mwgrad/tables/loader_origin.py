@@ -2,91 +2,110 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
-from torch import nn
 
 from mtl_mwgrad.data.encoder import RowOrigin
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tables.columns.class_target import ClassTarget
+from mtl_mwgrad.tables.columns.column import TargetColumn
 from mtl_mwgrad.tables.columns.id import Id
-from mtl_mwgrad.tables.encoder import first_encoder, owned_by, split_record_of
+from mtl_mwgrad.tables.columns.mask import MaskTarget
+from mtl_mwgrad.tables.columns.multilabel import MultiLabelTarget
+from mtl_mwgrad.tables.encoder import EncodedTable, TableEncoder, first_encoder, fitted_encoder_of, split_record_of
 from mtl_mwgrad.tables.schema import Schema
-from mtl_mwgrad.tables.splits.record import Split, SplitRecord, UnrecordedSplit, warn_of_seen_rows
 from mtl_mwgrad.tables.splits.row_keys import RowKeys
-from mtl_mwgrad.tables.splits.rules import TRAIN, UNKNOWN
+from mtl_mwgrad.tables.splits.rules import TRAIN, UNKNOWN, SplitRule
+from mtl_mwgrad.tables.splits.split_record import SplitRecord
 
 #: The fields of columns that only tell the encoder how to scale, and so leave a loader's rows as they are.
-_SCALING = {"centre", "scale", "centres", "scales", "mean", "std", "flagged", "seen", "decimal", "decimal_varies"}
+_SCALING = {"centre", "scale", "centres", "scales", "flagged", "seen", "decimal", "decimal_varies"}
 
 
 @dataclass(frozen=True, eq=False)
-class LoaderOrigin(RowOrigin):
+class LoaderOrigin(RowOrigin, EncodedTable):
     """Stands in for the table.
 
     Args:
-        parts, record: The table's own split, if it has one.
-        split, chosen: The name of the loader's rows, and a mask of them over the table's.
+        keys: Of all the table's rows.
+        parts: The table's own split by its `rule`, if it has one.
+        split: The name of the loader's rows: train, val, test or all.
+        chosen: The loader's rows, as a mask over the table's.
         checked: The records that the table has held these rows against already.
     """
 
     schema: Schema
     keys: RowKeys
+    rule: SplitRule
     parts: np.ndarray | None
-    record: SplitRecord | None
     split: str
     chosen: np.ndarray
-    checked: Sequence[Split | None]
+    checked: Sequence[SplitRecord | None]
 
-    def encoder_for(self, ensemble: Ensemble) -> nn.Module | None:
-        known = owned_by(ensemble.encoder)
-        wanted = (known.schema if known else self.schema).with_targets(self.schema.targets).following(ensemble.tasks)
-        then, now = _cells(wanted), _cells(self.schema)
-        if differing := [name for name in then | now if then.get(name) != now.get(name)]:
-            raise ValueError(
-                f"This loader encodes the column {differing[0]!r} otherwise than the model, since its table has not "
-                "met the model. Give the Trainer the TableDataModule, or call data.encoder_for(model.ensemble) before "
-                "you make the loader."
-            )
-        return first_encoder(self.schema, ensemble) if known is None else ensemble.encoder
+    def encoder_for(self, ensemble: Ensemble) -> TableEncoder:
+        """The rows cannot be encoded again, so they are refused if the model would have encoded them otherwise."""
+        encoder = fitted_encoder_of(ensemble)
+        wanted = self.schema if encoder is None else encoder.schema.with_targets(self.schema.targets)
+        of_model = _encodings(wanted.following(ensemble.tasks))
+        of_loader = _encodings(self.schema)
+        for name in of_model | of_loader:
+            if of_model.get(name) != of_loader.get(name):
+                raise ValueError(
+                    f"This loader encodes the column {name!r} otherwise than the model, since its table has not met "
+                    "the model. Give the Trainer the TableDataModule, or call data.encoder_for(model.ensemble) before "
+                    "you make the loader."
+                )
+        return first_encoder(self.schema, ensemble) if encoder is None else encoder
 
     def subset(self, places: np.ndarray) -> "LoaderOrigin":
-        """For a loader that reads only the rows at these `places` of the data set."""
         chosen = np.zeros_like(self.chosen)
         chosen[np.flatnonzero(self.chosen)[places]] = True
         return replace(self, chosen=chosen)
 
     def require_untrained(self, ensemble: Ensemble) -> None:
-        """Before a test. A loader's rows are settled, so none can be left out."""
+        """A loader's rows are settled, so none can be left out."""
         seen = split_record_of(ensemble)
         if seen is None or seen in self.checked:
             return
-        if isinstance(seen, SplitRecord) and (count := seen.is_trained_on(self.keys, self.chosen).sum()):
+        seen = self._converted(seen)
+        trained = seen.is_trained_on(self.keys, self.chosen).sum()
+        if trained:
             raise ValueError(
-                f"The model has trained on {count:,} of this loader's {self.chosen.sum():,} rows, or on their like, "
+                f"The model has trained on {trained:,} of this loader's {self.chosen.sum():,} rows, or on their like, "
                 "so they are no test. Give the Trainer the TableDataModule, or call data.encoder_for(model.ensemble) "
                 "before test_dataloader() or all_dataloader(), which then leave them out."
             )
-        warn_of_seen_rows(seen, self.keys, self.chosen, "loader's rows")
+        seen.warn_of_blind_spot(self.keys, self.chosen, "loader's rows")
 
-    def training_record(self, earlier: Split | None) -> Split | None:
+    def target_columns(self) -> tuple[TargetColumn, ...]:
+        return self.schema.targets
+
+    def training_record(self, earlier: SplitRecord | None) -> SplitRecord | None:
         """The loader's rows are trained on, whichever part of the table they are."""
-        if self.record is None or self.parts is None:
+        if self.parts is None:
             return earlier
-        parts = np.where(self.chosen, TRAIN, self.parts)
         # The user's own split of all rows stands, unless the effects of ids have seen the table's training labels.
-        if self.split == "all" and not any(isinstance(column, Id) for column in self.schema.inputs):
-            parts = np.where(self.chosen, TRAIN, UNKNOWN)
-        before = replace(self.record, is_whole=False) if isinstance(earlier, UnrecordedSplit) else earlier
-        return SplitRecord.of(self.record.rule, self.keys, parts, self.schema, before)
+        is_users_split = self.split == "all" and not any(isinstance(column, Id) for column in self.schema.inputs)
+        parts = np.where(self.chosen, TRAIN, UNKNOWN if is_users_split else self.parts)
+        if earlier is not None:
+            earlier = self._converted(earlier)
+        return SplitRecord.of(self.rule, self.keys, parts, self.schema, earlier)
 
-    def training_targets(self) -> dict[str, Any]:
-        return {}
+    def _converted(self, record: SplitRecord) -> SplitRecord:
+        if record.unconverted is None:
+            return record
+        from mtl_mwgrad.checkpoints.formats import old_splits  # it imports this layer, and needs pandas
+
+        return old_splits.with_hashed_rows_listed(record, self.rule, self.keys, self.schema)
 
 
-def _cells(schema: Schema) -> dict[str, Any]:
+def _encodings(schema: Schema) -> dict[str, object]:
     """Per column, all that decides its place and its values in a batch."""
-    return {column.name: getattr(column, "classes", None) for column in schema.targets} | {
-        column.name: [place, *(getattr(column, f.name) for f in fields(column) if f.name not in _SCALING)]
-        for place, column in enumerate(schema.inputs)
-    }
+    encodings: dict[str, object] = {}
+    for target in schema.targets:
+        if isinstance(target, ClassTarget | MultiLabelTarget | MaskTarget):
+            encodings[target.name] = target.classes
+    for place, column in enumerate(schema.inputs):
+        values = [getattr(column, field.name) for field in fields(column) if field.name not in _SCALING]
+        encodings[column.name] = [place, *values]
+    return encodings

@@ -4,10 +4,10 @@ In every function, `asked` holds the arguments of `TableDataModule`, and `given`
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from types import SimpleNamespace
 from typing import TypeVar
 
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.tables.arguments import TableArguments
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES, Category
 from mtl_mwgrad.tables.columns.id import Id
@@ -21,13 +21,13 @@ from mtl_mwgrad.tables.reading.names import Header, is_pattern, matching
 Value = TypeVar("Value")
 
 
-def named_columns(asked: SimpleNamespace) -> list[str]:
+def named_columns(asked: TableArguments) -> list[str]:
     """The names and patterns by which the file's header is recognised."""
-    names = [*asked.targets, *(asked.inputs or []), *(asked.categorical or []), *(asked.columns or {})]
+    names = [*asked.targets, *(asked.inputs or []), *asked.columns]
     return names + _those_set(asked.time_column) + _reserved(asked)
 
 
-def targets_and_inputs(asked: SimpleNamespace, header: Header, given: Inheritance) -> tuple[dict[str, str], list[str]]:
+def targets_and_inputs(asked: TableArguments, header: Header, given: Inheritance) -> tuple[dict[str, str], list[str]]:
     """Each target's kind, and the columns that may become inputs."""
     inputs = [column.name for column in given.schema.inputs]
     if given.is_complete:
@@ -45,26 +45,25 @@ def targets_and_inputs(asked: SimpleNamespace, header: Header, given: Inheritanc
     return targets, inputs
 
 
-def resolved(asked: SimpleNamespace, table: Table, given: Inheritance) -> Choices:
+def resolved(asked: TableArguments, table: Table, given: Inheritance) -> Choices:
     """What the user has asked for, with each pattern replaced by the columns of the `table` that it matches."""
     header = table.header
     targets, inputs = targets_and_inputs(asked, header, given)
-    encoders = {Text.kind: asked.text_encoder, Photo.kind: asked.image_encoder}
-    encoders = {kind: name for kind, name in encoders.items() if name}
+    by_kind = {Text.kind: asked.text_encoder, Photo.kind: asked.image_encoder}
+    encoders = {kind: name for kind, name in by_kind.items() if name}
     for column in given.schema.pretrained:
         column.require_as_asked(encoders.get(column.kind), asked.finetune)
 
     if given.is_complete:
         # Only the time column may still need its kind. It need not be an input, and is then not in the schema.
         clocks = [name for name in _those_set(asked.time_column) if name in header]
-        present = {entry: kind for entry, kind in (asked.columns or {}).items() if entry in header}
+        present = {entry: kind for entry, kind in asked.columns.items() if entry in header}
         declared = _per_column(header, present, "columns", clocks)
         return Choices(targets, tuple(inputs), declared, weight_column=asked.weight_column)
 
     targets = without_empty_targets(table, targets, kept={*asked.targets, *given.tasks})
     used = [*targets, *inputs, *_those_set(asked.time_column)]
-    declared = _per_column(header, dict.fromkeys(asked.categorical or [], Category.kind), "categorical", used)
-    declared |= _per_column(header, asked.columns or {}, "columns", used)
+    declared = _per_column(header, asked.columns, "columns", used)
     if asked.image_column:
         declared[asked.image_column] = Photo.kind
     logarithmic = dict.fromkeys(asked.log_targets or [], True)
@@ -103,12 +102,12 @@ def _those_set(*names: str | None) -> list[str]:
     return [name for name in names if name]
 
 
-def _reserved(asked: SimpleNamespace) -> list[str]:
+def _reserved(asked: TableArguments) -> list[str]:
     """The columns that are no inputs, unless `inputs` names them."""
     return _those_set(asked.image_column, asked.split_column, asked.group_column, asked.weight_column)
 
 
-def _asked_roles(asked: SimpleNamespace, header: Header) -> tuple[dict[str, str], list[str]]:
+def _asked_roles(asked: TableArguments, header: Header) -> tuple[dict[str, str], list[str]]:
     """Each target's kind, and the inputs.
 
     A column that is named exactly is never matched by a pattern, and neither is a reserved one. The patterns of
@@ -127,7 +126,7 @@ def _asked_roles(asked: SimpleNamespace, header: Header) -> tuple[dict[str, str]
     return targets, _selected(header, asked.inputs, "inputs", skip=taken | _places(header, asked.inputs))
 
 
-def _stored_targets(asked: SimpleNamespace, stored: dict[str, str]) -> dict[str, str]:
+def _stored_targets(asked: TableArguments, stored: dict[str, str]) -> dict[str, str]:
     """The checkpoint's targets that are asked for. A pattern stands for the columns that it matched in training."""
     wanted = set()
     for entry in asked.targets:

@@ -4,13 +4,13 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables import roles
+from mtl_mwgrad.tables.arguments import TableArguments
 from mtl_mwgrad.tables.choices import Choices
 from mtl_mwgrad.tables.columns.category import MOST_CATEGORIES
 from mtl_mwgrad.tables.columns.kinds import TARGET_KINDS
@@ -28,33 +28,35 @@ ROWS_PER_LABEL = 16
 
 
 class Sample(NamedTuple):
+    """The rows of a `source` that fit into memory together, as a `table`, and their `places` among all rows."""
+
     source: Source
     table: Table
-    places: np.ndarray | slice  # of its rows among all
-    schema: Schema  # the given one, with what has been found out about the file
+    places: np.ndarray
 
 
-def sample_of(origin: Any, asked: SimpleNamespace, given: Inheritance) -> Sample:
-    """`asked` holds the arguments of `TableDataModule`."""
+def sample_of(asked: TableArguments, given: Inheritance) -> tuple[Sample, Schema]:
+    """The sample, and the `given` schema with what has been found out about the file."""
     schema = given.schema
-    if asked.missing_values is not None or not schema.inputs:
-        schema = replace(schema, missing_values=None if asked.missing_values is None else tuple(asked.missing_values))
-    source = schema.open(origin, (), asked.encoding, asked.decimal, roles.named_columns(asked))
+    is_new = not schema.inputs
+    if asked.missing_values is not None:
+        schema = replace(schema, missing_values=tuple(asked.missing_values))
+    source = schema.open(asked.source, (), asked.encoding, asked.decimal, roles.named_columns(asked))
     targets, inputs = roles.targets_and_inputs(asked, source.header, given)
-    others = [asked.split_column, asked.group_column, asked.time_column, asked.weight_column]
-    others += [name for rule in given.earlier_rules for name in (rule.split_column, rule.group_column)]
-    source.keep([*targets, *inputs, *filter(None, others), *(column.name for column in given.earlier_targets)])
-    if given.is_new:
+    source.keep([*targets, *inputs, *_further_columns(asked, given)])
+    if is_new:
         schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
-        _name_unread_columns(source, asked)
-    seen = {name: Counter[str]() for name in targets}
-    return Sample(source, *source.sample(lambda piece: _telling_rows(piece, targets, seen)), schema)
+        _warn_of_unnamed_columns(source, asked)
+    taken = {name: Counter[str]() for name in targets}
+    table, places = source.sample(lambda piece: _rows_of_rare_labels(piece, targets, taken))
+    return Sample(source, table, places), schema
 
 
-def with_declared_kinds(choices: Choices, source: Source, table: Table) -> Choices:
+def with_declared_kinds(choices: Choices, sample: Sample) -> Choices:
     """What the file's header says of a column holds, unless the user has said otherwise."""
-    kinds = source.declared_kinds()
+    table = sample.table
+    kinds = sample.source.declared_kinds()
     declared = {}
     for name in [*choices.inputs, *(name for name in table.names if name not in choices.targets)]:
         kind = kinds.get(table.header.place(name))
@@ -65,6 +67,16 @@ def with_declared_kinds(choices: Choices, source: Source, table: Table) -> Choic
         elif kind:
             declared[name] = kind
     return replace(choices, declared=declared | dict(choices.declared))
+
+
+def _further_columns(asked: TableArguments, given: Inheritance) -> list[str]:
+    """The columns that weigh or split the rows, and those by which the model's record knows them."""
+    names = [asked.split_column, asked.group_column, asked.time_column, asked.weight_column]
+    if given.seen is not None:
+        for rule in given.seen.needed_rules:
+            names += [rule.split_column, rule.group_column]
+        names += [column.name for column in given.seen.targets]
+    return [name for name in names if name]
 
 
 def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
@@ -78,45 +90,53 @@ def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
 
 
 def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
+    """Leave out the rows, such as one of units, that belong to the header. They are returned as a schema holds them."""
     first = next(source.pieces("Reading"))
     rows = header_rows(first)
     for place, cells in enumerate(rows):
         found = f"{first.row(place)} looks like a second header ({listed(map(repr, cells.values()), 3)})"
-        if not source.path:  # its rows are matched with their answers by place, so none is left out
+        if not source.path:  # the rows of a table in memory are matched with their answers by place
             raise ValueError(f"{found}. Drop the row or, if it is an example, move it down.")
         log.warning("%s, and is left out.", found)
-    if not rows:
-        return ()
-    source.leave_out_below_header(rows)
+    if rows:
+        source.leave_out_below_header(rows)
     return tuple(tuple(cells.items()) for cells in rows)
 
 
-def _name_unread_columns(source: Source, asked: SimpleNamespace) -> None:
-    """A first column without a name is a saved index, and needs no word."""
+def _warn_of_unnamed_columns(source: Source, asked: TableArguments) -> None:
     if asked.inputs or asked.image_column:
         return
-    header, ignored = source.header, asked.ignore or []
-    unnamed = set(header.names[1:]) - {*header.others(()), *(n for e in ignored for n in header.select(e, "ignore"))}
+    header = source.header
+    unnamed = set(header.names[1:]).difference(header.others(()))  # a first column without a name is a saved index
+    for entry in asked.ignore or []:
+        unnamed.difference_update(header.select(entry, "ignore"))
     unnamed = {name for name in unnamed if not name.startswith("__index_level_")}
     if unnamed and source.is_one_piece:
         table = source.whole()
         unnamed = {name for name in unnamed if name not in table.names or not table.missing(name).all()}
-    if unnamed := unnamed - set(roles.named_columns(asked)):
+    unnamed.difference_update(roles.named_columns(asked))
+    if unnamed:
         log.warning("Columns without a name are no inputs: %s. Name them in the file.", listed(sorted(unnamed)))
 
 
-def _telling_rows(piece: Table, targets: Mapping[str, str], seen: dict[str, Counter[str]]) -> Iterator[int]:
-    """`seen` counts the rows that were taken for each target's labels."""
+def _rows_of_rare_labels(piece: Table, targets: Mapping[str, str], taken: dict[str, Counter[str]]) -> Iterator[int]:
+    """The places of the rows that the sample must have. `taken` counts those of each label, over all pieces."""
     for name, kind in targets.items():
         rows, cells = TARGET_KINDS[kind].kinds_of_label(piece, name)
-        counts = seen[name]
+        counts = taken[name]
         for code, word in enumerate(cells.words):
-            # Whether spaces separate labels is settled later, so each part of a word may be one.
-            labels = [word, *word.split()] if TARGET_KINDS[kind].takes_lists else [word]
-            if len(counts) > MOST_CATEGORIES:
-                labels = labels[1:] if len(counts) <= 2 * MOST_CATEGORIES + 1 else []
+            labels = _labels_to_count(word, TARGET_KINDS[kind].takes_lists, len(counts))
             lacking = max((ROWS_PER_LABEL - counts[label] for label in labels), default=0)
             if lacking > 0:
                 found = rows[cells.codes == code][:lacking]
                 counts.update(dict.fromkeys(labels, len(found)))
                 yield from found
+
+
+def _labels_to_count(word: str, takes_lists: bool, counted: int) -> list[str]:
+    """The labels that a cell's `word` may stand for, or fewer once more are `counted` than a target may have."""
+    # Whether spaces separate the labels of a list is settled later, so each part of a word may be one.
+    parts = word.split() if takes_lists else []
+    if counted <= MOST_CATEGORIES:
+        return [word, *parts]
+    return parts if counted <= 2 * MOST_CATEGORIES + 1 else []

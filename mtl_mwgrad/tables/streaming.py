@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mtl_mwgrad.data.encoder import RowOrigin
 from mtl_mwgrad.data.loaders import Batch, BatchedDataset
 from mtl_mwgrad.pretrained.joint_backbone import input_keys
 from mtl_mwgrad.pretrained.text_backbone import PADDING
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tables.columns.map import MapTarget
-from mtl_mwgrad.tables.columns.photo import Photo
+from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
 from mtl_mwgrad.tables.maps.augmentation import augmented_together, changes_beside_mirroring
 
@@ -30,6 +31,7 @@ class StreamedInputs:
     """Inputs that are not read yet. They can be sliced as a tensor can, and `to` reads them.
 
     Args:
+        columns: The fine-tuned columns.
         cells: (rows, slots), for the columns that are not fine-tuned.
         sources: Per fine-tuned column, each row's text or path.
     """
@@ -46,7 +48,7 @@ class StreamedInputs:
         return replace(self, cells=self.cells[rows], sources=tuple(sources[picked] for sources in self.sources))
 
     def read(self, seeds: Sequence[int] | None = None, mirror: bool = False) -> Inputs:
-        """With a seed per row, the photos are augmented."""
+        """The tensors of these rows. With a seed per row, the photos are augmented."""
         batches = []
         for column, sources in zip(self.columns, self.sources, strict=True):
             batch = column.batch(list(sources))
@@ -66,7 +68,8 @@ def joined(columns: Sequence[PretrainedColumn], cells: Tensor, batches: list[Ten
 
 @dataclass(frozen=True, eq=False)
 class StreamedRows(BatchedDataset):
-    """
+    """A data set whose batches are read as they are asked for.
+
     Args:
         maps: Per target of masks or maps, each row's path.
         seed: If given, the rows are augmented. The changes follow from it, the epoch and the row alone, so that they
@@ -80,6 +83,7 @@ class StreamedRows(BatchedDataset):
     maps: dict[MapTarget, np.ndarray]
     seed: int | None = None
     mirror: bool = False
+    origin: RowOrigin | None = None
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -99,30 +103,45 @@ class StreamedRows(BatchedDataset):
         return StreamedRows(self.inputs[rows], targets, weights, maps, mirror=self.mirror)
 
     def batch(self, rows: Tensor, epoch: int) -> Batch:
-        part, seeds = self.subset(rows), None
+        part = self.subset(rows)
+        seeds = None
         if self.seed is not None:
             seeds = [int(np.random.SeedSequence([self.seed, epoch, row]).generate_state(1)[0]) for row in rows.tolist()]
-        inputs, maps = part._photos_and_maps(seeds) if self.maps else (part.inputs.read(seeds, self.mirror), {})
-        return (inputs, part.targets | maps) if part.weights is None else (inputs, part.targets | maps, part.weights)
+        inputs: Inputs
+        if self.maps:
+            inputs, maps = part._photos_and_maps(seeds)
+            targets = part.targets | maps
+        else:
+            inputs = part.inputs.read(seeds, self.mirror)
+            targets = part.targets
+        return (inputs, targets) if part.weights is None else (inputs, targets, part.weights)
 
     def announce_augmentation(self) -> None:
         if not any(isinstance(column, Photo) for column in self.inputs.columns):
             return
-        has_values, changes = any(column.kind != "segmentation" for column in self.maps), ["slight cropping"]
+        changes = ["slight cropping"]
         if self.maps:
-            changes = changes_beside_mirroring(has_values, len(self.targets) > len(self.maps))
+            has_values = any(column.kind != "segmentation" for column in self.maps)
+            changes = changes_beside_mirroring(has_values, self._has_row_targets)
         if self.mirror:
             changes.append("mirroring. If a target tells left from right, set `mirror` to false")
         log.info("Augmentation: %s.", ", ".join(changes))
 
+    @property
+    def _has_row_targets(self) -> bool:
+        """Whether any target is no map."""
+        return len(self.targets) > len(self.maps)
+
     def _photos_and_maps(self, seeds: list[int] | None) -> tuple[Tensor, dict[str, Tensor]]:
-        photos, maps, has_row_targets = [], [], len(self.targets) > len(self.maps)
+        """With a seed per row, each photo is augmented together with its maps."""
+        photos = []
+        maps = []
         for row, photo in enumerate(self.inputs.read()):
             assert isinstance(photo, Tensor)  # a table with maps has one input
             labels = {column.name: column.read(paths[row], photo.shape[1:]) for column, paths in self.maps.items()}
             if seeds is not None:
                 generator = torch.Generator().manual_seed(seeds[row])
-                photo, labels = augmented_together(photo, labels, generator, has_row_targets, self.mirror)
+                photo, labels = augmented_together(photo, labels, generator, self._has_row_targets, self.mirror)
             photos.append(photo)
             maps.append(labels)
         return torch.stack(photos), {name: torch.stack([labels[name] for labels in maps]) for name in maps[0]}

@@ -12,11 +12,10 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.scoring import conformal
-from mtl_mwgrad.tables import datamodule, encoder
+from mtl_mwgrad.tables import encoder
 from mtl_mwgrad.tables.reading import source
 from mtl_mwgrad.tables.recipes import presets
-from mtl_mwgrad.tables.splits import record
-from mtl_mwgrad.tables.splits.ruling import own_positions
+from mtl_mwgrad.tables.splits import ruling
 from tests.helpers import assert_same_state, checkpoint, flat, mwgrad, newest_run, quiet_trainer, saved
 from tests.processes import on_two_ranks
 
@@ -29,8 +28,7 @@ RULES = [{}, {"group_column": "site"}, {"time_column": "day"}, {"split_column": 
 def _low_limits(monkeypatch):
     for module, limits in {
         source: {"LARGE_ROWS": 1000, "PIECE_ROWS": 400},
-        record: {"MOST_LISTED_ROWS": 1000, "PROBES": 200},
-        datamodule: {"LARGEST_COPY": 0},
+        ruling: {"PROBES": 200},
         conformal: {"MOST_SCORES": 100},
     }.items():
         for name, value in limits.items():
@@ -179,10 +177,10 @@ def test_scoring_all_rows_leaves_out_those_that_were_trained_on(rule):
 
 def test_no_cutoff_or_probe_of_a_table_of_few_categories_is_a_rows_hash():
     data = opened(rows().assign(x=lambda frame: frame.x % 2), inputs=["x"])
-    (ruling,) = data.split_record.rulings
-    assert not set(ruling.cutoffs) & set(own_positions(ruling.rule, data._prepared().keys))
-    assert ruling.probes is data.split_record.probes is None
-    assert (ruling.parts(data._prepared().keys) == data._prepared().parts).all()
+    (made,) = data.split_record.rulings
+    assert not set(made.cutoffs) & set(ruling.own_positions(made.rule, data._prepared().keys))
+    assert made.probes is None
+    assert (made.parts(data._prepared().keys) == data._prepared().parts).all()
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

@@ -19,7 +19,7 @@ WORDS = np.array(["k" + "".join(letters) for letters in product(ascii_lowercase,
 
 @pytest.fixture(autouse=True)
 def _low_limits(monkeypatch):
-    monkeypatch.setattr(source, "LARGE_ROWS", 1000)
+    monkeypatch.setattr(source, "LARGE_MEMORY", 0)
     monkeypatch.setattr(source, "PIECE_ROWS", 300)
 
 
@@ -90,7 +90,7 @@ def test_what_the_sample_misses_is_in_the_schema(suffix, monkeypatch):
     targets = {"y": "regression", "kind": "binary", "cost": "regression"}
     large = mw.TableDataModule(table, targets)
     large.prepare_data()
-    monkeypatch.setattr(source, "LARGE_ROWS", 10**6)
+    monkeypatch.setattr(source, "LARGE_MEMORY", 10**9)
     whole = mw.TableDataModule(table, targets)
     assert large.encoder.columns == whole.encoder.columns
     assert {"same", "nothing"} == set(with_rare_things()) - {*targets, *large.encoder.columns}

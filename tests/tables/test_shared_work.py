@@ -13,7 +13,7 @@ from PIL import Image
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tables import embedding_cache
-from mtl_mwgrad.tables.columns import photo
+from mtl_mwgrad.tables.columns import photo_files
 from tests.helpers import mwgrad, newest_run, quiet_trainer
 from tests.tiny_encoders import save_tiny_resnet
 
@@ -40,10 +40,10 @@ def test_a_later_rank_opens_only_the_photos_that_have_changed(route, table, enco
     table = partial(table, **pixels if route == "pixels" else encoder | {"finetune": route == "finetuned"})
     first, read = table(), set()
     first.prepare_data()
-    for owner, name in [(Image, "open"), (photo, "_content")]:
+    for owner, name in [(Image, "open"), (photo_files, "_content")]:
         monkeypatch.setattr(owner, name, partial(lambda f, path: read.add(str(path)) or f(path), getattr(owner, name)))
     later = table()
-    assert later.state_dict()["schema"] == first.state_dict()["schema"]
+    assert later.schema == first.schema
     assert later.split_record == first.split_record
     assert not read
     if route != "finetuned":

@@ -1,6 +1,7 @@
 """A row that a model has trained on is in no test figure."""
 
 import json
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
@@ -10,9 +11,12 @@ import pytest
 import torch
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.checkpoints import table_state
-from mtl_mwgrad.tables.splits.record import split_from_plain
+from mtl_mwgrad.checkpoints import encoder_state
+from mtl_mwgrad.checkpoints.formats import format_5_splits, table_state
+from mtl_mwgrad.hashing import digest
+from mtl_mwgrad.tables.encoder import schema_and_record
 from mtl_mwgrad.tables.splits.rules import PARTS
+from mtl_mwgrad.tables.splits.split_record import SplitRecord
 from tests.helpers import mwgrad, newest_run, quiet_trainer, saved
 
 TARGETS = {"y": "regression", "kind": "classification"}
@@ -200,16 +204,24 @@ def parts(data, name="y"):
     return [sorted(data.dataset(split).targets[name].tolist()) for split in ("train", "val", "test")]
 
 
+def converted(first, split):
+    """The record of a model that was trained on `first`, and whose state dict of an older format has this `split`."""
+    state = format_5_splits.upgraded_state(table_state.packed(first.schema.to_plain(), split))
+    return schema_and_record(encoder_state.unpacked(state))[1]
+
+
+def format_3_record(first):
+    keys, split = first._prepared().keys, first._prepared().parts
+    known = np.stack([keys.rows(keys.own), keys.inputs]).view(np.int64)
+    hashes = {name: torch.tensor(np.unique(known[:, split == part])) for part, name in enumerate(PARTS)}
+    return converted(first, {"rule": asdict(first.split_record.rule), "is_whole": True} | hashes)
+
+
 def after(first, frame, targets, is_released=False, **arguments):
     """`frame` as it is read for a model that was trained on `first`."""
-    plain = first.state_dict()["split"]
-    if is_released:
-        keys, split = first._prepared().keys, first._prepared().parts
-        known = np.stack([keys.rows(keys.own), keys.inputs]).view(np.int64)
-        plain = {"rule": plain["rule"], "is_whole": True}
-        plain |= {name: torch.tensor(np.unique(known[:, split == part])) for part, name in enumerate(PARTS)}
+    record = format_3_record(first) if is_released else SplitRecord.from_plain(first.split_record.to_plain())
     data = opened(frame, targets, **arguments)
-    data.adopt(first.encoder, {}, split_from_plain(plain))
+    data.adopt(first.encoder, {}, record)
     return data
 
 
@@ -278,7 +290,7 @@ def test_few_categories_in_another_order_are_refused_unless_a_column_tells_them_
 
 
 def stored(data):
-    return table_state.packed(None, data.split_record.to_plain())
+    return encoder_state.packed(encoder_state.FittedState("TableEncoder", data.split_record.to_plain()))
 
 
 @pytest.mark.parametrize("frame", [table(200), few_categories()])
@@ -300,6 +312,47 @@ def test_a_time_that_is_a_target_is_not_in_the_record():
 def test_an_earlier_record_loses_its_hashes_of_labels_on_its_table(frame):
     first = opened(frame)
     torch.testing.assert_close(stored(after(first, frame, TARGETS, is_released=True)), stored(first))
+
+
+def model_with(record, first):
+    model = mw.MWGraDModule(partial(mw.MLP, **first.encoder.trunk_arguments), first.tasks, num_particles=2)
+    model.ensemble.encoder = first.encoder
+    model.ensemble.encoder.split_record = record
+    return model
+
+
+def test_an_earlier_record_outlasts_training_on_other_rows():
+    first, other = opened(table(100)), opened(table(60, seed=1))
+    model = model_with(format_3_record(first), first)
+    quiet_trainer().fit(model, other)
+    other.encoder_for(model.ensemble)
+    assert not rows(other, "train") & {tuple(row) for row in other.all_dataloader().dataset.inputs.tolist()}
+    again = scored_on(fitted(opened(table(60, seed=2)), model), opened(table(100), split_seed=1, test_fraction=0.8))
+    assert rows(again, "test")
+    assert rows(again, "test") <= rows(first, "test")
+
+
+def test_an_earlier_record_knows_the_rows_of_a_bare_loader():
+    first = opened(table(100))
+    model = model_with(format_3_record(first), first)
+    with pytest.raises(ValueError, match="trained on 70 of this loader's 100 rows"):
+        quiet_trainer().test(model, opened(table(100)).all_dataloader(), verbose=False)
+    other = opened(table(100), split_seed=1)
+    quiet_trainer().fit(model, other.train_dataloader())
+    tested = rows(scored_on(model, opened(table(100), split_seed=1)), "test")
+    assert tested == rows(first, "test") & rows(other, "test")
+
+
+def test_a_split_by_column_that_was_not_recorded_is_made_again_by_that_column():
+    frame = pd.DataFrame({"x": range(60), "y": 1.5, "part": ["train", "test", "test"] * 20})
+    first = opened(frame, {"y": "regression"}, ["x"], split_column="part")
+    every = first.dataset("all")
+    checksum = digest(values.float().numpy().data for values in (every.inputs, every.targets["y"])).hex()
+    record = converted(first, {"rule": asdict(first.split_record.rule), "checksum": checksum})
+    second = mw.TableDataModule(frame, {"y": "regression"}, test_fraction=0.5)
+    second.adopt(first.encoder, first.tasks, record)
+    assert len(second.dataset("test"))
+    assert (second.dataset("test").inputs % 3).all()
 
 
 def test_a_row_stays_known_through_a_table_that_has_only_some():

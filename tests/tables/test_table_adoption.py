@@ -1,11 +1,16 @@
 """A DataModule that encodes its rows as a given model does."""
 
+from functools import partial
+
 import pandas as pd
 import pytest
+import torch
 from lightning.pytorch import Trainer
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import encoder_state
 from mtl_mwgrad.tables.reading import opening
+from tests.helpers import quiet_trainer, saved
 
 TARGETS = {"grade": "classification", "mass": "regression"}
 FIRST = pd.DataFrame({"x": range(30), "site": list("pqr") * 10, "grade": list("ABC") * 10, "mass": range(30)})
@@ -14,6 +19,13 @@ SECOND = pd.DataFrame({"mass": range(20), "grade": list("CB") * 10, "site": list
 
 def opened(table, **arguments):
     return mw.TableDataModule(table, TARGETS, **arguments)
+
+
+def checkpoint_of(module):
+    """As much as a table reads of the checkpoint of a model that was trained on it."""
+    encoder = module.encoder
+    encoder.split_record = module.split_record
+    return {"state_dict": encoder_state.packed(encoder.fitted_state()), "TableDataModule": module.state_dict()}
 
 
 def rows_to_test(module):
@@ -80,7 +92,7 @@ def test_a_checkpoints_split_outlasts_adoption():
     # 21 rows do not divide evenly, so the order in which the classes are dealt out matters.
     first, same, changed = opened(FIRST[:21]), opened(FIRST[:21]), opened(FIRST)
     for module in (same, changed):
-        module.load_state_dict(first.state_dict())
+        module.continue_from(checkpoint_of(first))
         module.adopt(opened(SECOND).encoder, {"grade": mw.Classification(3, list("CAB"))})
     assert rows_to_test(same) == rows_to_test(first)
     assert same.dataset("all").targets["grade"][:3].tolist() == [1, 2, 0]
@@ -104,3 +116,26 @@ def test_the_table_is_prepared_again_when_an_argument_of_its_rows_changes():
     assert len(module.dataset("test")) == 15
     module.ignore.append("site")
     assert module.encoder.columns == ["x"]
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+def test_the_schema_is_stored_once_and_with_the_targets_that_the_model_does_not_learn():
+    def model():
+        trunk = partial(mw.MLP, **first.encoder.trunk_arguments)
+        return mw.MWGraDModule(trunk, {"mass": mw.Regression()}, num_particles=2)
+
+    first, trainer = opened(FIRST), quiet_trainer()
+    trainer.fit(model(), first)
+    stored = torch.load(path := saved(trainer), weights_only=True)
+    assert (stored["TableDataModule"], stored["recipe"]["encoder"]["init_args"]) == ({"mirror": None}, {})
+    resumed, restored = opened(SECOND), opened(SECOND)
+    quiet_trainer().test(model(), resumed, ckpt_path=path, verbose=False)
+    restored.continue_from(stored)
+    for module in (resumed, restored):
+        assert module.schema.inputs == first.schema.inputs
+        assert module.dataset("all").targets["grade"][:2].tolist() == [2, 1]
+
+
+def test_categorical_is_a_spelling_of_columns():
+    module = opened(FIRST.assign(x1=FIRST.x % 2, x2=FIRST.x % 3), categorical=["x?"], columns={"x2": "number"})
+    assert (list(module.encoder.numeric), list(module.encoder.categorical)) == (["x", "x2"], ["site", "x1"])

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import checkpoint_format
 from tests.helpers import ROOT
 
 SPLITS = ("train", "val", "test")
@@ -60,14 +61,20 @@ def test_groups_that_cannot_be_kept(sites, arguments, message):
         parts(table, {"y": "regression"}, group_column="site", **arguments)
 
 
+def test_groups_that_differ_only_in_letter_case_are_split_as_any_others():
+    table = pd.DataFrame({"y": 1.0, "site": list("aAbBcCdDeE") * 3})
+    split = parts(table, {"y": "regression"}, group_column="site")
+    assert [part.site.nunique() for part in split] == [7, 1, 2]
+
+
 def test_a_released_run_keeps_its_split():
     folder = ROOT / "tests/fixtures/format_1/table"
     state = torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["TableDataModule"]
     targets = {"height": "regression", "habit": "classification", "flowers": "binary"}
     plain, restored, new = (mw.TableDataModule(folder / "plants.csv", targets, stratify=s) for s in (False, True, True))
     assert plain.encoder.numeric == state["inputs"]["numeric"]
-    restored.load_state_dict(state)
+    restored.continue_from(checkpoint_format.read(folder / "checkpoints/last.ckpt"))
     heights = [module.dataset("test").targets["height"].tolist() for module in (plain, restored, new)]
     assert heights[0] == heights[1] != heights[2]
-    plain.load_state_dict(new.state_dict())
+    plain.adopt(new.encoder, new.tasks, new.split_record)
     assert plain.dataset("test").targets["height"].tolist() == heights[2]

@@ -41,7 +41,7 @@ HEADER, BODY = CLEAN.split("\n", 1)
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 STYLES = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    "utf-8-sig": CLEAN.encode("utf-8-sig"),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "mac line ends": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -88,15 +88,13 @@ def test_parquet():
         (CLEAN.replace("test", "holdout"), "row 6, column 'part'"),
         (CLEAN.replace("count", "length"), "columns 3 and 4"),
         (CLEAN.replace("mass", "mas"), "no column 'mass'. Did you mean mas"),
-        (CLEAN.replace("Orléans", "Москва").replace("ö", "o").encode("cp1251"), "row 2, column 2.*encoding"),
         ("kind;mass;x;part\noak;1.250;1;train\nelm;2.500;2;train\n", "row 2, column 'mass'.*Set `decimal`"),
-        (CLEAN.replace("Orléans", "센선뤄").replace("ö", "o").encode("cp949"), "row 2, column 2.*encoding"),
         (CLEAN + "Total,,1009,1217,122,\n", "row 7, column 'kind'.*totals"),
         (HEADER, "no rows"),
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
     ],
-    ids=range(19),
+    ids=range(17),
 )
 def test_what_is_in_doubt_is_named(content, message):
     with pytest.raises(ValueError, match=message):

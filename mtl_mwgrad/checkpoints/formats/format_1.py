@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.models.ensemble import Ensemble, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked

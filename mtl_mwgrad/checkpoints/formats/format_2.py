@@ -7,7 +7,7 @@ and of its split only a checksum of the table. Classes without names were stored
 from collections.abc import Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.models.ensemble import encoded_layout

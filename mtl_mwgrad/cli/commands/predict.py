@@ -14,7 +14,6 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import quoted, require_count, suggestion
 from mtl_mwgrad.cli.settings.flags import Parser
-from mtl_mwgrad.data.encoder import encoders
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import as_tensors
 from mtl_mwgrad.files import TABLE_SUFFIXES, replacing, require_local, require_writable
@@ -151,8 +150,8 @@ def _chosen(ensemble: Ensemble, names: list[str] | None) -> dict[str, Task]:
 
 def _examples(model: Any, tasks: dict[str, Task], options: Namespace) -> Iterable[Examples]:
     encoder, (first, *others) = model.ensemble.encoder, options.inputs
-    takes_images = isinstance(encoder, ImageEncoder)
-    is_shipped = takes_images or any(part.table_state() for part in encoders(model.ensemble)[:1])
+    takes_images = encoder is not None and any(isinstance(part, ImageEncoder) for part in encoder.modules())
+    is_shipped = takes_images or (encoder is not None and encoder.schema is not None and not encoder.is_blank)
     if first.suffix.lower() == ".npy" and not others:
         if options.keep:
             print("--keep copies a column of a table, so it does nothing for an array.", file=sys.stderr)
