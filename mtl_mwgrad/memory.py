@@ -40,9 +40,5 @@ def release_every_few_batches(batch_index: int) -> None:
         release_freed_memory()
 
 
-def count_batch() -> None:
-    """Replaced by `release_every_few_batches`."""
-
-
 def _has_glibc() -> bool:
     return platform.libc_ver()[0] == "glibc"

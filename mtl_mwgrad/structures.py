@@ -11,9 +11,15 @@ from torch import Tensor
 def map_tensors(
     function: Callable[[Any], Any], values: Any, kind: type = Tensor, others: Callable[[Any], Any] | None = None
 ) -> Any:
-    """`values` with `function` applied to each tensor. A tensor that stands in several places stays one.
+    """The same structure as `values`, with `function` applied to each tensor in it.
 
-    `others` is applied to whatever is neither a tensor nor one of those containers.
+    A tensor that stands in several places is mapped once, and its result stands in all of them.
+
+    Args:
+        function: Takes a tensor, and returns what takes its place.
+        values: A tensor, or tuples, lists and mappings in any nesting.
+        kind: The class of the values to map, if they are not tensors.
+        others: Is applied to whatever is neither a tensor nor one of those containers. By default that stays as it is.
     """
     return function(values) if isinstance(values, kind) else _mapped(function, values, kind, others, {})
 
@@ -21,17 +27,24 @@ def map_tensors(
 def tensors_in(values: Any) -> list[Tensor]:
     """Each distinct tensor, in the order in which `map_tensors` meets them."""
     found: list[Tensor] = []
-    map_tensors(lambda tensor: found.append(tensor) or tensor, values)  # type: ignore[func-returns-value]
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, values)
     return found
 
 
 def zip_tensors(function: Callable[[tuple[Tensor, ...]], Any], structures: Sequence[Any]) -> Any:
     """One structure from several that are alike. `function` joins the tensors that stand in the same place."""
-    return with_tensors(structures[0], map(function, zip(*map(tensors_in, structures), strict=True)))
+    by_structure = [tensors_in(structure) for structure in structures]
+    by_place = zip(*by_structure, strict=True)
+    return with_tensors(structures[0], map(function, by_place))
 
 
 def with_tensors(values: Any, tensors: Iterable[Any]) -> Any:
-    """The inverse of `tensors_in`."""
+    """The same structure as `values`, with these `tensors` in place of its own, in the order of `tensors_in`."""
     remaining = iter(tensors)
     return map_tensors(lambda _: next(remaining), values)
 
@@ -39,6 +52,7 @@ def with_tensors(values: Any, tensors: Iterable[Any]) -> Any:
 def _mapped(
     function: Callable[[Any], Any], values: Any, kind: type, others: Callable[[Any], Any] | None, done: dict[int, Any]
 ) -> Any:
+    """`done` holds the result for each tensor that has been met, by the tensor's id."""
     if isinstance(values, kind):
         if id(values) not in done:
             done[id(values)] = function(values)
@@ -52,6 +66,6 @@ def _mapped(
         return mapped
     if type(values) in (tuple, list):
         return type(values)([_mapped(function, value, kind, others, done) for value in values])
-    if isinstance(values, tuple) and hasattr(values, "_make"):
+    if isinstance(values, tuple) and hasattr(values, "_make"):  # a named tuple
         return values._make([_mapped(function, value, kind, others, done) for value in values])
     return values if others is None else others(values)

@@ -2,13 +2,14 @@
 
 import codecs
 import gc
+import mmap
+import platform
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import mtl_mwgrad as mw
 from mtl_mwgrad import memory
@@ -17,7 +18,18 @@ from mtl_mwgrad.tables.embedding_cache import embeddings
 from tests.helpers import loader, mwgrad, quiet_trainer, saved, tiny_data, tiny_model
 
 X, TARGETS = tiny_data()
-BATCHES = [next(iter(loader(X, TARGETS)))] * 2 * memory.BATCHES_PER_RELEASE
+BATCHES = [next(iter(loader(X, TARGETS)))] * memory.BATCHES_PER_RELEASE
+MIB = 2**20
+
+
+def resident_bytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+
+def survivors_among_freed_memory():
+    """Frees about 95 MiB between a few blocks that stay, as a pass's activations are freed between its answers."""
+    blocks = [bytearray(b"x") * (MIB // 10) for _ in range(1000)]
+    return blocks[19::20]
 
 
 def embed(_):
@@ -25,26 +37,28 @@ def embed(_):
     embeddings("cells", keys, lambda _: lambda places: np.ones((len(places), 2)), 1, "cells")
 
 
-def step(model):
-    with torch.enable_grad():
-        return [model(inputs) for inputs, _ in BATCHES]
+def forward(model):
+    return [model.ensemble(inputs) for inputs, _ in BATCHES]
 
 
 PASSES = {
-    "predict": (lambda model: [model.predict(inputs) for inputs, _ in BATCHES], 2),
-    "test": (lambda model: quiet_trainer().test(model, iter(BATCHES), verbose=False), 2),
-    "embed": (embed, 2),
-    "with gradients": (step, 0),
+    "predict": (lambda model: [model.predict(inputs) for inputs, _ in BATCHES], True),
+    "test": (lambda model: quiet_trainer().test(model, iter(BATCHES), verbose=False), True),
+    "embed": (embed, True),
+    "the networks alone": (forward, False),
 }
 
 
-@pytest.mark.parametrize(("run", "expected"), PASSES.values(), ids=PASSES)
-def test_it_is_released_every_few_batches(run, expected, monkeypatch, tmp_path):
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is asked to release memory")
+@pytest.mark.parametrize(("run", "releases"), PASSES.values(), ids=PASSES)
+def test_a_pass_that_keeps_its_answers_gives_freed_memory_back(run, releases, monkeypatch, tmp_path):
     monkeypatch.setenv("MWGRAD_CACHE", str(tmp_path))
-    model, releases = tiny_model(), []
-    monkeypatch.setattr(memory, "release_freed_memory", lambda: releases.append(None))
+    model = tiny_model()
+    survivors = survivors_among_freed_memory()
+    before = resident_bytes()
     run(model)
-    assert len(releases) == expected
+    assert (before - resident_bytes() > 40 * MIB) == releases
+    del survivors
 
 
 @pytest.fixture

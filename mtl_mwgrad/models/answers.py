@@ -16,7 +16,7 @@ class UntrainedHead(ValueError, KeyError):
 
 
 class Answers(dict[str, Any]):
-    """A dict by task name, which says why it lacks the `untrained` tasks."""
+    """A dict by task name. Asked for one of the `untrained` tasks, it says why that task is missing."""
 
     def __init__(self, answers: Mapping[str, Any] | None = None, untrained: Collection[str] = ()) -> None:
         super().__init__(answers or {})
@@ -36,9 +36,15 @@ def untrained_error(names: Collection[str]) -> UntrainedHead:
 
 
 def starts_untrained(heads: list[nn.Module]) -> bool:
-    """Whether the particles' `heads` were drawn at random. Frozen ones, and copies of one, may be pretrained."""
-    firsts = [next(head.parameters(), None) for head in heads[:2]]
-    if firsts[0] is None or not firsts[0].requires_grad:
+    """Whether the particles' fresh `heads` were drawn at random, judged by their first parameter.
+
+    A frozen head may be pretrained, and so may heads that are all copies of one.
+    """
+    first = next(heads[0].parameters(), None)
+    if first is None or not first.requires_grad:
         return False
-    is_constant = bool((firsts[0] == firsts[0].flatten()[0]).all())  # as a normalisation layer starts
-    return len(firsts) < 2 or firsts[1] is None or is_constant or not torch.equal(firsts[0], firsts[1])
+    twin = next(heads[1].parameters(), None) if len(heads) > 1 else None
+    if twin is None:
+        return True
+    is_constant = bool((first == first.flatten()[0]).all())  # every fresh normalisation layer starts so
+    return is_constant or not torch.equal(first, twin)

@@ -3,7 +3,7 @@
 import inspect
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,36 +11,40 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad import environment
-from mtl_mwgrad.copies import private_copy
-from mtl_mwgrad.shipped import defining_class, is_shipped
+from mtl_mwgrad.copies import declares_only_reading, private_copy
 from mtl_mwgrad.structures import map_tensors
 
 log = logging.getLogger(__name__)
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
-#: These never write to their input, so they need no copy of it.
-_READ_ONLY = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Embedding, nn.LayerNorm)
+#: These layers never write to their input, so they need no copy of it.
+_READ_ONLY_LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.Embedding, nn.LayerNorm)
 
 
-def run(network: nn.Module, inputs: Any) -> Any:
-    """`network(inputs)`, in the dtype and the calling convention that the network takes. `inputs` stays unchanged."""
-    first = first_layer(network)
-    needs_copy = not (type(first) in _READ_ONLY or type(network) is nn.Identity or is_shipped(first))
+# The calling convention
+
+
+def run(network: nn.Module, inputs: Any, **keywords: Any) -> Any:
+    """Call the network on `inputs`, in the dtype and with the arguments that it takes. `inputs` stays unchanged.
+
+    A tuple or a dict is unpacked if `forward` has arguments for its items, unless further `keywords` are given.
+    """
     dtype = weights_dtype(network)
-
-    def prepared(tensor: Tensor) -> Tensor:
-        converted = in_dtype(tensor, dtype)
-        return converted.clone() if needs_copy and converted is tensor else converted
-
-    inputs = private_copy(inputs, prepared) if needs_copy else map_tensors(prepared, inputs)
-    if _takes_items(network, inputs):
+    if _may_write_to_inputs(network):
+        inputs = private_copy(inputs, lambda tensor: _copy_in_dtype(tensor, dtype))
+    else:
+        inputs = map_tensors(lambda tensor: in_dtype(tensor, dtype), inputs)
+    if not keywords and _takes_items(network, inputs):
         return network(*inputs)
-    return network(**inputs) if _takes_keywords(network, inputs) else call_whole(network, inputs)
+    if not keywords and _takes_keywords(network, inputs):
+        return network(**inputs)
+    return call_whole(network, inputs, **keywords)
 
 
-def call_whole(network: nn.Module, inputs: Any) -> Any:
+def call_whole(network: nn.Module, inputs: Any, **keywords: Any) -> Any:
+    """Call the network with `inputs` as its one argument. If it fails on a tuple, say how to have that unpacked."""
     try:
-        return network(inputs)
+        return network(inputs, **keywords)
     except (TypeError, AttributeError) as error:
         if isinstance(inputs, tuple | list):
             cure = "To unpack it, give a module of your own a `forward` with several arguments that have no default"
@@ -48,9 +52,56 @@ def call_whole(network: nn.Module, inputs: Any) -> Any:
         raise
 
 
-def without_hub_kernels() -> AbstractContextManager[None]:
-    """While networks are made. Otherwise transformers would fetch code from the hub once they run on CUDA."""
-    return environment.variables(USE_HUB_KERNELS=os.environ.get("USE_HUB_KERNELS", "NO"))
+def by_argument(network: nn.Module, inputs: Sequence[Any]) -> dict[str, Any]:
+    """The items of `inputs` by the names of the arguments that they fill. It is empty if `run` does not unpack them."""
+    if not _takes_items(network, inputs):
+        return {}
+    return dict(zip(inspect.signature(network.forward).parameters, inputs, strict=False))
+
+
+def takes_tensors_only(layer: nn.Module) -> bool:
+    """Whether the layer says that it takes plain tensors, or has the `forward` of one of torch's own layers."""
+    forward = type(layer).forward
+    is_from_torch = forward.__module__.startswith("torch.nn.modules.") and forward is not nn.Sequential.forward
+    return is_from_torch or declares_only_reading(layer)
+
+
+def first_layer(network: nn.Module) -> nn.Module:
+    """The module that receives the inputs: the network itself, or the first in a plain Sequential."""
+    return first_layer(network[0]) if type(network) is nn.Sequential and len(network) else network
+
+
+def last_layer(network: nn.Module) -> nn.Module:
+    """The module that gives the outputs: the network itself, or the last in a plain Sequential."""
+    return last_layer(network[-1]) if type(network) is nn.Sequential and len(network) else network
+
+
+def _may_write_to_inputs(network: nn.Module) -> bool:
+    if type(network) is nn.Identity:
+        return False
+    first = first_layer(network)
+    return not (type(first) in _READ_ONLY_LAYERS or declares_only_reading(first))
+
+
+def _takes_items(network: nn.Module, inputs: Any) -> bool:
+    """Whether `inputs` is a sequence, and `forward` has several arguments without a default."""
+    if not isinstance(inputs, tuple | list):
+        return False
+    arguments = inspect.signature(network.forward).parameters.values()
+    positional = [argument for argument in arguments if argument.kind is argument.POSITIONAL_OR_KEYWORD]
+    return sum(argument.default is argument.empty for argument in positional) > 1
+
+
+def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
+    """Whether the keys of `inputs` are the arguments of `forward`, as they are for a Hugging Face model."""
+    if not isinstance(inputs, Mapping):
+        return False
+    arguments = inspect.signature(network.forward).parameters
+    has_all_keys = all(key in arguments for key in inputs)
+    return len(arguments) > 1 and (has_all_keys or getattr(network, "main_input_name", None) in inputs)
+
+
+# Precision
 
 
 def weights_dtype(network: nn.Module) -> torch.dtype | None:
@@ -59,7 +110,7 @@ def weights_dtype(network: nn.Module) -> torch.dtype | None:
 
 
 def in_dtype(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
-    """Convert to or from half precision. Under autocast a half-precision tensor is meant, and stays."""
+    """Convert the tensor to or from half precision, and in no other way. Under autocast half precision stays."""
     if dtype is None or tensor.dtype == dtype or not tensor.is_floating_point():
         return tensor
     if dtype in HALF_PRECISION or (tensor.dtype in HALF_PRECISION and not is_autocast(tensor.device.type)):
@@ -73,8 +124,12 @@ def widened(values: Any, network: nn.Module) -> Any:
     return in_dtype(values, weights_dtype(network)) if is_half else values
 
 
+def is_autocast(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+
+
 def make_trainable(networks: list[nn.Module], role: str) -> None:
-    """Prepare fresh networks for the step: float32 where half-precision weights would train, and dense gradients."""
+    """Prepare fresh networks for training: in float32 if half-precision weights would train, with dense gradients."""
     parameters = [parameter for network in networks for parameter in network.parameters()]
     trains_in_half = any(parameter.requires_grad and parameter.dtype in HALF_PRECISION for parameter in parameters)
     if trains_in_half:
@@ -90,6 +145,39 @@ def make_trainable(networks: list[nn.Module], role: str) -> None:
             network.float()
 
 
+def _copy_in_dtype(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:
+    converted = in_dtype(tensor, dtype)
+    return tensor.clone() if converted is tensor else converted
+
+
+def _widen_indices(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """An embedding takes only int32 and int64, and token ids are often stored in fewer bits."""
+    if not arguments or not isinstance(arguments[0], Tensor):
+        return arguments
+    indices, *others = arguments
+    if indices.is_floating_point() or indices.dtype in (torch.int32, torch.int64):
+        return arguments
+    return indices.long(), *others
+
+
+def _widen_floats(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    dtype = weights_dtype(layer)
+    return map_tensors(lambda tensor: in_dtype(tensor, dtype), arguments)
+
+
+# A pickled network names these two hooks. Under the package's own name, that does not depend on this file's.
+_widen_indices.__module__ = "mtl_mwgrad"
+_widen_floats.__module__ = "mtl_mwgrad"
+
+
+# Networks from transformers and timm
+
+
+def without_hub_kernels() -> AbstractContextManager[None]:
+    """Make networks within this. Otherwise those from transformers would fetch code from the hub to run on CUDA."""
+    return environment.variables(USE_HUB_KERNELS=os.environ.get("USE_HUB_KERNELS", "NO"))
+
+
 def hidden_states(outputs: Any) -> Any:
     """The tokens or maps in the output of a Hugging Face model. Anything else is returned as it is."""
     return outputs.get("last_hidden_state", outputs) if isinstance(outputs, Mapping) else outputs
@@ -101,59 +189,3 @@ def pixel_statistics(network: nn.Module) -> tuple[list[float], list[float]] | No
     if not (isinstance(settings, Mapping) and "mean" in settings and "std" in settings):
         return None
     return list(settings["mean"]), list(settings["std"])
-
-
-def last_layer(network: nn.Module) -> nn.Module:
-    return last_layer(network[-1]) if type(network) is nn.Sequential and len(network) else network
-
-
-def first_layer(network: nn.Module) -> nn.Module:
-    """The module that receives the inputs: the network itself, or the first in a plain Sequential."""
-    return first_layer(network[0]) if type(network) is nn.Sequential and len(network) else network
-
-
-def takes_tensors_only(layer: nn.Module) -> bool:
-    """Whether it is this package's, or runs as one of torch's layers does."""
-    owner = defining_class(type(layer), "forward")
-    return is_shipped(layer) or (getattr(nn, owner.__name__, None) is owner and owner is not nn.Sequential)
-
-
-def by_argument(network: nn.Module, inputs: Any) -> Any:
-    """If `run` unpacks the `inputs`, a dict of them by the arguments that they fill."""
-    if not _takes_items(network, inputs):
-        return inputs
-    return dict(zip(inspect.signature(network.forward).parameters, inputs, strict=False))
-
-
-def _takes_items(network: nn.Module, inputs: Any) -> bool:
-    """Whether `inputs` is a sequence, and `forward` cannot do with one argument."""
-    if not isinstance(inputs, tuple | list):
-        return False
-    arguments = inspect.signature(network.forward).parameters.values()
-    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in arguments) > 1
-
-
-def _takes_keywords(network: nn.Module, inputs: Any) -> bool:
-    """Whether the keys of `inputs` are the arguments of `forward`, as they are for a Hugging Face model."""
-    if not isinstance(inputs, Mapping):
-        return False
-    arguments = inspect.signature(network.forward).parameters
-    names_all = all(key in arguments for key in inputs)
-    return len(arguments) > 1 and (names_all or getattr(network, "main_input_name", None) in inputs)
-
-
-def is_autocast(device_type: str) -> bool:
-    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
-
-
-def _widen_indices(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """An embedding takes only int32 and int64, and token ids are often stored in fewer bits."""
-    if not arguments or not isinstance(indices := arguments[0], Tensor):
-        return arguments
-    is_accepted = indices.is_floating_point() or indices.dtype in (torch.int32, torch.int64)
-    return arguments if is_accepted else (indices.long(), *arguments[1:])
-
-
-def _widen_floats(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    dtype = weights_dtype(layer)
-    return map_tensors(lambda tensor: in_dtype(tensor, dtype), arguments)

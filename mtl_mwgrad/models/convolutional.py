@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.copies import only_reads_tensors
 
 
 class _ImageTrunk(nn.Module):
@@ -18,6 +18,7 @@ class _ImageTrunk(nn.Module):
         self.convolutions = nn.Sequential(*convolutions).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.dense = nn.Sequential(*dense)
 
+    @only_reads_tensors
     def forward(self, images: Tensor) -> Tensor:
         if images.shape[1:] != self.input_shape:
             raise ValueError(
@@ -28,7 +29,6 @@ class _ImageTrunk(nn.Module):
         return self.dense(maps.permute(0, 2, 3, 1).flatten(1))  # in memory order, so without a copy
 
 
-@shipped
 class LeNet(_ImageTrunk):
     """The paper's trunk: two convolutions and a linear layer to 50 features.
 
@@ -48,9 +48,9 @@ class LeNet(_ImageTrunk):
         second: list[nn.Module] = [nn.Conv2d(10, 20, 5), nn.MaxPool2d(2), nn.ReLU(inplace=True)]
         dense: list[nn.Module] = [nn.Linear(20 * side**2, self.feature_dim), nn.ReLU(inplace=True)]
         super().__init__(first + second, dense, (in_channels, image_size, image_size))
+        self.constructor_keywords = {"in_channels": in_channels, "image_size": image_size}
 
 
-@shipped
 class ConvNet(_ImageTrunk):
     """The default image trunk: strided convolutions with BatchNorm, which learn more per second than LeNet.
 
@@ -82,12 +82,18 @@ class ConvNet(_ImageTrunk):
         linear = nn.Linear(4 * width * side**2, feature_dim, bias=False)
         dense = [linear, nn.BatchNorm1d(feature_dim), nn.ReLU(inplace=True)]
         super().__init__(layers, dense, (in_channels, image_size, image_size))
+        self.constructor_keywords = {
+            "width": width,
+            "depth": depth,
+            "feature_dim": feature_dim,
+            "in_channels": in_channels,
+            "image_size": image_size,
+        }
         self.feature_dim = feature_dim
 
 
-@shipped
 class CompactNet(_ImageTrunk):
-    """A cheaper trunk than ConvNet. It shrinks the image early, which suits digits better than garments.
+    """An image trunk that is cheaper than ConvNet. It shrinks the image early, which suits digits more than garments.
 
     Args:
         width: Channels of the first two convolutions. The others have twice as many.
@@ -110,12 +116,18 @@ class CompactNet(_ImageTrunk):
         side = (image_size // 3 - 4) // 2
         dense = [nn.Linear(2 * width * side**2, feature_dim, bias=False), nn.BatchNorm1d(feature_dim), nn.SiLU()]
         super().__init__(layers, dense, (in_channels, image_size, image_size))
+        self.constructor_keywords = {
+            "width": width,
+            "depth": depth,
+            "feature_dim": feature_dim,
+            "in_channels": in_channels,
+            "image_size": image_size,
+        }
         self.feature_dim = feature_dim
 
 
-@shipped
 class ResidualBackbone(_ImageTrunk):
-    """Convolutions for all particles to share. It returns its last maps, flattened, and has no dense layer.
+    """A convolutional backbone for all particles to share. It has no dense layer, and returns its last maps, flattened.
 
     Args:
         width: Channels of the first convolution. The two stages after it have twice and four times as many.
@@ -126,19 +138,20 @@ class ResidualBackbone(_ImageTrunk):
     def __init__(self, width: int = 32, in_channels: int = 1, image_size: int = 36) -> None:
         require_count(width=width, in_channels=in_channels)
         require_count(18, image_size=image_size)
-        layers, side = _convolution(in_channels, width, size=4, stride=2), image_size // 2
+        layers = _convolution(in_channels, width, size=4, stride=2)
+        side = image_size // 2
         for channels in (2 * width, 4 * width):
             layers += _convolution(channels // 2, channels, size=3, stride=2)
             layers.append(_Residual(*_convolution(channels, channels, size=3, stride=1)))
             side = (side + 1) // 2
         layers += _convolution(4 * width, 4 * width, size=3, stride=1, padding=0)
         super().__init__(layers, [], (in_channels, image_size, image_size))
+        self.constructor_keywords = {"width": width, "in_channels": in_channels, "image_size": image_size}
         self.feature_dim = 4 * width * (side - 2) ** 2
 
 
-@shipped
 class FullResolutionBackbone(_ImageTrunk):
-    """Convolutions for all particles to share. The first has no stride, which helps to tell overlaid shapes apart.
+    """A convolutional backbone whose first layer has no stride, which helps to tell overlaid shapes apart.
 
     Args:
         width: Channels of the first convolution. The stages after it have two, four and six times as many.
@@ -161,6 +174,7 @@ class FullResolutionBackbone(_ImageTrunk):
             *unpadded(6 * width, 6 * width, size=3, stride=1),
         ]
         super().__init__(layers, [], (in_channels, image_size, image_size))
+        self.constructor_keywords = {"width": width, "in_channels": in_channels, "image_size": image_size}
         self.feature_dim = 6 * width * ((image_size - 28) // 4) ** 2
 
 
@@ -172,5 +186,6 @@ class _Residual(nn.Sequential):
 def _convolution(
     inputs: int, outputs: int, size: int, stride: int, padding: int = 1, silu: bool = False
 ) -> list[nn.Module]:
+    """A convolution, its BatchNorm, and a ReLU or a SiLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, padding, bias=False)
     return [convolution, nn.BatchNorm2d(outputs), nn.SiLU() if silu else nn.ReLU(inplace=True)]

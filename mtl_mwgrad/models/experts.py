@@ -1,16 +1,19 @@
-"""Mixtures of experts. What several tasks reach is the trunk, and a task's `Gate` is a part of its head."""
+"""Mixtures of experts. The trunk is what several tasks use. What one task uses alone, its `Gate`, is part of its head.
 
-from typing import Any
+In shapes, E counts the experts and K the tasks, and D is the size of a layer's inputs.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.copies import only_reads_tensors
 from mtl_mwgrad.models.mlp import layer_inputs
-from mtl_mwgrad.shipped import shipped
+
+#: What a `Gate` takes: the shared experts' outputs (B, E, F), and the inputs (B, D) from which it scores them.
+GateInputs = tuple[Tensor, Tensor]
 
 
-@shipped
 class PLE(nn.Module):
     """Progressive layered extraction (Tang et al., 2020): each task mixes shared experts with some of its own.
 
@@ -23,7 +26,7 @@ class PLE(nn.Module):
         depth: Layers in each expert.
         tower_depth: Layers of each task after its last gate.
         dropout: Dropout probability after each layer.
-        task_names: The model supplies them.
+        task_names: The names of the tasks. The model supplies them.
     """
 
     def __init__(
@@ -43,27 +46,44 @@ class PLE(nn.Module):
         require_count(0, task_experts=task_experts, tower_depth=tower_depth)
         if levels > 1 and not task_names:
             raise ValueError("PLE needs task_names. Make it the model's trunk, or pass them yourself.")
-        *below, size = layer_inputs(type(self), in_features, feature_dim, levels)
+        *level_sizes, last_size = layer_inputs(type(self), in_features, feature_dim, levels)
+        self.constructor_keywords = {
+            "in_features": in_features,
+            "feature_dim": feature_dim,
+            "shared_experts": shared_experts,
+            "task_experts": task_experts,
+            "levels": levels,
+            "depth": depth,
+            "tower_depth": tower_depth,
+            "dropout": dropout,
+            "task_names": task_names,
+        }
+        self.feature_dim = feature_dim
         # Sorted, so that the weights fit a model that lists its tasks in another order.
-        self.feature_dim, self.task_names = feature_dim, sorted(task_names or ())
-        self._gate = (size, feature_dim, shared_experts, task_experts, depth, tower_depth, dropout)
-        sizes = (feature_dim, len(self.task_names), shared_experts, task_experts, depth, dropout)
-        self.levels = nn.Sequential(*(Level(width, *sizes) for width in below))
-        self.experts = experts(shared_experts, size, feature_dim, depth, dropout)
+        self.task_names = sorted(task_names or ())
+        #: The arguments of each task's `Gate`, which mixes the last level's experts.
+        self._gate = (last_size, feature_dim, shared_experts, task_experts, depth, tower_depth, dropout)
+        num_tasks = len(self.task_names)
+        self.levels = nn.Sequential()
+        for size in level_sizes:
+            self.levels.append(Level(size, feature_dim, num_tasks, shared_experts, task_experts, depth, dropout))
+        self.experts = _experts(shared_experts, last_size, feature_dim, depth, dropout)
 
     def make_branch(self, task: nn.Module) -> "Gate":
+        """The first part of a task's head."""
         return Gate(*self._gate)
 
-    def forward(self, inputs: Tensor) -> Any:
-        """The shared experts' outputs (B, E, F) and the gate's input: for all tasks, or by task name."""
+    @only_reads_tensors
+    def forward(self, inputs: Tensor) -> GateInputs | dict[str, GateInputs]:
+        """What the gates take. With one level it is the same for all tasks, and otherwise each task has its own."""
         streams = self.levels(inputs.flatten(1)[:, None])
         shared = self.experts(streams[..., -1:, :])
         if not self.levels:
             return shared, streams[:, 0].expand(*shared.shape[:-2], -1)
-        return {name: (shared, own) for name, own in zip(self.task_names, streams.unbind(-2), strict=False)}
+        of_tasks = streams.unbind(-2)[:-1]  # the last stream is the shared one
+        return {name: (shared, own) for name, own in zip(self.task_names, of_tasks, strict=True)}
 
 
-@shipped
 class MMoE(PLE):
     """The multi-gate mixture of experts (Ma et al., 2018): all experts are shared, and each task has a gate.
 
@@ -86,57 +106,95 @@ class MMoE(PLE):
         dropout: float = 0.0,
     ) -> None:
         require_count(experts=experts)
-        super().__init__(in_features, feature_dim, experts, 0, 1, depth, tower_depth, dropout)
+        super().__init__(
+            in_features,
+            feature_dim,
+            shared_experts=experts,
+            task_experts=0,
+            levels=1,
+            depth=depth,
+            tower_depth=tower_depth,
+            dropout=dropout,
+        )
+        self.constructor_keywords = {
+            "in_features": in_features,
+            "feature_dim": feature_dim,
+            "experts": experts,
+            "depth": depth,
+            "tower_depth": tower_depth,
+            "dropout": dropout,
+        }
 
 
 class Level(nn.Module):
-    """From the inputs, or a stream per task and a shared one (..., B, K + 1, D), to such streams."""
+    """One of PLE's levels before the last. It gives a stream for each task and a shared one: (..., B, K + 1, F).
+
+    It takes such streams from the level before, or the inputs (..., B, 1, D) if it is the first.
+    """
 
     readers: Tensor  # (E,): the stream that each expert reads
     is_closed: Tensor  # (K + 1, E): a task's gate does not take the other tasks' experts
 
-    def __init__(self, size: int, width: int, tasks: int, shared: int, own: int, depth: int, dropout: float) -> None:
+    def __init__(
+        self, size: int, width: int, num_tasks: int, shared_experts: int, task_experts: int, depth: int, dropout: float
+    ) -> None:
         super().__init__()
-        readers = torch.tensor([*range(tasks)] * own + [tasks] * shared)
-        streams = torch.arange(tasks + 1)[:, None]
+        shared_stream = num_tasks
+        readers = torch.tensor(list(range(num_tasks)) * task_experts + [shared_stream] * shared_experts)
+        streams = torch.arange(num_tasks + 1)[:, None]
+        is_closed = (readers != streams) & (readers != shared_stream) & (streams != shared_stream)
         self.register_buffer("readers", readers, persistent=False)
-        self.register_buffer("is_closed", (readers != streams) & (readers < tasks) & (streams < tasks), False)
-        self.experts = experts(len(readers), size, width, depth, dropout)
-        self.gates = ExpertLinear(tasks + 1, size, len(readers))
+        self.register_buffer("is_closed", is_closed, persistent=False)
+        self.experts = _experts(len(readers), size, width, depth, dropout)
+        self.gates = ExpertLinear(num_tasks + 1, size, len(readers))
 
     def forward(self, streams: Tensor) -> Tensor:
         outputs = self.experts(streams if streams.shape[-2] == 1 else streams.index_select(-2, self.readers))
-        return self.gates(streams).masked_fill(self.is_closed, -torch.inf).softmax(-1) @ outputs
+        shares = self.gates(streams).masked_fill(self.is_closed, -torch.inf).softmax(-1)
+        return shares @ outputs
 
 
-@shipped
 class Gate(nn.Module):
-    """One task's own experts, its gate and its tower."""
+    """What one task has to itself: its own experts, the gate that mixes them with the shared ones, and its tower."""
 
-    def __init__(self, size: int, width: int, shared: int, own: int, depth: int, tower: int, dropout: float) -> None:
+    def __init__(
+        self,
+        size: int,
+        width: int,
+        shared_experts: int,
+        task_experts: int,
+        depth: int,
+        tower_depth: int,
+        dropout: float,
+    ) -> None:
         super().__init__()
-        self.scores = ExpertLinear(1, size, shared + own)
-        self.experts = experts(own, size, width, depth if own else 0, dropout)
-        self.tower = experts(1, width, width, tower, dropout)
-        #: (..., E): the experts' mean shares in the latest training batch, the shared ones first.
+        self.scores = ExpertLinear(1, size, shared_experts + task_experts)
+        self.experts = _experts(task_experts, size, width, depth if task_experts else 0, dropout)
+        self.tower = _experts(1, width, width, tower_depth, dropout)
+        #: (..., E): the experts' mean shares in the latest training batch, with the shared experts first.
         self.usage: Tensor | None = None
 
-    def forward(self, features: tuple[Tensor, Tensor]) -> Tensor:
-        """(B, E, F) and (B, D) to (B, F). Stacked, all three have the axes (m, B, k) in place of B."""
-        is_stacked = features[1].ndim > 2
-        shared, inputs = (part.transpose(1, 2) for part in features) if is_stacked else features
-        shares, count = self.scores(inputs[..., None, :])[..., 0, :].softmax(-1), shared.shape[-2]
+    @only_reads_tensors
+    def forward(self, features: GateInputs) -> Tensor:
+        """From (B, E, F) and (B, D) to (B, F). If it is stacked, all three have the axes (m, B, k) in place of B."""
+        shared, inputs = features
+        is_stacked = inputs.ndim > 2
+        if is_stacked:  # the parameters' axes (m, k) must come first
+            shared = shared.transpose(1, 2)
+            inputs = inputs.transpose(1, 2)
+        shares = self.scores(inputs[..., None, :])[..., 0, :].softmax(-1)
         if self.training:
             self.usage = shares.detach().mean(-2)
-        mixed = torch.einsum("...e,...ef->...f", shares[..., :count], shared)
+        num_shared = shared.shape[-2]
+        mixed = torch.einsum("...e,...ef->...f", shares[..., :num_shared], shared)
         if self.experts:
-            mixed = mixed + (shares[..., count:, None] * self.experts(inputs[..., None, :])).sum(-2)
+            mixed = mixed + (shares[..., num_shared:, None] * self.experts(inputs[..., None, :])).sum(-2)
         mixed = self.tower(mixed[..., None, :])[..., 0, :]
         return mixed.transpose(1, 2) if is_stacked else mixed
 
 
 class ExpertLinear(nn.Module):
-    """E linear layers at once: (..., B, E, in), or (..., B, 1, in) for them all, to (..., B, E, out)."""
+    """E linear layers at once. From (..., B, E, in), or from (..., B, 1, in) for them all, to (..., B, E, out)."""
 
     def __init__(self, count: int, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -144,14 +202,15 @@ class ExpertLinear(nn.Module):
         self.bias = nn.Parameter(torch.empty(1, count * outputs).uniform_(-1, 1) / inputs**0.5)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        shape = self.weight.shape[-3:-1]
+        shape = self.weight.shape[-3:-1]  # (E, out)
         if inputs.shape[-2] == 1:
             return (inputs[..., 0, :] @ self.weight.flatten(-3, -2).mT + self.bias).unflatten(-1, shape)
         return (inputs.transpose(-2, -3) @ self.weight.mT).transpose(-2, -3) + self.bias.unflatten(-1, shape)
 
 
-def experts(count: int, size: int, width: int, depth: int, dropout: float) -> nn.Sequential:
-    sizes = [size, *[width] * depth][:depth]
-    return nn.Sequential(
-        *(part for n in sizes for part in (ExpertLinear(count, n, width), nn.SiLU(), nn.Dropout(dropout)))
-    )
+def _experts(count: int, size: int, width: int, depth: int, dropout: float) -> nn.Sequential:
+    """`count` experts side by side, each of `depth` layers, from `size` inputs to `width` features."""
+    layers = nn.Sequential()
+    for index in range(depth):
+        layers.extend([ExpertLinear(count, width if index else size, width), nn.SiLU(), nn.Dropout(dropout)])
+    return layers

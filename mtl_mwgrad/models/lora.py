@@ -1,4 +1,4 @@
-"""Low-rank adapters (Hu et al., 2021): which layers get one, and the pair of matrices that it is."""
+"""Low-rank adapters (Hu et al., 2021): which layers get one, and the pair of matrices that an adapter is."""
 
 import re
 import warnings
@@ -12,20 +12,27 @@ from torch.nn import functional as F
 
 from mtl_mwgrad.checks import listed, require_count, require_positive
 from mtl_mwgrad.models.calling import in_dtype
-from mtl_mwgrad.shipped import defining_class, is_shipped
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+_CONVOLUTION_BY_WEIGHT_AXES = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
 _LISTS = (nn.ModuleList, nn.Sequential)
+
+#: Layers by their names in the base.
+Layers = dict[str, nn.Module]
 
 
 class LoRA:
-    """Freezes the backbone, and gives each particle its own W + B A in its linear and convolutional layers.
+    """Freezes the backbone, and gives each particle its own low-rank change to the linear and convolutional layers.
+
+    A particle's weight is W + B A, where W is the backbone's, and the small matrices A and B are its own.
 
     Args:
-        rank: The rows of A, and the columns of B.
+        rank: The number of rows of A, and of columns of B.
         last_layers: Adapt only this many of the last blocks, such as a transformer's layers. Fewer take less time.
-        layers: Adapt only within the modules of these names, such as `query` or `layer.[45].*.dense`.
-        init_scale: The deviation of A's first values, times √fan-in. B starts at 0. A larger one parts the particles.
+        layers: Adapt only within the modules whose names match these patterns, such as `query` or
+            `layer.[45].*.dense`.
+        init_scale: The standard deviation of A's first values, times the square root of the layer's number of inputs.
+            B starts at 0. A larger scale drives the particles further apart.
     """
 
     def __init__(
@@ -35,61 +42,49 @@ class LoRA:
         require_positive(init_scale=init_scale)
         if isinstance(layers, str):
             raise TypeError(f"layers must be a list of patterns, as in [{layers!r}].")
-        self.rank, self.last_layers, self.layers, self.init_scale = rank, last_layers, layers, init_scale
+        self.rank = rank
+        self.last_layers = last_layers
+        self.layers = layers
+        self.init_scale = init_scale
 
-    def chosen(self, base: nn.Module) -> dict[str, nn.Module]:
-        """The layers to adapt, by name."""
-        found = {name: layer for name, layer in base.named_modules() if _has_matrix(layer)}
+    def chosen(self, base: nn.Module) -> Layers:
+        """The layers of `base` that get an adapter, by name."""
+        candidates = {name: layer for name, layer in base.named_modules() if _has_matrix(layer)}
         if self.last_layers is not None:
-            towers = base.encoders.values() if isinstance(getattr(base, "encoders", None), nn.ModuleDict) else [base]  # type: ignore[union-attr,operator]
-            blocks = nn.ModuleList(block for tower in towers for block in _blocks(tower)[-self.last_layers :])
-            within = set(blocks.modules())
-            found = {name: layer for name, layer in found.items() if layer in within}
+            candidates = _in_last_blocks(candidates, base, self.last_layers)
         if self.layers is not None:
-            for pattern in (pattern for pattern in self.layers if not any(_matches(name, pattern) for name in found)):
-                raise ValueError(
-                    f"The pattern {pattern!r} matches no linear or convolutional layer that adapters may go in. "
-                    f"The last of those are {listed([*found][-6:])}."
-                )
-            found = {name: layer for name, layer in found.items() if any(_matches(name, p) for p in self.layers)}
-        uses = Counter(id(weight) for module in base.modules() for weight in module.parameters(recurse=False))
-        refused = {name: why for name, layer in found.items() if (why := _obstacle(layer, uses))}
-        named = listed([f"{name} ({why})" for name, why in refused.items()])
-        if len(refused) == len(found):
-            raise ValueError(f"There is no layer that LoRA can adapt; those that it cannot: {named}. Choose others.")
-        for pattern in self.layers or ():
-            matched = [name for name in found if _matches(name, pattern)]
-            if all(name in refused for name in matched):
-                causes = listed(f"{name} ({refused[name]})" for name in matched)
-                raise ValueError(
-                    f"The pattern {pattern!r} matches only what LoRA cannot adapt: {causes}. Leave it out."
-                )
-        if refused:
-            warnings.warn(f"LoRA cannot adapt these layers, and leaves them frozen: {named}.", stacklevel=1)
-        return {name: layer for name, layer in found.items() if name not in refused}
+            candidates = _matching(candidates, self.layers)
+        obstacles = _obstacles(candidates, base)
+        _report_obstacles(obstacles, candidates, self.layers or [])
+        return {name: layer for name, layer in candidates.items() if name not in obstacles}
 
 
 class Pair(nn.Module):
-    """A (r, in) and B (out, r). For a convolution A has its kernel's axes too, and B as many axes of size 1."""
+    """A (rank, in) and B (out, rank). For a convolution A has its kernel's axes too, and B as many axes of size 1."""
 
-    def __init__(self, layer: Any, settings: LoRA) -> None:
+    def __init__(self, layer: nn.Module, settings: LoRA) -> None:
         super().__init__()
-        size, *fan_in = (layer.weight.T if is_transposed(layer) else layer.weight).shape
-        like = {"dtype": torch.promote_types(layer.weight.dtype, torch.float32), "device": layer.weight.device}
-        deviation = settings.init_scale / torch.Size(fan_in).numel() ** 0.5
-        self.A = nn.Parameter(deviation * torch.randn(settings.rank, *fan_in, **like))
-        self.B = nn.Parameter(torch.zeros(size, settings.rank, *[1] * len(fan_in[1:]), **like))
+        weight = _weight(layer).T if is_transposed(layer) else _weight(layer)
+        input_shape = weight.shape[1:]
+        b_shape = (len(weight), settings.rank) + (1,) * (weight.ndim - 2)
+        dtype = torch.promote_types(weight.dtype, torch.float32)
+        deviation = settings.init_scale / input_shape.numel() ** 0.5
+        self.A = nn.Parameter(deviation * torch.randn(settings.rank, *input_shape, dtype=dtype, device=weight.device))
+        self.B = nn.Parameter(torch.zeros(b_shape, dtype=dtype, device=weight.device))
 
     @torch.no_grad()
-    def merge_into(self, layer: Any) -> None:
+    def merge_into(self, layer: nn.Module) -> None:
+        weight = _weight(layer)
         change = self.B.flatten(1) @ self.A.flatten(1)
-        layer.weight.add_(change.T if is_transposed(layer) else change.view(layer.weight.shape))
+        weight.add_(change.T if is_transposed(layer) else change.view(weight.shape))
 
 
-def change_of_outputs(layer: Any, inputs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+def change_of_outputs(layer: nn.Module, inputs: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """What the layer's outputs would gain if B A were added to its weight."""
     inputs = in_dtype(inputs, a.dtype)
     if isinstance(layer, _CONVOLUTIONS):
-        return getattr(F, f"conv{a.ndim - 2}d")(layer._conv_forward(inputs, a, None), b)
+        narrow = layer._conv_forward(inputs, a, None)  # with the layer's own stride, padding and dilation
+        return _CONVOLUTION_BY_WEIGHT_AXES[b.ndim](narrow, b)
     return inputs @ a.T @ b.T
 
 
@@ -98,45 +93,112 @@ def is_transposed(layer: nn.Module) -> bool:
     return (type(layer).__module__, type(layer).__name__) == ("transformers.pytorch_utils", "Conv1D")
 
 
-def library_names(network: nn.Module) -> dict[str, str]:
-    """Per module, its name in the network as a user makes that: not compiled, and not within a shipped encoder."""
-    if is_shipped(network) and callable(own_names := getattr(network, "library_names", None)):
-        return own_names()
-    return {name: name.replace("_orig_mod.", "") for name, _ in network.named_modules()}
+def _weight(layer: Any) -> Tensor:
+    """The layers that can be adapted have no common class, but each has a `weight`."""
+    return layer.weight
 
 
 def _has_matrix(layer: nn.Module) -> bool:
+    """Whether a user would expect an adapter here. That includes layers which cannot have one, so that it is said."""
     if isinstance(layer, (nn.Linear, *_CONVOLUTIONS)):
         return True
-    has_one = any(re.search("weight|proj", n) and value.ndim > 1 for n, value in layer.named_parameters(recurse=False))
-    return has_one and not isinstance(layer, nn.Embedding | nn.EmbeddingBag | nn.LayerNorm)
+    if isinstance(layer, nn.Embedding | nn.EmbeddingBag | nn.LayerNorm):
+        return False
+    parameters = layer.named_parameters(recurse=False)
+    return any(re.search("weight|proj", name) and parameter.ndim > 1 for name, parameter in parameters)
 
 
-def _obstacle(layer: Any, uses: Counter[int]) -> str | None:
-    """Why B A could not be added to its outputs and later to its weight, with the same effect."""
-    if isinstance(layer, nn.modules.linear.NonDynamicallyQuantizableLinear):
-        return "MultiheadAttention never calls it"
-    owner = defining_class(type(layer), "forward")
-    if not (owner in (nn.Linear, *_CONVOLUTIONS) or owner.__name__ == "FalconLinear" or is_transposed(layer)):
-        return f"a {type(layer).__name__}"
-    if getattr(layer, "groups", 1) > 1:
-        return "a grouped convolution"
-    return None if uses[id(layer.weight)] == 1 else "its weight is tied or computed"
+def _in_last_blocks(candidates: Layers, base: nn.Module, count: int) -> Layers:
+    """A base with several `encoders` side by side, as one for text and photos has, gets the last blocks of each."""
+    encoders = dict(base.named_children()).get("encoders")
+    networks = list(encoders.values()) if isinstance(encoders, nn.ModuleDict) else [base]
+    within: set[nn.Module] = set()
+    for network in networks:
+        within |= _modules_in(_blocks(network)[-count:])
+    return {name: layer for name, layer in candidates.items() if layer in within}
 
 
 def _blocks(network: nn.Module) -> list[nn.Module]:
-    """The members of the network's lists, at the depth of their commonest class. Without any, the single layers."""
-    lists = [module for module in network.modules() if isinstance(module, _LISTS)]
-    members = (member for members in lists for member in members if not isinstance(member, _LISTS))
-    units = [unit for unit in members if not _has_matrix(unit) and any(map(_has_matrix, unit.modules()))]
-    if not units:
-        return [*filter(_has_matrix, network.modules())]
-    ((commonest, _),) = Counter(map(type, units)).most_common(1)  # of equals the first, which is the outermost
-    taken = {module for unit in units if type(unit) is commonest for module in unit.modules()}
-    apart = [unit for unit in units if type(unit) is commonest or taken.isdisjoint(unit.modules())]
-    inner = {module for unit in apart for module in unit.modules() if module is not unit}
-    return [unit for unit in apart if unit not in inner]
+    """The network's repeated parts, such as a transformer's layers. If it has none, each layer is a block.
+
+    A block is a member of a list that holds matrices. Blocks may be nested, and the commonest class decides which
+    depth is meant.
+    """
+    members = [member for module in network.modules() if isinstance(module, _LISTS) for member in module]
+    candidates = [member for member in members if _may_be_block(member)]
+    if not candidates:
+        return [layer for layer in network.modules() if _has_matrix(layer)]
+    counts = Counter(type(candidate) for candidate in candidates)
+    commonest = max(counts, key=lambda cls: counts[cls])  # among equals the first, which is the outermost
+    in_commonest = _modules_in([candidate for candidate in candidates if type(candidate) is commonest])
+    # A block of another class counts only if it neither holds one of the commonest nor lies in one.
+    blocks = [block for block in candidates if type(block) is commonest or in_commonest.isdisjoint(block.modules())]
+    nested = _modules_in([child for block in blocks for child in block.children()])
+    return [block for block in blocks if block not in nested]
 
 
-def _matches(name: str, pattern: str) -> bool:
-    return fnmatchcase(f".{name}.", f"*.{pattern}.*")
+def _may_be_block(member: nn.Module) -> bool:
+    if isinstance(member, _LISTS) or _has_matrix(member):
+        return False
+    return any(_has_matrix(layer) for layer in member.modules())
+
+
+def _modules_in(blocks: list[nn.Module]) -> set[nn.Module]:
+    return {module for block in blocks for module in block.modules()}
+
+
+def _matching(candidates: Layers, patterns: list[str]) -> Layers:
+    matched = set()
+    for pattern in patterns:
+        names = _names_matching(candidates, pattern)
+        if not names:
+            raise ValueError(
+                f"The pattern {pattern!r} matches no linear or convolutional layer that adapters may go in. "
+                f"The last of those are {listed(list(candidates)[-6:])}."
+            )
+        matched.update(names)
+    return {name: layer for name, layer in candidates.items() if name in matched}
+
+
+def _names_matching(layers: Layers, pattern: str) -> list[str]:
+    """A pattern matches whole parts of a dotted name, anywhere in it."""
+    return [name for name in layers if fnmatchcase(f".{name}.", f"*.{pattern}.*")]
+
+
+def _obstacles(candidates: Layers, base: nn.Module) -> dict[str, str]:
+    """The layers in which adding B A to the outputs is not the same as adding it to the weight, with the reasons."""
+    uses = Counter(id(weight) for module in base.modules() for weight in module.parameters(recurse=False))
+    obstacles = {}
+    for name, layer in candidates.items():
+        if isinstance(layer, nn.modules.linear.NonDynamicallyQuantizableLinear):
+            obstacles[name] = "MultiheadAttention never calls it"
+        elif not _has_plain_forward(layer):
+            obstacles[name] = f"a {type(layer).__name__}"
+        elif isinstance(layer, _CONVOLUTIONS) and layer.groups > 1:
+            obstacles[name] = "a grouped convolution"
+        elif uses[id(_weight(layer))] != 1:
+            obstacles[name] = "its weight is tied or computed"
+    return obstacles
+
+
+def _has_plain_forward(layer: nn.Module) -> bool:
+    """Whether its `forward` is known to be a product with its weight, or a convolution, and nothing more."""
+    forward = type(layer).forward
+    if any(forward is cls.forward for cls in (nn.Linear, *_CONVOLUTIONS)):
+        return True
+    return forward.__qualname__ == "FalconLinear.forward" or is_transposed(layer)
+
+
+def _report_obstacles(obstacles: dict[str, str], candidates: Layers, patterns: list[str]) -> None:
+    """Refuse a choice, or a pattern, that leaves nothing to adapt. Otherwise name the layers that are left out."""
+    reasons = {name: f"{name} ({reason})" for name, reason in obstacles.items()}
+    all_reasons = listed(reasons.values())
+    if len(obstacles) == len(candidates):
+        raise ValueError(f"There is no layer that LoRA can adapt; those that it cannot: {all_reasons}. Choose others.")
+    for pattern in patterns:
+        names = _names_matching(candidates, pattern)
+        if all(name in obstacles for name in names):
+            causes = listed(reasons[name] for name in names)
+            raise ValueError(f"The pattern {pattern!r} matches only what LoRA cannot adapt: {causes}. Leave it out.")
+    if obstacles:
+        warnings.warn(f"LoRA cannot adapt these layers, and leaves them frozen: {all_reasons}.", stacklevel=1)

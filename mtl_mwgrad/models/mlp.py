@@ -3,12 +3,11 @@
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.copies import only_reads_tensors
 
 
-@shipped
 class MLP(nn.Module):
-    """Dense layers with SiLU.
+    """A trunk of dense layers with SiLU, for flat inputs.
 
     Args:
         in_features: Size of an input. A backbone supplies it, and on the command line so does a table.
@@ -27,17 +26,28 @@ class MLP(nn.Module):
         batch_norm: bool = False,
     ) -> None:
         super().__init__()
+        self.constructor_keywords = {
+            "in_features": in_features,
+            "feature_dim": feature_dim,
+            "depth": depth,
+            "dropout": dropout,
+            "batch_norm": batch_norm,
+        }
         self.feature_dim = feature_dim
         self.layers = nn.Sequential(nn.Flatten())
         for size in layer_inputs(type(self), in_features, feature_dim, depth):
-            norm = [nn.BatchNorm1d(feature_dim)] if batch_norm else []
-            self.layers.extend([nn.Linear(size, feature_dim, not batch_norm), *norm, nn.SiLU(), nn.Dropout(dropout)])
+            self.layers.append(nn.Linear(size, feature_dim, bias=not batch_norm))
+            if batch_norm:
+                self.layers.append(nn.BatchNorm1d(feature_dim))
+            self.layers.extend([nn.SiLU(), nn.Dropout(dropout)])
 
+    @only_reads_tensors
     def forward(self, inputs: Tensor) -> Tensor:
         return self.layers(inputs)
 
 
 def layer_inputs(kind: type, in_features: int | None, feature_dim: int, depth: int) -> list[int]:
+    """The size of each layer's inputs, for a trunk of the class `kind`. The arguments are checked first."""
     if in_features is None:
         name = kind.__name__
         raise ValueError(f"{name} needs in_features, the size of one input: pass partial({name}, in_features=…).")

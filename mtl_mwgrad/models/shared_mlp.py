@@ -7,18 +7,19 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
+from mtl_mwgrad.copies import only_reads_tensors
 from mtl_mwgrad.models.mlp import layer_inputs
-from mtl_mwgrad.shipped import shipped
 
-#: Each embedded number passes through this many cosines, which are then mixed down to a few features.
-WAVES, EMBEDDING_DIM = 16, 3
+#: Each embedded number passes through this many cosines.
+WAVES = 16
+#: A number's cosines are mixed down to this many features.
+EMBEDDING_DIM = 3
 
 
-@shipped
 class SharedMLP(nn.Module):
-    """Each particle has only its own scales and biases around matrices that all share.
+    """A trunk for tables, in which each particle has only its own scales and biases around matrices that all share.
 
-    That is BatchEnsemble (Wen et al., 2020), started as in TabM (Gorishniy et al., 2025). A first linear layer is
+    That is BatchEnsemble (Wen et al., 2020), initialised as in TabM (Gorishniy et al., 2025). A first linear layer is
     wholly shared, so wide inputs cost no more for more particles.
 
     Args:
@@ -46,9 +47,19 @@ class SharedMLP(nn.Module):
         require_count(0, embedded=embedded)
         if embedded > size:
             raise ValueError(f"embedded must be at most in_features, {size}, not {embedded}.")
+        self.constructor_keywords = {
+            "in_features": in_features,
+            "feature_dim": feature_dim,
+            "depth": depth,
+            "dropout": dropout,
+            "input_dropout": input_dropout,
+            "embedded": embedded,
+            "input_scales": input_scales,
+        }
         self.feature_dim = feature_dim
         self.layers = nn.Sequential(nn.Flatten(), nn.Dropout(input_dropout))
-        self.layers.extend([PeriodicEmbedding(embedded)] if embedded else [])
+        if embedded:
+            self.layers.append(PeriodicEmbedding(embedded))
         if input_scales is not None:
             scales = torch.tensor(input_scales, dtype=torch.get_default_dtype())
             if scales.shape != (size,) or not scales.isfinite().all():
@@ -61,11 +72,19 @@ class SharedMLP(nn.Module):
         for index in range(depth):
             self.layers.extend([ScaledLinear(feature_dim, random_signs=index == 0), nn.SiLU(), nn.Dropout(dropout)])
 
+    @only_reads_tensors
     def forward(self, inputs: Tensor) -> Tensor:
         return self.layers(inputs)
 
 
-class PeriodicEmbedding(nn.Module):
+class PartlyCommon(nn.Module):
+    """A layer of which some parameters are the same for all particles, once the particles are `Stacked`."""
+
+    #: The names of those parameters.
+    common_parameters: tuple[str, ...]
+
+
+class PeriodicEmbedding(PartlyCommon):
     """Appends features of each of the first `count` inputs (Gorishniy et al., 2022). The particles share all of it."""
 
     common_parameters = ("frequencies", "phases", "mixing")
@@ -79,12 +98,16 @@ class PeriodicEmbedding(nn.Module):
         self.mixing = nn.Parameter(torch.empty(count * WAVES * EMBEDDING_DIM).uniform_(-1, 1) / WAVES**0.5)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        numbers, shape = inputs[:, : self.count].T[..., None], (self.count, 1, WAVES)
+        numbers = inputs[:, : self.count].T[..., None]  # (count, B, 1)
+        shape = (self.count, 1, WAVES)
         waves = (numbers * self.frequencies.view(shape) + self.phases.view(shape)).cos()
-        return torch.cat([inputs, (waves @ self.mixing.view(self.count, WAVES, -1)).transpose(0, 1).flatten(1)], 1)
+        embeddings = waves @ self.mixing.view(self.count, WAVES, -1)  # (count, B, EMBEDDING_DIM)
+        return torch.cat([inputs, embeddings.transpose(0, 1).flatten(1)], 1)
 
 
 class FixedScales(nn.Module):
+    """Multiplies each input by a factor that is not trained."""
+
     scales: Tensor
 
     def __init__(self, scales: Tensor) -> None:
@@ -95,12 +118,14 @@ class FixedScales(nn.Module):
         return inputs * self.scales
 
 
-class CommonLinear(nn.Linear):
+class CommonLinear(nn.Linear, PartlyCommon):
+    """A linear layer that all particles share."""
+
     common_parameters = ("weight", "bias")
 
 
-class ScaledLinear(nn.Module):
-    """W (r ⊙ x) ⊙ s + b. The particles share W."""
+class ScaledLinear(PartlyCommon):
+    """Computes W (r ⊙ x) ⊙ s + b. The particles share W, and each has its own scales r and s, and its own bias b."""
 
     common_parameters = ("weight",)
 
@@ -108,7 +133,8 @@ class ScaledLinear(nn.Module):
         super().__init__()
         self.weight = nn.Parameter(torch.empty(size, size).uniform_(-1, 1) / size**0.5)
         self.input_scale = nn.Parameter(2.0 * torch.randint(2, (size,)) - 1 if random_signs else torch.ones(size))
-        self.output_scale, self.bias = nn.Parameter(torch.ones(size)), nn.Parameter(torch.zeros(size))
+        self.output_scale = nn.Parameter(torch.ones(size))
+        self.bias = nn.Parameter(torch.zeros(size))
 
     def forward(self, inputs: Tensor) -> Tensor:
         return (F.linear(inputs * self.input_scale, self.weight) * self.output_scale).add_(self.bias)

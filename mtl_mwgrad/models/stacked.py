@@ -1,6 +1,6 @@
 """m modules of the same structure as one module, whose parameters have the particles as their first axis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -9,56 +9,92 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.models.experts import PLE, ExpertLinear, Level, MMoE
 from mtl_mwgrad.models.mlp import MLP
-from mtl_mwgrad.models.shared_mlp import CommonLinear, FixedScales, PeriodicEmbedding, ScaledLinear, SharedMLP
+from mtl_mwgrad.models.shared_mlp import (
+    CommonLinear,
+    FixedScales,
+    PartlyCommon,
+    PeriodicEmbedding,
+    ScaledLinear,
+    SharedMLP,
+)
 
-#: The layers that take an axis of particles in front of their inputs as they are, or once they are stacked.
-_STACKABLE = (
-    MLP,
+
+class StackedLinear(nn.Linear):
+    """Stands in for an `nn.Linear` whose weight is stacked to (m, out, in), or to (m, k, out, in) for k tasks.
+
+    Inputs (B, in) or (m, B, in) give outputs (m, B, out) or (m, B, k, out). The k tasks may also each have their own
+    inputs, (m, B, k, in).
+    """
+
+    def __init__(self, layer: nn.Linear) -> None:
+        nn.Module.__init__(self)  # nn.Linear's own constructor would draw new weights
+        self.in_features = layer.in_features
+        self.out_features = layer.out_features
+        self.weight = layer.weight
+        self.bias = layer.bias
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if inputs.ndim == 4:
+            return (inputs.transpose(1, 2) @ self.weight.mT + self.bias).transpose(1, 2).contiguous()
+        num_particles, *output_shape, _ = self.weight.shape
+        weight = self.weight.flatten(1, -2).mT
+        outputs = torch.bmm(inputs.expand(num_particles, -1, -1), weight)
+        if self.bias is not None:
+            outputs.add_(self.bias.view(num_particles, 1, -1))
+        return outputs if len(output_shape) == 1 else outputs.unflatten(2, output_shape)
+
+
+#: The layers that cannot run with stacked parameters, each with what makes its stand-in.
+_STAND_INS: dict[type, Callable[[Any], nn.Module]] = {nn.Linear: StackedLinear}
+#: The shipped trunks that can be stacked, and the layers in them that take an axis of particles as they are.
+_STACKABLE_TRUNKS = (MLP, SharedMLP, MMoE, PLE)
+_STACKABLE_LAYERS = (
     nn.Sequential,
     nn.Flatten,
-    nn.Linear,
     nn.SiLU,
     nn.Dropout,
-    SharedMLP,
     PeriodicEmbedding,
     FixedScales,
     CommonLinear,
     ScaledLinear,
-    MMoE,
-    PLE,
     Level,
     ExpertLinear,
 )
 
 
 class Stacked(nn.Module):
-    """The parameters keep their names. A matrix becomes (m, out, in) and a vector (m, 1, n).
+    """Runs all particles at once. The parameters keep their names: a matrix becomes (m, out, in), a vector (m, 1, n).
 
-    A layer's `common_parameters` are not stacked: all particles take the first one's.
+    The `common_parameters` of a `PartlyCommon` layer are not stacked: all particles take those of the first.
 
     Args:
-        rows: Per particle its module, or a list of k modules, which become a second axis: (m, k, out, in).
+        particles: Each particle's module, or its list of k modules, which become a second axis: (m, k, out, in).
     """
 
-    def __init__(self, rows: Sequence[Any]) -> None:
+    def __init__(self, particles: Sequence[nn.Module] | Sequence[list[nn.Module]]) -> None:
         super().__init__()
-        self.axes: tuple[int, ...] = (len(rows), len(rows[0])) if isinstance(rows[0], list) else (len(rows),)
-        modules = [module for row in rows for module in (row if isinstance(row, list) else [row])]
-        self.module = deepcopy(modules[0])
+        #: The axes in front of each stacked parameter: (m,) or (m, k).
+        self.axes: tuple[int, ...] = (len(particles),)
+        if isinstance(particles[0], list):
+            self.axes += (len(particles[0]),)
+        modules: list[nn.Module] = []
+        for particle in particles:
+            modules += particle if isinstance(particle, list) else [particle]
+
+        self.module = _with_stand_ins(deepcopy(modules[0]))
+        # These two list where the parameters are, and not the parameters, since a move to a device may replace those.
         self._per_particle: list[tuple[nn.Module, str]] = []
         self._common: list[tuple[nn.Module, str]] = []
         parameters = [dict(module.named_parameters()) for module in modules]
         for name, first in parameters[0].items():
             path, _, attribute = name.rpartition(".")
             layer = self.module.get_submodule(path)
-            if attribute in getattr(layer, "common_parameters", ()):
+            if isinstance(layer, PartlyCommon) and attribute in layer.common_parameters:
                 self._common.append((layer, attribute))
             else:
-                values = torch.stack([torch.atleast_2d(named[name].detach()) for named in parameters])
-                setattr(layer, attribute, nn.Parameter(values.unflatten(0, self.axes), first.requires_grad))
+                values = torch.stack([torch.atleast_2d(own[name].detach()) for own in parameters])
+                layer.register_parameter(attribute, nn.Parameter(values.unflatten(0, self.axes), first.requires_grad))
                 self._per_particle.append((layer, attribute))
-            if type(layer) is nn.Linear:
-                layer.__class__ = StackedLinear
         self.mark()
 
     def __len__(self) -> int:
@@ -76,43 +112,73 @@ class Stacked(nn.Module):
     def keep_particle(self, index: int) -> None:
         self.axes = (1, *self.axes[1:])
         for (layer, attribute), values in zip(self._per_particle, self.per_particle_parameters(), strict=True):
-            setattr(layer, attribute, nn.Parameter(values.detach()[[index]], values.requires_grad))
+            layer.register_parameter(attribute, nn.Parameter(values.detach()[[index]], values.requires_grad))
 
     def mark(self) -> None:
-        """Mark the stacked matrices, so that Muon does not take them for the kernels of convolutions.
+        """Mark the stacked parameters, so that `is_stacked` knows them.
 
-        Copying a parameter, or moving it to some devices, loses the mark. So it is set again before each fit.
+        Muon must tell m matrices (m, out, in) from a convolution's kernel of the same shape. An optimiser that a user
+        makes is given nothing but the parameters, so the mark has to be on them. Copying a parameter, or moving it to
+        some devices, loses the mark, which is therefore set again before each fit.
         """
         for parameter in self.per_particle_parameters():
-            vars(parameter)["is_stacked"] = True
+            parameter.is_stacked = True  # type: ignore[attr-defined]
 
 
-class StackedLinear(nn.Linear):
-    """Inputs (B, in) or (m, B, in) to outputs (m, B, out), or (m, B, k, out). Each of k may have its own."""
+#: The same network of each particle: stacked into one module, or in a list that a loop runs.
+ParticleNetworks = Stacked | nn.ModuleList
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        if inputs.ndim == 4:
-            return (inputs.transpose(1, 2) @ self.weight.mT + self.bias).transpose(1, 2).contiguous()
-        m, *shape, _ = self.weight.shape
-        weight, inputs = self.weight.flatten(1, -2).mT, inputs.expand(m, -1, -1)
-        outputs = torch.bmm(inputs, weight)
-        outputs = outputs if self.bias is None else outputs.add_(self.bias.view(m, 1, -1))
-        return outputs if len(shape) == 1 else outputs.unflatten(2, shape)
+
+def is_stacked(parameter: Tensor) -> bool:
+    """Whether the parameter's last two axes are one particle's matrix, and the axes before them count the particles."""
+    return getattr(parameter, "is_stacked", False)
+
+
+def first_particle(networks: ParticleNetworks) -> nn.Module:
+    """A network of the class and the structure that all particles have."""
+    return networks.module if isinstance(networks, Stacked) else networks[0]
+
+
+def keep_particle(networks: ParticleNetworks, index: int) -> None:
+    """Drop all particles but one."""
+    if isinstance(networks, Stacked):
+        networks.keep_particle(index)
+    else:
+        networks.insert(0, networks[index])
+        del networks[1:]
 
 
 def can_stack(trunks: Sequence[nn.Module]) -> bool:
-    """Whether they are shipped dense trunks, all alike and as their constructor left them."""
-
-    def structure(trunk: nn.Module) -> Any:
-        parameters = trunk.named_parameters(remove_duplicate=False)
-        return repr(trunk), [(name, parameter.requires_grad) for name, parameter in parameters]
-
-    def is_plain(layer: nn.Module) -> bool:
-        is_altered = layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl
-        return type(layer) in _STACKABLE and not is_altered
-
-    if not isinstance(first := trunks[0], MLP | SharedMLP | PLE):
+    """Whether the trunks are shipped dense ones, all alike and as their constructor left them."""
+    first = trunks[0]
+    if not isinstance(first, _STACKABLE_TRUNKS) or _has_tied_parameters(first):
         return False
-    expected = structure(first)
-    is_untied = len(expected[1]) == len(list(first.parameters()))
-    return is_untied and all(structure(trunk) == expected and all(map(is_plain, trunk.modules())) for trunk in trunks)
+    structure = _structure(first)
+    return all(_structure(trunk) == structure and _has_only_stackable_layers(trunk) for trunk in trunks)
+
+
+def _with_stand_ins(module: nn.Module) -> nn.Module:
+    if type(module) in _STAND_INS:
+        return _STAND_INS[type(module)](module)
+    for name, child in module.named_children():
+        module.add_module(name, _with_stand_ins(child))
+    return module
+
+
+def _structure(trunk: nn.Module) -> tuple[str, list[tuple[str, bool]]]:
+    parameters = trunk.named_parameters(remove_duplicate=False)
+    return repr(trunk), [(name, parameter.requires_grad) for name, parameter in parameters]
+
+
+def _has_tied_parameters(trunk: nn.Module) -> bool:
+    return len(list(trunk.named_parameters(remove_duplicate=False))) > len(list(trunk.parameters()))
+
+
+def _has_only_stackable_layers(trunk: nn.Module) -> bool:
+    """A subclass, a hook or compiled code might not expect the particles' axis."""
+    for layer in trunk.modules():
+        if type(layer) not in (*_STACKABLE_TRUNKS, *_STACKABLE_LAYERS, *_STAND_INS):
+            return False
+        if layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl:
+            return False
+    return True

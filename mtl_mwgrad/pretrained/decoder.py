@@ -6,10 +6,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mtl_mwgrad.checks import require_count
-from mtl_mwgrad.shipped import shipped
+from mtl_mwgrad.copies import only_reads_tensors
+from mtl_mwgrad.tasks.task import Task
 
 
-@shipped
 class PyramidDecoder(nn.Module):
     """A small feature pyramid (Lin et al., 2017): from a backbone's stages to maps (B, F, h, w) as fine as the first.
 
@@ -28,12 +28,14 @@ class PyramidDecoder(nn.Module):
                 "Pass them, or give the backbone an attribute of that name."
             )
         require_count(feature_dim=feature_dim, stage_channels=min(stage_channels))
-        self.feature_dim, self.stage_channels = feature_dim, list(stage_channels)
+        self.feature_dim = feature_dim
+        self.stage_channels = list(stage_channels)
         widths = [feature_dim] + [2 * feature_dim] * (len(stage_channels) - 1)
         self.laterals = nn.ModuleList(map(_lateral, stage_channels, widths))
         # Each convolution already narrows the maps to the width of the next finer stage, where pixels cost more.
         self.merges = nn.ModuleList(map(_merge, widths, [feature_dim, *widths[:-1]]))
 
+    @only_reads_tensors
     def forward(self, stages: Sequence[Tensor]) -> Tensor:
         """`stages` are maps (B, channels, h, w), finest first."""
         self._check(stages)
@@ -45,26 +47,34 @@ class PyramidDecoder(nn.Module):
 
     def _check(self, stages: Sequence[Tensor] | Tensor) -> None:
         shapes = [tuple(stage.shape) for stage in ([stages] if isinstance(stages, Tensor) else stages)]
-        if isinstance(stages, Tensor) or [len(shape) == 4 and shape[1] for shape in shapes] != self.stage_channels:
+        are_maps = not isinstance(stages, Tensor) and all(len(shape) == 4 for shape in shapes)
+        if not are_maps or [shape[1] for shape in shapes] != self.stage_channels:
             raise ValueError(
                 f"PyramidDecoder takes a list of maps with {self.stage_channels} channels, and got the shapes "
                 f"{shapes}. Let the backbone return its stages, finest first."
             )
 
 
-@shipped
 class DecoderPerTask(nn.Module):
-    """Hands a backbone's stages on, and starts each task's head with a `PyramidDecoder` of these arguments."""
+    """A trunk that hands a backbone's stages on, and starts each task's head with its own `PyramidDecoder`.
+
+    Args:
+        stage_channels: The channels of each stage, finest first. A backbone with this attribute supplies them.
+        feature_dim: Channels of each decoder's result.
+    """
 
     def __init__(self, stage_channels: list[int] | None = None, feature_dim: int = 24) -> None:
         super().__init__()
-        self.stage_channels, self.feature_dim = stage_channels, feature_dim
+        self.stage_channels = stage_channels
+        self.feature_dim = feature_dim
 
-    def make_branch(self, task: nn.Module) -> PyramidDecoder:
-        if getattr(task, "has_linear_head", False):
+    def make_branch(self, task: Task) -> PyramidDecoder:
+        """The first part of a task's head."""
+        if task.has_linear_head:
             raise ValueError(f"DecoderPerTask serves maps. With a {type(task).__name__}, use PyramidDecoder.")
         return PyramidDecoder(self.stage_channels, self.feature_dim)
 
+    @only_reads_tensors
     def forward(self, stages: Sequence[Tensor]) -> Sequence[Tensor]:
         return stages
 

@@ -1,9 +1,10 @@
 """A pretrained text encoder from transformers, as a backbone."""
 
-import logging
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import lru_cache, partial
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -11,13 +12,14 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.models.adapters import is_sharded
+from mtl_mwgrad.copies import only_reads_tensors
 from mtl_mwgrad.models.calling import without_hub_kernels
-from mtl_mwgrad.pretrained.hub import EncoderFiles, encoder_files, has_vocabulary, weights_in
+from mtl_mwgrad.models.library_names import LibraryWrapper
+from mtl_mwgrad.models.sharded import is_sharded
+from mtl_mwgrad.pickled_names import PicklesByPublicName
+from mtl_mwgrad.pretrained.encoder_folder import has_vocabulary, weights_in
+from mtl_mwgrad.pretrained.hub import EncoderFiles, encoder_files
 from mtl_mwgrad.pretrained.sentence_modules import SentenceModules, dense_layer, pooled
-from mtl_mwgrad.shipped import shipped
-
-log = logging.getLogger(__name__)
 
 #: Fills a row of token ids after its text has ended.
 PADDING = -1
@@ -25,22 +27,17 @@ PADDING = -1
 TOKENS_PER_GROUP = 512
 
 
-@shipped
-class TextBackbone(nn.Module):
-    """From token ids (B, T), padded with -1, to the last layer's pooled tokens (B, F).
+class TextBackbone(PicklesByPublicName, LibraryWrapper):
+    """A pretrained text encoder. It takes token ids (B, T), padded with -1, and pools its last layer to (B, F).
 
     Args:
         encoder: A folder or a hub name that transformers can load.
-        fingerprint: What a model recorded of the encoder's files. Any others are refused.
-        frozen_share: The share of the layers, from the first on, that are not trained. Nor are the token embeddings.
-        own_pooling: Follow a sentence-transformers model's pooling and dense layers, and do not take the mean. The
-            texts must then start with its prompt. By default only if the `fingerprint` covers those, as a table's does.
+        fingerprint: What a model recorded of the encoder's files. Any other files are refused.
+        frozen_share: The share of the layers, from the first on, that are not trained. The token embeddings never are.
+        own_pooling: Whether to follow a sentence-transformers model's pooling and dense layers, in place of taking the
+            tokens' mean. The texts must then start with that model's prompt. By default they are followed only if the
+            `fingerprint` covers them, as that of a table's column does.
     """
-
-    # For a pickle that lacks them.
-    _modes: tuple[str, ...] = ("mean",)
-    _unpooled_tokens = 0
-    _place = ""
 
     def __init__(
         self, encoder: str, fingerprint: str | None = None, frozen_share: float = 0.0, own_pooling: bool | None = None
@@ -49,35 +46,47 @@ class TextBackbone(nn.Module):
         if not 0 <= frozen_share <= 1:
             raise ValueError(f"frozen_share must be from 0 to 1, not {frozen_share}.")
         files = text_encoder_files(encoder, fingerprint)
-        modules = files.modules if own_pooling or (fingerprint and own_pooling is None) else SentenceModules()
+        follows_modules = bool(fingerprint) if own_pooling is None else own_pooling
+        modules = files.modules if follows_modules else SentenceModules()
         if own_pooling is None and modules != files.modules:
-            log.warning("%s has a pooling of its own, and the mean is taken. Set `own_pooling` to choose.", encoder)
+            warnings.warn(
+                f"{encoder} has a pooling of its own, and the mean is taken. Set `own_pooling` to choose.", stacklevel=2
+            )
         with _loading(files) as transformers:
-            self.network, self._place = _network(transformers, files)
-            if layers := [dense_layer(weights_in(files.folder / path)[0], act) for path, act in modules.dense]:
-                self.dense = nn.Sequential(*layers)
-        if getattr(self.network, "pooler", None) is not None:  # it would get no gradient
-            self.network.pooler = None
-        self._pad_id, self._modes = getattr(self.network.config, "pad_token_id", None) or 0, modules.modes
-        if not modules.pools_prompt:
-            (ids,) = token_ids(files, [""], 10**6)
-            self._unpooled_tokens = len(ids) - (ids[-1] in _tokenizer(files)[0].all_special_ids)
-        try:
-            with torch.no_grad():
-                self.feature_dim: int = self.eval()._pooled(torch.ones(1, 8, dtype=torch.long)).shape[1]
-        except Exception as error:  # each kind of model misses its other inputs in its own way
-            raise ValueError(
-                f"{files.name} is a {type(self.network).__name__}, which gives no features for the tokens of a text "
-                "alone. Choose a `text_encoder` such as BERT, T5 or a sentence-transformers model."
-            ) from error
-        self.train()._freeze(frozen_share)
+            network, place = _network(transformers, files)
+            layers = [dense_layer(weights_in(files.folder / path)[0], activation) for path, activation in modules.dense]
+        if getattr(network, "pooler", None) is not None:  # it would get no gradient
+            network.pooler = None
+        self.network = network
+        #: The layers after the pooling. There may be none.
+        self.dense = nn.Sequential(*layers)
+        #: The name of `network` within the model that the files hold, which may have a decoder too.
+        self._place = place
+        self._pad_id = getattr(network.config, "pad_token_id", None) or 0
+        self._modes = modules.modes
+        #: How many tokens at the start of each text are left out of the pooling.
+        self._unpooled_tokens = 0 if modules.pools_prompt else _prompt_length(files)
+        self.feature_dim = self._measure_feature_dim(files)
+        self._freeze(frozen_share)
 
+    @only_reads_tensors
     def forward(self, ids: Tensor) -> Tensor:
-        # Sharded, the ranks must run the network equally often.
+        # If the network is sharded, all ranks must run it equally often.
         if ids.device.type != "cpu" or torch.compiler.is_compiling() or is_sharded(self):
             return self._pooled(ids)
+        return self._pooled_in_groups(ids)
+
+    def library_names(self) -> dict[str, str]:
+        """For each module's name here, its name in the model that transformers loads."""
+        ours = self.network.named_modules(prefix="network")
+        theirs = self.network.named_modules(prefix=self._place)
+        return {name: original for (name, _), (original, _) in zip(ours, theirs, strict=True)}
+
+    def _pooled_in_groups(self, ids: Tensor) -> Tensor:
+        """Run texts of like length together, so that little time is spent on padding."""
         lengths, order = (ids != PADDING).sum(1).clamp(min=1).sort(descending=True, stable=True)
-        groups, start = [], 0
+        groups = []
+        start = 0
         while start < len(ids):
             length = int(lengths[start])
             rows = order[start : start + max(TOKENS_PER_GROUP // length, 1)]
@@ -87,35 +96,45 @@ class TextBackbone(nn.Module):
             start += len(rows)
         return torch.cat(groups)[order.argsort()]
 
-    def library_names(self) -> dict[str, str]:
-        """Per module, its name in the network that transformers loads, which may have a decoder too."""
-        ours = self.network.named_modules(prefix="network")
-        theirs = self.network.named_modules(prefix=self._place)
-        return {name: original for (name, _), (original, _) in zip(ours, theirs, strict=True)}
-
     def _pooled(self, ids: Tensor) -> Tensor:
         is_token = ids != PADDING
-        ids, places = ids.long().masked_fill(~is_token, self._pad_id), is_token.long().cumsum(1)
-        # Some kernels of attention give NaN for a text without any token.
-        mask = is_token | (places[:, -1:] == 0)
+        ids = ids.long().masked_fill(~is_token, self._pad_id)
+        tokens_so_far = is_token.long().cumsum(1)
+        # A text without any token attends to its padding, since some kernels of attention would give NaN.
+        mask = is_token | (tokens_so_far[:, -1:] == 0)
         tokens = self.network(input_ids=ids, attention_mask=mask.long()).last_hidden_state
-        counts = is_token & (places > self._unpooled_tokens)
-        vectors = torch.cat([pooled(tokens, counts, mode) for mode in self._modes], 1)
-        return self.dense(vectors) if hasattr(self, "dense") else vectors
+        is_pooled = is_token & (tokens_so_far > self._unpooled_tokens)
+        return self.dense(torch.cat([pooled(tokens, is_pooled, mode) for mode in self._modes], 1))
+
+    @torch.no_grad()
+    def _measure_feature_dim(self, files: EncoderFiles) -> int:
+        self.eval()
+        try:
+            features = self._pooled(torch.ones(1, 8, dtype=torch.long))
+        except Exception as error:  # each kind of model misses its other inputs in its own way
+            raise ValueError(
+                f"{files.name} is a {type(self.network).__name__}, which gives no features for the tokens of a text "
+                "alone. Choose a `text_encoder` such as BERT, T5 or a sentence-transformers model."
+            ) from error
+        self.train()
+        return features.shape[1]
 
     def _freeze(self, share: float) -> None:
+        """Freeze the token embeddings, and this share of the layers with all that comes before them."""
         self.network.get_input_embeddings().requires_grad_(False)
         lists = (module for module in self.network.modules() if isinstance(module, nn.ModuleList))
         layers = max(lists, key=len, default=nn.ModuleList())
-        if count := int(share * len(layers)):
-            last = list(layers[count - 1].parameters())[-1]
-            for parameter in self.network.parameters():  # the positions' embeddings come before the layers
-                parameter.requires_grad_(False)
-                if parameter is last:
-                    break
+        count = int(share * len(layers))
+        if count == 0:
+            return
+        last_frozen = list(layers[count - 1].parameters())[-1]
+        for parameter in self.network.parameters():  # the positions' embeddings come before the layers
+            parameter.requires_grad_(False)
+            if parameter is last_frozen:
+                break
 
 
-def _network(transformers: Any, files: EncoderFiles) -> tuple[Any, str]:
+def _network(transformers: ModuleType, files: EncoderFiles) -> tuple[Any, str]:
     """The encoder, and its name within the network that the files hold."""
     config = transformers.AutoConfig.from_pretrained(files.folder, trust_remote_code=False)
     # AutoModel would give a T5 that was saved without its decoder a random one.
@@ -125,7 +144,7 @@ def _network(transformers: Any, files: EncoderFiles) -> tuple[Any, str]:
     load = partial(auto.from_pretrained, files.folder, trust_remote_code=False, use_kernels=False)
     try:
         network = load(attn_implementation="sdpa")
-    except ValueError:  # it has none. Any other fault comes up again
+    except ValueError:  # the model has no fused attention. If the fault was another, it is raised again here
         network = load(attn_implementation="eager")
     encoder = network.get_encoder() if lacks_decoder or network.config.is_encoder_decoder else network
     place = next(name for name, module in network.named_modules() if module is encoder)
@@ -133,6 +152,7 @@ def _network(transformers: Any, files: EncoderFiles) -> tuple[Any, str]:
 
 
 def text_encoder_files(encoder: str, fingerprint: str | None = None) -> EncoderFiles:
+    """Find a text encoder with its tokeniser, and download it if this machine lacks it."""
     require_extra("text", "transformers")
     files = encoder_files(encoder, fingerprint, is_for_text=True)
     if not has_vocabulary(files.folder):
@@ -144,19 +164,32 @@ def text_encoder_files(encoder: str, fingerprint: str | None = None) -> EncoderF
 
 
 def token_ids(files: EncoderFiles, texts: Sequence[str], most: int) -> list[list[int]]:
-    """Each text's first tokens, after the encoder's prompt: at `most` so many, and no more than the encoder takes."""
-    (tokenizer, limit), texts = _tokenizer(files), [files.modules.prompt + text for text in texts]
-    return tokenizer(texts, truncation=True, max_length=min(most, limit))["input_ids"] if texts else []
+    """The tokens of each text, with the encoder's prompt in front. They are cut to `most`, and to what it takes."""
+    tokenizer, limit = _tokenizer(files)
+    prompted = [files.modules.prompt + text for text in texts]
+    if not prompted:
+        return []
+    return tokenizer(prompted, truncation=True, max_length=min(most, limit))["input_ids"]
 
 
 def padded(rows: Sequence[Sequence[int]]) -> Tensor:
-    """(B, T), as `TextBackbone` takes them."""
+    """The rows of token ids as one tensor (B, T), which is what `TextBackbone` takes."""
     length = max([1, *map(len, rows)])
-    return torch.tensor([[*row, *[PADDING] * (length - len(row))] for row in rows], dtype=torch.long).view(-1, length)
+    filled = [list(row) + [PADDING] * (length - len(row)) for row in rows]
+    return torch.tensor(filled, dtype=torch.long).view(-1, length)
+
+
+def _prompt_length(files: EncoderFiles) -> int:
+    """The number of tokens in front of each text: the prompt's, and any that the tokeniser begins with."""
+    tokenizer, _ = _tokenizer(files)
+    (ids,) = token_ids(files, [""], most=10**6)
+    has_closing_token = ids[-1] in tokenizer.all_special_ids
+    return len(ids) - 1 if has_closing_token else len(ids)
 
 
 @lru_cache(4)
 def _tokenizer(files: EncoderFiles) -> tuple[Any, int]:
+    """The encoder's tokeniser, and the most tokens that the encoder takes."""
     with _loading(files) as transformers:
         config = transformers.AutoConfig.from_pretrained(files.folder, trust_remote_code=False)
         tokenizer = transformers.AutoTokenizer.from_pretrained(files.folder, trust_remote_code=False)
@@ -166,9 +199,9 @@ def _tokenizer(files: EncoderFiles) -> tuple[Any, int]:
 
 
 @contextmanager
-def _loading(files: EncoderFiles) -> Iterator[Any]:
-    """Yields transformers, which is slow to import, with its progress bars off."""
-    import transformers
+def _loading(files: EncoderFiles) -> Iterator[ModuleType]:
+    """Yields transformers with its progress bars off. An error in loading is raised again as one line."""
+    import transformers  # an optional extra, which is slow to import
 
     shows_bars = transformers.logging.is_progress_bar_enabled()
     transformers.logging.disable_progress_bar()

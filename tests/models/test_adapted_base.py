@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.models.adapters import fingerprint
+from mtl_mwgrad.models.adapted_base import fingerprint
 from tests.helpers import quiet_trainer, saved, whole_batches
 
 INPUTS = {"input_ids": torch.randint(3, 20, (8, 5), generator=torch.Generator().manual_seed(0))}

@@ -65,6 +65,12 @@ def llama():
     return transformers.LlamaModel(transformers.LlamaConfig(vocab_size=20, num_key_value_heads=1, **sizes))
 
 
+def opt():
+    """It keeps its rates of dropout as plain numbers, and drops whole layers too."""
+    sizes = {"hidden_size": 8, "word_embed_proj_dim": 8, "ffn_dim": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
+    return transformers.OPTModel(transformers.OPTConfig(vocab_size=20, dropout=0.5, layerdrop=0.9, **sizes))
+
+
 def resnet():
     return timm.create_model("test_resnet", channels=[8] * 4, stem_width=8, num_classes=8, zero_init_last=False)
 
@@ -261,17 +267,20 @@ def test_a_reentrant_checkpoint_behind_frozen_layers_does_not_hide_the_adapters(
 
 
 def test_what_must_run_in_training_mode_drops_nothing():
-    model = adapted(t5)
-    expected = features_and_gradients(model, TEXTS)
-    model.backbone.gradient_checkpointing_enable({"use_reentrant": False})
-    assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
+    for make in (t5, opt):
+        model = adapted(make)
+        expected = features_and_gradients(model, TEXTS)
+        model.backbone.gradient_checkpointing_enable({"use_reentrant": False})
+        assert_close(features_and_gradients(model, TEXTS), expected, rtol=1e-3, atol=1e-4)
 
     class Recurrent(nn.Sequential):
         def forward(self, x):
             return self[1](self[0](x))[0]
 
     model = adapted(lambda: Recurrent(nn.Linear(3, 3), nn.GRU(3, 8, 2, dropout=0.5)), layers=["0"])
+    model.backbone[1].backdrop_brightness = 0.5  # only its name looks like a rate of dropout
     assert_close(model.ensemble.features(X), model.eval().ensemble.features(X))
+    assert model.backbone[1].backdrop_brightness == 0.5
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

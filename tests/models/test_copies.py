@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.copies import private_copy
+from mtl_mwgrad.models import calling
 from tests.helpers import flat, quiet_trainer, tiny_data, tiny_model, whole_batches
 
 
@@ -84,6 +85,24 @@ def test_trunks_that_write_to_an_object_train_like_those_that_do_not(wrap, how):
     backbone = partial(Wrapping, wrap)
     expected = trained(backbone=backbone, trunk=partial(Doubling, "neither"))
     assert_close(trained(backbone=backbone, trunk=partial(Doubling, how)), expected)
+
+
+def test_a_subclass_gets_a_copy_only_if_it_overrides_forward():
+    class Inheriting(mw.MLP):
+        pass
+
+    class Overriding(mw.MLP):
+        def forward(self, inputs):
+            return super().forward(inputs.mul_(2))
+
+    x = torch.ones(2, 3)
+    received = []
+    for kind in (mw.MLP, Inheriting, Overriding):
+        network = kind(3, 4)
+        network.register_forward_pre_hook(lambda _, arguments: received.append(arguments[0]))
+        calling.run(network, x)
+    assert [tensor is x for tensor in received] == [True, True, False]
+    assert (x == 1).all()
 
 
 def test_arrays_and_sets_are_copied_too():

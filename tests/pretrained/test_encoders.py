@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import shutil
+import warnings
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from torch.testing import assert_close
 import mtl_mwgrad as mw
 from mtl_mwgrad.models import exporting
 from mtl_mwgrad.pretrained.text_backbone import padded, text_encoder_files
+from mtl_mwgrad.tables.schema import Schema
 from tests.helpers import quiet_trainer
 from tests.tiny_encoders import WORDS, save_text_encoder
 
@@ -76,7 +78,7 @@ def table(folder, **arguments):
 
 
 def embedded(column):
-    return torch.tensor(column.embedded(mw.TableEncoder({}, {}, []).schema.read_table({"text": TEXTS})))
+    return torch.tensor(column.embedded(Schema().read_table({"text": TEXTS})))
 
 
 @pytest.mark.parametrize("mode", POOLINGS)
@@ -129,9 +131,8 @@ def test_the_mean_of_a_sentence_model_shares_the_plain_fingerprint(folder):
 def test_a_pooling_that_is_not_followed_is_named(folder, notes):
     add_modules(folder, {"pooling_mode": "cls"}, "Dense")
     assert mw.TextBackbone("words", own_pooling=False).feature_dim == 16
-    assert not notes.text
-    assert mw.TextBackbone("words").feature_dim == 16
-    assert "Set `own_pooling`" in notes.text
+    with pytest.warns(UserWarning, match="Set `own_pooling`"):
+        assert mw.TextBackbone("words").feature_dim == 16
     add_modules(folder, {"pooling_mode": "cls"}, "LSTM")
     text_encoder_files("words")
     assert "LSTM" in notes.text
@@ -201,7 +202,7 @@ def hub(folder, monkeypatch, tmp_path):
     def note_absence(name, file, revision):
         (absent := repository / ".no_exist" / revision).mkdir(parents=True, exist_ok=True)
         (absent / file).touch()
-        raise FileNotFoundError
+        raise huggingface_hub.errors.EntryNotFoundError(file)
 
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
@@ -218,14 +219,14 @@ def test_a_cache_that_lacks_files_is_completed_once(lacking, hub, capsys):
     assert capsys.readouterr().err.count("Downloading") == 1
 
 
-def test_without_a_network_a_cache_that_may_be_whole_serves_with_a_warning(hub, monkeypatch, notes):
+def test_without_a_network_a_cache_that_may_be_whole_serves_with_a_warning(hub, monkeypatch):
     monkeypatch.setattr(huggingface_hub, "snapshot_download", None)
     (hub / "modules.json").unlink()
-    files = text_encoder_files("acme/words")
-    assert "lacks the modules.json" in notes.text
-    notes.clear()
-    assert text_encoder_files(files.name, files.fingerprint) == files
-    assert not notes.text
+    with pytest.warns(UserWarning, match=r"lacks the modules\.json"):
+        files = text_encoder_files("acme/words")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert text_encoder_files(files.name, files.fingerprint) == files
 
 
 def test_a_gated_model_asks_to_log_in(hub, monkeypatch):

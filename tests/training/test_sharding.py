@@ -61,7 +61,8 @@ def run(base, shards, ranks=2, path=None, epochs=2, **arguments):
     targets["b"][1::2] = -100  # the second rank has no label of this task
 
     def count(*_):
-        held.append(sum(getattr(p, "to_local", p.detach)().numel() for p in model.backbone.parameters()))
+        parameters = nn.ModuleList([backbone, model.backbone]).parameters()
+        held.append(sum(getattr(p, "to_local", p.detach)().numel() for p in parameters))
 
     saving = ModelCheckpoint(f"{base}-{shards}", "{epoch}", save_top_k=-1, enable_version_counter=False)
     callbacks = [LambdaCallback(on_train_batch_end=count), *([] if path else [saving, KeepBest()])]
@@ -69,10 +70,13 @@ def run(base, shards, ranks=2, path=None, epochs=2, **arguments):
     trainer = quiet_trainer(max_epochs=epochs, callbacks=callbacks, enable_checkpointing=not path, **where, **arguments)
     uneven = DataLoader(Uneven(), batch_size=None) if ranks == 2 else loader(*tiny_data(19))
     order = torch.utils.data.DistributedSampler(x, 2, trainer.global_rank, shuffle=False) if ranks == 2 else None
+    backbone = model.backbone
     trainer.fit(model, loader(x, targets, 8 // ranks, sampler=order), uneven, ckpt_path=path, weights_only=True)
     validated = model.report["tasks"]
     trainer.test(model, uneven, verbose=False)
     predicted = torch.cat([answers["a"].mean for answers in trainer.predict(model, uneven)])
+    assert model.backbone is backbone
+    assert type(backbone) is Base
     whole = pickle.loads(pickle.dumps(model.ensemble))
     results = {"state": model.state_dict(), "validated": validated, "tested": model.report["tasks"]}
     return (

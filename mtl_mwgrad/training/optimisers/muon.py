@@ -3,16 +3,23 @@
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.optim import AdamW
 
+from mtl_mwgrad.models.stacked import is_stacked
+
 #: A matrix with fewer rows or columns, such as most heads, is left to AdamW.
 SMALLEST_SIDE = 16
-#: Each Newton-Schulz step takes a singular value σ to (A + Bσ² + Cσ⁴)σ.
-A, B, C, STEPS = 3.4445, -4.775, 2.0315, 5
+#: The number of Newton-Schulz steps. Each takes a singular value σ to (A + Bσ² + Cσ⁴)σ.
+STEPS = 5
+A = 3.4445
+B = -4.775
+C = 2.0315
+#: Added to a Gram matrix's diagonal. Without it, LAPACK often fails on the zero rows of dead units.
+SHIFT = 1e-9
 #: From this many columns per row, a CPU is two or three times as fast with `_through_singular_values`.
 WIDE = 6
 
@@ -36,40 +43,43 @@ class Muon(AdamW):
             if matrices:
                 self._move_matrices(matrices, group)
             for parameter in matrices:
-                withheld[parameter], parameter.grad = parameter.grad, None  # so that AdamW skips it
-        # Once any AdamW has been made, torch has wrapped its step to run the hooks, as it has wrapped this one.
-        inspect.unwrap(AdamW.step, stop=lambda step: not hasattr(step, "hooked"))(self)
+                withheld[parameter] = parameter.grad
+                parameter.grad = None  # so that AdamW skips it
+        # torch wraps each optimiser's step to run the step hooks. They have run for this one, and must not run twice.
+        step_without_hooks = inspect.unwrap(AdamW.step, stop=lambda step: not hasattr(step, "hooked"))
+        step_without_hooks(self)
         for parameter, gradient in withheld.items():
             parameter.grad = gradient
         return loss
 
     @torch.no_grad()
-    def _move_matrices(self, parameters: list[Any], group: dict[str, Any]) -> None:
-        rate, momentum = float(group["lr"]), group["betas"][0]
+    def _move_matrices(self, parameters: list[Tensor], group: dict[str, Any]) -> None:
+        rate = float(group["lr"])
+        momentum = group["betas"][0]
         for parameter in parameters:
             if not self.state[parameter]:  # `step` is unused, but AdamW's load_state_dict requires it
                 self.state[parameter].update(step=torch.zeros(()), exp_avg=torch.zeros_like(parameter))
-        gradients = [parameter.grad for parameter in parameters]
+        gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
         means = [self.state[parameter]["exp_avg"] for parameter in parameters]
         torch._foreach_lerp_(means, gradients, 1 - momentum)
         nesterov = torch._foreach_lerp(gradients, means, momentum)
         # Matrices of one shape are orthogonalised in one batch.
         by_shape: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
         for parameter, update in zip(parameters, nesterov, strict=True):
-            by_shape.setdefault(_sides(parameter), []).append((parameter, update.reshape(-1, *_sides(parameter))))
+            sides = _sides(parameter)
+            by_shape.setdefault(sides, []).append((parameter, update.reshape(-1, *sides)))
         torch._foreach_mul_(parameters, 1 - rate * group["weight_decay"])
         for sides, pairs in by_shape.items():
             matrices, updates = zip(*pairs, strict=True)
             steps = _orthogonalised(torch.cat(updates)).split([len(update) for update in updates])
             shaped = [step.reshape_as(matrix) for matrix, step in zip(matrices, steps, strict=True)]
-            torch._foreach_sub_(
-                matrices, shaped, alpha=0.2 * max(sides) ** 0.5 * (-rate if group["maximize"] else rate)
-            )
+            size = 0.2 * max(sides) ** 0.5 * rate  # at which the step's root mean square is about AdamW's
+            torch._foreach_sub_(matrices, shaped, alpha=-size if group["maximize"] else size)
 
 
 def _sides(parameter: Tensor) -> tuple[int, int]:
     """Its rows and columns. A convolution has a row per output channel, and stacked particles are a matrix each."""
-    shape = parameter.shape[-2:] if getattr(parameter, "is_stacked", False) else parameter.shape
+    shape = parameter.shape[-2:] if is_stacked(parameter) else parameter.shape
     return shape[0], shape[1:].numel()
 
 
@@ -85,7 +95,8 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     if matrices.is_cpu and matrices.element_size() >= 4 and matrices.shape[2] >= WIDE * matrices.shape[1]:
         # LAPACK may fail, with an error or with NaN. The loop then gives the same result.
         with suppress(torch.linalg.LinAlgError):
-            if (result := _through_singular_values(matrices)).sum().isfinite():
+            result = _through_singular_values(matrices)
+            if result.sum().isfinite():
                 return result
     for _ in range(STEPS):
         gram = matrices @ matrices.mT
@@ -95,10 +106,11 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
 
 def _through_singular_values(matrices: Tensor) -> Tensor:
     """The same steps, taken on the singular values. That needs two products with the wide matrices in place of ten."""
-    gram, shift = matrices @ matrices.mT, 1e-9  # without it, LAPACK often fails on the zero rows of dead units
-    gram.diagonal(dim1=1, dim2=2).add_(shift)
+    gram = matrices @ matrices.mT
+    gram.diagonal(dim1=1, dim2=2).add_(SHIFT)
     squares, basis = torch.linalg.eigh(gram)
-    squares, gains = (squares - shift).clamp(min=0), torch.ones_like(squares)
+    squares = (squares - SHIFT).clamp(min=0)  # of the singular values
+    gains = torch.ones_like(squares)
     for _ in range(STEPS):
         gains = gains * (A + B * squares * gains**2 + C * (squares * gains**2) ** 2)
     return (basis * gains[:, None]) @ basis.mT @ matrices
