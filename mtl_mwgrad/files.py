@@ -1,16 +1,14 @@
 """Where shipped files are, and reading and writing files without surprises."""
 
-import codecs
 import csv
 import io
 import json
 import os
 import re
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from fsspec.core import url_to_fs
 
@@ -18,38 +16,21 @@ _PACKAGE = Path(__file__).parent
 #: A wheel carries `configs/` and `datasets/` inside the package; a clone has them beside it.
 IS_CLONE = not (_PACKAGE / "configs").is_dir()
 SHIPPED = _PACKAGE.parent if IS_CLONE else _PACKAGE
-#: Windows refuses to replace or delete a file while a reader, such as a virus scanner, has it open.
-SECONDS_OF_RETRIES = 5.0
 #: Last suffixes that tell a table from an image. How a table is read depends on its bytes alone.
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".jsonl", ".arff", ".gz", ".bz2", ".xz", ".zip")
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
-def marked_encoding(data: bytes) -> str | None:
-    """The encoding that the bytes themselves show: by a byte-order mark, or by UTF-16's zero bytes."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    start = data[:400]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) // 4 > 2 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+#: A scheme has at least two letters, so a Windows drive is none.
+_URL = re.compile(r"(?P<scheme>[A-Za-z][A-Za-z0-9+.-]+(?:::[A-Za-z0-9]+)*):[/\\]+(?P<rest>.*)")
+#: The start of text that a spreadsheet would run. A negative number is harmless.
+_FORMULA = re.compile(r"(?!-[0-9.]+\Z)(?:\s*[-=+@]|[\t\r])")
 
 
 def require_local(path: str | os.PathLike[str]) -> None:
-    """Refuse a URL such as `s3://bucket/x`, which pathlib takes for a folder `s3:`. A Windows drive is no URL."""
-    if found := re.match(r"([A-Za-z][A-Za-z0-9+.-]+(?:::[A-Za-z0-9]+)*):[/\\]+(.*)", os.fspath(path)):
+    """Refuse a URL such as `s3://bucket/x`, which pathlib would take for a path under a folder `s3:`."""
+    url = _URL.match(os.fspath(path))
+    if url:
         raise ValueError(
-            f"{found[1]}://{found[2]} is a URL, and only local paths work. Use a local or mounted folder, "
+            f"{url['scheme']}://{url['rest']} is a URL, and only local paths work. Use a local or mounted folder, "
             "and copy the files to it or from it."
         )
 
@@ -66,7 +47,8 @@ def local_path(location: str | os.PathLike[str]) -> Path | None:
 
 def exists(location: str | os.PathLike[str]) -> bool:
     """Whether there is anything at a path or a URL."""
-    if (path := local_path(location)) is not None:
+    path = local_path(location)
+    if path is not None:
         return path.exists()
     filesystem, name = url_to_fs(str(location))
     return filesystem.exists(name)
@@ -74,7 +56,8 @@ def exists(location: str | os.PathLike[str]) -> bool:
 
 def open_for_reading(location: str | os.PathLike[str]) -> BinaryIO:
     """A file at a path or a URL. A remote one is fetched whole, so that reading it again costs no more traffic."""
-    if (path := local_path(location)) is not None:
+    path = local_path(location)
+    if path is not None:
         return path.open("rb")
     filesystem, name = url_to_fs(str(location))
     with filesystem.open(name, "rb") as file:
@@ -86,15 +69,20 @@ def pattern_folder(path: Path) -> Path:
     return next(folder for folder in (path, *path.parents) if folder.is_dir())
 
 
+def is_stream(path: Path) -> bool:
+    """Whether the path is a device or a pipe, such as /dev/stdout."""
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a file to write, which then replaces `path` atomically. A failure leaves `path` as it was."""
     require_local(path)
-    if path.exists() and not path.is_file() and not path.is_dir():  # a device or a pipe, such as /dev/stdout
+    if is_stream(path):
         yield path
         return
     path = path.resolve()
-    partial = path.with_name(f".partial-{path.name}")
+    partial = _partial(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -102,28 +90,19 @@ def replacing(path: Path) -> Iterator[Path]:
     except OSError as error:
         raise unwritable(path, error) from error
     finally:
-        with suppress(OSError):  # it has been moved, or the first error is the one to tell
+        with suppress(OSError):  # it has been moved, or else the first error is the one to report
             partial.unlink()
 
 
 def move_into_place(finished: Path, path: Path) -> None:
-    """Replace `path` atomically by a file on the same file system."""
-
-    def move() -> None:
-        with finished.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(finished, path)
-
-    _retry_while_refused(move)
+    """Replace `path` atomically by a file on the same file system, once that file is on the disk."""
+    with finished.open("rb+") as file:
+        os.fsync(file.fileno())
+    os.replace(finished, path)
 
 
-def _retry_while_refused(action: Callable[[], None]) -> None:
-    deadline = time.monotonic() + SECONDS_OF_RETRIES
-    while time.monotonic() < deadline:
-        with suppress(PermissionError):
-            return action()
-        time.sleep(0.05)
-    return action()
+def _partial(path: Path) -> Path:
+    return path.with_name(f".partial-{path.name}")
 
 
 def write_text(path: Path, text: str) -> None:
@@ -131,31 +110,33 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def write_json(path: Path, data: Any) -> None:
+def write_json(path: Path, data: object) -> None:
     write_text(path, as_json(data))
 
 
-def as_json(data: Any, indent: int | None = 2) -> str:
+def as_json(data: object, indent: int | None = 2) -> str:
     """Strict JSON: NaN and infinity become null."""
     finite = json.loads(json.dumps(data), parse_constant=lambda _: None)
     return json.dumps(finite, indent=indent, ensure_ascii=False) + "\n"
 
 
-def csv_text(rows: Sequence[Sequence[Any]]) -> str:
+def csv_text(rows: Sequence[Sequence[object]]) -> str:
+    """A CSV that is safe to open in a spreadsheet."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([as_text_cell(cell) for cell in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(map(as_text_cell, row) for row in rows)
     text = buffer.getvalue()
     return text if text.isascii() else f"\ufeff{text}"  # without the mark, Excel garbles UTF-8
 
 
-def as_text_cell(cell: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula. The apostrophe tells it not to."""
-    if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) and not re.fullmatch(r"-[0-9.]+", cell):
+def as_text_cell(cell: object) -> object:
+    """A spreadsheet would run text that begins like a formula. An apostrophe before it tells it not to."""
+    if isinstance(cell, str) and _FORMULA.match(cell):
         return f"'{cell}"
     return cell
 
 
 def require_no_input(path: Path, *inputs: str | Path) -> None:
+    """Refuse to write `path` if it is one of the `inputs`."""
     local_inputs = filter(None, map(local_path, inputs))
     if path.is_file() and any(read.exists() and path.samefile(read) for read in local_inputs):
         raise ValueError(f"{path} is an input of this command, and writing would destroy it. Name another file.")
@@ -167,18 +148,18 @@ def require_writable(path: Path, *inputs: str | Path) -> None:
     require_no_input(path, *inputs)
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Name a file.")
-    if path.exists() and not path.is_file():
+    if is_stream(path):
         return
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        probe = path.with_name(f".partial-{path.name}")
-        probe.touch()
-        _retry_while_refused(probe.unlink)
+        _partial(path).touch()
+        _partial(path).unlink()
     except OSError as error:
         raise unwritable(path, error) from error
 
 
 def unwritable(path: Path, error: OSError) -> OSError:
+    """The error to raise in place of `error`, with its cure."""
     is_refused = isinstance(error, PermissionError)
     cure = "Close any program that has it open, check its permissions," if is_refused else "Free some space"
     return OSError(f"Cannot write {path}: {error.strerror or error}. {cure} or choose another folder.")

@@ -1,15 +1,16 @@
 """Predictions as CSV, JSON, Parquet or NumPy's .npz. Memory holds only a few of their rows at a time."""
 
 import codecs
+import csv
+import io
+import math
 import re
 import shutil
 import tempfile
-import zipfile
-from array import array as flat_list
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
-from typing import IO, Any, NamedTuple
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote
 
 import numpy as np
@@ -18,18 +19,41 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import require_extra
 from mtl_mwgrad.files import as_json, as_text_cell
+from mtl_mwgrad.reports import npz
 from mtl_mwgrad.tasks.binary import MultiLabel
 from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.tasks.task import Prediction, Task
 
-#: Per task, arrays with a row per example: prediction, confidence, the two uncertainties, and a set or its bounds.
-Answers = dict[str, dict[str, np.ndarray]]
-Tasks = Mapping[str, Task]
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+#: One task's arrays, with a row per example: prediction, confidence, the two uncertainties, and a set or its bounds.
+Fields: TypeAlias = dict[str, np.ndarray]
+#: The fields of each task, by its name.
+Answers: TypeAlias = dict[str, Fields]
+Tasks: TypeAlias = Mapping[str, Task]
+#: For each task that has them, its sets of classes, or the lower and the upper ends of its intervals.
+Regions: TypeAlias = Mapping[str, Tensor | tuple[Tensor, Tensor]]
+#: One entry per example.
+Cells: TypeAlias = np.ndarray | Sequence[Any]
 
 #: About so many numbers are turned into text at a time, which takes some 100 bytes for each.
 NUMBERS_AT_ONCE = 2**18
 #: A Parquet file's index stays in memory and grows with its groups of rows, so these must not be small.
 ROW_GROUP_BYTES = 2**25
+#: As text, these fields have seven digits, which is about what float32 holds. The others have all their digits.
+_ROUNDED = ("confidence", "data_uncertainty", "model_uncertainty")
+
+
+class MapFiles(Protocol):
+    """Writes the answers of some tasks as image files."""
+
+    folder: Path
+    tasks: set[str]
+    #: The columns that name the files, with a cell for every example.
+    files: dict[str, list[str | None]]
+
+    def write(self, predictions: Mapping[str, Prediction], regions: Regions) -> None: ...
 
 
 class Examples(NamedTuple):
@@ -39,8 +63,8 @@ class Examples(NamedTuple):
     inputs: Any  # `model.predict` takes any slice of it
     far_outside: list[list[str]] | None = None  # per example, its inputs that are far outside what training saw
     batch_size: int = 256
-    largest_batch: int | None = None
-    maps: Any = None  # the `MapWriter` of the tasks whose answers are image files
+    largest_batch: int | None = None  # it holds even against the user's batch size
+    maps: MapFiles | None = None
 
 
 class Output(NamedTuple):
@@ -51,8 +75,29 @@ class Output(NamedTuple):
     tasks: Tasks
     far_outside: list[list[str]] | None = None  # per example, its inputs that are far outside what training saw
 
+    @property
+    def num_rows(self) -> int:
+        return len(next(iter(self.identifiers.values())))
+
+    def part(self, rows: slice) -> "Output":
+        identifiers = {title: cells[rows] for title, cells in self.identifiers.items()}
+        answers = {}
+        for name, fields in self.answers.items():
+            answers[name] = {field: array[rows] for field, array in fields.items()}
+        far_outside = None if self.far_outside is None else self.far_outside[rows]
+        return Output(identifiers, answers, self.tasks, far_outside)
+
+
+class _Column(NamedTuple):
+    """A column of a CSV or a Parquet file."""
+
+    title: str
+    field: str  # the field of an answer that it is written like; empty for an identifier
+    cells: Cells
+
 
 def require_fitting(tasks: Tasks, suffix: str) -> None:
+    """Refuse a kind of file that cannot be written for these tasks."""
     if suffix == ".parquet":
         require_extra("tables", "pyarrow")
     for name, task in tasks.items():
@@ -62,124 +107,77 @@ def require_fitting(tasks: Tasks, suffix: str) -> None:
             )
 
 
-def as_arrays(tasks: Tasks, predictions: Mapping[str, Prediction], regions: Mapping[str, Any]) -> Answers:
+def as_arrays(tasks: Tasks, predictions: Mapping[str, Prediction], regions: Regions) -> Answers:
     answers = {}
     for name in tasks:
-        fields = dict(zip(("prediction", *Prediction._fields[2:]), predictions[name][1:], strict=True))
-        if isinstance(region := regions.get(name), tuple):
-            fields["lower"], fields["upper"] = region
+        prediction = predictions[name]
+        tensors = {
+            "prediction": prediction.value,
+            "confidence": prediction.confidence,
+            "data_uncertainty": prediction.data_uncertainty,
+            "model_uncertainty": prediction.model_uncertainty,
+        }
+        region = regions.get(name)
+        if isinstance(region, tuple):
+            tensors["lower"], tensors["upper"] = region
         elif region is not None:
-            fields["set"] = region
-        answers[name] = {key: _as_array(tensor) for key, tensor in fields.items()}
+            tensors["set"] = region
+        answers[name] = {field: _as_array(tensor) for field, tensor in tensors.items()}
     return answers
 
 
 def joined(batches: Sequence[Answers]) -> Answers:
-    return {
-        name: {key: np.concatenate([batch[name][key] for batch in batches]) for key in arrays}
-        for name, arrays in batches[0].items()
-    }
+    answers: Answers = {}
+    for name, fields in batches[0].items():
+        answers[name] = {}
+        for field in fields:
+            answers[name][field] = np.concatenate([batch[name][field] for batch in batches])
+    return answers
 
 
 def count_numbers(answers: Answers) -> int:
-    return sum(array.size for arrays in answers.values() for array in arrays.values())
+    return sum(array.size for fields in answers.values() for array in fields.values())
 
 
-def write_npz(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    """Classes stay indices, and `TASK/classes` names them. Nothing in it needs pickle."""
-    # An archive takes one array after the other, and a piece has some rows of each.
-    with tempfile.TemporaryFile() as spool, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        spooled: defaultdict[str, _SpooledArray] = defaultdict(lambda: _SpooledArray(spool))
-        for place, output in enumerate(outputs):
-            arrays = list(_npz_arrays(output, with_classes=place == 0))
-            # NumPy finds an array under its name with `.npy` too.
-            names = Counter(key + suffix for key, _ in arrays for suffix in ("", ".npy"))
-            if twins := [name for name, count in names.items() if count > 1]:
-                cure = "Leave out a --keep or a --task, or write .json"
-                raise ValueError(f"Two arrays would be named {twins[0]!r}. {cure}.")
-            for key, rows in arrays:
-                spooled[key].append(rows)
-        for key, array in spooled.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                array.save(member)
-
-
-class _SpooledArray:
-    """An array whose rows wait in a file that it shares with others. Its text may get longer from piece to piece."""
-
-    def __init__(self, spool: IO[bytes]) -> None:
-        self.spool = spool
-        self.starts = flat_list("q")
-        self.sizes = flat_list("q")
-        self.dtypes: list[np.dtype] = []
-        self.shape: tuple[int, ...] = (0,)
-
-    def append(self, rows: np.ndarray) -> None:
-        rows = rows.astype(str) if rows.dtype == object else rows
-        self.starts.append(self.spool.tell())
-        self.sizes.append(self.spool.write(rows.tobytes()))
-        self.dtypes.append(rows.dtype)
-        self.shape = (self.shape[0] + len(rows), *rows.shape[1:])
-
-    def save(self, file: IO[bytes]) -> None:
-        widest = np.result_type(*set(self.dtypes))
-        np.lib.format.write_array_header_1_0(file, {"descr": widest.str, "fortran_order": False, "shape": self.shape})
-        for start, size, dtype in zip(self.starts, self.sizes, self.dtypes, strict=True):
-            self.spool.seek(start)
-            file.write(np.frombuffer(self.spool.read(size), dtype).astype(widest).tobytes())
-
-
-def _npz_arrays(output: Output, with_classes: bool) -> Iterator[tuple[str, np.ndarray]]:
-    for key, cells in output.identifiers.items():
-        yield _within_archive(key), np.array(list(cells))
-    for name, of_task in output.answers.items():
-        for key, array in of_task.items():
-            yield f"{_within_archive(name)}/{key}", array
-        if with_classes and (classes := output.tasks[name].classes):
-            yield f"{_within_archive(name)}/classes", np.array(classes, str)
-    if output.far_outside is not None:
-        yield _far_outside_key(output), np.array([_as_one_cell(names) for names in output.far_outside])
-
-
-def _in_small_pieces(outputs: Iterable[Output]) -> Iterator[Output]:
-    """Even one batch may have too many numbers to turn into text at once."""
-    for output in outputs:
-        count = len(next(iter(output.identifiers.values())))
-        step = max(2 * NUMBERS_AT_ONCE * count // max(count_numbers(output.answers), 1), 1)
-        for start in range(0, count, step):
-            rows = slice(start, start + step)
-            yield Output(
-                {key: cells[rows] for key, cells in output.identifiers.items()},
-                {name: {key: array[rows] for key, array in own.items()} for name, own in output.answers.items()},
-                output.tasks,
-                output.far_outside and output.far_outside[rows],
-            )
-
-
-def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    for place, output in enumerate(_in_small_pieces(outputs)):
-        columns = {name: _readable(arrays, output.tasks[name]) for name, arrays in output.answers.items()}
-        cells = {name: {key: _as_list(key, own) for key, own in fields.items()} for name, fields in columns.items()}
-        file.write(b"," if place else b"[")
-        for row, identifier in enumerate(zip(*output.identifiers.values(), strict=True)):
-            tasks = {name: {key: own[row] for key, own in fields.items()} for name, fields in cells.items()}
-            record: dict[str, Any] = {"input": dict(zip(output.identifiers, identifier, strict=True)), "tasks": tasks}
-            record |= {} if output.far_outside is None else {"far_outside": output.far_outside[row]}
-            file.write(b"," * bool(row) + as_json([record])[1:-3].encode())
-    file.write(b"\n]\n")
+# CSV
 
 
 def write_csv(outputs: Iterable[Output], file: IO[bytes]) -> None:
     """Text that is not ASCII gets a byte-order mark, or Excel garbles it. A pipe gets one only in its first piece."""
-    is_marked = False
+    is_ascii = True
     for place, text in enumerate(csv_pieces(outputs)):
-        if not (is_marked or text.isascii()):
-            is_marked = True
+        if is_ascii and not text.isascii():
+            is_ascii = False
             if place == 0:
                 file.write(codecs.BOM_UTF8)
             elif file.readable():
                 _prepend(codecs.BOM_UTF8, file)
         file.write(text.encode())
+
+
+def csv_pieces(outputs: Iterable[Output]) -> Iterator[str]:
+    """The text of the CSV, some rows at a time."""
+    for place, output in enumerate(_in_small_pieces(outputs)):
+        columns = list(_columns(output))
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        if place == 0:
+            writer.writerow(as_text_cell(column.title) for column in columns)
+        writer.writerows(zip(*map(_csv_cells, columns), strict=True))
+        yield text.getvalue()
+
+
+def _csv_cells(column: _Column) -> Sequence[Any]:
+    cells = column.cells
+    if column.field == "set":
+        return [as_text_cell(_as_one_cell(names)) for names in cells]
+    if not isinstance(cells, np.ndarray):
+        return [as_text_cell(cell) for cell in cells]
+    if column.field in _ROUNDED and cells.ndim == 1:
+        # One format for the whole column is far quicker than one for each number.
+        text = "%.7g\n" * len(cells) % tuple(cells.tolist())
+        return text.replace("nan", "").splitlines()
+    return _as_list(column.field, cells)
 
 
 def _prepend(start: bytes, file: IO[bytes]) -> None:
@@ -192,29 +190,47 @@ def _prepend(start: bytes, file: IO[bytes]) -> None:
         shutil.copyfileobj(written, file)
 
 
-def csv_pieces(outputs: Iterable[Output]) -> Iterator[str]:
-    for place, output in enumerate(_in_small_pieces(outputs)):
-        titles, keys, columns = zip(*_columns(output), strict=True)
-        formats, cells = zip(*map(_as_csv_column, keys, columns), strict=True)
-        text = "" if place else ",".join(map(_quoted, titles)) + "\n"
-        yield text + "".join(map((",".join(formats) + "\n").__mod__, zip(*cells, strict=True)))
+# JSON
+
+
+def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    """One list with an object per example."""
+    separator = "["
+    for output in _in_small_pieces(outputs):
+        for record in _json_records(output):
+            indented = as_json([record]).removeprefix("[").removesuffix("\n]\n")
+            file.write((separator + indented).encode())
+            separator = ","
+    file.write(b"\n]\n")
+
+
+def _json_records(output: Output) -> Iterator[dict[str, Any]]:
+    answers = {}
+    for name, fields in output.answers.items():
+        readable = _with_class_names(fields, output.tasks[name])
+        answers[name] = {field: _as_list(field, cells) for field, cells in readable.items()}
+    for row in range(output.num_rows):
+        record: dict[str, Any] = {
+            "input": _row_of(output.identifiers, row),
+            "tasks": {name: _row_of(columns, row) for name, columns in answers.items()},
+        }
+        if output.far_outside is not None:
+            record["far_outside"] = output.far_outside[row]
+        yield record
+
+
+def _row_of(columns: Mapping[str, Sequence[Any]], row: int) -> dict[str, Any]:
+    return {title: cells[row] for title, cells in columns.items()}
+
+
+# Parquet
 
 
 def write_parquet(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    import pyarrow as pa
+    import pyarrow as pa  # it belongs to an optional extra
     from pyarrow import parquet
 
-    def as_table(output: Output) -> pa.Table:
-        titles, keys, columns = zip(*_columns(output), strict=True)
-        if twins := [title for title, count in Counter[str](titles).items() if count > 1]:
-            raise ValueError(f"Two columns would be named {twins[0]!r}. Leave out a --keep or a --task.")
-        arrays = [
-            pa.array([list(map(str, names)) for names in cells], pa.list_(pa.string())) if key == "set" else cells
-            for key, cells in zip(keys, columns, strict=True)
-        ]
-        return pa.table(arrays, names=titles)
-
-    tables = map(as_table, outputs)
+    tables = map(_as_arrow, outputs)
     group = [next(tables)]
     with parquet.ParquetWriter(file, group[0].schema) as writer:
         for table in tables:
@@ -225,90 +241,135 @@ def write_parquet(outputs: Iterable[Output], file: IO[bytes]) -> None:
         writer.write_table(pa.concat_tables(group))
 
 
-def _columns(output: Output) -> Iterator[tuple[str, str, Any]]:
-    """A table's columns: each one's title, the field of an answer that it is like, and its cells."""
-    for title, cells in output.identifiers.items():
-        yield title, "", cells
-    for name, arrays in output.answers.items():
-        for prefix, of_column in _by_column(name, arrays, output.tasks[name]):
-            for key, cells in _readable(of_column, output.tasks[name]).items():
-                yield f"{prefix}_{key}", key, cells
+def _as_arrow(output: Output) -> "pa.Table":
+    import pyarrow as pa  # it belongs to an optional extra
+
+    arrays = {}
+    for title, field, cells in _columns(output):
+        if title in arrays:
+            raise ValueError(f"Two columns would be named {title!r}. Leave out a --keep or a --task.")
+        if field == "set":
+            cells = pa.array([list(map(str, names)) for names in cells], pa.list_(pa.string()))
+        arrays[title] = cells
+    return pa.table(arrays)
+
+
+# NumPy
+
+
+def write_npz(outputs: Iterable[Output], file: IO[bytes]) -> None:
+    """Classes stay indices, and `TASK/classes` names them. Nothing in the archive needs pickle."""
+    pieces = (_npz_arrays(output, with_classes=place == 0) for place, output in enumerate(outputs))
+    npz.write_in_pieces(pieces, file)
+
+
+def _npz_arrays(output: Output, with_classes: bool) -> dict[str, np.ndarray]:
+    arrays = [(_within_archive(title), np.array(list(cells))) for title, cells in output.identifiers.items()]
+    for name, fields in output.answers.items():
+        folder = _within_archive(name)
+        arrays += [(f"{folder}/{field}", array) for field, array in fields.items()]
+        classes = output.tasks[name].classes
+        if with_classes and classes:
+            arrays.append((f"{folder}/classes", np.array(classes, str)))
     if output.far_outside is not None:
-        yield _far_outside_key(output), "set", output.far_outside
+        arrays.append((_far_outside_title(output), np.array([_as_one_cell(names) for names in output.far_outside])))
 
-
-def _as_csv_column(key: str, cells: Any) -> tuple[str, Iterable[Any]]:
-    """A format and what fills it. One format for a whole row is three times as quick as the module `csv`."""
-    if isinstance(cells, np.ndarray) and cells.ndim == 1 and not np.isnan(cells).any():
-        return "%r" if _is_exact(key) else "%.7g", cells.tolist()
-    if key == "set":
-        return "%s", [_quoted(_as_one_cell(names)) if names else "" for names in cells]
-    return "%s", ["" if c is None else c if type(c) in (int, float) else _quoted(str(c)) for c in _as_list(key, cells)]
-
-
-@lru_cache(2**12)
-def _quoted(text: str) -> str:
-    text = as_text_cell(text)
-    return '"{}"'.format(text.replace('"', '""')) if re.search('[",\r\n]', text) else text
-
-
-def _as_list(key: str, cells: Any) -> list[Any]:
-    if not isinstance(cells, np.ndarray) or _is_exact(key):
-        return cells.tolist() if isinstance(cells, np.ndarray) else cells
-    rounded = [None if number != number else float(f"{number:.7g}") for number in cells.ravel().tolist()]
-    return np.array(rounded, object).reshape(cells.shape).tolist()
-
-
-def _is_exact(key: str) -> bool:
-    """Whether the field is written with all its digits."""
-    return key not in Prediction._fields
+    names = [name for name, _ in arrays]
+    counts = Counter(names + [f"{name}.npy" for name in names])  # NumPy finds an array under both
+    twins = [name for name, count in counts.items() if count > 1]
+    if twins:
+        raise ValueError(f"Two arrays would be named {twins[0]!r}. Leave out a --keep or a --task, or write .json.")
+    return dict(arrays)
 
 
 def _within_archive(name: str) -> str:
-    """A name that would unpack outside the folder, or be cut at a NUL, is quoted as in a URL."""
+    """A name that would unpack outside the folder, or be cut at a zero byte, is quoted as in a URL."""
     is_unsafe = re.search(r"^[/\\]|^[A-Za-z]:|(^|[/\\])\.\.($|[/\\])|\0", name)
-    return quote(name, safe="").replace("..", "%2E%2E") if is_unsafe else name or "_"
+    if is_unsafe:
+        return quote(name, safe="").replace("..", "%2E%2E")
+    return name or "_"
 
 
-def _far_outside_key(output: Output) -> str:
+#: By the suffix of the file.
+WRITERS = {".csv": write_csv, ".json": write_json, ".parquet": write_parquet, ".npz": write_npz}
+
+
+# What the formats share
+
+
+def _in_small_pieces(outputs: Iterable[Output]) -> Iterator[Output]:
+    """Even one batch may have too many numbers to turn into text at once."""
+    for output in outputs:
+        numbers_per_row = max(count_numbers(output.answers) // output.num_rows, 1)
+        step = max(2 * NUMBERS_AT_ONCE // numbers_per_row, 1)
+        for start in range(0, output.num_rows, step):
+            yield output.part(slice(start, start + step))
+
+
+def _columns(output: Output) -> Iterator[_Column]:
+    for title, identifiers in output.identifiers.items():
+        yield _Column(title, "", identifiers)
+    for name, fields in output.answers.items():
+        task = output.tasks[name]
+        for prefix, own_fields in _per_label(name, fields, task):
+            for field, cells in _with_class_names(own_fields, task).items():
+                yield _Column(f"{prefix}_{field}", field, cells)
+    if output.far_outside is not None:
+        yield _Column(_far_outside_title(output), "set", output.far_outside)
+
+
+def _per_label(name: str, fields: Fields, task: Task) -> Iterator[tuple[str, Fields]]:
+    """A task with several labels or numbers has columns for each. Gives the start of their titles, and their fields."""
+    if not (isinstance(task, ShippedTask) and task.entry_shape):
+        yield name, fields
+        return
+    for place, label in enumerate(task.classes or range(task.num_columns)):
+        yield f"{name}_{label}", {field: array[:, place] for field, array in fields.items()}
+
+
+def _with_class_names(fields: Fields, task: Task) -> dict[str, Cells]:
+    """The predicted class becomes its name, and a set becomes a list of names. A map keeps its indices and masks."""
+    readable: dict[str, Cells] = dict(fields)
+    if task.classes is not None and not _is_dense(task):
+        classes = np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
+        if fields["prediction"].dtype.kind in "iu":
+            readable["prediction"] = classes[fields["prediction"]].tolist()
+        if "set" in fields:
+            readable["set"] = _members(fields["set"], classes)
+    return readable
+
+
+def _members(masks: np.ndarray, classes: np.ndarray) -> list[Any]:
+    """From masks (..., C) over the classes to nested lists of their names."""
+    if masks.ndim == 1:
+        return classes[masks].tolist()
+    return [_members(mask, classes) for mask in masks]
+
+
+def _as_list(field: str, cells: Cells) -> Sequence[Any]:
+    """The cells as plain Python. In a rounded field, NaN becomes None."""
+    if not isinstance(cells, np.ndarray):
+        return cells
+    if field not in _ROUNDED:
+        return cells.tolist()
+    rounded = [None if math.isnan(number) else float(f"{number:.7g}") for number in cells.ravel().tolist()]
+    return np.array(rounded, object).reshape(cells.shape).tolist()
+
+
+def _far_outside_title(output: Output) -> str:
     """An earlier output may be the input, with this column among those that are kept."""
     return "far_outside_now" if "far_outside" in output.identifiers else "far_outside"
 
 
-def _as_one_cell(names: Sequence[Any]) -> str:
-    return "|".join(str(name).replace("|", r"\|") for name in names)
+def _as_one_cell(names: Sequence[object]) -> str:
+    return "|".join([str(name).replace("|", r"\|") for name in names])
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy()
+    if tensor.dtype == torch.bfloat16:  # NumPy has no such type
+        tensor = tensor.float()
+    return tensor.cpu().numpy()
 
 
 def _is_dense(task: Task) -> bool:
     return isinstance(task, ShippedTask) and task.is_dense
-
-
-def _by_column(name: str, arrays: dict[str, np.ndarray], task: Task) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    if not (isinstance(task, ShippedTask) and task.entry_shape):
-        yield name, arrays
-        return
-    for column, label in enumerate(task.classes or range(task.num_columns)):
-        yield f"{name}_{label}", {key: array[:, column] for key, array in arrays.items()}
-
-
-def _readable(arrays: dict[str, np.ndarray], task: Task) -> dict[str, Any]:
-    """An example's one class, or its set of them, by name and in a list. A map keeps its indices and masks."""
-    cells: dict[str, Any] = dict(arrays)
-    if task.classes is not None and not _is_dense(task):
-        classes = np.array([0, 1] if isinstance(task, MultiLabel) else task.classes, object)
-        if arrays["prediction"].dtype.kind in "iu":
-            cells["prediction"] = classes[arrays["prediction"]].tolist()
-        if "set" in arrays:
-            cells["set"] = _members(arrays["set"], classes)
-    return cells
-
-
-def _members(masks: np.ndarray, classes: np.ndarray) -> list[Any]:
-    return classes[masks].tolist() if masks.ndim == 1 else [_members(mask, classes) for mask in masks]
-
-
-WRITERS = {".csv": write_csv, ".json": write_json, ".parquet": write_parquet, ".npz": write_npz}
