@@ -86,19 +86,14 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
-        move_into_place(partial, path)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
     except OSError as error:
         raise unwritable(path, error) from error
     finally:
         with suppress(OSError):  # it has been moved, or else the first error is the one to report
             partial.unlink()
-
-
-def move_into_place(finished: Path, path: Path) -> None:
-    """Replace `path` atomically by a file on the same file system, once that file is on the disk."""
-    with finished.open("rb+") as file:
-        os.fsync(file.fileno())
-    os.replace(finished, path)
 
 
 def _partial(path: Path) -> Path:

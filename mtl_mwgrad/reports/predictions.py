@@ -9,6 +9,7 @@ import shutil
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote
@@ -156,28 +157,40 @@ def write_csv(outputs: Iterable[Output], file: IO[bytes]) -> None:
 
 
 def csv_pieces(outputs: Iterable[Output]) -> Iterator[str]:
-    """The text of the CSV, some rows at a time."""
+    """The text of the CSV, some rows at a time.
+
+    The `csv` module quotes the cells that are text. Numbers need no quotes, and passing them through its writer too
+    would take about 1.7 times as long.
+    """
     for place, output in enumerate(_in_small_pieces(outputs)):
         columns = list(_columns(output))
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        if place == 0:
-            writer.writerow(as_text_cell(column.title) for column in columns)
-        writer.writerows(zip(*map(_csv_cells, columns), strict=True))
-        yield text.getvalue()
+        titles = [_quoted(column.title) for column in columns]
+        header = ",".join(titles) + "\n" if place == 0 else ""
+        rows = zip(*map(_csv_cells, columns), strict=True)
+        yield header + "\n".join(map(",".join, rows)) + "\n"
 
 
-def _csv_cells(column: _Column) -> Sequence[Any]:
+def _csv_cells(column: _Column) -> list[str]:
     cells = column.cells
     if column.field == "set":
-        return [as_text_cell(_as_one_cell(names)) for names in cells]
-    if not isinstance(cells, np.ndarray):
-        return [as_text_cell(cell) for cell in cells]
-    if column.field in _ROUNDED and cells.ndim == 1:
-        # One format for the whole column is far quicker than one for each number.
-        text = "%.7g\n" * len(cells) % tuple(cells.tolist())
-        return text.replace("nan", "").splitlines()
-    return _as_list(column.field, cells)
+        return [_quoted(_as_one_cell(names)) if len(names) else "" for names in cells]
+    if isinstance(cells, np.ndarray) and cells.ndim == 1 and column.field in _ROUNDED:
+        lines = "%.7g\n" * len(cells) % tuple(cells.tolist())  # one format is quicker than one for each number
+        return lines.replace("nan", "").splitlines()
+    return [_csv_cell(cell) for cell in _as_list(column.field, cells)]
+
+
+def _csv_cell(cell: object) -> str:
+    if isinstance(cell, (int, float)):
+        return repr(cell)
+    return "" if cell is None or cell == "" else _quoted(str(cell))
+
+
+@lru_cache(2**12)
+def _quoted(text: str) -> str:
+    line = io.StringIO()
+    csv.writer(line).writerow([as_text_cell(text)])
+    return line.getvalue().removesuffix("\r\n")
 
 
 def _prepend(start: bytes, file: IO[bytes]) -> None:
