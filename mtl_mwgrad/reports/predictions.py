@@ -174,10 +174,12 @@ def _csv_cells(column: _Column) -> list[str]:
     cells = column.cells
     if column.field == "set":
         return [_quoted(_as_one_cell(names)) if len(names) else "" for names in cells]
-    if isinstance(cells, np.ndarray) and cells.ndim == 1 and column.field in _ROUNDED:
-        lines = "%.7g\n" * len(cells) % tuple(cells.tolist())  # one format is quicker than one for each number
-        return lines.replace("nan", "").splitlines()
-    return [_csv_cell(cell) for cell in _as_list(column.field, cells)]
+    if not isinstance(cells, np.ndarray) or cells.ndim > 1:
+        return [_csv_cell(cell) for cell in _as_list(column.field, cells)]
+    if column.field not in _ROUNDED:
+        return list(map(repr, cells.tolist()))
+    lines = "%.7g\n" * len(cells) % tuple(cells.tolist())  # one format is quicker than one for each number
+    return lines.replace("nan", "").splitlines()
 
 
 def _csv_cell(cell: object) -> str:

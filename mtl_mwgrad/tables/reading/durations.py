@@ -6,6 +6,7 @@ import numpy as np
 
 #: Months and years have no fixed length, so they are no units here.
 SECONDS = {"week": 604800.0, "day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3}
+_SECONDS_ON_CLOCK = {"hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 _SPELLINGS = {
     "week": "w|wks?|weeks?",
     "day": "d|days?",
@@ -35,15 +36,18 @@ def unit_called(word: str) -> str:
 
 
 def _seconds(word: str) -> float:
-    if not (match := _WRITTEN.fullmatch(word) or _ISO.fullmatch(word)):
+    match = _WRITTEN.fullmatch(word) or _ISO.fullmatch(word)
+    if not match:
         return np.nan
     parts = match.groupdict()
-
-    def total(lengths: dict[str, float]) -> float:
-        return sum(float(parts[unit].replace(",", ".")) * length for unit, length in lengths.items() if parts.get(unit))
-
-    named, clock = total(SECONDS), total({"hours": 3600.0, "minutes": 60.0, "seconds": 1.0})
+    named = _total(parts, SECONDS)
+    clock = _total(parts, _SECONDS_ON_CLOCK)
     if not parts["sign"]:
         return named + clock
     # Python and pandas write an hour ago as -1 day, 23:00:00 and -1 days +23:00:00.
     return clock - named if parts.get("plus") or ", " in word else -named - clock
+
+
+def _total(parts: dict[str, str], lengths: dict[str, float]) -> float:
+    """The seconds in those parts of a duration whose units are in `lengths`."""
+    return sum(float(parts[unit].replace(",", ".")) * length for unit, length in lengths.items() if parts.get(unit))

@@ -7,13 +7,14 @@ import pandas as pd
 
 
 def typed(cells: Sequence[Any]) -> pd.Series:
-    """Whole numbers stay whole beside missing ones, since floats would round a long id."""
+    """Python's objects as a column. Whole numbers stay whole beside missing ones, as floats would round a long id."""
     column = pd.Series(cells, dtype=object)
     is_whole = pd.api.types.infer_dtype(column) == "integer" and column.dropna().abs().max() < 2**63
     return column.astype("Int64") if is_whole else column.infer_objects()
 
 
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The frames' rows, one frame after another."""
     if len(frames) == 1:
         return frames[0]
     whole = pd.concat(frames)
@@ -25,11 +26,12 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def joined_cells(parts: Sequence[pd.Series]) -> pd.Series:
+    """The parts of one column, one after another."""
     return _retyped(pd.concat(parts), [part.dtype for part in parts])
 
 
 def _retyped(whole: pd.Series, dtypes: Iterable[object]) -> pd.Series:
-    """A part in which a column is all null has no type for it, and each part has categories of its own."""
+    """Restore the type that pandas loses where the parts have different categories, or one has only nulls."""
     names = set(map(str, dtypes))
     if "category" in names:
         return whole.astype("category")

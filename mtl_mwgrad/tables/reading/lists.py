@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the kinds of column import this file, and they must load without pandas
     from mtl_mwgrad.tables.reading.cells import Table
     from mtl_mwgrad.tables.reading.items import Items
 
@@ -14,7 +14,7 @@ _WORDS_FOR_DETECTION = 2000
 
 
 def separator_in(table: Table, name: str) -> str:
-    """Empty if no cell has one, or if the column is not text."""
+    """The column's separator. It is empty if no cell has one, or if the column is not text."""
     column = table.column(name)
     if column.dtype.kind != "O" or not isinstance(next(iter(column.dropna()), None), str):
         return ""
@@ -24,18 +24,25 @@ def separator_in(table: Table, name: str) -> str:
 
 
 def is_bracketed(table: Table, name: str) -> bool:
+    """Whether the cells are lists as such, or text between brackets."""
     return table.holds_lists(name) or all(word[0] + word[-1] in ("[]", "{}") for word in table.text(name).words[:20])
 
 
 def items_of(table: Table, name: str, separator: str) -> Items:
-    """Text is cut at the `separator`. If that is empty, the cells show it, but it is no space."""
-    from mtl_mwgrad.tables.reading.items import taken_apart  # it needs pandas
+    """The column's items. Text is cut at the `separator` or, if that is empty, at the one that the cells show."""
+    from mtl_mwgrad.tables.reading.items import taken_apart  # it needs pandas, which is an optional extra
 
-    if (key := (items_of, name + separator)) not in table.memory:
-        if not (separator or table.holds_lists(name)):
-            separator = "," if is_bracketed(table, name) else separator_in(table, name).strip() or "\n"
-        table.memory[key] = taken_apart(table, name, separator)
+    key = (items_of, name + separator)
+    if key not in table.memory:
+        table.memory[key] = taken_apart(table, name, separator or _evident_separator(table, name))
     return table.memory[key]
+
+
+def _evident_separator(table: Table, name: str) -> str:
+    """Never a space, which may lie within an item. No cell has a line break, so that leaves each cell one item."""
+    if is_bracketed(table, name):
+        return ","
+    return separator_in(table, name).strip() or "\n"
 
 
 def look_like_tags(table: Table, name: str) -> bool:
@@ -43,10 +50,14 @@ def look_like_tags(table: Table, name: str) -> bool:
     separator = separator_in(table, name)
     if table.holds_lists(name) or (separator and is_bracketed(table, name)):
         return True
-    words = table.text(name).words[:_WORDS_FOR_DETECTION] if separator.strip() else []
-    lists = [[item.strip() for item in word.split(separator)] for word in words]
-    items = [item for each in lists for item in each]
-    if separator == "," and any(sign.isdigit() for item in items for sign in item):  # numbers, dates and addresses
+    if not separator.strip():
         return False
-    is_varied = len(set(map(len, lists))) > 1 and sum(len(each) > 1 for each in lists) >= len(lists) / 10
-    return is_varied and len(set(items)) < (len(lists) if separator == "," else max(len(lists), len(items) / 2))
+    words = table.text(name).words[:_WORDS_FOR_DETECTION]
+    if separator == "," and any(map(str.isdigit, "".join(words))):  # numbers, dates and addresses have commas too
+        return False
+    lengths = [word.count(separator) + 1 for word in words]
+    is_varied = len(set(lengths)) > 1 and sum(length > 1 for length in lengths) >= len(words) / 10
+    distinct_items = {item.strip() for word in words for item in word.split(separator)}
+    if separator == ",":
+        return is_varied and len(distinct_items) < len(words)
+    return is_varied and len(distinct_items) < max(len(words), sum(lengths) / 2)

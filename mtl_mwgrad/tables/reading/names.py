@@ -16,6 +16,7 @@ def is_unnamed(name: str) -> bool:
 
 
 def column_name(header: object) -> str:
+    """A header's cell without stray spaces, line breaks and byte-order marks."""
     return " ".join(str(header).replace("\ufeff", "").split())
 
 
@@ -33,39 +34,51 @@ def _spelling(header: object) -> str:
 
 
 def is_pattern(name: str) -> bool:
+    """Whether the name has a sign that a shell would expand."""
     return any(sign in str(name) for sign in "*?[")
 
 
 def matching(pattern: str, names: Collection[str]) -> list[str]:
-    """As in a shell. If nothing matches, brackets are tried as part of the name, and then any letter case."""
+    """The names that match, as in a shell. If none does, brackets are taken literally, and then case is ignored."""
     for form in (_spelling, _caseless):
         for glob in (form(pattern), form(pattern).replace("[", "[[]")):
-            if found := [name for name in names if fnmatchcase(form(name), glob)]:
+            found = [name for name in names if fnmatchcase(form(name), glob)]
+            if found:
                 return found
     return []
 
 
 class Header:
-    """The column names of `owner`, which is how messages call the table."""
+    """The names of a table's columns.
+
+    Args:
+        owner: What messages call the table.
+    """
 
     def __init__(self, headers: Iterable[object], owner: str) -> None:
         self.owner = owner
         # A blank header gets the name that pandas gives it, so that `ignore` can name it either way.
         self.names = [column_name(header) or f"Unnamed: {place}" for place, header in enumerate(headers)]
+        #: For each way to compare names, from the strictest to the loosest: the places of the names in that form.
         self._places: dict[Callable[[object], str], dict[str, list[int]]] = {}
         for form in (_spelling, _caseless, column_key):
-            places = self._places[form] = {}
+            self._places[form] = {}
             for place, name in enumerate(self.names):
-                places.setdefault(form(name), []).append(place)
+                self._places[form].setdefault(form(name), []).append(place)
 
     def __contains__(self, name: str) -> bool:
         return bool(self.places(name))
 
     def places(self, name: str) -> list[int]:
         """The exact spelling wins over another letter case, and that over other spaces and underscores."""
-        return next((found for form, places in self._places.items() if (found := places.get(form(name)))), [])
+        for form, places in self._places.items():
+            found = places.get(form(name))
+            if found:
+                return found
+        return []
 
     def place(self, name: str) -> int:
+        """Refuses a name that finds no column, or several."""
         places = self.places(name)
         if not places:
             raise ValueError(
@@ -73,24 +86,27 @@ class Header:
                 f"It has: {listed(self.names, 20)}."
             )
         if len(places) > 1:
-            first, second = (self.names[place] for place in places[:2])
+            first = self.names[places[0]]
+            second = self.names[places[1]]
             cure = "Rename one." if first == second else f"Write {first!r} or {second!r}."
             raise ValueError(f"{self.owner}: columns {places[0] + 1} and {places[1] + 1} are both {name!r}. {cure}")
         return places[0]
 
     def require(self, names: Iterable[str]) -> None:
-        """No two names may find the same column: where `t` is absent, `T` must not stand for both."""
+        """Each name must find a column of its own. A table with only `T` does not serve for both `t` and `T`."""
         seen: dict[int, str] = {}
         for name in names:
-            if (other := seen.setdefault(self.place(name), name)) != name:
+            other = seen.setdefault(self.place(name), name)
+            if other != name:
                 raise ValueError(
                     f"{self.owner} has one column for both {other!r} and {name!r}. Add the other, or name it once."
                 )
 
     def select(self, entry: str, argument: str, skip: Collection[int] = ()) -> list[str]:
-        """`entry` itself if a column has that name, or else the columns it matches, but for the places in `skip`.
+        """The columns that an `entry` of the setting `argument` stands for.
 
-        A record's name matches its fields.
+        That is the column of that name, or else the fields of the record of that name, or else the columns that the
+        entry matches as a pattern. Fields and matches at the places in `skip` are left out.
         """
         field = re.compile(rf"{re.escape(_caseless(entry))}\.(?![0-9]+$)")  # y.1 is what pandas calls a second y
         if entry not in self and any(field.match(_caseless(name)) for name in self.names):
@@ -98,7 +114,8 @@ class Header:
         if entry in self or not is_pattern(entry):
             self.place(entry)
             return [entry]
-        if found := matching(entry, self.others(skip)):
+        found = matching(entry, self.others(skip))
+        if found:
             return found
         free = "column without another role" if matching(entry, self.names) else "column"
         raise ValueError(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 MARKS = ".,"
-#: Where these are spent, a comma stands between thousands.
+#: Amounts in these currencies have a decimal point, and commas between thousands.
 POINT_CURRENCIES = frozenset(["$", "US$", "USD", "£", "GBP", "¥", "JPY", "CNY", "₹", "INR", "₩", "KRW"])
 CURES = "Correct it, list it in `missing_values`, or give the column's kind in `columns`."
-_SPACERS = " '’"  # between thousands in any convention
+#: These may stand between thousands with either decimal mark.
+_SPACERS = " '’"
 _CURRENCY_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|RUB|KRW|HKD|SGD"
 _CURRENCY = rf"[A-Z]{{0,2}}[$€£¥₹₩₽₺₪฿¢]|{_CURRENCY_CODES}|Rs\.?|kr\.?|zł"
 #: These mean the same in any letter case, unlike mW and MW.
@@ -25,6 +26,7 @@ _KNOWN_UNIT = re.compile(
 )
 #: Most numbers are like these, which need no closer look: whole, or with a point that cannot be a thousands mark.
 _PLAIN = re.compile(r"-?[0-9]+(?:\.(?:[0-9]{4,}|[0-9]{1,2}))?")
+#: A number with whatever may stand around it: signs, an accountant's brackets, a currency or a unit.
 _AMOUNT = re.compile(
     rf"(?P<sign>[-+−(]?) ?(?P<before>{_CURRENCY})? ?(?P<inner>[-+−(]?)"
     rf"(?P<digits>[.,]?[0-9](?:[0-9.,]|[{_SPACERS}](?=[0-9]))*(?:[eE][-+]?[0-9]+)?)(?P<closed>\)?)"
@@ -34,6 +36,7 @@ _AMOUNT = re.compile(
 
 @cache
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """A bare number with these two marks."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+"
     in_lakhs = r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}" if thousands == "," else ""
     whole = rf"(?:[0-9]+|{grouped}{in_lakhs})"
@@ -58,13 +61,15 @@ class Readings(NamedTuple):
     def marks_proved(self) -> set[str]:
         """The decimal marks that some word proves, by being a number with that mark only."""
         valid = ~np.isnan(self.values)
-        return {mark for mark, only in zip(MARKS, valid & ~valid[::-1], strict=True) if only.any()}
+        valid_only = valid & ~valid[::-1]
+        return {mark for mark, words in zip(MARKS, valid_only, strict=True) if words.any()}
 
 
 def read_numbers(words: list[str]) -> Readings:
     plain = np.array([float(word) if _PLAIN.fullmatch(word) else np.nan for word in words])
     has_point = np.array(["." in word for word in words], bool)
-    values, units = np.stack([plain, np.where(has_point, np.nan, plain)]), np.full(len(words), "", object)
+    values = np.stack([plain, np.where(has_point, np.nan, plain)])
+    units = np.full(len(words), "", object)
     others = np.flatnonzero(np.isnan(plain))
     amounts = [_without_unit(words[place]) for place in others]
     values[:, others] = _bare_values([number for number, _ in amounts])
@@ -82,17 +87,19 @@ def unambiguous(number: object, decimal: str) -> str:
 
 
 def _bare_values(words: list[str]) -> np.ndarray:
+    """`Readings.values` for words without units."""
     values = []
     for decimal, thousands in zip(MARKS, reversed(MARKS), strict=True):
         is_number = _pattern(decimal, thousands).fullmatch
-        plain = str.maketrans(f"{decimal}−", ".-", thousands + _SPACERS)
-        values.append([float(word.translate(plain)) if is_number(word) else np.nan for word in words])
+        to_python = str.maketrans(f"{decimal}−", ".-", thousands + _SPACERS)
+        values.append([float(word.translate(to_python)) if is_number(word) else np.nan for word in words])
     return np.array(values)
 
 
 def _without_unit(word: str) -> tuple[str, str]:
-    """("-5", "$") from -$5, $-5 or, as accountants write it, ($5). Two empty strings if it is no amount."""
-    if not (amount := _AMOUNT.fullmatch(word)):
+    """The bare number and its unit, such as ("-5", "$") for -$5, $-5 or ($5). Both are empty if it is no amount."""
+    amount = _AMOUNT.fullmatch(word)
+    if not amount:
         return "", ""
     if amount["digits"] == word:
         return word, ""
@@ -101,7 +108,8 @@ def _without_unit(word: str) -> tuple[str, str]:
     is_code = after and not (amount["gap"] or after.startswith("/") or is_known_unit(after))
     if is_code or signs not in ("", "+", "-", "−", "()"):
         return "", ""
-    return signs.replace("()", "-") + amount["digits"], (amount["before"] or "").rstrip(".") + after
+    before = (amount["before"] or "").rstrip(".")
+    return signs.replace("()", "-") + amount["digits"], before + after
 
 
 def _unit_name(unit: str) -> str:

@@ -9,6 +9,7 @@ from mtl_mwgrad.tables.reading.joining import typed
 
 
 def flat(record: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The record's innermost fields, under names such as `user.age`."""
     for name, cell in record.items():
         if isinstance(cell, dict):
             yield from flat(cell, f"{prefix}{name}.")
@@ -22,23 +23,23 @@ def records_above(name: str) -> list[str]:
 
 
 def note_filled(row: Mapping[str, Any], is_filled: dict[str, bool]) -> None:
+    """Add the row's names to `is_filled`, which says of each whether any row has had a value for it."""
     for name, cell in row.items():
         is_filled[name] = is_filled.get(name, False) or cell is not None
 
 
 def without_null_records(is_filled: Mapping[str, bool]) -> list[str]:
-    """The names, but for those that only stand for a record where it is null."""
+    """The names of the columns. `user` is none if it is always null, and other rows have `user.age`."""
     records = {record for name in is_filled for record in records_above(name)}
     return [name for name in is_filled if is_filled[name] or name not in records]
 
 
 def with_fields(frame: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
-    """With the fields in place of each column of dicts. That column stays too if it is `wanted`."""
-    fields = {
-        place: _fields(frame.iloc[:, place], frame.columns)
-        for place, dtype in enumerate(frame.dtypes)
-        if dtype.kind == "O" and not isinstance(dtype, pd.StringDtype | pd.CategoricalDtype)
-    }
+    """The frame with the fields in place of each column of dicts. That column stays too if it is `wanted`."""
+    fields = {}
+    for place, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O" and not isinstance(dtype, pd.StringDtype | pd.CategoricalDtype):
+            fields[place] = _fields(frame.iloc[:, place], frame.columns)
     if not any(fields.values()):
         return frame
     columns = []
@@ -50,16 +51,17 @@ def with_fields(frame: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
 
 
 def _fields(column: pd.Series, taken: Collection[object]) -> list[pd.Series]:
-    """Nothing if the cells are no dicts, if they hold bytes, or if the table has such a field as a column already."""
+    """A column for each field. There are none if the cells are no dicts, hold bytes or have a `taken` name."""
     if not isinstance(next(iter(column.dropna()), None), dict):
         return []
-    rows = [
-        {} if is_gap else dict(flat({column.name: cell})) for cell, is_gap in zip(column, column.isna(), strict=True)
-    ]
+    rows = []
     is_filled: dict[str, bool] = {}
-    for row in rows:
+    for cell, is_missing in zip(column, column.isna(), strict=True):
+        row = {} if is_missing else dict(flat({column.name: cell}))
         note_filled(row, is_filled)
+        rows.append(row)
     names = without_null_records(is_filled)
-    if any(name in taken for name in names) or any(isinstance(cell, bytes) for row in rows for cell in row.values()):
+    holds_bytes = any(isinstance(cell, bytes) for row in rows for cell in row.values())
+    if holds_bytes or any(name in taken for name in names):
         return []
     return [typed([row.get(name) for row in rows]).set_axis(column.index).rename(name) for name in names]

@@ -7,19 +7,20 @@ import numpy as np
 
 log = logging.getLogger(__name__)
 
-#: So few rows are answered whatever they hold, since they may all be about one new thing.
+#: Fewer rows with unknown cells than this are always answered, since they may all be about one new thing.
 FEWEST_ROWS = 10
-#: Training gave reason to expect up to this many times its own share of unknown cells.
+#: A later table may have this many times the share of unknown cells that training pointed to.
 LEEWAY = 3
 
 
 @dataclass(frozen=True)
 class UnknownCells:
-    """Of one column, in a table or in some of its pieces. In a column of lists, the items count as cells.
+    """The unknown cells of one column, in a table or in some of its pieces. The items of lists count as cells.
 
     Args:
         expected: The share of unknown cells that training pointed to.
         are_missing: Whether they count as missing. Otherwise the model has learnt what a new value means.
+        count: How many cells are unknown.
         filled: How many cells are not missing.
         rows: How many rows have an unknown cell.
         example: The first unknown cell, and its row.
@@ -43,7 +44,7 @@ class UnknownCells:
         )
 
     def judge(self) -> None:
-        """Once the whole table is counted."""
+        """Refuse the column, warn of it or let it pass. Call this once the whole table is counted."""
         if self.rows >= FEWEST_ROWS and self.count > max(0.5, LEEWAY * self.expected) * self.filled:
             raise ValueError(
                 f"Most of the column {self.name!r} is unknown to the model: {self.count:,} of {self.filled:,} values, "
@@ -66,7 +67,7 @@ class Tally:
         self._columns[cells.name] = cells if earlier is None else earlier + cells
 
     def judge(self) -> None:
-        """Once the last piece is counted."""
+        """Judge each column. Call this once the last piece is counted."""
         for cells in self._columns.values():
             cells.judge()
 
@@ -81,4 +82,5 @@ def expected_share(is_rare: np.ndarray, is_unknown: np.ndarray, is_filled: np.nd
     of_others = is_unknown[is_filled & ~train]
     if not len(of_training):
         return 1.0
-    return round(float(max(of_training.mean(), of_others.mean() if len(of_others) else 0)), 4)
+    held_out_share = of_others.mean() if len(of_others) else 0
+    return round(float(max(of_training.mean(), held_out_share)), 4)
