@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from mtl_mwgrad.tables.reading import text
-from mtl_mwgrad.tables.reading.opening import read_table
+from mtl_mwgrad.tables.reading.opening import open_table
 from tests.helpers import mwgrad, newest_run
 
 #: What stands above the rows, and a row.
@@ -30,7 +30,7 @@ def table(name="CSV", towns=TOWNS):
 
 def towns_in(content, encoding=None):
     Path("t").write_bytes(content)
-    return read_table(Path("t"), ["town", "y"], encoding=encoding).spelled("town").tolist()
+    return open_table(Path("t"), ["town", "y"], encoding=encoding).whole().spelled("town").tolist()
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -82,10 +82,10 @@ def test_a_folders_part_in_another_encoding_is_not_left_out(encoding):
     Path("log").mkdir()
     Path("log/a.csv").write_text(table(towns=["Oslo"]))
     Path("log/README.txt").write_text("© The town hall", encoding=encoding)
-    assert len(read_table(Path("log"), ["y"])) == 1
+    assert len(open_table(Path("log"), ["y"]).whole()) == 1
     Path("log/b.txt").write_text(table(), encoding=encoding)
     with pytest.raises(ValueError, match=rf"b\.txt.*{CURE}"):
-        read_table(Path("log"), ["y"])
+        open_table(Path("log"), ["y"]).whole()
 
 
 def test_a_run_goes_on_with_its_table_in_another_encoding(capsys):

@@ -15,7 +15,7 @@ from pyarrow import parquet
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.tables.reading import arrow, reader, source
-from mtl_mwgrad.tables.reading.opening import read_table
+from mtl_mwgrad.tables.reading.opening import open_table
 from tests.helpers import mwgrad, newest_run
 from tests.tables.single_column import column_of, encoded
 
@@ -41,7 +41,7 @@ def opened(content, **arguments):
 @pytest.mark.parametrize("is_large", [False, True])
 @pytest.mark.parametrize("name", FILES)
 def test_a_published_format(name, pack, is_large, monkeypatch):
-    monkeypatch.setattr(source, "LARGE_ROWS", 0 if is_large else 100)
+    monkeypatch.setattr(source, "LARGE_MEMORY", 0 if is_large else 10**9)
     data = opened(pack(FILES[name]), inputs=["size", "soil"])
     assert data.encoder.categorical == {"soil": ["red clay", "sand"]}
     assert data.dataset("all").inputs.nan_to_num(9).tolist() == [[1.5, 0], [9, 1], [3, 1]]
@@ -110,7 +110,7 @@ def test_formulas_that_were_never_computed_are_refused():
         for name in plain.namelist():  # as XlsxWriter stores them
             zero.writestr(name, re.sub(rb"</f>(<v ?/>|<v></v>)", b"</f><v>0</v>", plain.read(name)))
     with pytest.raises(ValueError, match="cell B3: a formula"):
-        read_table(Path("zero.xlsx"), ["y"])
+        open_table(Path("zero.xlsx"), ["y"]).whole()
 
 
 def test_formatted_cells_do_not_count_towards_a_sheets_extent(monkeypatch):
@@ -120,7 +120,7 @@ def test_formatted_cells_do_not_count_towards_a_sheets_extent(monkeypatch):
         book.active.cell(number, 16384).number_format = "0.0"
     book.save("t.xlsx")
     monkeypatch.setattr(reader, "MAX_CELLS", 100)
-    assert read_table(Path("t.xlsx"), ["y"]).frame.shape == (2, 2)
+    assert open_table(Path("t.xlsx"), ["y"]).whole().frame.shape == (2, 2)
 
 
 def test_only_the_columns_that_are_asked_for_are_unpacked(monkeypatch):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from mtl_mwgrad.tables.reading.opening import read_table
+from mtl_mwgrad.tables.reading.opening import open_table
 
 
 def write(name, start):
@@ -23,7 +23,7 @@ def write(name, start):
 
 
 def rows_of(path):
-    return sorted(read_table(Path(path), ["x", "y"]).numbers("x").tolist())
+    return sorted(open_table(Path(path), ["x", "y"]).whole().numbers("x").tolist())
 
 
 @pytest.mark.parametrize("path", ["log", "log/*", "log/**"])
@@ -43,7 +43,7 @@ def test_every_part_is_read(name, path):
 
 def test_a_partition_may_begin_with_an_underscore():
     write("log/_day=3/a.csv", 0)
-    assert read_table(Path("log"), ["y"]).numbers("_day").tolist() == [3, 3]
+    assert open_table(Path("log"), ["y"]).whole().numbers("_day").tolist() == [3, 3]
 
 
 def test_what_lies_beside_the_parts_is_left_out(caplog):
@@ -88,7 +88,7 @@ def test_links_are_followed_and_count_once(path):
     for link, target in links.items():
         Path("log", link).symlink_to(Path(target).absolute())
     assert rows_of(path) == [0, 1, 2, 3, 4, 5]
-    assert read_table(Path(path), ["y"]).row(0) == "log/own/a.csv, row 2"
+    assert open_table(Path(path), ["y"]).whole().row(0) == "log/own/a.csv, row 2"
 
 
 def test_a_link_to_nothing_is_refused():

@@ -9,9 +9,9 @@ from mtl_mwgrad.tables.reading import reader, source
 from mtl_mwgrad.tables.reading.opening import open_table
 
 
-@pytest.fixture(autouse=True, params=[10**6, 0], ids=["whole", "in pieces"])
+@pytest.fixture(autouse=True, params=[10**9, 0], ids=["whole", "in pieces"])
 def _limits(request, monkeypatch):
-    monkeypatch.setattr(source, "LARGE_ROWS", request.param)
+    monkeypatch.setattr(source, "LARGE_MEMORY", request.param)
     monkeypatch.setattr(source, "PIECE_ROWS", 25)
 
 

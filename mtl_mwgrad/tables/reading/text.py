@@ -5,7 +5,7 @@ import io
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, TextIO
 
 import pandas as pd
 
@@ -49,7 +49,7 @@ class TextFile:
         except UnicodeError:  # UTF-16 raises this for bytes that "surrogateescape" cannot stand for
             raise self._not_text(str(path)) from None
 
-    def open(self, errors: str = "strict") -> io.TextIOWrapper:
+    def open(self, errors: str = "strict") -> TextIO:
         """The text, in which every line ends with a plain line feed."""
         return io.TextIOWrapper(self._open_bytes(), self._codec, errors)  # type: ignore[type-var]
 
