@@ -141,7 +141,7 @@ class TextReader(Reader):
         return sum(sizes[place] for place in places) / sum(sizes)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
-        block_size = None if rows is None else rows * self.file.size // self.rows
+        block_size = -1 if rows is None else rows * self.file.size // self.rows
         number = self.rows_above + 1
         with self.file.open() as text:
             for _ in range(self.lines_above):
