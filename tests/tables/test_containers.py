@@ -11,14 +11,16 @@ from pyarrow import parquet
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.reading import source
+from mtl_mwgrad.tables.schema import Schema
 
 ROWS = 120
 
 
-@pytest.fixture(autouse=True, params=[10**6, 0], ids=["whole", "in pieces"])
+@pytest.fixture(autouse=True, params=[10**9, 0], ids=["whole", "in pieces"])
 def _limits(request, monkeypatch):
-    monkeypatch.setattr(source, "LARGE_ROWS", request.param)
+    monkeypatch.setattr(source, "LARGE_MEMORY", request.param)
     monkeypatch.setattr(source, "PIECE_ROWS", 60)
 
 
@@ -127,7 +129,7 @@ def test_a_struct_that_is_always_null_has_missing_fields(store):
 
 @pytest.mark.parametrize("store", STRUCTS[:3])
 def test_a_model_that_read_a_whole_struct_still_does(store):
-    encoder = mw.TableEncoder({}, {"user": ["other", str(users().user[60])]}, [])
+    encoder = mw.TableEncoder.of(Schema((Category("user", categories=("other", str(users().user[60]))),)))
     assert encoder.encode(store(users()[60:61])).tolist() == [[1]]
 
 

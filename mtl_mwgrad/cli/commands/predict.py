@@ -155,7 +155,7 @@ def _chosen_tasks(ensemble: Ensemble, names: list[str] | None) -> Tasks:
 def _examples(model: MWGraDModule, tasks: Tasks, options: Namespace) -> Iterable[Examples]:
     """The command's inputs, in pieces. They are an array, images or a table."""
     encoder = model.ensemble.encoder
-    schema = encoder.schema if isinstance(encoder, InputEncoder) else None
+    schema = encoder.schema if isinstance(encoder, InputEncoder) and not encoder.is_blank else None
     reads_files = schema is not None or isinstance(encoder, ImageEncoder)
     suffix = options.inputs[0].suffix.lower() if len(options.inputs) == 1 else ""
     if suffix == ".npy":

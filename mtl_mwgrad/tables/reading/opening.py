@@ -18,7 +18,6 @@ from mtl_mwgrad.files import pattern_folder
 from mtl_mwgrad.tables.reading import reader
 from mtl_mwgrad.tables.reading.arff import ArffReader
 from mtl_mwgrad.tables.reading.arrow import ArrowReader, ParquetReader, with_categories
-from mtl_mwgrad.tables.reading.cells import Table
 from mtl_mwgrad.tables.reading.delimited import DelimitedReader
 from mtl_mwgrad.tables.reading.json_lines import JsonLinesReader
 from mtl_mwgrad.tables.reading.parts import open_parts
@@ -77,10 +76,6 @@ def open_table(
     for name in wanted:
         opened.header.place(name)  # this refuses a name that finds no column
     return opened
-
-
-def read_table(source: pd.DataFrame, wanted: Collection[str]) -> Table:
-    return open_table(source, wanted).whole()
 
 
 def _memory_reader(table: pd.DataFrame | pa.Table, wanted: Collection[str]) -> Reader:
