@@ -14,13 +14,16 @@ from mtl_mwgrad.reports.entries import parts_of
 from mtl_mwgrad.step.ensemble.answers import TrunkPass
 from mtl_mwgrad.step.ensemble.heads import Heads
 from mtl_mwgrad.step.ranks import Ranks
+from mtl_mwgrad.training.module import MWGraDModule
 
-#: With more tasks, the numbers in the cells would not be legible, and then the names.
-MOST_NUMBERED, MOST_NAMED = 14, 50
+#: With more tasks, the numbers in the cells would not be legible.
+MOST_NUMBERED = 14
+#: With more tasks, their names would not be legible either.
+MOST_NAMED = 50
 
 
 @torch.enable_grad()
-def gradient_cosines(model: Any, loaders: Any) -> Tensor:
+def gradient_cosines(model: MWGraDModule, loaders: Any) -> Tensor:
     """The cosines (K, K) between the tasks' gradients at the trunks' features, over all examples of `loaders`.
 
     This is the Gram that `gram_space="features"` weighs the tasks by. A task without labels has NaN.
@@ -55,8 +58,9 @@ def draw_agreement(cosines: Tensor, tasks: Sequence[str], path: Path) -> Path:
         names = [literal(name[:24]) for name in tasks]
         axes.set_xticks(range(count), names, rotation=45, ha="right")
         axes.set_yticks(range(count), names)
-    for row, column in between.isfinite().nonzero().tolist() if count <= MOST_NUMBERED else ():
-        cosine = between[row, column].item()
-        colour = "white" if abs(cosine) > 0.6 * limit else "black"
-        axes.text(column, row, f"{cosine:.2f}", ha="center", va="center", color=colour, size=min(11, 100 / count))
+    if count <= MOST_NUMBERED:
+        for row, column in between.isfinite().nonzero().tolist():
+            cosine = between[row, column].item()
+            colour = "white" if abs(cosine) > 0.6 * limit else "black"
+            axes.text(column, row, f"{cosine:.2f}", ha="center", va="center", color=colour, size=min(11, 100 / count))
     return save(figure, path)

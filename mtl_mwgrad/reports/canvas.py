@@ -8,12 +8,12 @@ from mtl_mwgrad.files import replacing
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Without pyplot, so that no display or global state is involved."""
+    """A figure of this size in inches. It is made without pyplot, so that no display or global state is involved."""
     return Figure(figsize=(width, height), layout="constrained")
 
 
 def literal(text: str) -> str:
-    """Matplotlib would read a user's dollar signs as mathematics."""
+    """`text` with its dollar signs escaped, which Matplotlib would read as mathematics."""
     return text.replace("$", r"\$")
 
 

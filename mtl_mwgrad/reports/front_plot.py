@@ -11,19 +11,26 @@ from mtl_mwgrad.scoring.figures import front_figures
 
 def draw_front(particles: Sequence[Mapping[str, Any]], path: Path) -> Path:
     """A panel for each pair among the first four tasks."""
-    pairs = list(combinations(list(front_figures(particles).items())[:4], 2))
-    rows, columns = max(len(pairs) // 3, 1), min(len(pairs), 3)
+    shown = list(front_figures(particles).items())[:4]  # (task, figure)
+    pairs = list(combinations(shown, 2))
+    rows = max(len(pairs) // 3, 1)
+    columns = min(len(pairs), 3)
     figure = new_figure(5 * columns, 4.2 * rows)
-    for axes, pair in zip(figure.subplots(rows, columns, squeeze=False).flat, pairs, strict=True):
+    panels = figure.subplots(rows, columns, squeeze=False).flat
+    for axes, ((x_task, x_key), (y_task, y_key)) in zip(panels, pairs, strict=True):
         front = []
         for index, particle in enumerate(particles):
-            first, second = (particle["tasks"][name][key] for name, key in pair)
-            axes.plot(first, second, "C7x" if particle["dominated"] else "C0o")
-            axes.annotate(str(index), (first, second), xytext=(5, 5), textcoords="offset points")
-            front += [] if particle["dominated"] or len(pairs) > 1 else [(first, second)]
-        axes.plot(*zip(*sorted(front), strict=True), color="C0")
+            point = (particle["tasks"][x_task][x_key], particle["tasks"][y_task][y_key])
+            axes.plot(*point, "C7x" if particle["dominated"] else "C0o")
+            axes.annotate(str(index), point, xytext=(5, 5), textcoords="offset points")
+            if not particle["dominated"]:
+                front.append(point)
+        if len(pairs) == 1:  # with more than two tasks, the front is no line
+            axes.plot(*zip(*sorted(front), strict=True), color="C0")
         axes.margins(0.08)
-        axes.set(xlabel=literal(": ".join(pair[0])), ylabel=literal(": ".join(pair[1])))
-    has_dominated = any(particle["dominated"] for particle in particles)
-    figure.suptitle("Each particle's trade-off" + " (× is dominated)" * has_dominated)
+        axes.set(xlabel=literal(f"{x_task}: {x_key}"), ylabel=literal(f"{y_task}: {y_key}"))
+    title = "Each particle's trade-off"
+    if any(particle["dominated"] for particle in particles):
+        title += " (× is dominated)"
+    figure.suptitle(title)
     return save(figure, path)

@@ -1,4 +1,4 @@
-"""A user's name in Markdown."""
+"""Escapes a name that the user chose, such as a task's, for a Markdown table."""
 
 import re
 
@@ -15,7 +15,11 @@ _ENTITIES = {"<": "&lt;", ">": "&gt;", "&": "&amp;"}
 
 
 def escaped(name: str) -> str:
-    """Shows as it was written, in a table's cell too. An ordinary name is unchanged."""
-    return _NEEDS_AN_ENTITY.sub(
-        lambda sign: _ENTITIES.get(sign[0], f"&#{ord(sign[0])};"), _MARKUP.sub(r"\\\g<0>", name)
-    )
+    """Markdown that shows `name` as it was written, in a table's cell too. An ordinary name is unchanged."""
+    with_backslashes = _MARKUP.sub(r"\\\g<0>", name)
+    return _NEEDS_AN_ENTITY.sub(_entity, with_backslashes)
+
+
+def _entity(match: re.Match[str]) -> str:
+    sign = match[0]
+    return _ENTITIES.get(sign, f"&#{ord(sign)};")

@@ -29,29 +29,47 @@ SHOWN = 5
 
 def metrics_table(report: Mapping[str, Any]) -> str:
     """One row per task and one for their mean, from what `metrics.json` holds."""
-    tasks, weights = report["tasks"], dict(zip(report["tasks"], report["weights"], strict=True))
-    all_keys = dict.fromkeys(key for figures in tasks.values() for key in figures)
-    keys = [key for key in all_keys if key not in ("loss", "labels", *_COVERAGES)]
-    if any("loss" in figures and figures.keys() <= {"loss", "labels", *_COVERAGES} for figures in tasks.values()):
-        keys.append("loss")
-    keys += [key for key in _COVERAGES if key in all_keys]
+    tasks = report["tasks"]
+    weights = dict(zip(tasks, report["weights"], strict=True))
+    keys = _columns(tasks)
 
-    def cells(figures: Mapping[str, Any]) -> list[str]:
-        return [formatted(key, figures[key]) if key in figures else "-" for key in keys]
+    names = list(tasks)
+    is_cut = False
+    if len(tasks) > MANY_TASKS:
+        names = best_first(tasks) or names
+        is_cut = len(names) > 2 * SHOWN
+    if is_cut:
+        names = names[:SHOWN] + names[-SHOWN:]
 
-    names = (best_first(tasks) if len(tasks) > MANY_TASKS else []) or list(tasks)
-    is_cut = len(tasks) > MANY_TASKS and len(names) > 2 * SHOWN
-    names = [*names[:SHOWN], *names[-SHOWN:]] if is_cut else names
-    rows = [[name, *cells(tasks[name]), f"{tasks[name]['labels']:,}", f"{weights[name]:.3f}"] for name in names]
+    rows = [[name, *_cells(tasks[name], keys), f"{tasks[name]['labels']:,}", f"{weights[name]:.3f}"] for name in names]
     if is_cut:
         rows.insert(SHOWN, ["..."] + [""] * (len(keys) + 2))
     if len(tasks) > 1:
-        rows.append(["mean", *cells(means(tasks)), "", ""])
+        rows.append(["mean", *_cells(means(tasks), keys), "", ""])
     header = ["task", *(TITLES.get(key, key) for key in keys), "labels", "weight"]
-    title = f"Ensemble on {report['examples']:,} {report['split']} examples"
-    return "\n\n".join(
-        filter(None, [title, aligned([header, *rows]), "\n".join(_notes(report, names)), _front(report)])
-    )
+    paragraphs = [
+        f"Ensemble on {report['examples']:,} {report['split']} examples",
+        aligned([header, *rows]),
+        "\n".join(_notes(report, names)),
+        _front(report),
+    ]
+    return "\n\n".join(paragraph for paragraph in paragraphs if paragraph)
+
+
+def _columns(tasks: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """The figures to show: the tasks' metrics, then the loss if some task has no metric, then the coverages."""
+    no_metrics = {"loss", "labels", *_COVERAGES}
+    all_keys: dict[str, Any] = {}
+    for figures in tasks.values():
+        all_keys.update(figures)
+    keys = [key for key in all_keys if key not in no_metrics]
+    if any("loss" in figures and figures.keys() <= no_metrics for figures in tasks.values()):
+        keys.append("loss")
+    return keys + [key for key in _COVERAGES if key in all_keys]
+
+
+def _cells(figures: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    return [formatted(key, figures[key]) if key in figures else "-" for key in keys]
 
 
 def _front(report: Mapping[str, Any]) -> str:
@@ -68,26 +86,37 @@ def _front(report: Mapping[str, Any]) -> str:
 
 
 def _notes(report: Mapping[str, Any], shown: list[str]) -> Iterator[str]:
-    positive, worst = report.get("positive_classes", {}), report.get("worst_covered_classes", {})
-    if classes := [f"{positive[name]!r} for {name}" for name in shown if name in positive]:
-        yield f"AP and F1 describe the positive class: {listed(classes, MANY_TASKS)}."
-    if any(report["tasks"][name].get("coverage") is not None for name in shown):
+    """Sentences that explain the figures of the `shown` tasks."""
+    tasks = report["tasks"]
+    positive = report.get("positive_classes", {})
+    positive_classes = [f"{positive[name]!r} for {name}" for name in shown if name in positive]
+    if positive_classes:
+        yield f"AP and F1 describe the positive class: {listed(positive_classes, MANY_TASKS)}."
+    if any(tasks[name].get("coverage") is not None for name in shown):
         yield f"Coverage is how often the {REPORTED_COVERAGE:.0%} intervals and sets hold the label."
-    if classes := [
-        f"{worst[name]['name']!r} for {name} ({worst[name]['labels']:,} of its labels)"
-        for name in shown
-        if name in worst and report["tasks"][name]["worst_class_coverage"] < REPORTED_COVERAGE
-    ]:
-        yield f"The class that is covered worst: {listed(classes, MANY_TASKS)}."
-    if len(report["tasks"]) > MANY_TASKS:
-        yield f"These are the best and the worst of {len(report['tasks']):,} tasks. metrics.json has them all."
+    worst = report.get("worst_covered_classes", {})
+    badly_covered = []
+    for name in shown:
+        if name in worst and tasks[name]["worst_class_coverage"] < REPORTED_COVERAGE:
+            badly_covered.append(f"{worst[name]['name']!r} for {name} ({worst[name]['labels']:,} of its labels)")
+    if badly_covered:
+        yield f"The class that is covered worst: {listed(badly_covered, MANY_TASKS)}."
+    if len(tasks) > MANY_TASKS:
+        yield f"These are the best and the worst of {len(tasks):,} tasks. metrics.json has them all."
 
 
 def best_first(tasks: Mapping[str, Mapping[str, Any]]) -> list[str]:
-    """The tasks whose figure is defined. One that has only a loss goes by that."""
-    values = {name: figures.get(skill_key(figures) or "loss") for name, figures in tasks.items()}
-    defined = {name: value if skill_key(tasks[name]) else -value for name, value in values.items() if value is not None}
-    return sorted(defined, key=defined.__getitem__, reverse=True)
+    """The tasks from the best main figure to the worst, without those whose figure is undefined.
+
+    A task that has only a loss is ranked by that.
+    """
+    merits = {}
+    for name, figures in tasks.items():
+        key = skill_key(figures)
+        value = figures.get(key or "loss")
+        if value is not None:
+            merits[name] = value if key else -value
+    return sorted(merits, key=lambda name: merits[name], reverse=True)
 
 
 def formatted(key: str, value: float | None) -> str:
@@ -99,8 +128,10 @@ def formatted(key: str, value: float | None) -> str:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """The first column to the left, the others to the right."""
+    """The rows as lines of text, with the first column aligned to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    )
+    lines = []
+    for first, *others in rows:
+        cells = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)

@@ -14,8 +14,10 @@ LARGEST_DIM = 2048
 WHITENED_STEP = 0.25
 #: One fit lengthens the step in any direction by this factor at most, because a flat stretch may end in a wall.
 LARGEST_GROWTH = 10
-#: The fewest moves between two fits, and before the first.
-SHORTEST_WINDOW, FIRST_WINDOW = 5, 15
+#: The fewest moves between two fits.
+SHORTEST_WINDOW = 5
+#: The fewest moves before the first fit.
+FIRST_WINDOW = 15
 
 
 class Curvature:
@@ -37,16 +39,19 @@ class Curvature:
         # The first move only probes the target, so it is short on any scale. Later ones may each be twice as long.
         self.step_size = 0.01 / max(gradients.to(self.dtype).square().mean().item(), 1e4)
         self._longest_step = math.inf
-        self._last = particles.clone(), gradients
+        self._last_particles = particles.clone()
+        self._last_gradients = gradients
         self._moments = self.basis.new_zeros(2, dim, dim)  # Σ Δz Δzᵀ and Σ Δg Δgᵀ since the last fit
         self._shortest_window = max(SHORTEST_WINDOW, math.ceil(2 * dim / m))  # enough moves to span the space
-        self._moves, self._next_fit = 0, max(FIRST_WINDOW, self._shortest_window)
+        self._moves = 0
+        self._next_fit = max(FIRST_WINDOW, self._shortest_window)
 
     def observe(self, particles: Tensor, gradients: Tensor, weights: Tensor) -> None:
         """Learn from the move that led to `particles`. The curvature is that of the energy under `weights` (K,)."""
-        moves = (particles - self._last[0]).to(self.dtype) @ self._inverse
-        changes = weighted_sum(weights, gradients - self._last[1]).to(self.dtype) @ self.basis.T
-        self._last = particles.clone(), gradients
+        moves = (particles - self._last_particles).to(self.dtype) @ self._inverse
+        changes = weighted_sum(weights, gradients - self._last_gradients).to(self.dtype) @ self.basis.T
+        self._last_particles = particles.clone()
+        self._last_gradients = gradients
         self._moves += 1
         self.step_size = min(2 * self.step_size, self._longest_step)
         lengths = moves.norm(dim=1)
@@ -74,12 +79,13 @@ class Curvature:
         # A symmetric change of basis does not rotate the noise that the move carries over from its last step.
         self.basis = (axes * scales @ axes.T).to(self.basis) @ self.basis
         self._inverse = self._inverse @ (axes / scales @ axes.T).to(self.basis)
-        self.step_size = self._longest_step = WHITENED_STEP
+        self.step_size = WHITENED_STEP
+        self._longest_step = WHITENED_STEP
         self._moments.zero_()
         # The windows lengthen, so that the preconditioner depends less and less on where the particles are now.
         self._next_fit = self._moves + max(self._shortest_window, self._moves // 10)
 
 
 def _floored(eigenvalues: Tensor) -> Tensor:
-    """Raise those that are only rounding noise."""
+    """The eigenvalues, with those that are only rounding noise raised to a small positive number."""
     return eigenvalues.clamp(min=max(1e-12 * eigenvalues.max().item(), 1e-100))

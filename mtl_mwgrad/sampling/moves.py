@@ -49,12 +49,14 @@ class AcceleratedMove:
     """
 
     def __init__(self, step_size: StepSize) -> None:
-        self.step_size, self.steps = step_size, 0
+        self.step_size = step_size
+        self.steps = 0
         self.momentum: Tensor | float = 0.0
 
     def __call__(self, particles: Tensor, field: Field, weights: Tensor) -> None:
         direction = field.direction(weights)
-        self.steps = 1 if (direction * self.momentum).sum() > 0 else self.steps + 1
+        is_uphill = (direction * self.momentum).sum() > 0
+        self.steps = 1 if is_uphill else self.steps + 1
         root = self.step_size(particles, field) ** 0.5
         self.momentum = (self.steps - 1) / (self.steps + 2) * self.momentum - root * direction
         particles += root * self.momentum
@@ -69,8 +71,9 @@ class LangevinMove:
     """
 
     def __init__(self, step_size: float | None, temperature: float, seed: int, device: torch.device) -> None:
-        self.step_size, self.temperature = step_size, temperature
-        # Not `seed` itself: after torch.manual_seed(seed), the first noise would repeat a random start.
+        self.step_size = step_size
+        self.temperature = temperature
+        # With `seed` itself, the first noise would repeat a start that was drawn after torch.manual_seed(seed).
         self.generator = torch.Generator(device).manual_seed(SeedSequence(seed + 1)())
         self.curvature: Curvature | None = None
         self.last_draw: Tensor | float = 0.0
@@ -92,9 +95,11 @@ class LangevinMove:
             self.curvature = Curvature(particles, field.gradients)
         else:
             self.curvature.observe(particles, field.gradients, weights)
-        basis, noise = self.curvature.basis, (draw + self.last_draw) / 2
+        noise = (draw + self.last_draw) / 2
         self.last_draw = draw
-        particles += self._displacement(self.curvature.step_size, gradient.to(basis) @ basis.T, noise) @ basis
+        basis = self.curvature.basis
+        whitened_gradient = gradient.to(basis) @ basis.T
+        particles += self._displacement(self.curvature.step_size, whitened_gradient, noise) @ basis
 
     def _displacement(self, step_size: float, gradient: Tensor, noise: Tensor) -> Tensor:
         return math.sqrt(2 * step_size * self.temperature) * noise - step_size * gradient

@@ -1,10 +1,10 @@
 """The target distributions: given by an energy, or by samples."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
+from contextlib import contextmanager, nullcontext
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution, biject_to, constraints
 from torch.distributions.constraints import Constraint
@@ -22,42 +22,42 @@ class Energy:
         support: Where the target lives, such as `constraints.positive`. By default everywhere, or a distribution's own.
     """
 
-    support: Constraint | None = None
-    #: S and its number of entries, where the target knows them.
-    shape: torch.Size | None = None
-    dim: int | None = None
-
     def __init__(self, g: Callable[[Tensor], Tensor] | Distribution, support: Constraint | None = None) -> None:
         if not (isinstance(g, Distribution) or callable(g)):
             raise TypeError(f"Energy takes a function or a torch distribution, not {type(g).__name__}.")
         self.g = g
+        #: The shape S of one particle, if the target knows it.
+        self.shape: torch.Size | None = None
         if isinstance(g, Distribution):
             self.shape = g.batch_shape + g.event_shape
-            self.dim = self.shape.numel()
-            with suppress(NotImplementedError):  # a user's subclass need not declare its support
-                if support is None and g.support is not None and not g.support.is_discrete:
-                    support = g.support
+            if support is None:
+                support = _continuous_support(g)
         self.support = _bounds(support)
 
     @torch.enable_grad()
-    def score(self, particles: Tensor) -> Tensor:
-        """The energy's gradient ∇g (m, *S)."""
+    def gradient(self, particles: Tensor) -> Tensor:
+        """The energy's gradient ∇g (m, *S) at the `particles` (m, *S)."""
         at = particles.detach().requires_grad_()
-        g = self.g
-        is_compiled = hasattr(g, "_torchdynamo_orig_callable")  # validation would break its graph
-        with nullcontext() if is_compiled else _validating_distributions():
-            energy = -g.log_prob(at).reshape(len(at), -1).sum(1) if isinstance(g, Distribution) else g(at)
+        energy = self._energy(at)
         if not isinstance(energy, Tensor) or energy.shape != at.shape[:1]:
             found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else f"a {type(energy).__name__}"
             raise ValueError(f"its energy must be a tensor of shape ({len(at)},), one per particle, and is {found}")
         if not energy.isfinite().all():
             raise FloatingPointError("its energy is not finite")
-        gradient = torch.autograd.grad(energy.sum(), at, allow_unused=True)[0] if energy.requires_grad else None
-        if gradient is None and isinstance(g, Distribution) and self.support is not None:  # flat, as Uniform is
+        if energy.requires_grad:
+            (gradient,) = torch.autograd.grad(energy.sum(), at, allow_unused=True)
+            if gradient is not None:
+                return gradient
+        if isinstance(self.g, Distribution) and self.support is not None:  # it is flat on its support, as Uniform is
             return torch.zeros_like(at)
-        if gradient is None:
-            raise ValueError("its energy has no gradient: compute it from the particles with torch, without detach")
-        return gradient
+        raise ValueError("its energy has no gradient: compute it from the particles with torch, without detach")
+
+    def _energy(self, particles: Tensor) -> Tensor:
+        is_compiled = hasattr(self.g, "_torchdynamo_orig_callable")  # validation would break a compiled graph
+        with nullcontext() if is_compiled else _validating_distributions():
+            if isinstance(self.g, Distribution):
+                return -self.g.log_prob(particles).reshape(len(particles), -1).sum(1)
+            return self.g(particles)
 
 
 class Samples:
@@ -68,14 +68,16 @@ class Samples:
         divergence: What to minimise: "kl" or "js".
     """
 
-    def __init__(self, y: Any, divergence: str = "kl") -> None:
+    def __init__(self, y: Tensor | ArrayLike, divergence: str = "kl") -> None:
         require_choice("divergence", divergence, DIVERGENCES)
-        self.y, self.divergence = torch.as_tensor(y).detach(), divergence
+        self.y = torch.as_tensor(y).detach()
+        self.divergence = divergence
         require_points("Samples' y", "n", self.y)
-        self.shape, self.dim = self.y.shape[1:], self.y[0].numel()
+        self.shape = self.y.shape[1:]
 
 
 def require_points(name: str, rows: str, points: Tensor) -> None:
+    """The error calls the points `name`, and their number by the letter `rows`."""
     if not points.ndim or not points.numel():
         raise ValueError(f"{name} must have shape ({rows}, ...), one point per row, and has {tuple(points.shape)}.")
     if not points.isfinite().all():
@@ -84,9 +86,10 @@ def require_points(name: str, rows: str, points: Tensor) -> None:
 
 @contextmanager
 def _validating_distributions() -> Iterator[None]:
-    """Outside its support, a distribution that does not validate may give a finite and meaningless density.
+    """Make torch's distributions refuse values outside their support, unless one has its own `validate_args`.
 
-    The first `torch.compile` turns validation off for the whole process. A distribution's own `validate_args` stands.
+    Without that, a distribution may give a finite and meaningless density there. It is torch's default, but the first
+    `torch.compile` turns it off for the whole process.
     """
     before = Distribution._validate_args
     Distribution.set_default_validate_args(True)
@@ -96,9 +99,18 @@ def _validating_distributions() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-def _bounds(support: Any) -> Constraint | None:
-    """The constraint inside those that only group its axes or mix it. None if that is no bound."""
-    while hasattr(support, "base_constraint"):
+def _continuous_support(distribution: Distribution) -> Constraint | None:
+    try:
+        support = distribution.support
+    except NotImplementedError:  # a user's subclass need not declare its support
+        return None
+    return None if support is None or support.is_discrete else support
+
+
+def _bounds(support: Constraint | None) -> Constraint | None:
+    """The constraint that bounds the particles, or None if they may be anywhere."""
+    # torch wraps a constraint to group its axes, or for a mixture. Neither changes the bounds.
+    while support is not None and hasattr(support, "base_constraint"):
         support = support.base_constraint
     if support is None or isinstance(support, type(constraints.real)):
         return None

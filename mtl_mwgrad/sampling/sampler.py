@@ -16,13 +16,13 @@ from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.langevin import Langevin
 from mtl_mwgrad.flow.simplex import stationarity
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
+from mtl_mwgrad.progress import with_progress
 from mtl_mwgrad.sampling.curvature import LARGEST_DIM
 from mtl_mwgrad.sampling.moves import AcceleratedMove, LangevinMove, Move, OptimizerMove, PlainMove, StepSize
 from mtl_mwgrad.sampling.objectives import Samples, require_points
 from mtl_mwgrad.sampling.space import Space
 from mtl_mwgrad.sampling.stein import narrow_spread_warning, stein_terms
 from mtl_mwgrad.sampling.targets import Objective, Targets, check_objectives
-from mtl_mwgrad.ticker import ticking
 
 #: An untrained critic sees no velocity, which is no reason to stop.
 CRITIC_WARM_UP = 20
@@ -32,20 +32,30 @@ NUDGE = 0.1
 
 @dataclass(frozen=True)
 class SampleResult:
-    """The end of a run of T steps, and its history."""
+    """The end of a run of T steps with m particles and K objectives, and its history.
 
-    particles: Tensor  # (m, *S), as the start
-    weights: Tensor  # (K,), or (m, K) under a per-particle rule
-    weight_history: Tensor  # (T, K): after each step, averaged over the particles
-    stationarity: Tensor  # (T,): before each step
-    snapshots: dict[int, Tensor]  # the particles after that many steps
-    converged: bool  # whether `tolerance` ended the run
-    #: (d,), per unbounded coordinate: 1 where the spread is right, and less where it is too small. None without an
-    #: energy to check it against: with samples as a target, per-particle weights, a temperature of 0, or one particle.
+    Attributes:
+        particles: The final particles (m, *S), in the shape of the start.
+        weights: The final weights (K,), or (m, K) under a rule that gives each particle its own.
+        weight_history: The weights (T, K) after each step, averaged over the particles.
+        stationarity: The stationarity (T,) before each step. It is zero at a Pareto-stationary distribution.
+        snapshots: By a number of steps, the particles after that many. It is empty without `snapshot_every`.
+        converged: Whether `tolerance` ended the run.
+        stein_ratio: A check (d,) of each unbounded coordinate: 1 where the spread is right, and less where it is too
+            small. It is None with samples as a target, per-particle weights, a temperature of 0, or one particle.
+    """
+
+    particles: Tensor
+    weights: Tensor
+    weight_history: Tensor
+    stationarity: Tensor
+    snapshots: dict[int, Tensor]
+    converged: bool
     stein_ratio: Tensor | None = None
 
     @property
     def steps(self) -> int:
+        """The number of steps that were taken."""
         return len(self.stationarity)
 
 
@@ -69,14 +79,16 @@ def sample(
 
     Args:
         objectives: The K targets, each an `Energy` or `Samples`.
-        x0: The starting particles (m, *S), inside the support. They stay; the result has their dtype and device.
+        x0: The starting particles (m, *S), inside the support. They are not changed, and the result has their dtype
+            and device.
         estimator: By default Langevin, whose spread is right in any number of dimensions. Where that cannot serve,
             the default is Critic for targets given by samples, and otherwise SVGD.
         weighting: By default ProjectedGradient.
         steps: The most steps to take.
-        step_size: α of a plain step. Langevin's default adapts to the targets; the others' suit a scale of about 1.
+        step_size: The length α of a plain step. Langevin's default adapts to the targets. The other estimators'
+            defaults suit targets with a scale of about 1.
         optimizer: Makes a torch optimiser to take the steps instead, such as `partial(Adam, lr=0.1)`.
-        temperature: τ. At 1 the particles sample the energies.
+        temperature: The weight τ of the entropy. At 1 the particles sample the energies.
         tolerance: Stop once the stationarity is below this.
         snapshot_every: Keep the particles at the start, at the end, and every so many steps.
         seed: Seeds the critics, Langevin's noise and the nudge of equal particles, the only sources of randomness.
@@ -92,15 +104,15 @@ def sample(
     start = x0.to(torch.promote_types(x0.dtype, torch.float32), copy=True)  # half precision would lose small steps
     space = Space(objectives, start)
     particles = space.unbounded("x0", start)
-    shape = (len(objectives), particles.shape[0], particles.shape[1])
+    count, dim = particles.shape
     weighting = weighting or ProjectedGradient()
     if estimator is None:
         # Particles that noise keeps moving take no momentum, and their stationarity never falls to a tolerance.
         allows_noise = optimizer is None and not accelerate and tolerance is None
-        has_step = step_size is not None or particles.shape[1] <= LARGEST_DIM
-        shares_weights = isinstance(weighting, Weighting) and weighting.initial(*shape[:2]).ndim == 1
+        has_step = step_size is not None or dim <= LARGEST_DIM
+        shares_weights = isinstance(weighting, Weighting) and weighting.initial(len(objectives), count).ndim == 1
         estimator = _default_estimator(objectives, allows_noise and has_step and shares_weights)
-    flow = Flow(estimator, weighting, shape, temperature, seed=seed).to(particles)
+    flow = Flow(estimator, weighting, (len(objectives), count, dim), temperature, seed=seed).to(particles)
     if flow.weighting.loss_rule is not None:
         raise ValueError(
             f"{type(flow.weighting.loss_rule).__name__} weighs tasks by their losses, and a target's energy is known "
@@ -112,8 +124,13 @@ def sample(
     targets = Targets(objectives, flow, space, particles, x0.dtype, seed)
     move = _choose_move(particles, targets, step_size, optimizer, accelerate)
 
-    grams, history, snapshots, converged = [], [], {}, False
-    for step in ticking(steps, "Sampling") if progress else range(steps):
+    grams = []
+    history = []
+    snapshots = {}
+    converged = False
+    first_stop = CRITIC_WARM_UP if isinstance(estimator, Critic) else 0
+    step_numbers = with_progress(range(steps), "Sampling") if progress else range(steps)
+    for step in step_numbers:
         if snapshot_every and step % snapshot_every == 0:
             snapshots[step] = space.bounded(particles).detach().to(x0.dtype, copy=True)
         field = targets.field(particles, step)
@@ -121,8 +138,8 @@ def sample(
         move(particles, field, flow.update(field))
         grams.append(field.gram)
         history.append(flow.mean_weights)
-        may_stop = step >= CRITIC_WARM_UP or not isinstance(estimator, Critic)
-        if converged := bool(tolerance and may_stop and stationarity(field.gram) < tolerance):
+        if tolerance and step >= first_stop and stationarity(field.gram) < tolerance:
+            converged = True
             break
 
     final = space.bounded(particles).detach().to(x0.dtype)
@@ -131,7 +148,7 @@ def sample(
     if snapshot_every:
         snapshots[len(grams)] = final.clone()
     ratio = _check_spread(particles.detach(), targets, len(grams))
-    # Solved together at the end, which is far cheaper than once per step.
+    # Solving for all steps together is far cheaper than solving once per step.
     stationarities = torch.cat([stationarity(chunk) for chunk in torch.stack(grams).split(256)])
     return SampleResult(final, flow.weights, torch.stack(history), stationarities, snapshots, converged, ratio)
 
@@ -190,7 +207,8 @@ def _check_spread(particles: Tensor, targets: Targets, steps: int) -> Tensor | N
     gradients = targets.gradients(particles, steps)
     gradient = weighted_sum(flow.weights / flow.weights.sum(), gradients) / flow.temperature
     seeks_modes = isinstance(flow.estimator, Independent)
-    if not seeks_modes and (warning := narrow_spread_warning(particles, gradient, flow.estimator)):
+    warning = None if seeks_modes else narrow_spread_warning(particles, gradient, flow.estimator)
+    if warning:
         warnings.warn(warning, stacklevel=3)
     return stein_terms(particles, gradient).mean(0)
 
@@ -202,7 +220,7 @@ def _check_start(x0: Tensor) -> None:
 
 
 def _part_repeats(particles: Tensor, seed: int) -> None:
-    """Nudge each particle (m, d) that equals an earlier one. Only noise would part them later."""
+    """Nudge each of the `particles` (m, d) that equals an earlier one. Without noise, the two would never part."""
     rows = particles.cpu()
     distinct, places = rows.unique(dim=0, return_inverse=True)
     order = torch.arange(len(rows))
@@ -215,7 +233,9 @@ def _part_repeats(particles: Tensor, seed: int) -> None:
 
 
 def _require_finite(field: Field, step: int) -> None:
-    for index in (~field.gram.diagonal().isfinite()).nonzero().flatten().tolist():
+    is_finite = field.gram.diagonal().isfinite().tolist()
+    if not all(is_finite):
+        index = is_finite.index(False)
         raise FloatingPointError(
             f"Objective {index} failed at step {step}: its velocity is not finite. Lower step_size."
         )

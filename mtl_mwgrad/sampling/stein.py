@@ -12,8 +12,9 @@ from torch import Tensor
 from mtl_mwgrad.flow.estimators import Estimator, KernelEstimator
 from mtl_mwgrad.flow.langevin import Langevin
 
-#: A ratio is far too small if it is below this, and also this many standard errors below 1.
-SMALLEST_RATIO, STANDARD_ERRORS = 0.5, 4
+#: A ratio is far too small if it is below `SMALLEST_RATIO`, and also so many `STANDARD_ERRORS` below 1.
+SMALLEST_RATIO = 0.5
+STANDARD_ERRORS = 4
 #: With fewer particles per dimension, the cloud's narrowest principal axis is narrow by chance.
 PARTICLES_PER_PRINCIPAL_AXIS = 20
 
@@ -26,20 +27,23 @@ def stein_terms(particles: Tensor, gradients: Tensor) -> Tensor:
 def narrow_spread_warning(particles: Tensor, gradients: Tensor, estimator: Estimator) -> str | None:
     """What to tell the user if the particles (m, d) are far too close together along some axis."""
     m, dim = particles.shape
-    particles, gradients = particles.cpu().double(), gradients.cpu().double()
+    particles = particles.cpu().double()
+    gradients = gradients.cpu().double()
     views = {"coordinates": stein_terms(particles, gradients)}
     if m >= PARTICLES_PER_PRINCIPAL_AXIS * dim:  # a collapse along a diagonal hardly shows in the coordinates
         axes = torch.linalg.svd(particles - particles.mean(0), full_matrices=False).Vh.T
         views["principal axes"] = stein_terms(particles @ axes, gradients @ axes)
     for name, terms in views.items():
-        ratios, errors = terms.mean(0), terms.std(0) / math.sqrt(m)
+        ratios = terms.mean(0)
+        errors = terms.std(0) / math.sqrt(m)
         if isinstance(estimator, Langevin):  # random draws that happen to lie close also understate their error
             errors = errors.clamp(min=math.sqrt(2 / m))
         narrow = (ratios < SMALLEST_RATIO) & (ratios + STANDARD_ERRORS * errors < 1)
-        if narrow.any():
+        count = int(narrow.sum())
+        if count:
             return (
-                f"The particles' spread is far too small along {int(narrow.sum())} of {dim} {name}: the Stein ratio "
-                f"is as low as {ratios[narrow].min():.2f}, and should be 1. {_cure(estimator, int(narrow.sum()) < dim)}"
+                f"The particles' spread is far too small along {count} of {dim} {name}: the Stein ratio "
+                f"is as low as {ratios[narrow].min():.2f}, and should be 1. {_cure(estimator, count < dim)}"
             )
     return None
 

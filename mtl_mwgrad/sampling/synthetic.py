@@ -56,7 +56,7 @@ class Problem(NamedTuple):
 
 
 def energy(means: Tensor, x: Tensor) -> Tensor:
-    """At `x` (m, 2), of the mixture of unit Gaussians with `means` (2, 2)."""
+    """The energy (m,) at `x` (m, 2) of the mixture of unit Gaussians with `means` (2, 2)."""
     return -(MODE_WEIGHTS.log() - (x[:, None] - means).square().sum(2) / 2).logsumexp(1)
 
 
@@ -73,7 +73,8 @@ def solve(problem: Problem, method: Method, steps: int, literal: bool = False, *
     objectives: list[Objective] = [Energy(partial(energy, means)) for means in MEANS]
     if method.divergence is not None:
         objectives = [Samples(y, method.divergence) for y in problem.samples]
-    estimator, weighting = method.estimator(), method.weighting()
+    estimator = method.estimator()
+    weighting = method.weighting()
     if literal:
         if issubclass(method.estimator, KernelEstimator):
             estimator = method.estimator(gamma=0.01)
@@ -90,7 +91,8 @@ def solve(problem: Problem, method: Method, steps: int, literal: bool = False, *
 
 def steps_to_settle(result: SampleResult) -> int | None:
     """The steps until the stationarity first fell below `SETTLED` times its first value, if it ever did."""
-    return next(iter((result.stationarity < SETTLED * result.stationarity[0]).nonzero().flatten().tolist()), None)
+    settled_steps = (result.stationarity < SETTLED * result.stationarity[0]).nonzero()
+    return int(settled_steps[0]) if len(settled_steps) else None
 
 
 def share_near_origin(particles: Tensor) -> float:

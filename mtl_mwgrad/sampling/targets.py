@@ -17,15 +17,20 @@ Objective = Energy | Samples
 
 
 def check_objectives(objectives: Sequence[Objective], shape: torch.Size, estimator: Estimator | None) -> None:
+    """`shape` is that of one particle."""
     if not isinstance(objectives, Sequence) or not objectives:
         raise ValueError("objectives must be a list with at least one Energy(g) or Samples(y).")
     for index, objective in enumerate(objectives):
         if not isinstance(objective, Objective):
             raise TypeError(f"Objective {index} is a {type(objective).__name__}. Wrap it in Energy or Samples.")
-        if objective.dim not in (None, dim := shape.numel()):
-            raise ValueError(f"Objective {index} has dimension {objective.dim}, but x0 has dimension {dim}.")
+        if objective.shape is not None and objective.shape.numel() != shape.numel():
+            raise ValueError(
+                f"Objective {index} has dimension {objective.shape.numel()}, but x0 has dimension {shape.numel()}."
+            )
         if objective.shape and objective.shape != shape:  # a scalar suits (m,) and (m, 1) alike
-            raise ValueError(f"Objective {index} has shape {(*objective.shape,)}, but x0's rows have {(*shape,)}.")
+            raise ValueError(
+                f"Objective {index} has shape {tuple(objective.shape)}, but x0's rows have {tuple(shape)}."
+            )
         if isinstance(objective, Samples) and not isinstance(estimator, Critic | None):
             raise ValueError(
                 f"Objective {index} is given by Samples, and {type(estimator).__name__} needs an energy's "
@@ -37,7 +42,8 @@ class _SampleCritic:
     """The critic of one `Samples` objective. Its inputs are centred on the samples' mean."""
 
     def __init__(self, objective: Samples, network: DensityRatio, like: Tensor, space: Space) -> None:
-        self.network, self.divergence = network.to(like), objective.divergence
+        self.network = network.to(like)
+        self.divergence = objective.divergence
         rows = space.unbounded("Samples' y", objective.y.to(like))  # a bijection changes no divergence
         self.centre = rows.mean(0)
         self.samples = rows - self.centre
@@ -53,19 +59,23 @@ class Targets:
     """The objectives, with a critic for each one that is given by samples.
 
     Args:
-        like: Has the dtype and device to compute in.
-        dtype: What the energies are called with.
+        like: Particles (m, d) with the dtype and the device to compute in.
+        dtype: The dtype of the points that the energies are called with.
     """
 
     def __init__(
         self, objectives: Sequence[Objective], flow: Flow, space: Space, like: Tensor, dtype: torch.dtype, seed: int
     ) -> None:
-        self.objectives, self.flow, self.space, self.dtype = objectives, flow, space, dtype
-        self.critics = {
-            index: _SampleCritic(objective, flow.estimator.make_network(like.shape[1], seed + 1 + index), like, space)
-            for index, objective in enumerate(objectives)
-            if isinstance(objective, Samples) and isinstance(flow.estimator, Critic)
-        }
+        self.objectives = objectives
+        self.flow = flow
+        self.space = space
+        self.dtype = dtype
+        #: By the index of their objective.
+        self.critics: dict[int, _SampleCritic] = {}
+        for index, objective in enumerate(objectives):
+            if isinstance(objective, Samples) and isinstance(flow.estimator, Critic):
+                network = flow.estimator.make_network(like.shape[1], seed + 1 + index)
+                self.critics[index] = _SampleCritic(objective, network, like, space)
 
     def gradients(self, particles: Tensor, step: int) -> Tensor:
         """(K, m, d): each energy's gradient, or the critic's velocity for a target given by samples."""
@@ -79,7 +89,8 @@ class Targets:
         if not self.critics or entropy is None:
             return Field(gradients, mixing, entropy)
         # A critic of samples estimates the whole velocity: only the energies lack their entropy term.
-        gradients[[index for index in range(len(gradients)) if index not in self.critics]] += entropy
+        energies = [index for index in range(len(gradients)) if index not in self.critics]
+        gradients[energies] += entropy
         return Field(gradients)
 
     def default_step_size(self, particles: Tensor, field: Field) -> Tensor | float:
@@ -96,11 +107,12 @@ class Targets:
         return size / slopes.clamp(min=1e-30)[:, None]
 
     def _gradient(self, index: int, particles: Tensor, step: int) -> Tensor:
-        objective, where = self.objectives[index], f"Objective {index} failed at step {step}"
+        objective = self.objectives[index]
+        where = f"Objective {index} failed at step {step}"
         points = self.space.bounded(particles)
         try:
             if isinstance(objective, Energy):
-                gradient = objective.score(points.to(self.dtype)).to(particles.dtype)
+                gradient = objective.gradient(points.to(self.dtype)).to(particles.dtype)
                 # Without an entropy term the particles seek the modes, which the Jacobian would shift.
                 temperature = 0 if isinstance(self.flow.estimator, Independent) else self.flow.temperature
                 gradient = self.space.pulled_back(gradient, particles, temperature)
@@ -109,14 +121,14 @@ class Targets:
             if not gradient.isfinite().all():
                 raise FloatingPointError("its gradient is not finite")
         except FloatingPointError as error:
-            cure = (
-                "Lower step_size, or give a bounded Energy its `support`."
-                if step
-                else "Start where the target has mass."
-            )
+            if step == 0:
+                cure = "Start where the target has mass."
+            else:
+                cure = "Lower step_size, or give a bounded Energy its `support`."
             raise FloatingPointError(f"{where}: {error}. {cure}") from None
         except (ValueError, RuntimeError, IndexError) as error:
-            if "within the support" in str(error):  # as torch says it. A shifted distribution declares none
+            # These are torch's words. It happens with a shifted distribution, for example, which declares no support.
+            if "within the support" in str(error):
                 raise ValueError(f"{where}: a particle is outside its support. Give Energy a `support`.") from error
             raise ValueError(f"{where}, on particles of shape {tuple(points.shape)}: {error}") from error
         return gradient

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from torch.testing import assert_close
 
-from mtl_mwgrad.checkpoints import table_state
+from mtl_mwgrad.checkpoints import encoder_state
 from mtl_mwgrad.cli.runs.grid import grid_cells
 from mtl_mwgrad.reports import comparison
 from tests.helpers import PLANTS, checkpoint, mwgrad
@@ -32,7 +32,7 @@ def test_one_command_compares_a_tables_tasks_with_each_alone(monkeypatch, capsys
     assert [runs[name]["weights"] for name in ("height", "habit")] == [[1, 0], [0, 1]]
     assert len({run["steps"] for run in runs.values()}) == 1
     folders = Path("runs/plants/runs").glob("*/*/version_0")
-    first, *others = (table_state.only(checkpoint(folder)["state_dict"]) for folder in folders)
+    first, *others = (encoder_state.only(checkpoint(folder)["state_dict"]) for folder in folders)
     assert first
     assert_close(others, [first] * 2, rtol=0, atol=0)  # the same columns, scales and split
 

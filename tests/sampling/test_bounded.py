@@ -81,7 +81,7 @@ def test_a_compiled_energy_keeps_its_whole_graph(monkeypatch):
     monkeypatch.setattr(D.Distribution, "_validate_args", False)
     target = D.Normal(0.0, 1.0)
     energy = mw.Energy(torch.compile(lambda x: -target.log_prob(x), fullgraph=True, backend="eager"))
-    assert_close(energy.score(torch.arange(3.0)), torch.arange(3.0))
+    assert_close(energy.gradient(torch.arange(3.0)), torch.arange(3.0))
 
 
 def test_samples_are_compared_on_the_support():
