@@ -1,7 +1,7 @@
 """Loaders that build a whole batch with tensor operations: per-example Python is slower than the networks."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import ConcatDataset, DataLoader, Dataset, DistributedSampler, Subset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.data.encoder import InputEncoder, RowOrigin
@@ -68,17 +68,6 @@ def as_tensors(inputs: Any, dtype: torch.dtype) -> Any:
         return torch.tensor(native, dtype=dtype if kind == "f" else None)
 
     return map_tensors(converted, inputs, np.ndarray)
-
-
-def sources(datamodule: Any, loaders: Iterable[Any]) -> list[Any]:
-    """What a model meets: the DataModule, and the `origin` of each data set that has come without its own."""
-    found = [] if datamodule is None else [datamodule]
-    for part in () if hasattr(datamodule, "encoder_for") else loaders:
-        if isinstance(part, DataLoader | Subset | ConcatDataset):
-            found += sources(None, part.datasets if isinstance(part, ConcatDataset) else [part.dataset])
-        elif isinstance(part, BatchedDataset) and part.origin:
-            found.append(part.origin)
-    return found
 
 
 class BatchedDataset(Dataset):
@@ -145,10 +134,6 @@ class TensorRows(BatchedDataset):
 
     def _own_rows(self, tensor: Tensor) -> Tensor:
         return tensor if self.places is None else tensor[self.places]
-
-
-def ChosenRows(rows: TensorRows, chosen: Tensor) -> TensorRows:
-    return rows.subset(chosen)
 
 
 class EpochSampler(DistributedSampler):

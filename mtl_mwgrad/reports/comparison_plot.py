@@ -29,7 +29,7 @@ def _draw_dataset(band: SubFigure, methods: Sequence[Row]) -> None:
     if any(row.sharing for row in methods):
         keys.append(CHANGE)
     panels = band.subplots(1, len(keys), sharey=True, squeeze=False)[0]
-    markers = {}
+    markers: dict[str, ErrorbarContainer] = {}
     for axes, key in zip(panels, keys, strict=True):
         markers |= _draw_panel(axes, methods, key)
     panels[0].set_yticks(range(len(methods)), [literal(row.method) for row in methods])

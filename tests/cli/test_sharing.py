@@ -21,7 +21,7 @@ def test_one_command_compares_a_tables_tasks_with_each_alone(monkeypatch, capsys
         mwgrad(*command[3:], "--recipe", "noisy", "--model.num_particles", 2)
         return subprocess.CompletedProcess(command, 0)
 
-    stand_in = SimpleNamespace(run=in_this_process, STDOUT=subprocess.STDOUT)
+    stand_in = SimpleNamespace(run=in_this_process)
     monkeypatch.setattr("mtl_mwgrad.cli.commands.compare.subprocess", stand_in)
     pd.read_csv(PLANTS).head(100).to_csv("plants.csv", index=False)
     command = ["compare", "--single_task", "--seeds", 0, "--trainer.max_epochs", 2, "--data.path", "plants.csv"]

@@ -9,7 +9,6 @@ from mtl_mwgrad.data.benchmarks.overlays import CANVAS, TASK_NAMES, VALIDATION_S
 from mtl_mwgrad.data.benchmarks.sources import FASHION, FASHION_SAMPLE, MNIST, Images, Source, default_root, load_source
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, absolute, run_seed
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 
@@ -91,28 +90,24 @@ def _split(train: Images, test: Images) -> dict[str, Images]:
     }
 
 
-@shipped
 class MultiMNIST(OverlayDataModule):
     """Overlays of two MNIST digits."""
 
     sources = (MNIST, MNIST)
 
 
-@shipped
 class MultiFashion(OverlayDataModule):
     """Overlays of two Fashion-MNIST garments."""
 
     sources = (FASHION, FASHION)
 
 
-@shipped
 class MultiFashionMNIST(OverlayDataModule):
     """Overlays of an MNIST digit at the top left and a Fashion-MNIST garment at the bottom right."""
 
     sources = (MNIST, FASHION)
 
 
-@shipped
 class MultiFashionSample(OverlayDataModule):
     """Overlays of two garments from the bundled sample of Fashion-MNIST, which needs no download."""
 

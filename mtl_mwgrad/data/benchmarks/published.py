@@ -11,12 +11,10 @@ from mtl_mwgrad.data.benchmarks.array_pickle import read_arrays
 from mtl_mwgrad.data.benchmarks.overlays import CANVAS, TASK_NAMES, VALIDATION_SHARE
 from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, seeded
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 
 
-@shipped
 class PublishedOverlays(BatchedDataModule):
     """The overlays in one of the benchmark's published files, such as multi_mnist.pickle.
 

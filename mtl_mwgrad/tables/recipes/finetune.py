@@ -3,7 +3,6 @@
 import math
 
 from mtl_mwgrad.tables.columns.map import MapTarget
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes.settings import (
     Config,
     Picks,
@@ -13,6 +12,7 @@ from mtl_mwgrad.tables.recipes.settings import (
     spec,
     with_whole_validations,
 )
+from mtl_mwgrad.tables.recipes.table import Table
 
 NAMES = ("finetune", "adapters")
 
@@ -43,7 +43,7 @@ MAP_FEWEST_EPOCHS = 4
 MAP_MOST_EPOCHS = 56
 
 
-def settings(data: TableDataModule, picks: Picks, batch_size: int | None) -> RecipeSettings:
+def settings(data: Table, picks: Picks, batch_size: int | None) -> RecipeSettings:
     """`batch_size` is that of all devices together, or None if the recipe may choose it."""
     columns = data.schema.finetuned
     if not columns:
@@ -84,7 +84,7 @@ def _with_adapters(model: Config) -> Config:
     }
 
 
-def _for_maps(data: TableDataModule, batch_size: int) -> RecipeSettings:
+def _for_maps(data: Table, batch_size: int) -> RecipeSettings:
     """The backbone gives its stages, and each particle is a small decoder, or one for each of several maps."""
     (photos,) = data.schema.finetuned
     targets = data.schema.targets
@@ -113,7 +113,7 @@ def _adamw(rate: float) -> Config:
     return {"class_path": "torch.optim.AdamW", "init_args": {"lr": rate, "weight_decay": 0.01}}
 
 
-def _backbone(data: TableDataModule) -> Config:
+def _backbone(data: Table) -> Config:
     """The encoder of the table's only column, or else a network that joins the encoders and the other cells."""
     columns = data.schema.finetuned
     cell_features = data.encoder.cell_features

@@ -9,9 +9,9 @@ import torch
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.tables import components
 from mtl_mwgrad.tables.columns.id import Id
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes import finetune, screening
 from mtl_mwgrad.tables.recipes.settings import Picks
+from mtl_mwgrad.tables.recipes.table import Table
 from mtl_mwgrad.tables.recipes.trial import HALF_THE_LOSS, Losses, Trial
 from mtl_mwgrad.training.forking import in_children
 
@@ -25,14 +25,14 @@ WIDE_TABLE = 16
 USEFUL_SHARE = 0.25
 
 
-def needs_trial(data: TableDataModule, name: str) -> bool:
+def needs_trial(data: Table, name: str) -> bool:
     """Whether the recipe `name` and the table's arguments leave anything for a trial to decide."""
     if name in finetune.NAMES or data.schema.finetuned:
         return False
     return name == "auto" or bool(_undecided_targets(data))
 
 
-def pick(data: TableDataModule, name: str = "auto") -> Picks:
+def pick(data: Table, name: str = "auto") -> Picks:
     """Decide what is open: with `auto` the recipe and the inputs' scales, and `log_targets` if that is None."""
     log_targets = list(data.log_targets or [])
     if data.schema.finetuned and name not in ("auto", *finetune.NAMES):
@@ -47,7 +47,7 @@ def pick(data: TableDataModule, name: str = "auto") -> Picks:
     return picks
 
 
-def _undecided_targets(data: TableDataModule) -> list[str]:
+def _undecided_targets(data: Table) -> list[str]:
     """The targets that may get a logarithmic scale, because they have long tails and the user has not decided."""
     return data.long_tailed_targets if data.log_targets is None else []
 

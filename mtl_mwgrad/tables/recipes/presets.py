@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 from mtl_mwgrad.data.loaders import SMALLEST_BATCH
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes.settings import (
     Config,
     Picks,
@@ -14,6 +13,7 @@ from mtl_mwgrad.tables.recipes.settings import (
     spec,
     with_whole_validations,
 )
+from mtl_mwgrad.tables.recipes.table import Table
 
 
 class Preset(NamedTuple):
@@ -37,7 +37,7 @@ MOST_STEPS = 2400
 LARGEST_BATCH = 8192
 
 
-def settings(data: TableDataModule, picks: Picks, batch_size: int | None) -> RecipeSettings:
+def settings(data: Table, picks: Picks, batch_size: int | None) -> RecipeSettings:
     """`batch_size` is that of all devices together, or None if the recipe may choose it."""
     rows = len(data.dataset("train"))
     numbers = picks.components or data.encoder.number_features

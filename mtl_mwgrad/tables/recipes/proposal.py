@@ -6,16 +6,16 @@ from typing import Any
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.specs import class_name
 from mtl_mwgrad.data.run_request import SETTLED, RunRequest
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.recipes import finetune, presets
 from mtl_mwgrad.tables.recipes.settings import Config, Picks, RecipeSettings, spec
+from mtl_mwgrad.tables.recipes.table import Table
 from mtl_mwgrad.tables.recipes.table_recipe import TableRecipe, recipe_settings
 
 #: The classes that take the recipe's arguments. If the user chose another, the parser would pass it those too.
 _SUITED_CLASSES = {"weighting": ("ProjectedGradient",), "optimizer": ("AdamW", "Muon")}
 
 
-def propose(table: TableDataModule, run: RunRequest) -> Config:
+def propose(table: Table, run: RunRequest) -> Config:
     """The config that lies beneath the user's own. The `table` takes the arguments that the recipe settles."""
     name = _recipe_name(table, run)
     earlier_data = data_arguments(run.earlier or {})
@@ -47,7 +47,7 @@ def propose(table: TableDataModule, run: RunRequest) -> Config:
     }
 
 
-def _recipe_name(table: TableDataModule, run: RunRequest) -> str:
+def _recipe_name(table: Table, run: RunRequest) -> str:
     """The recipe that the command, the run to resume or `--init_from` names. It is `auto` if the table must decide."""
     if run.asked["recipe"] != "auto":
         return run.asked["recipe"]
@@ -70,7 +70,7 @@ def _is_same_table(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
     return all(data_arguments(first).get(key) == data_arguments(second).get(key) for key in ("path", "targets"))
 
 
-def _new_recipe(table: TableDataModule, name: str, run: RunRequest) -> TableRecipe:
+def _new_recipe(table: Table, name: str, run: RunRequest) -> TableRecipe:
     # A subclass may lack an argument. The run could not record a trial's choice for it, so none is made.
     recorded = data_arguments(run.asked)
     is_quick_check = run.asked["trainer"]["fast_dev_run"]
@@ -84,7 +84,7 @@ def _new_recipe(table: TableDataModule, name: str, run: RunRequest) -> TableReci
 
 
 def _resumed_settings(
-    table: TableDataModule, name: str, earlier: Mapping[str, Any], checkpoint: Mapping[str, Any] | None
+    table: Table, name: str, earlier: Mapping[str, Any], checkpoint: Mapping[str, Any] | None
 ) -> RecipeSettings:
     """The recipe `name`, with all that depends on the table taken from the `earlier` settings.
 
@@ -129,7 +129,7 @@ def _model_config(settings: RecipeSettings, asked_model: Mapping[str, Any]) -> C
     return model
 
 
-def _settled_arguments(table: TableDataModule) -> dict[str, Any]:
+def _settled_arguments(table: Table) -> dict[str, Any]:
     settled: dict[str, Any] = {
         "batch_size": table.batch_size,
         "log_targets": table.log_targets,

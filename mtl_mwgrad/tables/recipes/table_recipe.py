@@ -9,9 +9,10 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from mtl_mwgrad.checks import require_choice
-from mtl_mwgrad.tables.datamodule import TableDataModule
+from mtl_mwgrad.data.encoder import AdaptingDataModule
 from mtl_mwgrad.tables.recipes import finetune, picking, presets
 from mtl_mwgrad.tables.recipes.settings import Picks, RecipeSettings, build_model
+from mtl_mwgrad.tables.recipes.table import Table
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest, WriteBest
 from mtl_mwgrad.training.callbacks.same_recipe import SameRecipe
 from mtl_mwgrad.training.module import MWGraDModule
@@ -26,7 +27,7 @@ class TableRecipe:
     ```
 
     Args:
-        data: The table. If it leaves `batch_size`, `log_targets` or `components` open, the recipe sets them.
+        data: A `TableDataModule`. If it leaves `batch_size`, `log_targets` or `components` open, the recipe sets them.
         name: noisy, smooth, shallow, plain or precise. By default a short trial on held-out rows decides. With
             finetune or adapters, the encoder of the table's text or photos is trained too.
         on_first_rank: For a job with several ranks: a function that calls its argument on the first rank only, and
@@ -35,7 +36,7 @@ class TableRecipe:
 
     def __init__(
         self,
-        data: TableDataModule,
+        data: Table,
         name: str = "auto",
         *,
         on_first_rank: Callable[[Callable[[], Picks]], Picks] | None = None,
@@ -121,13 +122,13 @@ class TableRecipe:
         return description
 
 
-def recipe_settings(data: TableDataModule, picks: Picks, batch_size: int | None) -> RecipeSettings:
+def recipe_settings(data: Table, picks: Picks, batch_size: int | None) -> RecipeSettings:
     """The settings of any recipe. `batch_size` is that of all devices together, or None if the recipe may choose it."""
     if picks.name in finetune.NAMES:
         return finetune.settings(data, picks, batch_size)
     return presets.settings(data, picks, batch_size)
 
 
-def _require_table(data: object, name: str) -> None:
-    if not isinstance(data, TableDataModule) or data.image_column is not None:
+def _require_table(data: Table, name: str) -> None:
+    if not isinstance(data, AdaptingDataModule) or data.image_column is not None:
         raise ValueError(f"The recipe {name} is for a TableDataModule without an `image_column`. Leave it out.")

@@ -4,7 +4,7 @@ The fits are seeded alike in every run, so that seeds and methods are compared o
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple, cast
@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from mtl_mwgrad.data.loaders import TensorRows, seeded
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, scored
@@ -21,10 +23,10 @@ from mtl_mwgrad.step.position import Position
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tables import components
 from mtl_mwgrad.tables.columns.number_target import NumberTarget
-from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.tables.recipes import presets, screening
 from mtl_mwgrad.tables.recipes.settings import Picks, build_model
+from mtl_mwgrad.tables.recipes.table import Table
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training.module import MWGraDModule
@@ -77,7 +79,7 @@ class Losses(NamedTuple):
 class Trial:
     """Fits candidates on the CPU and without a Trainer, which would start the job's other ranks."""
 
-    def __init__(self, data: TableDataModule) -> None:
+    def __init__(self, data: Table) -> None:
         self.data = data
         self.train = _rows(data, "train")
         self.is_small = len(self.train) <= SMALL_TABLE
@@ -137,9 +139,11 @@ class Trial:
             model.gram_space,
             model.update_weights_every,
         )
-        factories = cast(Any, model.optimization)
-        optimizer = factories.optimizer(model.parameters(), fused=True)
-        schedule = factories.scheduler(optimizer, total_steps=steps)
+        # Every preset has Muon and a schedule, which take these further arguments.
+        make_optimizer = cast(Callable[..., Optimizer], model.optimization.optimizer)
+        make_schedule = cast(Callable[..., LRScheduler], model.optimization.scheduler)
+        optimizer = make_optimizer(model.parameters(), fused=True)
+        schedule = make_schedule(optimizer, total_steps=steps)
         with torch.enable_grad():
             for index, rows in enumerate(islice(_endless_batches(len(train)), steps)):
                 for parameter, direction in step(train.batch(rows, 0), Position(index)).directions:
@@ -181,7 +185,7 @@ class Trial:
         return int(is_labelled.sum())
 
 
-def _rows(data: TableDataModule, split: str) -> TensorRows:
+def _rows(data: Table, split: str) -> TensorRows:
     """The trial's own copy of the rows that it uses."""
     # Rows stream from disk only while an encoder is fine-tuned, and that recipe needs no trial.
     rows = cast(TensorRows, data.dataset(split))

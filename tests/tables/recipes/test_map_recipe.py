@@ -13,6 +13,7 @@ import yaml
 from PIL import Image
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.formats import format_5_splits
 from mtl_mwgrad.tables.columns.map import MapTarget
 from tests.cli.jobs import forked, ranks
 from tests.helpers import ROOT, assert_same_state, checkpoint, mwgrad, newest_run
@@ -164,8 +165,10 @@ def test_a_resumed_run_keeps_its_mirroring(command, encoder):
 
     state = resumed({}).state_dict()
     assert not resumed(state).dataset("train").mirror
-    del state["mirror"]  # as in format 4
-    assert resumed(state).dataset("train").mirror
+    of_format_4 = {"schema": {"inputs": [], "targets": []}, "split": None}  # it did not record `mirror`
+    stored = {"recipe": {"encoder": None}, "TableDataModule": of_format_4}
+    format_5_splits.upgrade(stored)
+    assert resumed(stored["TableDataModule"]).dataset("train").mirror
 
 
 def test_the_recipe_adapters_refuses_maps(command, capsys):

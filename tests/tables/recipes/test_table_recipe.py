@@ -14,8 +14,8 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.cli.runs.differences import differences
 from mtl_mwgrad.cli.runs.request import Request
-from mtl_mwgrad.cli.runs.run_folders import differences
 from mtl_mwgrad.data.loaders import EpochSampler
 from mtl_mwgrad.tables.recipes import picking
 from mtl_mwgrad.tables.recipes.settings import Picks, validation_interval
@@ -181,16 +181,12 @@ def test_python_gets_the_same_recipe_and_keeps_the_best_state():
 
 
 def test_a_fit_that_resumes_in_another_folder_has_one_best_state():
-    frame = table(1)
-    data = mw.TableDataModule(frame, TARGETS)
-    recipe = mw.TableRecipe(data, "noisy")
+    frame = table(0).assign(part=["train", "val"] * 120)
+    frame.loc[frame.part == "val", ["y1", "y2"]] *= -1  # so that validation prefers the first state
+    data = mw.TableDataModule(frame, TARGETS, split_column="part")
+    recipe = mw.TableRecipe(data, "smooth")
     model = recipe.model(num_particles=2, lr_scheduler=None)
-    ever_worse = LambdaCallback(
-        on_validation_end=lambda trainer, _: trainer.callback_metrics.update(
-            {"val/score": torch.tensor(trainer.global_step)}
-        )
-    )
-    saving = QUIET | {"enable_checkpointing": True, "callbacks": ever_worse}
+    saving = QUIET | {"enable_checkpointing": True}
     first = recipe.trainer(max_epochs=1, default_root_dir="first", **saving)
     first.fit(model, data)
     best = model(frame)
