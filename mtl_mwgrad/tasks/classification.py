@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
@@ -105,7 +105,7 @@ class Classification(ShippedTask):
             head.bias.data.copy_(logs - logs.mean() if self.num_outputs > 1 else logs[1] - logs[0])
         return head
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         if self.constructor_keywords["head"] is None:
             return outputs
         return reshaped_outputs(outputs, self.num_outputs, 2)

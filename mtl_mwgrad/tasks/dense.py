@@ -56,7 +56,7 @@ class Segmentation(Classification):
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _Pointwise(feature_dim, self.num_classes) if custom is None else custom
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         """The result is (m, B, C, H, W), or (m, B, C, T) for tokens."""
         outputs = _channels_first(outputs, self.num_classes, 2)
         if targets is None:
@@ -145,7 +145,7 @@ class MultiLabelSegmentation(MultiLabel):
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _Pointwise(feature_dim, self.num_labels) if custom is None else custom
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         outputs = _channels_first(outputs, self.num_labels, 2)
         size = None if targets is None else _size(targets, outputs, [(self.num_labels,)])
         return self.resize(outputs, inputs, size)
@@ -211,7 +211,7 @@ class DenseRegression(Regression):
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return _DenseGaussianHead(feature_dim, self.channels, custom)
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         """The result is (m, B, channels, H, W, 2). A single channel has no axis."""
         channel_axes: list[tuple[int, ...]] = [(), (1,)] if self.channels == 1 else [(self.channels,)]
         size = None if targets is None else _size(targets, outputs, channel_axes)
@@ -271,7 +271,7 @@ class _Resize(nn.Module):
         #: Whether the ratios refer to an image inside a dict or a tuple of inputs. If not, they refer to the outputs.
         self.follows_nested_image = True
 
-    def forward(self, outputs: Tensor, inputs: Any, size: Sequence[int] | None) -> Tensor:
+    def forward(self, outputs: Tensor, inputs: object, size: Sequence[int] | None) -> Tensor:
         """It takes outputs (m, B, C, ...), and the `size` of their targets if there are any."""
         if outputs.ndim == 4:  # tokens keep their number
             return outputs
@@ -283,13 +283,13 @@ class _Resize(nn.Module):
         maps = outputs.flatten(0, 1).contiguous()
         return _resized(maps, size).unflatten(0, outputs.shape[:2])
 
-    def _size_without_targets(self, outputs: Tensor, inputs: Any) -> list[int]:
+    def _size_without_targets(self, outputs: Tensor, inputs: object) -> list[int]:
         follows_image = self.follows_nested_image or isinstance(inputs, Tensor)
         image = _image_size(inputs, outputs) if follows_image else outputs.shape[3:]
         ratios = self.ratios[-len(image) :]
         return [round(side * ratio) for side, ratio in zip(image, ratios, strict=True)]
 
-    def _remember_ratios(self, outputs: Tensor, inputs: Any, size: Sequence[int]) -> None:
+    def _remember_ratios(self, outputs: Tensor, inputs: object, size: Sequence[int]) -> None:
         image = _image_size(inputs, outputs)
         ratios = [side / image_side for side, image_side in zip(size, image, strict=True)]
         self.ratios = ratios if len(ratios) == 3 else [1.0, *ratios]
@@ -303,7 +303,7 @@ class _Resize(nn.Module):
         self.follows_nested_image = bool(state[3])
 
 
-def _image_size(inputs: Any, outputs: Tensor) -> Sequence[int]:
+def _image_size(inputs: object, outputs: Tensor) -> Sequence[int]:
     """The sides of the largest input that has as many as the outputs (m, B, C, ...). Without one, the outputs' own."""
     sizes = [part.shape[2:] for part in tensors_in(inputs) if part.ndim == outputs.ndim - 1]
     return max(sizes, key=math.prod) if sizes else outputs.shape[3:]

@@ -1,7 +1,5 @@
 """The three layouts of features: flat (B, F), tokens (B, T, F) and maps (B, F, h, w)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -28,7 +26,7 @@ def pooled(features: Tensor, feature_dim: int, batch_axes: int) -> Tensor:
     return features.mean(positions) if positions else features
 
 
-def for_variance(features: Any, feature_dim: int, mean: Tensor) -> Tensor:
+def for_variance(features: object, feature_dim: int, mean: Tensor) -> Tensor:
     """The features from which a variance is computed, when a user's head has computed the `mean`.
 
     Such a head may take a tuple or a dict. The variance then reads the first tensor in it that has `feature_dim`

@@ -126,7 +126,7 @@ class Regression(ShippedTask):
     def head_around(self, custom: nn.Module | None, feature_dim: int) -> nn.Module:
         return GaussianHead(feature_dim, self.constructor_keywords["size"], custom)
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         if not self.head_has_units:
             return outputs
         means, variances = outputs.unbind(-1)

@@ -63,7 +63,7 @@ class ShippedTask(Task):
     def has_linear_head(self) -> bool:
         return self.has_default_head and not self.is_dense
 
-    def arranged(self, outputs: Tensor, inputs: Any, targets: Tensor | None) -> Tensor:
+    def arranged(self, outputs: Tensor, inputs: object, targets: Tensor | None) -> Tensor:
         """The heads' outputs (m, B, ...) in the shape that the loss takes. A ValueError says what does not fit."""
         return outputs
 
