@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,24 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.data.encoder import InputEncoder
-from mtl_mwgrad.data.image_files import opened, read_pixels
+from mtl_mwgrad.data.image_files import ImageSource, opened, read_pixels
 
 
 class ImageEncoder(InputEncoder):
-    """`encode` reads raw images into a tensor; `forward`, which is part of the model, scales it.
+    """Reads images for a convolutional trunk, and scales their pixels.
+
+    `encode` turns raw images into a tensor. `forward`, which is part of the model, standardises that tensor.
 
     Args:
         channels: 1 for grey, 3 for colour.
-        size: Side of the square that image files are resized to.
-        column: The column of paths, if the images come from a table.
-        mean: Per-channel mean of the pixels in 0..1, to subtract. By default nothing is subtracted.
-        std: Their standard deviation, to divide by.
-        value_range: The values that are black and white in 16-bit and float files. By default 0 to 65535 and
-            0 to 1, and a file that does not seem to be on that scale is refused.
-        background: The grey level, in 0..255, behind transparent pixels.
+        size: The side of the square that image files are resized to.
+        mean: Each channel's mean, on the scale from 0 to 1, which is subtracted. By default nothing is.
+        std: Each channel's standard deviation, which the pixels are divided by.
+        value_range: The values that are black and white in 16-bit and float files. By default these are 0 and 65535,
+            or 0 and 1 for floats, and a file that does not seem to be on that scale is refused.
+        background: The grey level, from 0 to 255, behind transparent pixels.
     """
 
     centre: Tensor
@@ -37,7 +37,7 @@ class ImageEncoder(InputEncoder):
         self,
         channels: int,
         size: int,
-        column: str | None = None,
+        *,
         mean: list[float] | None = None,
         std: list[float] | None = None,
         value_range: list[float] | None = None,
@@ -51,20 +51,14 @@ class ImageEncoder(InputEncoder):
             raise ValueError(f"value_range must be a lower and a higher number, such as [0, 4095], not {value_range}.")
         if background not in range(256):
             raise ValueError(f"background must be a grey level from 0 to 255, not {background!r}.")
-        self.value_range, self.background = value_range, int(background)
-        self.channels, self.size, self.column, self.mean, self.std = channels, size, column, mean, std
-        #: The encoder of the table that names the images, if one does.
-        self.table: Any = None
+        self.channels = channels
+        self.size = size
+        self.mean = mean
+        self.std = std
+        self.value_range = value_range
+        self.background = int(background)
         self.register_buffer("centre", torch.tensor(mean or [0.0]).view(-1, 1, 1), persistent=False)
         self.register_buffer("spread", torch.tensor(std or [1.0]).view(-1, 1, 1), persistent=False)
-
-    @property
-    def schema(self) -> Any:
-        return self.table and self.table.schema
-
-    @property
-    def split_record(self) -> Any:
-        return self.table and self.table.split_record
 
     @property
     def trunk_arguments(self) -> dict[str, int]:
@@ -81,44 +75,36 @@ class ImageEncoder(InputEncoder):
         return {"shape": [self.channels, self.size, self.size], "range": [0, 1]}
 
     def forward(self, images: Tensor) -> Tensor:
-        """`images` (B, channels, size, size) is uint8, or float in 0..1."""
+        """Standardise `images` (B, channels, size, size), which are uint8, or floats from 0 to 1."""
         if images.dtype == torch.uint8:
             images = images / 255
         return (images.to(self.centre.dtype) - self.centre) / self.spread
 
-    def encode(self, raw: Any) -> Tensor:
-        """Floats in 0..1 (B, channels, size, size), from paths, PIL images, a table, or an array of pixels."""
-        if isinstance(raw, Tensor | np.ndarray):
-            return self._from_array(torch.as_tensor(raw.copy() if isinstance(raw, np.ndarray) else raw))
-        if hasattr(raw, "columns") and self.column is not None:
-            raw = list(raw[self.column]) if self.table is None else self.table.paths(raw, self.column)
-        images = self.read([raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw)
+    def encode(self, raw: ImageSource | Iterable[ImageSource] | np.ndarray | Tensor) -> Tensor:
+        """Floats from 0 to 1 (B, channels, size, size), from paths, PIL images, or an array of pixels."""
+        if isinstance(raw, np.ndarray):
+            images = self._checked(torch.from_numpy(raw.copy()))  # torch takes no read-only or reversed array.
+        elif isinstance(raw, Tensor):
+            images = self._checked(raw)
+        else:
+            sources = [raw] if isinstance(raw, str | os.PathLike | Image.Image) else raw
+            images = torch.from_numpy(np.stack([self.pixels(source) for source in sources])).permute(0, 3, 1, 2)
         return images / 255 if images.dtype == torch.uint8 else images
 
-    def read(self, images: Sequence[Any]) -> Tensor:
-        """Paths or PIL images as (B, channels, size, size): uint8, or with a `value_range` floats in 0..1."""
-        return torch.from_numpy(np.stack([self.pixels(image) for image in images])).permute(0, 3, 1, 2)
-
-    def pixels(self, source: Any) -> np.ndarray:
-        """(size, size, channels) of one path or PIL image."""
+    def pixels(self, source: ImageSource) -> np.ndarray:
+        """One path or PIL image as (size, size, channels): uint8, or with a `value_range` floats from 0 to 1."""
         with opened(source) as image:
             return read_pixels(image, self.channels, (self.size, self.size), self.value_range, self.background)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's pickle has a schema in place of the table's encoder."""
-        schema = state.pop("schema", None)
-        super().__setstate__(state)
-        if not hasattr(self, "table"):
-            self.table = schema and resolve("mtl_mwgrad.TableEncoder").of(schema)
-
-    def _from_array(self, images: Tensor) -> Tensor:
+    def _checked(self, images: Tensor) -> Tensor:
+        """A batch of pixels. Grey images need no axis for their channel, and a single one none for the batch."""
         shape = (self.channels, self.size, self.size)
         if self.channels == 1 and images.ndim in (2, 3) and images.shape[-2:] == shape[1:]:
             images = images.reshape(-1, *shape)
         if images.shape[1:] != shape:
             raise ValueError(f"The model takes images of shape (batch, *{shape}), and got {tuple(images.shape)}.")
         if images.dtype == torch.uint8:
-            return images / 255
+            return images
         if not images.is_floating_point() or not ((images >= 0) & (images <= 1)).all():
             raise ValueError("Pixels must be uint8 in 0..255, or floats in 0..1. Convert or rescale them.")
         return images

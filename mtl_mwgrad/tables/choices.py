@@ -35,5 +35,3 @@ class Choices:
     ignore_index: int | Mapping[str, int] | None = None
     map_size: int | None = None
     missing_values: list[str] | None = None
-    scales_to_steps: bool = True  # TEMPORARY
-    undetected: tuple[str, ...] = ()  # TEMPORARY

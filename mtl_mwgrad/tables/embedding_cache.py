@@ -134,7 +134,7 @@ class _CacheFile:
 
     def read(self, keys: Sequence[bytes]) -> Values:
         """The values that the file has for the `keys`."""
-        return self._run(partial(_stored, keys=keys))
+        return self._run(lambda database: _stored(database, keys))
 
     def filled(
         self,

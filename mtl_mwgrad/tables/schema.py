@@ -53,18 +53,6 @@ class Schema:
     components: Array | None = None
 
     @property
-    def pixels(self) -> Any:  # TEMPORARY
-        from types import SimpleNamespace
-
-        def encoder() -> Any:
-            made = column.image_encoder()  # type: ignore
-            made.column = column.name  # type: ignore
-            return made
-
-        column = self.pixel_column
-        return column and SimpleNamespace(encoder=encoder, channels=column.channels)
-
-    @property
     def pixel_column(self) -> Photo | None:
         """The column of photos whose pixels go straight to the trunks, if there is one. It is then the only input."""
         for column in self.inputs:
@@ -260,8 +248,8 @@ def _frozen(plain: object) -> Any:
 
 
 def _built(cls: type, stored: Mapping[str, Any]) -> Any:
-    """A schema or a column from its stored fields."""
-    differing = stored.keys() - {field.name for field in fields(cls)}
+    """A schema or a column from its stored fields, which must be exactly those of its class."""
+    differing = stored.keys() ^ {field.name for field in fields(cls)}
     if differing:
         raise _unknown(f"a {cls.__name__} differs in {', '.join(sorted(map(str, differing)))}")
     return cls(**{name: _frozen(value) for name, value in stored.items()})

@@ -2,17 +2,19 @@
 
 import struct
 import zlib
-from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from PIL import Image
 
 import mtl_mwgrad as mw
-from mtl_mwgrad.checkpoints.specs import build, describe
-from mtl_mwgrad.tables.datamodule import InMemoryTable
+from mtl_mwgrad.checkpoints.formats.format_5_columns import upgraded_schema
+from mtl_mwgrad.tables.arguments import InMemoryTable
+from mtl_mwgrad.tables.columns.kinds import ALL_KINDS
+from mtl_mwgrad.tables.schema import Schema
 
 RAMP = np.linspace(0, 1, 64).reshape(8, 8)
 
@@ -50,8 +52,8 @@ def test_one_range_is_fitted_on_the_training_images(low, high, dtype, caplog):
     images = module.dataset("all").inputs[:, 0].numpy()
     assert images[:2] == pytest.approx(np.stack([RAMP, RAMP.clip(max=RAMP[3, 7])]), abs=1e-6)
     assert "clipped" in caplog.text
-    stored = build(describe(module.encoder))
-    assert stored.encode(module.source)[:, 0].numpy() == pytest.approx(images)
+    stored = Schema.from_plain(module.schema.to_plain()).pixel_column.image_encoder()
+    assert stored.encode(list(module.source.file))[:, 0].numpy() == pytest.approx(images)
     assert stored(module.dataset("train").inputs).std() == pytest.approx(1)
 
 
@@ -106,8 +108,26 @@ def test_a_cell_may_hold_an_image_and_none_may_be_empty():
         module.prepare_data()
 
 
-def test_an_encoder_from_the_first_releases_pickle_has_its_table():
-    module, old = table_of(*[drawing(0)] * 3), mw.ImageEncoder(1, 8, "file")
-    del old.table
-    vars(old)["schema"] = module.schema
-    assert deepcopy(old).table.schema == module.schema
+def test_an_image_column_is_a_column_of_photos_that_a_tables_encoder_reads():
+    module = table_of(*(np.uint8(white * RAMP) for white in (255, 100, 50)))
+    encoder, expected = module.encoder, module.dataset("all").inputs / 255
+    assert (type(encoder), module.schema.inputs[0].kind) == (mw.TableEncoder, "image")
+    assert encoder.trunk_arguments == {"in_channels": 1, "image_size": 8, "in_features": 64}
+    for raw in (module.source, list(module.source.file), expected.numpy()):
+        assert torch.equal(encoder.encode(raw), expected)
+    assert encoder(expected[:2]).mean() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_stored_column_of_pixels_reads_and_scales_as_it_did():
+    stored = {"kind": "pixels", "name": "file", "channels": 1, "size": 2, "mean": [0.25], "std": [0.5]}
+    schema = Schema.from_plain(upgraded_schema({"inputs": [stored | {"value_range": [0, 4000]}]}))
+    pixels = schema.encode_inputs(schema.read_table({"file": [saved(np.full((8, 8), 3000, np.uint16))]}))
+    assert schema.pixel_column.image_encoder()(pixels).numpy() == pytest.approx(np.ones((1, 1, 2, 2)))
+
+
+@pytest.mark.parametrize("kind", sorted({column.kind for column in ALL_KINDS.values()}))
+def test_the_fields_that_a_stored_column_lacks_come_from_its_converter_alone(kind):
+    column = {"kind": kind, "name": "x"} | ({"cells": {"kind": "number", "name": "x"}} if kind == "regression" else {})
+    with pytest.raises(ValueError, match="damaged or too new"):
+        Schema.from_plain(Schema().to_plain() | {"inputs": [column]})
+    assert Schema.from_plain(upgraded_schema({"inputs": [column]})).inputs[0].kind == kind

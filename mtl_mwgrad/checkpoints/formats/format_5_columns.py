@@ -4,17 +4,12 @@ Up to format 5, `image_column` was a kind of column of its own, `pixels`, and it
 named the column. A stored column also lacked each field that was added after it was written.
 """
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-from torch import Tensor
+from mtl_mwgrad.checkpoints.formats import table_state
 
 Plain = dict[str, Any]
-
-#: The entry of a state dict that holds the schema and the split, as the bytes of their JSON.
-_TABLE_STATE = "table_state"
 
 _SCHEMA: Plain = {
     "inputs": [],
@@ -86,37 +81,29 @@ def upgrade(checkpoint: dict[str, Any]) -> None:
     """In place."""
     schema_of_images = _upgrade_image_encoder(checkpoint["recipe"])
     for key in checkpoint.keys() & {"state_dict", "current_model_state"}:  # The second is weight averaging's.
-        state = checkpoint[key]
-        table = _table_in(state)
-        if schema_of_images is not None and table.get("schema") is None:
-            state = _with_table(state, table | {"schema": schema_of_images})
-        checkpoint[key] = upgraded_state(state)
+        checkpoint[key] = upgraded_state(checkpoint[key], schema_of_images)
     # Lightning keeps a DataModule's state under the name of its class.
     for key, state in checkpoint.items():
-        if isinstance(state, dict) and state.keys() >= {"schema", "split"}:
-            checkpoint[key] = upgraded_table_state(state)
+        match state:
+            case {"schema": {"inputs": list(), "targets": list()}, "split": _}:
+                checkpoint[key] = state | {"schema": upgraded_schema(state["schema"])}
 
 
-def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
-    """A bare state dict has no version, so it may be today's already."""
-    table = _table_in(state)
-    upgraded = upgraded_table_state(table)
-    return state if upgraded == table else _with_table(state, upgraded)
+def upgraded_state(state: dict[str, Any], fallback: Plain | None = None) -> dict[str, Any]:
+    """A model's state dict. If it holds no schema, it gets the `fallback`."""
+    schema, split = table_state.unpacked(state) if table_state.KEY in state else (None, None)
+    schema = schema or fallback
+    if schema is None and split is None:
+        return state
+    if schema is not None:
+        schema = upgraded_schema(schema)
+    if split is not None and "targets" in split:
+        split["targets"] = [_column(column) for column in split["targets"]]
+    return table_state.without(state) | table_state.packed(schema, split)
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     return config
-
-
-def upgraded_table_state(table: Plain) -> Plain:
-    """A schema and a split, as a model or a `TableDataModule` stores them. Today's are returned as they are."""
-    upgraded = dict(table)
-    if table.get("schema"):
-        upgraded["schema"] = upgraded_schema(table["schema"])
-    split = table.get("split")
-    if isinstance(split, dict) and split.get("targets"):
-        upgraded["split"] = split | {"targets": [_column(column) for column in split["targets"]]}
-    return upgraded
 
 
 def upgraded_schema(schema: Plain) -> Plain:
@@ -164,14 +151,3 @@ def _upgrade_image_encoder(recipe: Plain) -> Plain | None:
     without_columns: Plain = {"numeric": {}, "categorical": {}, "flagged": [], "missing_values": None}
     recipe["encoder"] = {"class_path": "mtl_mwgrad.TableEncoder", "init_args": without_columns}
     return {"inputs": [_photo(column, arguments)]}
-
-
-def _table_in(state: Mapping[str, Any]) -> Plain:
-    if _TABLE_STATE not in state:
-        return {"schema": None, "split": None}
-    return json.loads(state[_TABLE_STATE].cpu().numpy().tobytes())
-
-
-def _with_table(state: dict[str, Any], table: Plain) -> dict[str, Tensor]:
-    text = bytearray(json.dumps(table).encode())
-    return state | {_TABLE_STATE: torch.frombuffer(text, dtype=torch.uint8).clone()}

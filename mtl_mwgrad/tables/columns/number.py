@@ -105,8 +105,6 @@ class Number(InputColumn):
         known = values[~np.isnan(values)]
         is_all_zero = np.abs(known).max() < 1e-30
         centre, scale = (0.0, 1.0) if is_all_zero else centre_and_scale(known)
-        if not choices.scales_to_steps:  # TEMPORARY
-            scale = centre_and_spread(known)[1]  # TEMPORARY
         if _is_lost_in_float32(centre, scale) or scale > 1e30:
             raise ValueError(
                 f"{table}, column {self.name!r}: float32 cannot tell its values apart. Shift or rescale them."
