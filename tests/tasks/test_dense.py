@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import encoder_state
 from mtl_mwgrad.models.exporting import as_onnx, traced
 from mtl_mwgrad.reports.evaluation_plots import draw_all
 from tests.helpers import flat, loader, quiet_trainer, saved, scored, tiny_model, whole_batches
@@ -140,7 +141,8 @@ def test_maps_follow_the_largest_image_among_the_inputs_and_an_earlier_state_its
     targets = {"full": torch.randint(2, (2, 16, 16)), "half": torch.randn(2, 8, 8)}
     quiet_trainer().fit(model, whole_batches((inputs(16, 16), targets)))
     assert [answer.value.shape[1:] for answer in model.predict(inputs(14, 22)).values()] == [(14, 22), (7, 11)]
+    unmarked = encoder_state.without(model.state_dict())  # only today's format has that entry
     for ratios, size in [([4.0, 4], (16, 24)), ([1.0, 2, 1], (28, 22))]:
-        model.load_state_dict(model.state_dict() | {"ensemble.task_list.0.resize._extra_state": torch.tensor(ratios)})
+        model.load_state_dict(unmarked | {"ensemble.task_list.0.resize._extra_state": torch.tensor(ratios)})
         model.load_state_dict(model.state_dict())
         assert model.predict(inputs(14, 22))["full"].value.shape[1:] == size

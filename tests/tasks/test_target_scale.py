@@ -8,6 +8,7 @@ from torch.distributions import LogNormal
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import encoder_state
 from mtl_mwgrad.tasks.group import grouped
 from tests.helpers import tiny_model
 
@@ -74,7 +75,8 @@ def test_a_loaded_state_decides_the_scale():
 def test_an_earlier_state_keeps_its_scale_and_its_units(settings, has_units, log_offset):
     model = tiny_model(tasks={"a": mw.Binary(), "y": mw.Regression()})
     earlier = torch.tensor([9, 5, 4, *settings], dtype=torch.float64)
-    model.load_state_dict(model.state_dict() | {"ensemble.task_list.1._extra_state": earlier})
+    unmarked = encoder_state.without(model.state_dict())  # only today's format has that entry
+    model.load_state_dict(unmarked | {"ensemble.task_list.1._extra_state": earlier})
     task = model.tasks["y"]
     assert (task.mean_and_std, task.head_has_units, task.log_offset) == ((5, 2), has_units, log_offset)
 
