@@ -83,10 +83,11 @@ class OwnSampler(Plain):
 
 class Stream(IterableDataset):
     def __init__(self, rows, is_sharded=False):
-        self.rows, self.is_sharded = rows, is_sharded
+        self.rows = rows
+        self.shards_by_rank = is_sharded
 
     def __iter__(self):
-        return iter(self.rows[dist.get_rank() :: dist.get_world_size()] if self.is_sharded else self.rows)
+        return iter(self.rows[dist.get_rank() :: dist.get_world_size()] if self.shards_by_rank else self.rows)
 
 
 class Streams(Plain):

@@ -164,6 +164,7 @@ def test_two_devices_equal_one_and_write_one_run(strategy):
     assert_close(metrics(shared)["tasks"], metrics(alone)["tasks"], rtol=0, atol=1e-4)
     assert done.stdout.count("test examples") == 1
     assert "Warning" not in done.stderr
+    assert EventAccumulator(str(shared)).Reload().Scalars("train/loss")  # the test's events have not replaced them
     assert torch.load(shared / "checkpoints" / "best.ckpt")["global_step"] == 6
 
 

@@ -19,10 +19,12 @@ def still_clock(monkeypatch):
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 1.0))
 
 
-def test_a_log_file_gets_one_whole_line_until_time_has_passed(still_clock, capsys):
+def test_a_log_file_gets_only_a_first_and_a_last_line_from_a_short_run(still_clock, capsys):
     written = written_by_a_fit(capsys, loader(*tiny_data()))
-    assert written.startswith("Epoch 0: 100%")
-    assert written.count("\n") == 1
+    first, last = written.splitlines()
+    assert first.startswith("Epoch 0: 100%")
+    assert last.startswith("Epoch 2: 100%")
+    assert "a/acc=" in last
     assert "\r" not in written
 
 

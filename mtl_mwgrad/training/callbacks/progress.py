@@ -30,6 +30,11 @@ class ProgressBar(TQDMProgressBar):
         super().on_train_start(*args)
         self.on_train_epoch_start(self.trainer)  # A run that resumes within an epoch skips this hook.
 
+    def on_train_end(self, *args: Any) -> None:
+        if self.is_enabled and not self._redraws:
+            print(self.train_progress_bar, flush=True)  # A log ends with the final figures, as a terminal does.
+        super().on_train_end(*args)
+
     def init_train_tqdm(self) -> tqdm:
         if self._redraws:
             return super().init_train_tqdm()
