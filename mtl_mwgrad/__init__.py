@@ -10,10 +10,10 @@ import sys
 from importlib import import_module
 from typing import Any
 
-from mtl_mwgrad.moved_modules import MovedModules
+from mtl_mwgrad.checkpoints.formats.pickled_modules import OldModuleFinder
 
 __version__ = "0.2.0"
-sys.meta_path.append(MovedModules())
+sys.meta_path.append(OldModuleFinder())
 
 _EXPORTS = {
     "flow.estimators": ["Estimator", "Interaction", "SVGD", "Blob", "Independent"],

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
+from lightning.pytorch import LightningDataModule
 
+from mtl_mwgrad.checkpoints import Checkpoint, Spec
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.data_settings import data_spec, is_small
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
@@ -19,27 +21,32 @@ from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.files import open_for_reading, replacing
 
 
-def add_specs(checkpoint: dict[str, Any], specs: dict[str, Any], datamodule: Any) -> None:
-    """Record all that is needed to rebuild the model and its data."""
+def add_specs(checkpoint: Checkpoint, recipe: dict[str, Spec], datamodule: LightningDataModule | None) -> None:
+    """Record all that is needed to rebuild the model and its data, and leave out what no safe reader opens."""
     _drop_functions(checkpoint)
-    checkpoint |= {"format_version": FORMAT_VERSION, "recipe": specs | {"data": data_spec(datamodule)}}
-    # Lightning's own records hold the arguments themselves, which may be rows, or objects that no safe reader opens.
-    if isinstance(stored := checkpoint.get(key := "datamodule_hyper_parameters"), dict):
-        checkpoint[key] = {name: value for name, value in stored.items() if is_small(value) and _is_plain(value)}
-    if isinstance(stored := checkpoint.get(key := "hyper_parameters"), dict):
-        checkpoint[key] = hyperparameters(specs["model"]) | {
-            k: value for k, value in stored.items() if _is_plain(value)
-        }
+    checkpoint["format_version"] = FORMAT_VERSION
+    checkpoint["recipe"] = recipe | {"data": data_spec(datamodule)}
+    # Lightning's own records hold the arguments themselves, which may be a whole data set, or any object.
+    of_data = checkpoint.get("datamodule_hyper_parameters")
+    if isinstance(of_data, dict):
+        kept = {name: value for name, value in of_data.items() if is_small(value) and _is_plain(value)}
+        checkpoint["datamodule_hyper_parameters"] = kept
+    of_model = checkpoint.get("hyper_parameters")
+    if isinstance(of_model, dict):
+        kept = {name: value for name, value in of_model.items() if _is_plain(value)}
+        checkpoint["hyper_parameters"] = hyperparameters(recipe["model"]) | kept
 
 
-def write(checkpoint: dict[str, Any], path: Path) -> None:
+def write(checkpoint: Checkpoint, path: Path) -> None:
+    """Replace the file at `path` in one move, so that a failure leaves the earlier file whole."""
     _drop_functions(checkpoint)
-    torch.save(checkpoint, buffer := io.BytesIO())
+    buffer = io.BytesIO()  # writing to a file itself, torch would hide a full disk behind an error of its own
+    torch.save(checkpoint, buffer)
     with replacing(path) as partial:
         partial.write_bytes(buffer.getbuffer())
 
 
-def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], trust: bool = False) -> Checkpoint:
     """Read the checkpoint at a path or an fsspec URL as data, and `admit` it.
 
     No object is unpickled, and nothing that it names is imported.
@@ -57,6 +64,7 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
             ) from None
         except Exception:  # a damaged archive raises nearly anything
             raise _damaged(path) from None
+    # `dict.items`, because a file can replace the methods of an OrderedDict.
     checkpoint = dict(dict.items(checkpoint)) if isinstance(checkpoint, dict) else {}
     version = checkpoint.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -68,7 +76,7 @@ def read(path: str | os.PathLike[str], trust: bool = False) -> dict[str, Any]:
 
 
 def require_intact(path: str | os.PathLike[str]) -> None:
-    """Check a file that Lightning has read. A user's `CheckpointIO` may have read it from where no file is."""
+    """Check a file that Lightning has read. With a user's own `CheckpointIO` there may be no file to check."""
     try:
         file = _opened(path)
     except (FileNotFoundError, ValueError):  # the latter for a scheme that fsspec does not know
@@ -98,19 +106,23 @@ def _require_crcs(file: BinaryIO, path: str | os.PathLike[str]) -> None:
         raise _damaged(path)
 
 
-def admit(checkpoint: dict[str, Any], trust: bool = False) -> None:
-    """The door for every checkpoint, whoever read the file. In place, it is vetted and brought to today's format."""
+def admit(checkpoint: Checkpoint, trust: bool = False) -> None:
+    """Vet a checkpoint and bring it to today's format, in place. Every checkpoint passes here, whoever read its file."""
     getattr(checkpoint, "__dict__", {}).clear()  # a file can replace the methods of an OrderedDict
     for key in ("recipe", "run"):
-        if key in checkpoint:
-            plain = vetted(checkpoint[key], trust)
-            checkpoint[key] = confined_recipe(plain) if isinstance(plain, dict) and not trust else plain
+        if key not in checkpoint:
+            continue
+        checkpoint[key] = vetted(checkpoint[key], trust)
+        if isinstance(checkpoint[key], dict) and not trust:
+            checkpoint[key] = confined_recipe(checkpoint[key])
     upgrade(checkpoint)
 
 
 def _is_plain(value: Any) -> bool:
-    if type(value) in (dict, list, tuple):
-        return all(map(_is_plain, value.items() if isinstance(value, dict) else value))
+    if type(value) is dict:
+        return all(map(_is_plain, value.items()))
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
     return value is None or type(value) in (bool, int, float, str, torch.Tensor)
 
 
@@ -118,24 +130,30 @@ def _damaged(path: str | os.PathLike[str]) -> ValueError:
     return ValueError(f"{path} is cut off, damaged or no checkpoint. Copy it again, or use another.")
 
 
-def _drop_functions(checkpoint: dict[str, Any]) -> None:
+def _drop_functions(checkpoint: Checkpoint) -> None:
     """Older torch stores a method in the state of SWA's schedule, which no safe reader opens. It is made anew."""
-    of_callbacks = (
-        state.get("scheduler_state") for state in checkpoint.get("callbacks", {}).values() if isinstance(state, dict)
-    )
-    for state in filter(None, [*checkpoint.get("lr_schedulers", []), *of_callbacks]):
-        for key in [key for key, value in state.items() if callable(value)]:
-            del state[key]
+    schedules = list(checkpoint.get("lr_schedulers", []))
+    for of_callback in checkpoint.get("callbacks", {}).values():
+        if isinstance(of_callback, dict):
+            schedules.append(of_callback.get("scheduler_state"))
+    for state in filter(None, schedules):
+        for key, value in list(state.items()):
+            if callable(value):
+                del state[key]
 
 
-def _is_complete(checkpoint: dict[str, Any]) -> bool:
-    specs, state = checkpoint.get("recipe"), checkpoint.get("state_dict")
-    if not (isinstance(specs, dict) and {"model", "encoder", "data", "seed"} <= set(specs)):
-        return False
-    has_weights = isinstance(state, dict) and isinstance(state.get("flow.weights"), torch.Tensor)
-    match specs.get("subclass"):
+def _is_complete(checkpoint: Checkpoint) -> bool:
+    match checkpoint:
+        case {
+            "recipe": {"model": dict(), "encoder": _, "data": dict() | None, "seed": _},
+            "state_dict": {"flow.weights": torch.Tensor()},
+        }:
+            return _is_subclass_spec(checkpoint["recipe"].get("subclass"))
+    return False
+
+
+def _is_subclass_spec(spec: Spec) -> bool:
+    match spec:
         case None | {"class_path": str(), "init_args": dict()}:
-            pass
-        case _:
-            return False
-    return has_weights and isinstance(specs["model"], dict) and isinstance(specs["data"], dict | None)
+            return True
+    return False

@@ -1,30 +1,40 @@
-"""A user's subclass of the model: recording how it was made, and calling it so again."""
+"""A user's subclass of the model: recording how it was made, and making it in the same way again."""
 
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from mtl_mwgrad.checkpoints import Checkpoint, Spec
 from mtl_mwgrad.checkpoints.argument_types import confined_arguments
 from mtl_mwgrad.checkpoints.specs import describe, resolve
 from mtl_mwgrad.checkpoints.trust import is_marked
 
 
-def subclass_spec(cls: Any, base: type, positional: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any] | None:
-    """Positional arguments beyond those that `cls` names are taken to be passed on to `base`."""
+def subclass_spec(cls: type, base: type, positional: tuple[object, ...], keywords: dict[str, object]) -> Spec:
+    """The spec of a call of `cls`, with its defaults. It is None if `cls` is `base`, this package's own class."""
     if cls is base:
         return None
-    own = [p for p in _parameters(cls).values() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    names = dict.fromkeys([*(p.name for p in own if p.kind is not p.KEYWORD_ONLY), *_parameters(base)])
-    arguments = {p.name: p.default for p in own if p.default is not p.empty}
-    arguments |= dict(zip((name for name in names if name not in keywords), positional, strict=False)) | keywords
+    arguments = {}
+    by_position = []
+    for name, parameter in _parameters(cls).items():
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
+            by_position.append(name)
+        if parameter.default is not parameter.empty:
+            arguments[name] = parameter.default
+    # Positional arguments beyond those that `cls` names are taken to be passed on to `base`.
+    by_position += [name for name in _parameters(base) if name not in by_position]
+    by_position = [name for name in by_position if name not in keywords]
+    arguments |= dict(zip(by_position, positional, strict=False))
+    arguments |= keywords
     return {"class_path": f"{cls.__module__}.{cls.__qualname__}", "init_args": describe(arguments)}
 
 
-def stored_class(checkpoint: Mapping[str, Any], base: type) -> type:
-    """`base` never stands in for a subclass, any method of which may change the answers."""
-    if (spec := checkpoint["recipe"].get("subclass")) is None:
+def stored_class(checkpoint: Checkpoint, base: type) -> type:
+    """The class of the checkpoint's model. `base` never stands in for a subclass, which may answer otherwise."""
+    spec = checkpoint["recipe"].get("subclass")
+    if spec is None:
         return base
-    path = spec["class_path"].rpartition(" ")[2]
+    path = spec["class_path"].rpartition(" ")[2]  # without its mark
     own_loader = f"{path.rpartition('.')[2]}.load_from_checkpoint"
     if "<" in path:
         raise ValueError(f"The checkpoint's model is a {path}, which cannot be imported. Call {own_loader}.")
@@ -39,21 +49,25 @@ def stored_class(checkpoint: Mapping[str, Any], base: type) -> type:
     return cls
 
 
-def stored_arguments(checkpoint: Mapping[str, Any], cls: type, base: type) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What to call `cls` with: specs, and the plain values among its hyperparameters, which replace those."""
-    recipe, takes, of_base = checkpoint["recipe"], _parameters(cls), _parameters(base)
-    subclass, specs = recipe.get("subclass"), recipe["model"]
-    if subclass:
-        is_trusted = not is_marked(subclass["class_path"])
-        specs = subclass["init_args"] if is_trusted else confined_arguments(subclass["init_args"], cls)
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
-        # A subclass need not take an argument that was left at its default.
-        defaults = {name: parameter.default for name, parameter in of_base.items()}
-        specs = {name: spec for name, spec in specs.items() if name in takes or defaults.get(name, ...) != spec}
+def stored_arguments(checkpoint: Checkpoint, cls: type, base: type) -> tuple[dict[str, Spec], dict[str, object]]:
+    """What to call `cls` with: the stored specs, and the values that `save_hyperparameters` saved, which come first."""
+    subclass = checkpoint["recipe"].get("subclass")
+    if not subclass:
+        specs = checkpoint["recipe"]["model"]
+    elif is_marked(subclass["class_path"]):
+        specs = confined_arguments(subclass["init_args"], cls)
+    else:
+        specs = subclass["init_args"]
+    own = _parameters(cls)
+    of_base = _parameters(base)
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in own.values())
+    if not takes_any_keyword:  # a subclass need not take an argument that was left at its default
+        at_default = {name for name in specs.keys() & of_base.keys() if specs[name] == of_base[name].default}
+        specs = {name: spec for name, spec in specs.items() if name in own or name not in at_default}
     saved = dict.items(checkpoint.get("hyper_parameters") or {})
-    return specs, {name: value for name, value in saved if name in takes and name not in of_base}
+    return specs, {name: value for name, value in saved if name in own and name not in of_base}
 
 
 def _parameters(cls: Any) -> dict[str, inspect.Parameter]:
-    """Of its `__init__`, since for the class itself Python 3.10 may answer with those of an inherited `__new__`."""
+    """Those of the constructor, without `self`."""
     return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])

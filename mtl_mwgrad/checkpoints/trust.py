@@ -12,11 +12,13 @@ import torch
 from torch import nn
 
 import mtl_mwgrad
+from mtl_mwgrad.checkpoints import Spec
 
-#: Put in front of a foreign import path. With its space, no importer accepts the path.
+#: It is put in front of a foreign import path. Because of its space, no importer accepts the path then.
 UNTRUSTED = "untrusted "
-#: Put in front of a class that its argument's type does not allow.
+#: It is put in front of a class that its argument's type does not allow.
 MISPLACED = "misplaced "
+#: Settings that are nested deeper than this are taken to refer to themselves.
 _DEEPEST = 50
 _TORCH_NAMESPACES = {
     "torch.nn": (nn, nn.Module),
@@ -25,8 +27,11 @@ _TORCH_NAMESPACES = {
 }
 
 
-def vetted(stored: Any, trust: bool, depth: int = 0, leaves: tuple[type, ...] = ()) -> Any:
-    """A copy in plain dicts and lists. Without `trust`, each foreign `class_path` in it is marked `UNTRUSTED`."""
+def vetted(stored: Any, trust: bool, depth: int = 0, leaves: tuple[type, ...] = ()) -> Spec:
+    """A copy in plain dicts and lists. Without `trust`, each foreign `class_path` in it is marked `UNTRUSTED`.
+
+    `leaves` are further types that may stand in it, beside numbers and strings.
+    """
     if stored is None or type(stored) in (bool, int, float, str, *leaves):
         return stored
     if depth > _DEEPEST or not isinstance(stored, dict | list | tuple):
@@ -38,7 +43,8 @@ def vetted(stored: Any, trust: bool, depth: int = 0, leaves: tuple[type, ...] = 
         return [vetted(item, trust, depth + 1, leaves) for item in stored]
     # Not `stored.items()`: a file can replace the methods of an OrderedDict, and so hide what it holds.
     copy = {key: vetted(value, trust, depth + 1, leaves) for key, value in dict.items(stored)}
-    if isinstance(path := copy.get("class_path"), str) and not (trust or is_marked(path) or _is_trusted(path)):
+    path = copy.get("class_path")
+    if isinstance(path, str) and not (trust or is_marked(path) or _is_trusted(path)):
         copy["class_path"] = UNTRUSTED + path
     return copy
 
@@ -47,23 +53,32 @@ def is_marked(path: str) -> bool:
     return path.startswith((UNTRUSTED, MISPLACED))
 
 
-def require_buildable(spec: Any) -> None:
+def is_unsaved(spec: Spec) -> bool:
+    """Whether the spec stands for something that could not be described."""
+    return isinstance(spec, dict) and spec.keys() == {"unsaved"} and isinstance(spec["unsaved"], str)
+
+
+def require_buildable(spec: Spec) -> None:
     """Say why a vetted spec cannot be built, before any part of it is."""
+    if is_unsaved(spec):
+        raise ValueError(
+            f"it was made with {spec['unsaved']}, which a checkpoint cannot describe. Pass it again in "
+            "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
+        )
     if isinstance(spec, dict):
-        if spec.keys() == {"unsaved"} and isinstance(spec["unsaved"], str):
-            raise ValueError(
-                f"it was made with {spec['unsaved']}, which a checkpoint cannot describe. Pass it again in "
-                "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
-            )
-        if isinstance(path := spec.get("class_path"), str) and is_marked(path):
-            harm = "and importing that runs its code" if path.startswith(UNTRUSTED) else "where no such thing belongs"
-            raise ValueError(
-                f"it names {path.partition(' ')[2]}, {harm}. If you trust the file, pass --trust (in Python: "
-                "trust=True)"
-            )
-        spec = list(spec.values())
-    for item in spec if isinstance(spec, list) else ():
-        require_buildable(item)
+        _require_unmarked(spec.get("class_path"))
+        require_buildable(list(spec.values()))
+    elif isinstance(spec, list):
+        for item in spec:
+            require_buildable(item)
+
+
+def _require_unmarked(path: object) -> None:
+    if isinstance(path, str) and is_marked(path):
+        harm = "and importing that runs its code" if path.startswith(UNTRUSTED) else "where no such thing belongs"
+        raise ValueError(
+            f"it names {path.partition(' ')[2]}, {harm}. If you trust the file, pass --trust (in Python: trust=True)"
+        )
 
 
 def _is_trusted(path: str) -> bool:
@@ -75,10 +90,11 @@ def _is_trusted(path: str) -> bool:
 
 
 @cache
-def torch_paths() -> dict[Any, str]:
-    return {
-        value: f"{home}.{name}"
-        for home, (module, base) in _TORCH_NAMESPACES.items()
-        for name, value in vars(module).items()
-        if inspect.isclass(value) and issubclass(value, base)
-    }
+def torch_paths() -> dict[object, str]:
+    """The public path of each of torch's layers, optimisers and schedulers."""
+    paths: dict[object, str] = {}
+    for home, (module, base) in _TORCH_NAMESPACES.items():
+        for name, value in vars(module).items():
+            if inspect.isclass(value) and issubclass(value, base):
+                paths[value] = f"{home}.{name}"
+    return paths

@@ -27,7 +27,9 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mtl_mwgrad.checkpoints.specs import build, describe, needs_no_trust
 from mtl_mwgrad.environment import variables
+from mtl_mwgrad.pickled_names import PicklesByPublicName
 from mtl_mwgrad.tables.datamodule import TableDataModule
 from mtl_mwgrad.tables.reading.arrow import as_arrow, as_frame
 from mtl_mwgrad.tables.reading.names import Header
@@ -43,7 +45,7 @@ _ROLES = ("split", "group", "weight")
 _TURN = threading.RLock()
 
 
-class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
+class _RecipeEstimator(PicklesByPublicName, MultiOutputMixin, BaseEstimator):
     """
     Args:
         recipe: noisy, smooth, shallow, plain or precise. With `auto`, a short trial on held-out rows decides.
@@ -191,6 +193,21 @@ class _RecipeEstimator(MultiOutputMixin, BaseEstimator):
 
     def _shaped_like_y(self, columns: list[np.ndarray]) -> np.ndarray:
         return np.stack(columns, 1) if self._has_target_axis else columns[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """This package's objects among the `model_arguments` are pickled as specs, as a checkpoint holds them."""
+        state = dict(super().__getstate__())
+        specs = {name: describe(value) for name, value in (self.model_arguments or {}).items()}
+        specs = {name: spec for name, spec in specs.items() if "mtl_mwgrad." in str(spec) and needs_no_trust(spec)}
+        if specs:
+            state["model_arguments"] = (self.model_arguments or {}) | specs
+            state["described_arguments"] = list(specs)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in state.pop("described_arguments", ()):
+            state["model_arguments"][name] = build(state["model_arguments"][name])
+        super().__setstate__(state)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

@@ -1,16 +1,21 @@
-"""How the LightningModule is saved and loaded."""
+"""How a model with an ensemble and tasks is saved and loaded: as a checkpoint, a state dict or a pickle."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from torch import nn
+
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, checkpoint_format, encoder_state, matching, restoring
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
+from mtl_mwgrad.checkpoints.differences import Attributes
+from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade_for_fit, upgraded_state
-from mtl_mwgrad.checkpoints.specs import describe
-from mtl_mwgrad.checkpoints.subclasses import subclass_spec
+from mtl_mwgrad.checkpoints.pickling import StoredModel, portable, restored_model, stored_model
+from mtl_mwgrad.checkpoints.specs import describe, needs_no_trust
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.data.encoder import connect, encoder_entries, load_encoder_entries, take_offered_encoder, use_encoder
 from mtl_mwgrad.data.loaders import run_seed
+from mtl_mwgrad.flow.estimators import Estimator
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.scoring.conformal import Calibration
@@ -19,24 +24,21 @@ from mtl_mwgrad.training.open_settings import kept_on_resuming
 from mtl_mwgrad.training.optimisers.optimization import Optimization
 from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
 from mtl_mwgrad.training.run import Run
-from mtl_mwgrad.training.subclassing import RemembersArguments
+from mtl_mwgrad.training.storable import StorableModule
 from mtl_mwgrad.training.validation_rows import ValidationRows
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
 _FROM_WORKER = "from_worker"
 
 
-class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=RemembersArguments):
+class CheckpointHooks(StorableModule):
     """The base of `MWGraDModule`."""
 
     ensemble: Ensemble
     flow: Flow
     optimization: Optimization
     optimized: OptimizedParameters
-    #: The arguments of `MWGraDModule` as plain data, from which a checkpoint rebuilds the model.
-    spec: dict[str, Any]
-    #: The same for a subclass, with its import path.
-    subclass_spec: dict[str, Any] | None = None
+    head_estimator: Estimator
     #: What the latest validation pass measured for `intervals`.
     calibration: Calibration | None = None
     #: The figures of the latest validation or test pass, as `metrics.json` holds them.
@@ -46,34 +48,21 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
     shard_backbone: bool
     _run: Run
 
-    @classmethod
-    def _shipped_class(cls) -> type:
-        """This package's model that `cls` is, or derives from."""
-        return next(base for base in cls.__mro__ if base.__module__.startswith("mtl_mwgrad."))
-
-    def _remember_call(self, positional: tuple[Any, ...], keywords: dict[str, Any]) -> None:
-        self.subclass_spec = subclass_spec(type(self), self._shipped_class(), positional, keywords)
+    # Checkpoints
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
-        """`mtl_mwgrad.load`, as this class. Lightning's own loader would import what the file names."""
-        arguments.pop("weights_only", None)  # always on
+        """Do what `mtl_mwgrad.load` does, with this class. Lightning's own loader would import what the file names."""
+        arguments.pop("weights_only", None)  # Lightning's loader takes this argument, and here it is always on
         checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
-        return restoring.rebuild_model(checkpoint, cls, cls._shipped_class(), **arguments).to(map_location or "cpu")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_run": self._run.next()}
+        model = restoring.rebuild_model(checkpoint, cls, cls._shipped_class(), **arguments)
+        return model.to(map_location or "cpu")
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        recipe = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
-        if self.subclass_spec:
-            recipe["subclass"] = self.subclass_spec
-        checkpoint_format.add_specs(checkpoint, recipe, lightning_internals.datamodule(self.trainer))
+        checkpoint_format.add_specs(checkpoint, self._recipe(), lightning_internals.datamodule(self.trainer))
         restoring.complete_averaged_state(checkpoint, self)
         self.optimized.save(checkpoint, self, self.trainer.optimizers)
-        checkpoint["first_epochs"] = dict(self._run.first_epochs)
-        checkpoint["calibration"] = self.calibration
-        checkpoint["validation_rows"] = self._run.validation_rows.sums
+        checkpoint |= self._progress()
 
     def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
         trainer = lightning_internals.attached_trainer(self)
@@ -97,6 +86,54 @@ class CheckpointHooks(lightning_internals.ModuleWithBatchHooks, metaclass=Rememb
             self._keep_open_settings(checkpoint["recipe"]["model"])
             self._run.validation_rows = ValidationRows(checkpoint["validation_rows"])
             self.optimized.restore(checkpoint, self, self.ensemble)
+
+    def _recipe(self) -> dict[str, Spec]:
+        recipe = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
+        if self.subclass_spec:
+            recipe["subclass"] = self.subclass_spec
+        return recipe
+
+    def _progress(self) -> Checkpoint:
+        """The entries for what fits and validations have left in the model beside its state dict."""
+        return {
+            "first_epochs": dict(self._run.first_epochs),
+            "calibration": self.calibration,
+            "validation_rows": self._run.validation_rows.sums,
+        }
+
+    # Pickles
+
+    def __getstate__(self) -> Attributes:
+        return super().__getstate__() | {"_run": self._run.next()}
+
+    def _stored_model(self) -> StoredModel:
+        checkpoint = self._progress() | {
+            "format_version": FORMAT_VERSION,
+            "recipe": self._recipe() | {"data": None},
+            "state_dict": nn.Module.state_dict(self, keep_vars=True),  # a subclass's own method may leave entries out
+            "lr": self.optimization.rate,
+        }
+        objects = {
+            "tasks": self.ensemble.tasks,
+            "losses": dict(self.ensemble.losses),
+            "estimator": self.flow.estimator,
+            "weighting": self.flow.weighting,
+            "head_estimator": self.head_estimator,
+            "optimizer": self.optimization.optimizer,
+            "lr_scheduler": self.optimization.scheduler,
+        }
+        arguments = {name: portable(value) for name, value in objects.items() if not needs_no_trust(self.spec[name])}
+        return stored_model(self.__getstate__(), checkpoint, arguments, self._shipped_class())
+
+    @classmethod
+    def _restored_attributes(cls, stored: StoredModel) -> Attributes:
+        model = restored_model(stored, cls._shipped_class())
+        checkpoint = stored["checkpoint"]
+        model._run = Run(checkpoint["first_epochs"], ValidationRows(checkpoint["validation_rows"]))
+        model.optimization.rate = checkpoint["lr"]
+        return vars(model)
+
+    # State dicts
 
     def teardown(self, stage: str) -> None:
         is_spawned_worker = hasattr(self.trainer.strategy.launcher, "get_extra_results")

@@ -26,8 +26,8 @@ class Weighted(mw.Classification):
         return F.cross_entropy(outputs, targets, self.class_weights, reduction="none")
 
 
-def trained(tasks=TASKS, epochs=1, path=None):
-    model, trainer = tiny_model(tasks=tasks, **SETTINGS), quiet_trainer(max_epochs=epochs)
+def trained(tasks=TASKS, epochs=1, path=None, cls=mw.MWGraDModule):
+    model, trainer = tiny_model(cls=cls, tasks=tasks, **SETTINGS), quiet_trainer(max_epochs=epochs)
     trainer.fit(model, loader(X, TARGETS), ckpt_path=path)
     return model, saved(trainer, f"{epochs}.ckpt")
 
@@ -90,3 +90,19 @@ def test_a_task_that_holds_a_tensor_comes_back():
     assert again.tasks["a"].class_weights.tolist() == [1, 2, 5]
     assert_close(again.tasks["b"].class_factors(), model.tasks["b"].class_factors())
     assert torch.equal(flat(again), flat(model))
+
+
+class CallsItsBase(mw.MWGraDModule):
+    """So the base's hooks run twice."""
+
+    def on_save_checkpoint(self, checkpoint):
+        super().on_save_checkpoint(checkpoint)
+
+    def on_load_checkpoint(self, checkpoint):
+        super().on_load_checkpoint(checkpoint)
+
+
+def test_a_subclass_that_calls_its_base_resumes_with_tasks_in_another_order():
+    _, path = trained(cls=CallsItsBase)
+    resumed, _ = trained(dict(reversed(TASKS.items())), 2, path, CallsItsBase)
+    assert_close(by_task(resumed), by_task(trained(epochs=2)[0]), rtol=1e-4, atol=1e-4)
