@@ -3,7 +3,7 @@
 Tensor shapes use the same letters everywhere: m particles, K objectives or tasks, d coordinates of a
 particle, B examples in a batch, F features, C classes, k like tasks that run as one.
 
-Names load on first use, so that sampling and `mwgrad --help` do not pay for importing Lightning.
+A public name is imported when it is first used, so that sampling and `mwgrad --help` need not wait for Lightning.
 """
 
 import sys
@@ -13,8 +13,9 @@ from typing import Any
 from mtl_mwgrad.checkpoints.formats.pickled_modules import OldModuleFinder
 
 __version__ = "0.2.0"
-sys.meta_path.append(OldModuleFinder())
+sys.meta_path.append(OldModuleFinder())  # old pickles name modules that no longer exist
 
+#: The public names, by the module that defines them. Checkpoints and pickles hold the names, and never the modules.
 _EXPORTS = {
     "flow.estimators": ["Estimator", "Interaction", "SVGD", "Blob", "Independent"],
     "flow.critic": ["Critic"],

@@ -107,7 +107,7 @@ def _require_crcs(file: BinaryIO, path: str | os.PathLike[str]) -> None:
 
 
 def admit(checkpoint: Checkpoint, trust: bool = False) -> None:
-    """Vet a checkpoint and bring it to today's format, in place. Every checkpoint passes here, whoever read its file."""
+    """Vet a checkpoint and bring it to today's format, in place. Every checkpoint passes here, whoever read it."""
     getattr(checkpoint, "__dict__", {}).clear()  # a file can replace the methods of an OrderedDict
     for key in ("recipe", "run"):
         if key not in checkpoint:

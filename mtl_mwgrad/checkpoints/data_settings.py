@@ -6,14 +6,13 @@ import os
 from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import islice, repeat
-from typing import Any
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
 from mtl_mwgrad.checkpoints import Spec
-from mtl_mwgrad.checkpoints.trust import is_unsaved
 from mtl_mwgrad.checkpoints.specs import arguments_of, object_spec
+from mtl_mwgrad.checkpoints.trust import is_unsaved
 from mtl_mwgrad.tasks.task import Task
 
 #: An argument that holds more numbers and words than this is taken for data.

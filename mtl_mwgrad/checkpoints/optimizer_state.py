@@ -9,7 +9,6 @@ from mtl_mwgrad.checkpoints import Checkpoint
 from mtl_mwgrad.checkpoints.matching import Layout, rearranged, require_same_tasks
 from mtl_mwgrad.models.ensemble import Ensemble
 
-
 #: What an optimiser's `state_dict` gives.
 OptimizerState = dict[str, Any]
 

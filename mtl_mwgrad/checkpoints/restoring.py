@@ -1,6 +1,5 @@
 """Rebuilding a model from a checkpoint, and loading a stored state into one."""
 
-import inspect
 import logging
 from collections.abc import Mapping
 from functools import partial
@@ -10,14 +9,12 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, encoder_state
-from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
 from mtl_mwgrad.checkpoints.specs import build, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments, stored_class
 from mtl_mwgrad.checkpoints.trust import require_buildable
-from mtl_mwgrad.checks import quoted, suggestion
+from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.shipped import is_shipped
 from mtl_mwgrad.tasks.binary import Binary
 
 log = logging.getLogger(__name__)
@@ -167,33 +164,3 @@ def _built_or_refusing(name: str, spec: Spec) -> object:
 
 def _refuse(message: str, *arguments: object) -> NoReturn:
     raise ValueError(message)
-
-
-def rebuild_data(checkpoint: dict[str, Any], overrides: dict[str, Any]) -> Any:  # TEMPORARY
-    """The DataModule that the model was trained on, with some of its arguments replaced."""
-    spec = checkpoint["recipe"]["data"]
-    if spec is None:
-        raise ValueError(
-            "This model was trained on plain DataLoaders, which a checkpoint does not hold. "
-            "Evaluate it in Python: Trainer().test(load(path), loader)."
-        )
-    in_python = "in Python: Trainer().test(load(path), datamodule)."
-    if "class_path" not in spec:
-        raise ValueError(
-            f"The checkpoint does not know how its {spec.get('unsaved')} was made. That takes an importable class "
-            f"that keeps its arguments as attributes or hyperparameters. Evaluate {in_python}"
-        )
-    kept = {name: value for name, value in spec.get("init_args", {}).items() if name not in overrides}
-    if left_out := [name for name, value in kept.items() if is_left_out(value)]:
-        raise ValueError(
-            f"A checkpoint holds only small settings, so this one lacks its DataModule's {quoted(left_out)}. Give "
-            f"{' and '.join(f'--data.{name}' for name in left_out)}, or evaluate {in_python}"
-        )
-    factory = built("data", spec | {"init_args": kept, "factory": True})
-    known = inspect.signature(factory.func).parameters
-    for name in overrides.keys() - known:
-        raise ValueError(f"{factory.func.__name__} has no --data.{name}.{suggestion(name, known)}")
-    datamodule = factory(**overrides if is_shipped(factory.func) else build(overrides))
-    if (state := checkpoint.get(type(datamodule).__qualname__)) is not None:
-        datamodule.load_state_dict(state)
-    return datamodule

@@ -1,7 +1,6 @@
 """A user's subclass of the model: recording how it was made, and making it in the same way again."""
 
 import inspect
-from collections.abc import Mapping
 from typing import Any
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader
 
-from mtl_mwgrad.checkpoints.formats import upgrade
+from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.training.callbacks.keep_best import KeepBest
 from tests.helpers import checkpoint, flat, loader, mwgrad, newest_run, quiet_trainer, saved, tiny_data, tiny_model
 

@@ -10,6 +10,6 @@ FORMAT_VERSION = 6
 
 
 def __getattr__(name: str) -> object:  # TEMPORARY, until the callers import from `upgrading`
-    if name not in ("upgrade", "upgraded_config", "upgraded_table_state", "optimized_names"):
+    if name not in ("upgraded_table_state",):
         raise AttributeError(name)
     return getattr(__import__("importlib").import_module(f"{__name__}.upgrading"), name)

@@ -59,7 +59,3 @@ def upgraded_config(config: Config) -> Config:
 def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:  # TEMPORARY
     state = format_2.upgraded_table_state(format_1.upgraded_table_state(state, arguments), arguments)
     return {"mirror": True} | state
-
-
-def optimized_names(checkpoint: Checkpoint, ensemble: Ensemble) -> list[str]:  # TEMPORARY
-    return checkpoint["optimized"]
