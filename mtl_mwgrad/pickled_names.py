@@ -9,7 +9,7 @@ class PicklesByPublicName:
     """A base for public classes, so that their pickles outlive a move to another file."""
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        create, arguments, *state = super().__reduce_ex__(max(protocol, 2))
+        create, arguments, *state = tuple(super().__reduce_ex__(max(protocol, 2)))
         if is_public(type(self)):
             return (mtl_mwgrad._new, (type(self).__name__,), *state)
         return (create, arguments, *state)

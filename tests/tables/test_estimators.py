@@ -164,8 +164,8 @@ def test_a_table_that_speaks_arrow():
 def test_warnings_are_shown_without_being_asked_for_and_notes_are_not(caplog):
     caplog.set_level("INFO", "mtl_mwgrad")
     X = frame(60)
-    model = quick(mw.MWGraDRegressor, 1).fit(X, X.y0)
-    assert "An input alone gives a target away" in caplog.text
+    with pytest.warns(UserWarning, match="An input alone gives a target away"):
+        model = quick(mw.MWGraDRegressor, 1).fit(X, X.y0)
     model.predict(X[:1].assign(kind="c", id=10**6))
     assert "1 in kind" in caplog.text
     assert "far outside" in caplog.text
