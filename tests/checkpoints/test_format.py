@@ -25,9 +25,10 @@ def assert_has_figures(now, path):
 
 
 @pytest.fixture(autouse=True)
-def _as_the_stored_runs_were_continued(monkeypatch):
-    """They took the norms at the parameters without smoothing."""
-    monkeypatch.setattr("mtl_mwgrad.step.comparison.SMOOTHING_UPDATES", 1)
+def _as_the_stored_runs_were_continued(request, monkeypatch):
+    """Up to format 4, they took the norms at the parameters without smoothing."""
+    if "format_5" not in request.node.name:
+        monkeypatch.setattr("mtl_mwgrad.step.comparison.SMOOTHING_UPDATES", 1)
 
 
 @pytest.fixture(autouse=True)
@@ -142,7 +143,7 @@ def test_a_stored_run_drops_its_best_score_on_a_corrected_file(capsys):
     for name in ("best", "last"):
         stored = checkpoint("runs/run/version_0", name)
         assert "data_crc" not in stored["callbacks"]["RunCheckpoints"]
-        assert not any(len(stored["state_dict"][f"table_state.{part}"]) for part in ("train", "val", "test"))
+        assert mw.load(f"runs/run/version_0/checkpoints/{name}.ckpt").split_record.unconverted is None
 
 
 @pytest.mark.parametrize("run", ["format_2/sales", "format_4/overlays"])

@@ -31,8 +31,8 @@ def test_they_predict_as_they_did(stored):
 def test_their_models_are_whole(stored):
     model = stored[0].model_
     assert [column.name for column in model.schema.inputs] == ["size", "soil", "sown"]
-    assert all(len(model.split_record.keys[part]) for part in (0, 1))
-    assert "table_state.train" in model.state_dict()
+    assert len(model.split_record.unconverted["train"]) + len(model.split_record.unconverted["val"]) == 60
+    assert "encoder_state" in model.state_dict()
 
 
 def test_those_of_text_and_photos_predict_as_they_did_and_fit_again(tmp_path, monkeypatch):

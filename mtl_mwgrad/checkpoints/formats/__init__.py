@@ -7,9 +7,3 @@ express all that an old run needs as ordinary data, so the rest of the package k
 """
 
 FORMAT_VERSION = 6
-
-
-def __getattr__(name: str) -> object:  # TEMPORARY, until the callers import from `upgrading`
-    if name not in ("upgraded_table_state",):
-        raise AttributeError(name)
-    return getattr(__import__("importlib").import_module(f"{__name__}.upgrading"), name)

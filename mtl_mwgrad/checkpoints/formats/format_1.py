@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints import Checkpoint, Config, Spec, State
+from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.models.ensemble import Ensemble, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
@@ -36,7 +36,7 @@ def upgrade(checkpoint: Checkpoint) -> None:
         checkpoint[key][LAYOUT] = _layout(classes)
     for key, value in checkpoint.items():
         if is_state_of_table(value):
-            checkpoint[key] = upgraded_table_state(value, _arguments(recipe["data"] or {}))
+            checkpoint[key] = _upgraded_table_state(value, _arguments(recipe["data"] or {}))
     checkpoint["run"] = dict(_RUN)
     checkpoint["first_epochs"] = dict.fromkeys(tasks, 0)
 
@@ -54,9 +54,9 @@ def is_state_of_table(value: object) -> bool:
     return isinstance(value, dict) and {"fingerprint", "targets"} <= set(value)
 
 
-def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Convert the state of a `TableDataModule` that has these `arguments`."""
-    if "fingerprint" not in state or "kinds" in state:
+    if "kinds" in state:
         return state
     asked = arguments.get("targets") or {}
     kinds = {}

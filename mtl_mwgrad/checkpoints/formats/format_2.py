@@ -7,8 +7,8 @@ and of its split only a checksum of the table. Classes without names were stored
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints import Checkpoint, Config, Spec, State
+from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.formats.format_1 import is_state_of_table
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.checkpoints.trust import vetted
@@ -54,18 +54,6 @@ def upgraded_state(state: State) -> State:
     if table_state.KEY in state or LAYOUT not in state:
         return state
     return _without_index_names(state, ()) | table_state.packed(None, {"stratify": None})
-
-
-def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Convert a `TableDataModule`'s state, which left out what the DataModule's own `arguments` said."""
-    if "fingerprint" not in state:
-        return state
-    if arguments.get("image_column") is None:
-        encoder = {"missing_values": arguments.get("missing_values")} | state["inputs"]
-    else:
-        encoder = {"channels": arguments["image_channels"], "size": arguments["image_size"]} | state["inputs"]
-        encoder["column"] = arguments["image_column"]
-    return {"schema": _schema(encoder, state), "split": _split(state) | {"needs_same_table": True}}
 
 
 def upgraded_config(config: Config) -> Config:

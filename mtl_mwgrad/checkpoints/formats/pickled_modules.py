@@ -31,6 +31,7 @@ _MODULES = {
     "recipes.estimators",
     # Formats 4 and 5
     "tables.columns.photo",
+    "tables.splits.record",
 }
 
 

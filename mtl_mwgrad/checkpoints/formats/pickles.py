@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, table_state
+from mtl_mwgrad.checkpoints import Checkpoint, Spec, State
 from mtl_mwgrad.checkpoints.differences import LIBRARY_ATTRIBUTES, Attributes, children, has_same_class, walk
+from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.formats.pickled_modules import StandIn
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.matching import LAYOUT
@@ -48,11 +49,8 @@ _KINDS = {
 }
 #: Attributes of a schema or a column that only remember what has been computed.
 _CACHED = ("slots", "files")
-_ENCODER_ARGUMENTS = {
-    "InputEncoder": (),
-    "TableEncoder": ("numeric", "categorical", "flagged", "missing_values"),
-    "ImageEncoder": ("channels", "size", "column", "mean", "std", "value_range", "background"),
-}
+#: No other shipped encoder needs arguments, since the schema has all that they said.
+_IMAGE_ENCODER_ARGUMENTS = ("channels", "size", "column", "mean", "std", "value_range", "background")
 
 
 def converted_model(attributes: Attributes, cls: type[nn.Module]) -> StoredModel:
@@ -221,7 +219,7 @@ def _encoder_spec(ensemble: object) -> Spec:
     if encoder is None or not is_ours(type(encoder)):
         return None
     name = type(encoder).__name__
-    arguments = {key: vars(encoder)[key] for key in _ENCODER_ARGUMENTS[name] if key in vars(encoder)}
+    arguments = {key: value for key, value in vars(encoder).items() if key in _IMAGE_ENCODER_ARGUMENTS}
     return {"class_path": f"mtl_mwgrad.{name}", "init_args": arguments}
 
 

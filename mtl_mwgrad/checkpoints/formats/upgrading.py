@@ -54,8 +54,3 @@ def upgraded_config(config: Config) -> Config:
     if version != FORMAT_VERSION:
         config = format_5.upgraded_config(config)
     return config
-
-
-def upgraded_table_state(state: dict[str, Any], arguments: Mapping[str, Any]) -> dict[str, Any]:  # TEMPORARY
-    state = format_2.upgraded_table_state(format_1.upgraded_table_state(state, arguments), arguments)
-    return {"mirror": True} | state
