@@ -13,13 +13,11 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import State
 from mtl_mwgrad.checks import quoted
-from mtl_mwgrad.models.ensemble import Ensemble, decoded_layout, encoded_layout
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.layout import Layout, decoded_layout, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Task
-
-#: Which tasks a state has, with their classes and their groups, as `Ensemble.layout` gives it.
-Layout = dict[str, Any]
 
 #: The key of the layout in a state dict.
 LAYOUT = "ensemble._extra_state"

@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from mtl_mwgrad.checkpoints import Checkpoint
-from mtl_mwgrad.checkpoints.matching import Layout, rearranged, require_same_tasks
+from mtl_mwgrad.checkpoints.matching import rearranged, require_same_tasks
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.layout import Layout
 
 #: What an optimiser's `state_dict` gives.
 OptimizerState = dict[str, Any]

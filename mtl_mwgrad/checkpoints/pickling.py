@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, differences, encoder_state
-from mtl_mwgrad.checkpoints.differences import BACKBONE, Attributes, SameClass, children, is_within, walk
+from mtl_mwgrad.checkpoints.differences import BACKBONE, ENCODER, Attributes, SameClass, children, is_within, walk
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.restoring import built, construct
 from mtl_mwgrad.checkpoints.specs import Factory, arguments_of, build, describe, needs_no_trust, was_built
@@ -86,7 +86,7 @@ def stored_model(
             stored["replaced"][path] = module
 
     checkpoint["state_dict"] = _entries_to_load(stored, twin)
-    _load(twin, stored)
+    _load(twin, stored, own_encoder=None)
     twins = dict(walk(twin))
     for path, module in rebuilt.items():
         if path in twins and not is_within(path, _given_whole(stored)):
@@ -101,7 +101,7 @@ def restored_model(stored: StoredModel, cls: type[nn.Module]) -> Any:
     upgrade(stored["checkpoint"])
     state = stored["checkpoint"]["state_dict"]
     model = _constructed(stored, cls)
-    _load(model, stored)
+    _load(model, stored, own_encoder=stored["replaced"].get(ENCODER))
     with _without_given_backbone(model, stored):
         model.to(state["flow.weights"].device)
     _take_tensors(model, state)
@@ -212,16 +212,19 @@ def _entries_to_load(stored: StoredModel, twin: nn.Module) -> State:
     return {key: value for key, value in of_twin.items() if not is_within(key, not_loaded)} | encoder_state.only(state)
 
 
-def _load(model: Any, stored: StoredModel) -> None:
+def _load(model: Any, stored: StoredModel, own_encoder: nn.Module | None) -> None:
+    """A user's own encoder takes part, because it may derive from a shipped one, whose state the checkpoint has."""
     checkpoint = stored["checkpoint"]
     not_loaded = _not_loaded(stored)
-    if differences.ENCODER not in not_loaded:
+    if ENCODER not in not_loaded:
         model.ensemble.encoder = built("encoder", checkpoint["recipe"]["encoder"])
     dtype = checkpoint["state_dict"]["flow.weights"].dtype
     with _without_given_backbone(model, stored):
         model.train(stored["is_training"])
         if dtype != model.flow.weights.dtype:
             model.to(dtype)
+    if own_encoder is not None:
+        model.ensemble.encoder = own_encoder
     left_as_built = {key: value for key, value in model.state_dict().items() if is_within(key, not_loaded)}
     model.load_state_dict(checkpoint["state_dict"] | left_as_built)
     model.calibration = checkpoint["calibration"]

@@ -245,9 +245,13 @@ def _constructor_arguments(value: object) -> Mapping[str, Any] | None:
     known = dict(hyperparameters) if isinstance(hyperparameters, Mapping) else {}
     known |= getattr(value, "constructor_keywords", {})
     for name in names:
-        # An argument may share its name with a method, as a regression's `loss` does.
-        if hasattr(value, name) and not _is_method_of(value, getattr(value, name)):
-            known[name] = getattr(value, name)
+        if not hasattr(value, name):
+            continue
+        attribute = getattr(value, name)
+        # An argument may share its name with a method, as a regression's `loss` does, or with the layers made from it.
+        is_made_from_it = name in known and isinstance(attribute, nn.Module)
+        if not (is_made_from_it or _is_method_of(value, attribute)):
+            known[name] = attribute
     known |= dict.fromkeys(getattr(value, "omitted_arguments", ()))
     if not known.keys() >= set(names):
         return None

@@ -38,7 +38,7 @@ def again(value):
 
 
 def means(of_model):
-    return {task: prediction.mean for task, prediction in of_model.predict(X).items()}
+    return {task: prediction.mean for task, prediction in of_model.predict(X.to(of_model.dtype)).items()}
 
 
 def settings(of_model):
@@ -165,6 +165,24 @@ def test_one_particle_of_a_subclass_comes_back():
     alone = model(partial(Scaled, 2), backbone=stored_pickles.dense_backbone, adapters=mw.LoRA(rank=2)).particle(1)
     assert settings(again(alone)) == settings(alone)
     assert_close(means(again(alone)), means(alone), rtol=0, atol=0)
+
+
+class Halving(mw.TableEncoder):
+    def forward(self, inputs):
+        return super().forward(inputs) / self.divisor
+
+
+def test_an_own_encoder_of_a_table_comes_back():
+    table = pd.DataFrame({"x": np.arange(20.0), "y": np.arange(20.0) % 3})
+    data = mw.TableDataModule(table, {"y": "regression"}, inputs=["x"])
+    original = model(trunk=partial(stored_pickles.SMALL_MLP, 1), tasks=data.tasks)
+    original.ensemble.encoder = Halving()
+    original.ensemble.encoder.divisor = 2
+    stored_pickles.quiet_trainer().fit(original, data)
+    opened = again(original)
+    assert isinstance(opened.ensemble.encoder, Halving)
+    assert opened.split_record == original.split_record
+    assert_close(opened(table), original(table), rtol=0, atol=0)
 
 
 def test_a_pretrained_backbone_opens_without_its_files():

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from mtl_mwgrad.checkpoints import Checkpoint, Config, Spec, State
 from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
-from mtl_mwgrad.models.ensemble import Ensemble, encoded_layout
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.layout import encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
 
 #: For each setting that format 1 lacks, the value that does what it did.

@@ -12,7 +12,7 @@ from mtl_mwgrad.checkpoints.formats import table_state
 from mtl_mwgrad.checkpoints.formats.format_1 import is_state_of_table
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
 from mtl_mwgrad.checkpoints.trust import vetted
-from mtl_mwgrad.models.ensemble import encoded_layout
+from mtl_mwgrad.models.layout import encoded_layout
 
 #: A DataModule's state, an encoder's arguments, a schema or a split, as plain data.
 Plain = dict[str, Any]

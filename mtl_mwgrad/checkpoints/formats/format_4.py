@@ -15,7 +15,7 @@ from lightning.pytorch import LightningDataModule
 
 from mtl_mwgrad.checkpoints import Checkpoint, Config, State
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
-from mtl_mwgrad.models.ensemble import encoded_layout
+from mtl_mwgrad.models.layout import encoded_layout
 
 log = logging.getLogger(__name__)
 

@@ -30,6 +30,7 @@ _MODULES = {
     "recipes",
     "recipes.estimators",
     # Formats 4 and 5
+    "models.adapters",
     "tables.columns.photo",
     "tables.splits.record",
 }
@@ -41,6 +42,9 @@ class StandIn:
     def __new__(cls, *fields: object) -> "StandIn":
         """The pickle of a NamedTuple passes its fields. No converter needs them."""
         return super().__new__(cls)
+
+    def _adapt(self) -> None:
+        """The hooks of adapters name this method. They are replaced before anything calls them."""
 
 
 class OldModuleFinder:

@@ -21,7 +21,7 @@ from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.matching import LAYOUT
 from mtl_mwgrad.checkpoints.pickling import StoredModel, stored_model
 from mtl_mwgrad.checkpoints.specs import needs_no_trust
-from mtl_mwgrad.models.ensemble import encoded_layout
+from mtl_mwgrad.models.layout import encoded_layout
 from mtl_mwgrad.pickled_names import is_ours
 
 #: The model's attributes that its checkpoint replaces, or that only served a running fit.
@@ -72,11 +72,16 @@ def converted_model(attributes: Attributes, cls: type[nn.Module]) -> StoredModel
     for path, changed in stored["attributes"].items():
         if path and _has_old_layout(modules[path]):
             stored["attributes"][path] = {name: changed[name] for name in changed.keys() & LIBRARY_ATTRIBUTES}
+    if vars(modules["ensemble"]).get("has_branches"):
+        stored["attributes"].setdefault("ensemble.heads", {})["have_branches"] = True
     return stored
 
 
 def _has_same_class(module: object, twin: nn.Module) -> bool:
-    return isinstance(module, StandIn) or has_same_class(module, twin)
+    """Classes of ours have been renamed since, or have taken the place of torch's, as `Heads` has."""
+    if isinstance(module, StandIn):
+        return True
+    return isinstance(twin, type(module)) if is_ours(type(twin)) else has_same_class(module, twin)
 
 
 def _has_old_layout(module: object) -> bool:
@@ -89,6 +94,7 @@ def _complete_backbone(module: object) -> None:
     if is_ours(type(module)) and type(module).__name__ == "TextBackbone":
         for name, value in {"_modes": ("mean",), "_unpooled_tokens": 0, "_place": ""}.items():
             vars(module).setdefault(name, value)
+        vars(module)["_modules"].setdefault("dense", nn.Sequential())
 
 
 def _checkpoint(model: SimpleNamespace) -> Checkpoint:
