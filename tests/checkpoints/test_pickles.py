@@ -209,7 +209,7 @@ def test_an_old_model_predicts_as_it_did_and_fits_again(name):
     opened = pickle.loads(pickled)
     for each in (opened, again(opened)):
         assert_close(means(each), answers)
-    assert settings(opened)[:3] == settings(MODELS[name]())[:3]
+    assert settings(opened)[:3] == settings(fitted(MODELS[name]()))[:3]
     assert opened.intervals(X, 0.8).keys() == {"a", "y"} <= opened.report["tasks"].keys()
     before = flat(opened)
     assert not torch.equal(flat(fitted(opened)), before)
