@@ -2,7 +2,7 @@
 
 import math
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -11,8 +11,12 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training.lightning_internals import dump_checkpoint
 
-if TYPE_CHECKING:  # the module imports this file
-    from mtl_mwgrad.training.module import MWGraDModule
+
+class _Validated(Protocol):
+    """What a model keeps of its latest validation, beside its weights."""
+
+    calibration: Calibration | None
+    report: dict[str, Any]
 
 
 class _State(NamedTuple):
@@ -56,7 +60,7 @@ class KeepBest(Callback):
 
     def keep(self, trainer: Trainer) -> None:
         """Keep the state that has just been validated."""
-        model = cast("MWGraDModule", trainer.lightning_module)
+        model = cast(_Validated, trainer.lightning_module)
         # Under weight averaging, a checkpoint holds the average that was validated, and the model does not.
         weights = deepcopy(dump_checkpoint(trainer)["state_dict"])
         self._best = _State(weights, model.calibration, model.report)
@@ -65,10 +69,10 @@ class KeepBest(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._best is None:
             return
-        model = cast("MWGraDModule", pl_module)
+        model = cast(_Validated, pl_module)
         model.calibration = self._best.calibration
         model.report = self._best.report
-        model.load_state_dict(self._best.weights)
+        pl_module.load_state_dict(self._best.weights)
         self._best_step = trainer.global_step
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
