@@ -2,6 +2,7 @@
 
 import struct
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from mtl_mwgrad.checkpoints.formats.format_5_columns import upgraded_schema
 from mtl_mwgrad.tables.arguments import InMemoryTable
 from mtl_mwgrad.tables.columns.kinds import ALL_KINDS
 from mtl_mwgrad.tables.schema import Schema
+from tests.helpers import quiet_trainer
 
 RAMP = np.linspace(0, 1, 64).reshape(8, 8)
 
@@ -131,3 +133,15 @@ def test_the_fields_that_a_stored_column_lacks_come_from_its_converter_alone(kin
     with pytest.raises(ValueError, match="damaged or too new"):
         Schema.from_plain(Schema().to_plain() | {"inputs": [column]})
     assert Schema.from_plain(upgraded_schema({"inputs": [column]})).inputs[0].kind == kind
+
+
+def test_pixels_are_standardised_as_a_pretrained_backbone_expects():
+    def backbone():
+        network = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 4))
+        network.pretrained_cfg = {"mean": (0.1, 0.2, 0.3), "std": (0.5, 0.5, 0.5)}
+        return network
+
+    data = table_of(*(np.uint8(white * RAMP) for white in (255, 200, 100, 50)))
+    model = mw.MWGraDModule(partial(mw.MLP, 4, feature_dim=4), data.tasks, backbone=backbone, num_particles=2)
+    quiet_trainer(max_steps=1, limit_val_batches=0).fit(model, data)
+    assert model.ensemble.encoder(torch.ones(1, 1, 8, 8)).numpy() == pytest.approx(np.full((1, 1, 8, 8), 1.6))
