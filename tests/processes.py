@@ -13,6 +13,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import traceback
 import warnings
@@ -146,6 +147,7 @@ def _run_script(arguments, environment, cwd):
     warnings.simplefilter("ignore", DeprecationWarning)
     warnings.simplefilter("ignore", ResourceWarning)
     warnings.showwarning = lambda *warning: sys.stderr.write(warnings.formatwarning(*warning[:4]))
+    threading.excepthook = threading.__excepthook__  # pytest would hide the traceback of a thread
     sys.argv = [str(argument) for argument in arguments]
     if sys.argv[0] == "-m":
         del sys.argv[0]
