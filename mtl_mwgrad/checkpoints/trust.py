@@ -27,12 +27,9 @@ _TORCH_NAMESPACES = {
 }
 
 
-def vetted(stored: Any, trust: bool, depth: int = 0, leaves: tuple[type, ...] = ()) -> Spec:
-    """A copy in plain dicts and lists. Without `trust`, each foreign `class_path` in it is marked `UNTRUSTED`.
-
-    `leaves` are further types that may stand in it, beside numbers and strings.
-    """
-    if stored is None or type(stored) in (bool, int, float, str, *leaves):
+def vetted(stored: Any, trust: bool, depth: int = 0) -> Spec:
+    """A copy in plain dicts and lists. Without `trust`, each foreign `class_path` in it is marked `UNTRUSTED`."""
+    if stored is None or type(stored) in (bool, int, float, str):
         return stored
     if depth > _DEEPEST or not isinstance(stored, dict | list | tuple):
         raise ValueError(
@@ -40,9 +37,9 @@ def vetted(stored: Any, trust: bool, depth: int = 0, leaves: tuple[type, ...] = 
             "checkpoints/ folder."
         )
     if not isinstance(stored, dict):
-        return [vetted(item, trust, depth + 1, leaves) for item in stored]
+        return [vetted(item, trust, depth + 1) for item in stored]
     # Not `stored.items()`: a file can replace the methods of an OrderedDict, and so hide what it holds.
-    copy = {key: vetted(value, trust, depth + 1, leaves) for key, value in dict.items(stored)}
+    copy = {key: vetted(value, trust, depth + 1) for key, value in dict.items(stored)}
     path = copy.get("class_path")
     if isinstance(path, str) and not (trust or is_marked(path) or _is_trusted(path)):
         copy["class_path"] = UNTRUSTED + path

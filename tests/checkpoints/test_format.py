@@ -17,11 +17,11 @@ from tests.helpers import FIXTURES, PLANTS, checkpoint, mwgrad, quiet_trainer
 FORMAT_1 = FIXTURES / "format_1"
 
 
-def assert_has_figures(now, path):
+def assert_has_figures(now, path, tolerance=1e-4):
     """Later releases add figures."""
     then = json.loads(path.read_text())
     stored = {name: {key: now["tasks"][name][key] for key in own} for name, own in then["tasks"].items()}
-    assert_close([stored, now["weights"]], [then["tasks"], then["weights"]], rtol=1e-4, atol=1e-4)
+    assert_close([stored, now["weights"]], [then["tasks"], then["weights"]], rtol=tolerance, atol=tolerance)
 
 
 @pytest.fixture(autouse=True)
@@ -126,11 +126,13 @@ def test_a_stored_run_evaluates_predicts_and_resumes(run):
     then = pd.read_csv(FIXTURES / run / "predictions.csv")
     pd.testing.assert_frame_equal(pd.read_csv("now.csv")[then.columns], then, rtol=1e-4, atol=1e-5)
 
+    # Format 4 drew other folds for the effects of ids, so there today's continuation is only close to its own.
+    tolerance = 5e-3 if run == "format_4/large_log" else 1e-4
     # In two goes, of which the second starts from today's format.
     for flags in (["--trainer.max_epochs", 3], []):
         mwgrad("train", "--ckpt_path", "last", *flags)
         now = json.loads(Path("runs/run/version_0/metrics.json").read_text())
-        assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json")
+        assert_has_figures(now, FIXTURES / run / "metrics_after_3_epochs.json", tolerance)
 
 
 def test_a_stored_run_drops_its_best_score_on_a_corrected_file(capsys):

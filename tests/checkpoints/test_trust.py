@@ -235,9 +235,7 @@ def test_no_place_in_a_checkpoint_runs_code(stranger, route, monkeypatch):
     monkeypatch.setattr(trust, "_is_trusted", lambda path: True)
     monkeypatch.setattr(checkpoint_format, "confined_recipe", dict)
     with pytest.raises(AssertionError):
-        try_out(
-            [("recipe", "model", "trunk")] if route == "init_from" else [("recipe", "encoder", "init_args", "flagged")]
-        )
+        try_out([("recipe", "model", "trunk") if route == "init_from" else ("recipe", "encoder", "init_args", "any")])
     assert stranger.exists()
 
 

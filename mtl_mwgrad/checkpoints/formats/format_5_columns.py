@@ -102,10 +102,6 @@ def upgraded_state(state: dict[str, Any], fallback: Plain | None = None) -> dict
     return table_state.without(state) | table_state.packed(schema, split)
 
 
-def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    return config
-
-
 def upgraded_schema(schema: Plain) -> Plain:
     upgraded = _SCHEMA | schema
     for role in ("inputs", "targets"):

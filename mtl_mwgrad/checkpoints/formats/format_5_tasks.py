@@ -37,10 +37,6 @@ def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     return state | changed
 
 
-def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
-    return config
-
-
 def _resize_state(state: Tensor) -> Tensor:
     """Today's holds the ratios of the depth, the height and the width, and whether they refer to a nested image."""
     if len(state) == 2:

@@ -51,6 +51,4 @@ def upgraded_config(config: Config) -> Config:
         config = format_1.upgraded_config(config)
         config = format_2.upgraded_config(config)
         config = format_4.upgraded_config(config)
-    if version != FORMAT_VERSION:
-        config = format_5.upgraded_config(config)
     return config
