@@ -9,10 +9,22 @@ SETTLED = "settled_arguments"
 
 
 class RunRequest(NamedTuple):
-    asked: Mapping[str, Any]  # the settings that the user's configs and flags come to
-    earlier: Mapping[str, Any] | None  # those of the run to resume, from its config.yaml or from its checkpoint
-    checkpoint: Mapping[str, Any] | None  # the one to resume from
-    origin: Mapping[str, Any] | None  # the checkpoint that `--init_from` names
-    trains: bool  # False if the settings are only printed, or compared with a run's
-    devices: int  # on all machines together
-    on_first_rank: Callable[[Callable[[], Any]], Any]  # calls a function once for all ranks that are running already
+    """The run that the DataModule is to propose settings for.
+
+    Args:
+        asked: The settings that the user's configs and flags come to.
+        earlier: The settings of the run to resume, from its config.yaml or from its checkpoint.
+        checkpoint: The checkpoint to resume from.
+        origin: The checkpoint that `--init_from` names.
+        trains: False if the settings are only printed, or compared with those of another run.
+        devices: The number of devices on all machines together.
+        on_first_rank: Calls a function on the first rank alone, and gives its result to every rank that is running.
+    """
+
+    asked: Mapping[str, Any]
+    earlier: Mapping[str, Any] | None
+    checkpoint: Mapping[str, Any] | None
+    origin: Mapping[str, Any] | None
+    trains: bool
+    devices: int
+    on_first_rank: Callable[[Callable[[], Any]], Any]

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,12 +26,16 @@ from mtl_mwgrad.tables.reading.reader import CELL_MEMORY
 from mtl_mwgrad.tables.reading.reservoir import NEVER, Reservoir, Rows, row_draws
 from mtl_mwgrad.tables.reading.source import Source
 
-#: The most cells that are kept of one column, and the most bytes of all columns together.
-MOST_CELLS, MEMORY = 2**17, 256 * 2**20
+#: The most cells that are kept of one column.
+MOST_CELLS = 2**17
+#: The most bytes that are kept of all columns together.
+MEMORY = 256 * 2**20
 #: With fewer filled cells than this in the sample, a column that is mostly empty is looked at again.
 FEWEST_CELLS = 2000
-#: An input's counts are scaled down to about so many cells in all, but small ones stay exact.
-MOST_COUNTED, EXACT_COUNTS = 2**22, 100
+#: The counts of an input's words are scaled down to about so many cells in all.
+MOST_COUNTED = 2**22
+#: Counts up to this stay exact.
+EXACT_COUNTS = 100
 
 
 def closer_looks(source: Source, sample: Table, names: Iterable[str]) -> dict[str, Table]:
@@ -46,7 +51,8 @@ def closer_looks(source: Source, sample: Table, names: Iterable[str]) -> dict[st
             _add_filled(reservoir, piece.column(name), piece.missing(name), draws, start, MEMORY // len(doubtful))
     looks = {}
     for name, reservoir in reservoirs.items():
-        if parts := reservoir.kept()[0]:
+        parts, _ = reservoir.kept()
+        if parts:
             looks[name] = _as_table(source, sample, name, joined_cells(parts))
             looks[name].share = reservoir.share
     return looks
@@ -54,17 +60,21 @@ def closer_looks(source: Source, sample: Table, names: Iterable[str]) -> dict[st
 
 @dataclass(frozen=True)
 class Census:
-    """The table is read when a column's cells are first asked for, and not at all if the sample has every row.
+    """The cells to fit each column on.
+
+    The table is read again when cells are first asked for, but not at all if the sample has every row.
 
     Args:
+        source: The table.
+        sample: Some or all of its rows.
         sampled: The places of the sample's rows among all.
-        train: A mask over all rows.
-        columns: Those that may be asked for.
+        train: The training rows, as a mask over all rows.
+        columns: The columns that may be asked for.
     """
 
     source: Source
     sample: Table
-    sampled: np.ndarray | slice
+    sampled: np.ndarray
     train: np.ndarray
     columns: Sequence[Column]
 
@@ -76,13 +86,14 @@ class Census:
         return _as_table(self.source, self.sample, column.name, cells), train
 
     def is_empty(self, column: Column) -> bool:
-        """In the training rows."""
+        """Whether no training row has a value."""
         if not self.sample.missing(column.name)[self.train[self.sampled]].all():
             return False
         table, train = self.cells(column)
         return bool(table.missing(column.name)[train].all())
 
     def is_constant(self, column: InputColumn) -> bool:
+        """Whether all training rows have the same value."""
         return column.is_constant(self.sample, self.train[self.sampled]) and column.is_constant(*self.cells(column))
 
     @cached_property
@@ -93,9 +104,7 @@ class Census:
         for column in self.columns:
             if isinstance(column, Category | Tags | ClassTarget):
                 gathered[column.name] = _Words(column)
-            elif isinstance(column, Number | Date) or (
-                isinstance(column, InputColumn | NumberTarget) and _is_sparse(self.sample, column.name)
-            ):
+            elif self._needs_values(column):
                 gathered[column.name] = _Values(column, self.train, MEMORY // len(self.columns))
         if gathered:
             for piece, draws, start in _passing(self.source):
@@ -103,12 +112,19 @@ class Census:
                     each.add(piece, self.train[start : start + len(piece)], draws, start)
         return gathered
 
+    def _needs_values(self, column: Column) -> bool:
+        """The range of numbers and dates must come from all rows. Other cells are needed if the sample has too few."""
+        if isinstance(column, Number | Date):
+            return True
+        return isinstance(column, InputColumn | NumberTarget) and _is_sparse(self.sample, column.name)
+
 
 class _Words:
     """Counts every word or tag, in the training rows and in the others."""
 
     def __init__(self, column: Category | Tags | ClassTarget) -> None:
         self.column = column
+        #: By whether the rows are training rows.
         self.counts = {True: Counter[str](), False: Counter[str]()}
 
     def add(self, piece: Table, train: np.ndarray, draws: np.ndarray, start: int) -> None:
@@ -116,12 +132,12 @@ class _Words:
         if isinstance(self.column, Tags):
             items = items_of(piece, name, self.column.separator)
             self._count(items.table.spelled(name), train[items.rows])
-            self._count(Cells(np.where(items.lengths, -1, 0), [""]), train)
+            self._count(Cells(np.where(items.lengths, -1, 0), [""]), train)  # the cells without any tag
         else:
             self._count(piece.spelled(name), train)
 
     def cells(self) -> tuple[pd.Series, np.ndarray]:
-        """Each word as often as it occurs, and each tag as a list of its own."""
+        """Each word as often as it occurs, and a mask of the training rows among them. A tag is a list of its own."""
         words: list[object] = [*self.counts[True], *self.counts[False]]
         if isinstance(self.column, Tags):
             words = [[word] if word else [] for word in words]
@@ -137,6 +153,14 @@ class _Words:
             counts.update(dict(zip(cells.words, cells.counts(train == is_train).tolist(), strict=True)))
 
 
+class _Extreme(NamedTuple):
+    """The cell with the highest score so far, as an array of one, and its place in the table."""
+
+    score: float
+    place: int
+    cell: pd.api.extensions.ExtensionArray
+
+
 class _Values:
     """Keeps random filled cells. Of the training rows and of the others, it adds a gap, the least and the greatest."""
 
@@ -145,8 +169,8 @@ class _Values:
         self.train = train
         self.memory = memory
         self.reservoir = Reservoir[pd.api.extensions.ExtensionArray](MOST_CELLS)
-        #: By part and by what it is the best of: its score, its place, and the cell.
-        self.extremes: dict[tuple[bool, int], tuple[float, int, pd.api.extensions.ExtensionArray]] = {}
+        #: By whether they are of the training rows, and by which extreme they are.
+        self.extremes: dict[tuple[bool, str], _Extreme] = {}
 
     def add(self, piece: Table, train: np.ndarray, draws: np.ndarray, start: int) -> None:
         cells = piece.column(self.column.name).array
@@ -156,18 +180,20 @@ class _Values:
             values = np.where(piece.missing(self.column.name), np.nan, 0)
         missing = np.isnan(values)
         _add_filled(self.reservoir, cells, missing, draws, start, self.memory)
-        for index, scores in enumerate([np.where(missing, 0, np.nan), -values, values]):
+        for extreme, scores in {"gap": np.where(missing, 0, np.nan), "least": -values, "greatest": values}.items():
             for is_train in (True, False):
                 places = np.flatnonzero((train == is_train) & ~np.isnan(scores))
                 if not len(places):
                     continue
                 best = int(places[scores[places].argmax()])
-                if (is_train, index) not in self.extremes or scores[best] > self.extremes[is_train, index][0]:
-                    self.extremes[is_train, index] = scores[best], start + best, cells.take([best])
+                so_far = self.extremes.get((is_train, extreme))
+                if so_far is None or scores[best] > so_far.score:
+                    self.extremes[is_train, extreme] = _Extreme(scores[best], start + best, cells.take([best]))
 
     def cells(self) -> tuple[pd.Series, np.ndarray]:
+        """The cells that were kept, and a mask of the training rows among them."""
         parts, places = self.reservoir.kept()
-        further = {place: cell for _, place, cell in self.extremes.values() if place not in places}
+        further = {extreme.place: extreme.cell for extreme in self.extremes.values() if extreme.place not in places}
         cells = joined_cells([pd.Series(part, dtype=part.dtype) for part in [*parts, *further.values()]])
         return cells.reset_index(drop=True), self.train[np.append(places, list(further)).astype(int)]
 
@@ -184,7 +210,7 @@ def _passing(source: Source) -> Iterator[tuple[Table, np.ndarray, int]]:
 def _add_filled(
     reservoir: Reservoir[Rows], cells: Rows, missing: np.ndarray, draws: np.ndarray, start: int, memory: int
 ) -> None:
-    """The `reservoir` shrinks to what fits into so much `memory`."""
+    """Offer the filled `cells` to the `reservoir`, which shrinks to what fits into so many bytes of `memory`."""
     if not missing.all():
         filled = cells[~missing] if missing.any() else cells
         reservoir.size = min(reservoir.size, 1 + memory // (CELL_MEMORY + filled.nbytes // len(filled)))
@@ -192,6 +218,7 @@ def _add_filled(
 
 
 def _as_table(source: Source, sample: Table, name: str, cells: pd.Series) -> Table:
+    """A table of this one column, which knows the decimal marks that the sample's other columns show."""
     table = source.piece_of(cells.to_frame(sample.header.place(name)))
     if not table.is_typed(name):
         table.marks_in_file = sample.marks_in_file

@@ -1,6 +1,6 @@
 """Finding an earlier table's rows in a later one by their order, where their inputs do not tell them apart.
 
-`old` and `new` hold the key of each row's inputs.
+Throughout, `old` and `new` hold the key of each row's inputs in the earlier and in the later table.
 """
 
 import math
@@ -10,10 +10,13 @@ import torch
 
 from mtl_mwgrad.tables.splits.rules import UNKNOWN, looked_up
 
-#: So many rows in the same order are the same rows, if the inputs change so often among them.
-RUN, CHANGES = 32, 8
+#: So many rows in the same order are taken to be the same rows.
+RUN = 32
+#: That holds only if the inputs change so often among them.
+CHANGES = 8
 #: Two tables share their rows if that makes their counts so many times likelier than chance does.
 ODDS = 30
+#: The odd multiplier of the rolling hash.
 _BASE = 0x9E3779B97F4A7C15
 
 
@@ -25,25 +28,30 @@ def aligned_parts(old: np.ndarray, old_parts: np.ndarray, new: np.ndarray) -> tu
     in_old = np.isin(old, new)
     in_new = np.isin(new, old)
     if in_new.any():
-        parts[in_new], is_placed[in_new] = _aligned(old[in_old], old_parts[in_old], new[in_new], bool(in_old.all()))
+        shared_parts, is_shared_placed = _aligned(old[in_old], old_parts[in_old], new[in_new], bool(in_old.all()))
+        parts[in_new] = shared_parts
+        is_placed[in_new] = is_shared_placed
     return parts, is_placed
 
 
 def start_of(old: np.ndarray, new: np.ndarray) -> int | None:
-    """Where `new` has all of `old` in one piece."""
+    """The place from which `new` has all of `old` in one piece, if there is one."""
     if not 0 < len(old) <= len(new):
         return None
-    candidates = np.flatnonzero(_run_keys(new, len(old)) == _run_keys(old, len(old)))
-    return next((int(start) for start in candidates if np.array_equal(new[start : start + len(old)], old)), None)
+    for start in np.flatnonzero(_run_keys(new, len(old)) == _run_keys(old, len(old))):
+        if np.array_equal(new[start : start + len(old)], old):
+            return int(start)
+    return None
 
 
 def counts(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How often each of the two has each key of either."""
+    """For each key that either table has, how often `old` has it and how often `new` does."""
     keys, codes = np.unique(np.concatenate([old, new]), return_inverse=True)
     return np.bincount(codes[: len(old)], minlength=len(keys)), np.bincount(codes[len(old) :], minlength=len(keys))
 
 
 def _aligned(old: np.ndarray, old_parts: np.ndarray, new: np.ndarray, is_whole: bool) -> tuple[np.ndarray, np.ndarray]:
+    """As `aligned_parts`, for tables that have the same keys. `is_whole` says that no row of `old` was set aside."""
     parts = np.full(len(new), UNKNOWN, np.int8)
     is_found = np.zeros(len(old), bool)
     is_placed = np.zeros(len(new), bool)
@@ -54,9 +62,12 @@ def _aligned(old: np.ndarray, old_parts: np.ndarray, new: np.ndarray, is_whole: 
             parts[new_starts + step] = np.minimum(parts[new_starts + step], old_parts[order[old_starts + step]])
             is_found[order[old_starts + step]] = True
             is_placed[new_starts + step] = True
-    for step in (-1, 1):
-        if (is_whole or len(old) >= RUN) and (start := start_of(old[::step], new)) is not None:
-            parts[start : start + len(old)] = old_parts[::step]
+    # What remains of a table that has lost rows may be so short that it is found in one piece by chance.
+    is_telling = is_whole or len(old) >= RUN
+    for direction in (-1, 1):
+        start = start_of(old[::direction], new) if is_telling else None
+        if start is not None:
+            parts[start : start + len(old)] = old_parts[::direction]
             is_found[:] = True
             is_placed[start : start + len(old)] = True
     if is_found.any() or _is_drawn_from_the_other(old, new):
@@ -86,7 +97,7 @@ def _run_keys(keys: np.ndarray, length: int) -> np.ndarray:
 
 
 def _is_drawn_from_the_other(old: np.ndarray, new: np.ndarray) -> bool:
-    """Whether the smaller looks like rows of the larger in another order, and not like further rows of their source."""
+    """Whether the smaller table looks like shuffled rows of the larger, and not like further rows of their source."""
     few, many = sorted(counts(old, new), key=np.sum)
     if (few > many).any():
         return False

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mtl_mwgrad.tables.columns.column import Array
-from mtl_mwgrad.tables.columns.keys import combined
 from mtl_mwgrad.tables.splits import alignment
 from mtl_mwgrad.tables.splits.row_keys import RowKeys
 from mtl_mwgrad.tables.splits.rules import TRAIN, UNKNOWN, SplitRule, looked_up
@@ -20,9 +19,13 @@ class Listing:
     """A row is known by its inputs. Where copies are natural, its time, its group or its place tells it from the rest.
 
     Args:
-        inputs, parts: Per row, in the table's order.
-        timed: Per row, the key of its inputs and its time, where copies are natural.
-        groups, group_parts: The sorted keys of the groups, and the part of each.
+        rule: How the table was split.
+        copies_are_natural: Whether different rows had the same inputs by chance.
+        inputs: The key of each row's inputs, in the table's order.
+        parts: Each row's part.
+        timed: The key of each row's inputs and time, if copies are natural and the table was split by time.
+        groups: The sorted keys of the groups, if it had a `group_column`.
+        group_parts: The part of each of those.
     """
 
     rule: SplitRule
@@ -35,36 +38,43 @@ class Listing:
 
     @classmethod
     def of(cls, rule: SplitRule, rows: RowKeys, parts: np.ndarray, chosen: np.ndarray) -> Listing:
-        """Of the rows in the mask `chosen`."""
+        """The listing of the rows in the mask `chosen`."""
         parts = parts[chosen].astype(np.int8)
-        timed = groups = group_parts = None
-        if rows.copies_are_natural and (keys := _timed(rule, rows)) is not None:
-            timed = Array(keys[chosen])
-        if rows.groups is not None and chosen.all():  # a large table's ruling places its groups
+        listing = cls(rule, rows.copies_are_natural, Array(rows.inputs[chosen].view(np.int64)), Array(parts))
+        timed = _timed(rule, rows) if rows.copies_are_natural else None
+        if timed is not None:
+            listing = replace(listing, timed=Array(timed[chosen]))
+        if rows.groups is not None and chosen.all():  # otherwise the table is large, and its ruling places its groups
             of_rows = rows.groups.view(np.int64)
-            groups = Array(np.unique(of_rows))
-            group_parts = Array(looked_up(groups.values, of_rows, parts))
-        inputs = Array(rows.inputs[chosen].view(np.int64))
-        return cls(rule, rows.copies_are_natural, inputs, Array(parts), timed, groups, group_parts)
+            groups = np.unique(of_rows)
+            listing = replace(listing, groups=Array(groups), group_parts=Array(looked_up(groups, of_rows, parts)))
+        return listing
 
     def parts_of(self, rows: RowKeys) -> np.ndarray:
-        """Where each row was, or else where its copies or its group were; `UNKNOWN` for a new one."""
+        """The part that each row was in, or else that of its copies or its group. A new row is `UNKNOWN`."""
         old = self.inputs.values
         new = rows.inputs.view(np.int64)
         by_group = np.full(len(new), UNKNOWN, np.int8)
-        if self.groups and self.group_parts and rows.groups is not None:
+        if self.groups is not None and self.group_parts is not None and rows.groups is not None:
             by_group = looked_up(rows.groups.view(np.int64), self.groups.values, self.group_parts.values)
+
         if not self.copies_are_natural:
             parts = looked_up(new, old, self.parts.values)
-            if (start := alignment.start_of(old, new)) is not None:  # copies need not have shared a part
+            start = alignment.start_of(old, new)
+            if start is not None:  # copies need not have shared a part, and here their places tell them apart
                 parts[start : start + len(old)] = self.parts.values
             return np.where(parts == UNKNOWN, by_group, parts)
-        if self.timed and (timed := _timed(self.rule, rows)) is not None:
-            return looked_up(timed, self.timed.values, self.parts.values)
+
+        if self.timed is not None:
+            timed = _timed(self.rule, rows)
+            if timed is not None:
+                return looked_up(timed, self.timed.values, self.parts.values)
         if ("group", self.rule.group_column) in rows.by and (by_group < UNKNOWN).any():
             return by_group
         parts, is_placed = alignment.aligned_parts(old, self.parts.values, new)
-        return np.where(is_placed, parts, UNKNOWN).astype(np.int8) if self._states_the_same(rows) else parts
+        if self._states_the_same(rows):  # the column is believed wherever the order does not tell
+            parts[~is_placed] = UNKNOWN
+        return parts
 
     def has_trained_inputs(self, rows: RowKeys) -> np.ndarray:
         """Which rows are copies of a training row."""
@@ -73,20 +83,25 @@ class Listing:
         return np.isin(rows.inputs.view(np.int64), self.inputs.values[self.parts.values == TRAIN])
 
     def replaces(self, earlier: Listing) -> bool:
-        """Whether it has all the rows of an `earlier` one, and knows them by the same columns."""
-        if (self.rule.columns, self.copies_are_natural) != (earlier.rule.columns, earlier.copies_are_natural):
+        """Whether this has all the rows of an `earlier` listing, and knows them by the same columns."""
+        if self.rule.columns != earlier.rule.columns or self.copies_are_natural != earlier.copies_are_natural:
             return False
-        for own, old in ((self.timed, earlier.timed), (self.groups, earlier.groups)):
-            if old and not (own and np.isin(old.values, own.values).all()):
-                return False
-        if self.copies_are_natural and not self.timed:
+        if not (_includes(self.timed, earlier.timed) and _includes(self.groups, earlier.groups)):
+            return False
+        if self.copies_are_natural and self.timed is None:
             return alignment.start_of(earlier.inputs.values, self.inputs.values) is not None
-        return bool(np.isin(earlier.inputs.values, self.inputs.values).all())
+        return _includes(self.inputs, earlier.inputs)
 
     def to_plain(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        arrays = {name: value.tensor for name, value in values.items() if isinstance(value, Array)}
-        return {"rule": asdict(self.rule), "copies_are_natural": self.copies_are_natural, "arrays": arrays}
+        arrays = {
+            "inputs": self.inputs,
+            "parts": self.parts,
+            "timed": self.timed,
+            "groups": self.groups,
+            "group_parts": self.group_parts,
+        }
+        tensors = {name: array.tensor for name, array in arrays.items() if array is not None}
+        return {"rule": asdict(self.rule), "copies_are_natural": self.copies_are_natural, "arrays": tensors}
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> Listing:
@@ -94,7 +109,7 @@ class Listing:
         return cls(SplitRule(**plain["rule"]), plain["copies_are_natural"], **arrays)
 
     def _states_the_same(self, rows: RowKeys) -> bool:
-        """Whether the same `split_column` still calls as many rows of each kind training rows."""
+        """Whether the same `split_column` still calls at least as many rows with each inputs training rows."""
         stated = rows.by.get(("part", str(self.rule.split_column)))
         if stated is None:
             return False
@@ -104,5 +119,13 @@ class Listing:
 
 
 def _timed(rule: SplitRule, rows: RowKeys) -> np.ndarray | None:
-    times = rows.labels.get(str(rule.time_column)) if ("time", rule.time_column) in rows.by else None
-    return None if times is None else combined([rows.inputs, times], len(times)).view(np.int64)
+    """The key of each row's inputs and time, if the table has the rule's `time_column`."""
+    if rule.time_column is None or ("time", rule.time_column) not in rows.by:
+        return None
+    return rows.with_labels((rule.time_column,)).view(np.int64)
+
+
+def _includes(keys: Array | None, earlier: Array | None) -> bool:
+    if earlier is None:
+        return True
+    return keys is not None and bool(np.isin(earlier.values, keys.values).all())

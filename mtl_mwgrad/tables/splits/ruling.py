@@ -61,7 +61,7 @@ class Ruling:
         positions = _positions(self.rule, rows, self.labels, self.repeats)
         if positions is None:
             return self
-        cutoffs = (_before_the_next(cutoff, positions) if cutoff in positions else cutoff for cutoff in self.cutoffs)
+        cutoffs = [_before_the_next(cutoff, positions) if cutoff in positions else cutoff for cutoff in self.cutoffs]
         return replace(self, cutoffs=tuple(cutoffs))
 
     def parts(self, rows: RowKeys) -> np.ndarray | None:

@@ -95,9 +95,11 @@ class Survey:
 
     def _earlier_labels(self, piece: Table) -> Arrays:
         """The record's targets that are no longer asked for. They may be absent or faulty, which is no error."""
+        if self.seen is None:
+            return {}
         own = {column.name for column in self.schema.targets}
         found = {}
-        for column in () if self.seen is None else self.seen.targets:
+        for column in self.seen.targets:
             if column.name in own:
                 continue
             try:
