@@ -166,8 +166,3 @@ def _public_encoder(name: str) -> type[InputEncoder]:
     if not (isinstance(kind, type) and issubclass(kind, InputEncoder)):
         raise ValueError(f"The checkpoint's encoder {name!r} is unknown to this release. Upgrade mtl-mwgrad.")
     return kind
-
-
-def encoders(ensemble: Ensemble) -> list[InputEncoder]:  # TEMPORARY, until training/module.py has moved
-    encoder = encoder_of(ensemble)
-    return [] if encoder is None else [encoder]

@@ -27,17 +27,17 @@ def show_training_data(ensemble: Ensemble, datamodule: object, loaders: Iterable
     if datamodule is not None:
         encoder.begin_fit(datamodule, ensemble, is_resumed=is_resumed)
     if not isinstance(datamodule, AdaptingData):
-        for origin in origins_of_rows(loaders):
+        for origin in _origins_of_rows(loaders):
             encoder.begin_fit(origin, ensemble, is_resumed=is_resumed)
 
 
 def require_untrained(ensemble: Ensemble, loaders: Iterable[object]) -> None:
     """Refuse a test on loaders that read rows which the model has trained on."""
-    for origin in origins_of_rows(loaders):
+    for origin in _origins_of_rows(loaders):
         origin.require_untrained(ensemble)
 
 
-def origins_of_rows(loaders: Iterable[object]) -> list[RowOrigin]:
+def _origins_of_rows(loaders: Iterable[object]) -> list[RowOrigin]:
     """The origin of each data set, narrowed to the rows that the `loaders` take from it."""
     return [origin for loader in loaders for origin in _narrowed_origins(loader, None)]
 

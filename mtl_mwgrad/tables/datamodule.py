@@ -40,6 +40,7 @@ from mtl_mwgrad.tables.encoder import (
 )
 from mtl_mwgrad.tables.inheritance import Inheritance
 from mtl_mwgrad.tables.loader_origin import LoaderOrigin
+from mtl_mwgrad.tables.recipes.proposal import propose
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tables.splits.rules import PARTS, UNKNOWN
 from mtl_mwgrad.tables.splits.split_record import SplitRecord
@@ -265,8 +266,6 @@ class TableDataModule(BatchedDataModule, AdaptingDataModule, EncodedTable):
 
     def default_settings(self, run: RunRequest) -> dict[str, Any]:
         """The table's recipe, for `mwgrad train`."""
-        from mtl_mwgrad.tables.recipes.proposal import propose  # the recipes import this module
-
         return propose(self, run)
 
     # Meeting a model or its checkpoint

@@ -75,7 +75,7 @@ def test_each_gpu_embeds_its_part_in_a_process_of_its_own(table, monkeypatch):
 def test_the_trainer_or_the_model_chooses_the_device_and_tf32_is_off(table, encoder, monkeypatch):
     """The CPU has an index here, by which a chosen device is told from the default."""
     asked, switches, choose = [], set(), embedding_cache._devices
-    monkeypatch.setattr(embedding_cache, "_stored", lambda *_: {})
+    monkeypatch.setattr(embedding_cache, "_stored", lambda database, keys: {})
     monkeypatch.setattr(embedding_cache, "_devices", lambda most: asked.append(choose(most)[0]) or asked[-1:])
     monkeypatch.setattr(CPUAccelerator, "setup_device", lambda *_: None)
     monkeypatch.setattr("lightning.pytorch.strategies.SingleDeviceStrategy.root_device", torch.device("cpu", 0))

@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +8,8 @@ import torch
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints import checkpoint_format
-from tests.helpers import ROOT
+from tests.checkpoints import stored_runs
+from tests.helpers import FIXTURES, ROOT, mwgrad
 
 SPLITS = ("train", "val", "test")
 
@@ -78,3 +82,20 @@ def test_a_released_run_keeps_its_split():
     assert heights[0] == heights[1] != heights[2]
     plain.adopt(new.encoder, new.tasks, new.split_record)
     assert plain.dataset("test").targets["height"].tolist() == heights[2]
+
+
+@pytest.mark.parametrize("run", ["format_2/sales", "format_3/sales"])
+def test_an_old_run_takes_an_encoding_and_keeps_its_split(run):
+    def figures(*flags):
+        path = FIXTURES / run / "checkpoints/last.ckpt"
+        mwgrad("evaluate", "--ckpt_path", path, "--output", "figures.json", *flags)
+        return json.loads(Path("figures.json").read_text())
+
+    stored_runs.write_sales()
+    text = Path("sales.csv").read_text("utf-8")
+    fewer = ["--data.path", "fewer.csv", "--split", "all"]
+    Path("fewer.csv").write_text(text[: text.rstrip().rindex("\n") + 1], "utf-8")
+    expected = [figures(), figures(*fewer)]
+    for path in map(Path, ["sales.csv", "fewer.csv"]):
+        path.write_text(path.read_text("utf-8"), "utf-16")
+    assert [figures("--data.encoding", "utf-16"), figures(*fewer, "--data.encoding", "utf-16")] == expected
