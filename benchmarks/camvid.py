@@ -23,7 +23,7 @@ from torch.nn import functional as F
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.cli.main import main
-from mtl_mwgrad.tables.columns.photo import Photo
+from mtl_mwgrad.tables.columns.photos import Photo
 
 CLASSES = ["sky", "building", "pole", "road", "pavement", "tree", "sign", "fence", "car", "pedestrian", "bicyclist"]
 UNLABELLED = 11

@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 
-@dataclass
+@dataclass(frozen=True)
 class Ranks:
     """The processes that share each batch."""
 

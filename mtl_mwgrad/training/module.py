@@ -21,9 +21,9 @@ from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priorit
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.memory import release_every_few_batches
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.exporting import write_for_peft
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.lora import LoRA
+from mtl_mwgrad.models.peft_folder import write_for_peft
 from mtl_mwgrad.step.batches import as_parts, check_batch
 from mtl_mwgrad.step.ensemble.answers import TrunkPass
 from mtl_mwgrad.step.ensemble.model import EnsembleModel

@@ -34,7 +34,7 @@ def stepped(case, estimator, weighting, **options):
 
 
 def test_gradients_of_the_mixtures(case):
-    gradients = [mw.Energy(partial(energy, means)).score(tensor(case["particles"])) for means in MEANS.double()]
+    gradients = [mw.Energy(partial(energy, means)).gradient(tensor(case["particles"])) for means in MEANS.double()]
     assert_matches(torch.stack(gradients), case["scores"])
 
 
