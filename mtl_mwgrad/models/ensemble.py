@@ -87,7 +87,6 @@ class Ensemble(nn.Module):
         #: Turns stored inputs into the networks' inputs. It comes from the DataModule.
         self.encoder: nn.Module | None = None
         self.feature_layout = FeatureLayout()
-        self.loaded_table_state: Mapping[str, Tensor] | None = None
 
     @property
     def tasks(self) -> dict[str, Task]:

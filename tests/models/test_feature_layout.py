@@ -8,8 +8,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints import encoder_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
-from mtl_mwgrad.models.ensemble import encoded_layout
+from mtl_mwgrad.models.layout import encoded_layout
 from tests.helpers import quiet_trainer, saved, whole_batches
 
 WIDTH = 4
@@ -114,7 +115,7 @@ def test_torchs_padding_changes_neither_training_nor_predictions(form):
 
 def test_a_model_of_format_4_goes_on_pooling_torchs_padding():
     model, x = mw.MWGraDModule(encoder, {"y": mw.Binary()}, WIDTH, num_particles=1), torch.randn(2, 9, WIDTH)
-    state = model.state_dict()
+    state = encoder_state.without(model.state_dict())
     state[LAYOUT] = encoded_layout({key: stored_layout(state)[key] for key in ("classes", "groups")})
     model.load_state_dict(state)
     inputs = by_keyword(x, (torch.arange(9) >= 3).expand(2, -1))
