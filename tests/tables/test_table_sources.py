@@ -159,7 +159,8 @@ def test_a_pattern_finds_the_header():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        *(({key: ["z*"]}, rf"matches 'z\*' in `{key}`") for key in ("inputs", "categorical", "ignore")),
+        *(({key: ["z*"]}, rf"matches 'z\*' in `{key}`") for key in ("inputs", "ignore")),
+        ({"categorical": ["z*"]}, r"matches 'z\*' in `columns`"),  # it is short for that setting
         ({"inputs": ["y*"]}, "without another role"),
         ({"inputs": ["Y"]}, "one column for both"),
         ({"ignore": ["y"]}, "one role"),
@@ -175,7 +176,9 @@ def test_a_choice_of_columns_that_cannot_be_meant(arguments, message):
 def test_a_state_keeps_what_the_patterns_matched():
     table = frame("x1", "y1", "y2")
     later = opened(table.assign(x2=1.0, y3=2.0), {"y*": "regression"}, inputs=["x*"])
-    later.load_state_dict(opened(table, {"y*": "regression"}, inputs=["x*"]).state_dict())
+    first = opened(table, {"y*": "regression"}, inputs=["x*"])
+    later.adopt(first.encoder, first.tasks, first.split_record)  # as a Trainer does when it resumes a run
+    later.load_state_dict(first.state_dict())
     assert (list(later.dataset("train").targets), later.encoder.columns) == (["y1", "y2"], ["x1"])
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.checkpoints.formats.format_5_columns import upgraded_schema
 from mtl_mwgrad.tables.encoder import TableEncoder
 from mtl_mwgrad.tables.reading import source
 from mtl_mwgrad.tables.schema import Schema
@@ -75,7 +76,8 @@ def test_new_values_are_expected_where_the_held_out_rows_had_them(kind):
 def test_a_stored_column_that_does_not_say_what_to_expect_answers_as_it_did(caplog):
     plain = table_of(RESPELLED["category"][0]).schema.to_plain()
     del plain["inputs"][0]["new_share"]
-    assert TableEncoder.of(Schema.from_plain(plain)).encode({"x": ["Y"] * 50}).isnan().all()
+    schema = Schema.from_plain(upgraded_schema(plain))
+    assert TableEncoder.of(schema).encode({"x": ["Y"] * 50}).isnan().all()
     assert "50 in x" in caplog.text
 
 
