@@ -24,7 +24,6 @@ from mtl_mwgrad.data.image_encoder import ImageEncoder
 from mtl_mwgrad.data.loaders import BatchedDataModule, TensorRows, absolute, run_seed
 from mtl_mwgrad.data.run_request import RunRequest
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.shipped import shipped
 from mtl_mwgrad.tables.arguments import InMemoryTable, TableArguments
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.column import TargetColumn
@@ -73,7 +72,6 @@ class _Ready(NamedTuple):
     given: Inheritance
 
 
-@shipped
 class TableDataModule(BatchedDataModule, AdaptingDataModule, EncodedTable):
     """A table of any size, in files or in memory. What is fitted on its training rows goes into the checkpoint.
 
