@@ -7,6 +7,7 @@ import pickle
 import pickletools
 import shutil
 from functools import cache, partial
+from importlib import import_module
 from multiprocessing.reduction import ForkingPickler
 
 import joblib
@@ -20,7 +21,7 @@ from torch.testing import assert_close
 import mtl_mwgrad as mw
 from tests.checkpoints import stored_pickles, stored_runs
 from tests.checkpoints.stored_pickles import MODELS, Scaled, doubled, fitted, model, rows
-from tests.helpers import FIXTURES, flat
+from tests.helpers import FIXTURES, flat, loader, quiet_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 X = rows()[0]
@@ -73,6 +74,15 @@ def test_a_shipped_model_is_plain_data_and_tensors():
     assert not stored["replaced"]
     assert stored["attributes"].keys() == {""}
     assert stored["attributes"][""].keys() <= {"report", "_metric_attributes"}
+
+
+def test_dense_heads_keep_the_size_of_their_targets():
+    tasks = {"mask": mw.Segmentation(3), "depth": mw.DenseRegression()}
+    original = model(trunk=partial(nn.Conv2d, 1, 4, 3), tasks=tasks, feature_dim=4)
+    images = torch.randn(8, 1, 8, 8)
+    quiet_trainer().fit(original, loader(images, {"mask": torch.randint(3, (8, 4, 4)), "depth": torch.randn(8, 4, 4)}))
+    assert modules_named(original) == {"mtl_mwgrad"}
+    assert_close(again(original)(images), original(images), rtol=0, atol=0)
 
 
 def test_joblib_and_torch_save_keep_the_precision_and_the_mode():
@@ -178,7 +188,7 @@ def test_an_own_encoder_of_a_table_comes_back():
     original = model(trunk=partial(stored_pickles.SMALL_MLP, 1), tasks=data.tasks)
     original.ensemble.encoder = Halving()
     original.ensemble.encoder.divisor = 2
-    stored_pickles.quiet_trainer().fit(original, data)
+    quiet_trainer().fit(original, data)
     opened = again(original)
     assert isinstance(opened.ensemble.encoder, Halving)
     assert opened.split_record == original.split_record
@@ -239,5 +249,11 @@ def test_an_old_estimator_predicts_as_it_did_and_pickles_anew(name):
         data = mw.TableDataModule(table, {"y0": "regression"}, inputs=list(inputs), split_seed=1)
         rows_of_new_split = len(data.dataset("val"))
         data = mw.TableDataModule(table, {"y0": "regression"}, inputs=list(inputs), split_seed=1)
-        stored_pickles.quiet_trainer().validate(opened.model_, data, verbose=False)
+        quiet_trainer().validate(opened.model_, data, verbose=False)
         assert len(data.dataset("val")) != rows_of_new_split
+
+
+def test_only_the_paths_that_a_pickle_can_name_are_served():
+    assert import_module("mtl_mwgrad.recipes.estimators").MWGraDRegressor is mw.MWGraDRegressor
+    with pytest.raises(ModuleNotFoundError):
+        import_module("mtl_mwgrad.recipes.planning")

@@ -9,8 +9,6 @@ from functools import cache
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-import mtl_mwgrad
-
 _COLUMNS = ["category", "class_target", "column", "date", "duration", "id", "image", "map", "mask", "multilabel"]
 _COLUMNS += ["number", "number_target", "pixels", "tags", "text", "value_map", "vector"]
 _MODULES = {
@@ -50,24 +48,31 @@ class StandIn:
 class OldModuleFinder:
     """Python asks it last, so it is never asked for a module that exists."""
 
+    def __init__(self, package: ModuleType) -> None:
+        self.package = package
+
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, _, module = name.partition(".")
-        if package != "mtl_mwgrad" or module not in _MODULES:
+        if package != self.package.__name__ or module not in _MODULES:
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _OldModule(spec.name)
+        return _OldModule(spec.name, self.package)
 
     def exec_module(self, module: ModuleType) -> None:
         """It has no code."""
 
 
 class _OldModule(ModuleType):
+    def __init__(self, name: str, package: ModuleType) -> None:
+        super().__init__(name)
+        self._package = package
+
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(mtl_mwgrad, name, None) or _stand_in_class(self.__name__, name)
+        return getattr(self._package, name, None) or _stand_in_class(self.__name__, name)
 
 
 @cache
