@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, fx, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.peft_folder import write_for_peft  # noqa: F401
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.tasks.task import Prediction
 
