@@ -17,6 +17,8 @@ from tests.helpers import ROOT, TINY, python
 FRAMEWORK = ["flow", "tasks", "models", "step checkpoints", "scoring data", "training sampling", "reports"]
 ORDER = [*FRAMEWORK, "pretrained", "tables", "cli"]
 LEVELS = {name: level for level, names in enumerate(ORDER) for name in names.split()}
+#: These converters need the run's own table, so they lie on the tables' level, and only the tables call them.
+TABLE_CONVERTERS = {f"mtl_mwgrad.checkpoints.formats.{name}" for name in ("old_splits", "format_2_inputs")}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "mtl_mwgrad").rglob("*.py"))
@@ -68,7 +70,7 @@ def test_packages_import_one_way():
     assert ("mtl_mwgrad.training.module", "mtl_mwgrad.flow.flow") in edges
 
     def points_up(*modules):
-        first, second = (f"{module}.".split(".")[1] for module in modules)
+        first, second = ("tables" if module in TABLE_CONVERTERS else f"{module}.".split(".")[1] for module in modules)
         return first != second and {first, second} <= set(LEVELS) and LEVELS[second] >= LEVELS[first]
 
     assert [edge for edge in edges if points_up(*edge)] == []

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
 from mtl_mwgrad.checks import require_choice, require_count
+from mtl_mwgrad.data.encoder import encoder_of
 from mtl_mwgrad.data.origins import show_training_data
 from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
@@ -257,12 +258,14 @@ class MWGraDModule(Predicting):
     @property
     def schema(self) -> Any:
         """How the model reads a table, if it was trained on one."""
-        return None if self.ensemble.encoder is None else self.ensemble.encoder.schema
+        encoder = encoder_of(self.ensemble)
+        return None if encoder is None else encoder.schema
 
     @property
     def split_record(self) -> Any:
         """The rows of tables that the model has seen."""
-        return None if self.ensemble.encoder is None else self.ensemble.encoder.split_record
+        encoder = encoder_of(self.ensemble)
+        return None if encoder is None else encoder.split_record
 
     @property
     def backbone(self) -> nn.Module | None:

@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
+from mtl_mwgrad.data.encoder import encoder_of
 from mtl_mwgrad.data.loaders import as_tensors
 from mtl_mwgrad.memory import release_every_few_batches
 from mtl_mwgrad.models.answers import Answers
@@ -107,7 +108,7 @@ class Predicting(CheckpointHooks):
 
     def _in_batches(self, answer: Callable[[Any], Answer], inputs: object) -> Answer:
         """The `answer` to what a loader would have made of the `inputs`."""
-        encoder = self.ensemble.encoder
+        encoder = encoder_of(self.ensemble)
         batches: Any = [inputs]
         if encoder is not None:
             with embedding_on(self.device):

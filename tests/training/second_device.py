@@ -18,6 +18,9 @@ from torch.utils import _pytree, backend_registration
 import mtl_mwgrad as mw
 from mtl_mwgrad.models.exporting import traced
 from mtl_mwgrad.step import backward
+from mtl_mwgrad.tables.columns.category import Category
+from mtl_mwgrad.tables.columns.number import Number
+from mtl_mwgrad.tables.schema import Schema
 from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 backend_registration._setup_privateuseone_for_python_backend("second")
@@ -184,7 +187,7 @@ def run(case, on_device):
 def moved_program():
     x, _ = tiny_data(4)
     model = tiny_model(tasks={"a": mw.Classification(3), "b": mw.Binary(), "c": mw.Binary()})
-    model.ensemble.encoder = mw.TableEncoder({"x": [0.0, 1.0]}, {"y": ["no", "yes"]}, [])
+    model.ensemble.encoder = mw.TableEncoder.of(Schema((Number("x"), Category("y", ("no", "yes")))))
     expected = model(x[:, :2])["b"].tolist()
     return expected, traced(model.ensemble, x[:, :2]).module().to(DEVICE)(x[:, :2].to(DEVICE))["b"]["mean"].tolist()
 

@@ -80,9 +80,8 @@ def _datamodule(checkpoint: Checkpoint, overrides: Settings, split: str) -> Ligh
     if split == "all" and isinstance(datamodule, AdaptingDataModule):
         original = None
         if overrides:
-            encoding = {name: value for name, value in overrides.items() if name == "encoding"}
             with suppress(ValueError):  # The model's own table may have been in memory.
-                original = _stored_data(checkpoint, encoding)
+                original = _stored_data(checkpoint, {})
         datamodule.score_all_rows(original)
     return datamodule
 

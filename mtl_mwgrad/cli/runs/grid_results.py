@@ -42,7 +42,8 @@ class Results:
         runs = {}
         try:
             stored = json.loads(path.read_bytes())
-            for run in stored if path == self.path else [stored]:
+            in_file = stored if path == self.path else [stored]
+            for run in in_file:
                 if "digest" not in run or not isinstance(run["tasks"], dict):
                     raise ValueError("The run is incomplete.")
                 runs[run["dataset"], run["method"], run["seed"]] = run

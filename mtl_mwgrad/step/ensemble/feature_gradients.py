@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.stacked import first_particle
 from mtl_mwgrad.step.ensemble.answers import GroupOutputs
 from mtl_mwgrad.step.ensemble.task_order import TaskOrder
 from mtl_mwgrad.step.gradients import as_columns, from_columns, gradients
@@ -93,10 +94,11 @@ def linear_gradients(
     ensemble: Ensemble, index: int, answers: list[GroupOutputs], deltas: list[Tensor], features: list[Tensor]
 ) -> LinearGradients:
     """The gradients of one group's linear heads, from those at its outputs. `features` has a tensor for each part."""
-    head = ensemble.heads[index].module
+    head = first_particle(ensemble.heads[index])
     if isinstance(head, GaussianHead):  # its variance does not reach the features
         head = head.mean
         deltas = [delta[..., 0] for delta in deltas]
+    assert isinstance(head, nn.Linear)
     matrices = head.weight.detach()
     num_particles, num_tasks, num_outputs, _ = matrices.shape
     deltas = [delta.reshape(*delta.shape[:2], num_tasks, num_outputs) for delta in deltas]

@@ -1,22 +1,26 @@
 """Reading each column of a table only once, though detecting, splitting, fitting and encoding all ask for it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import wraps
-from typing import TYPE_CHECKING, TypeVar
-
-if TYPE_CHECKING:
-    from mtl_mwgrad.tables.reading.cells import Table
-
-T = TypeVar("T")
+from typing import Any, Protocol, TypeVar
 
 
-def once_per_column(read: Callable[[Table, str], T]) -> Callable[[Table, str], T]:
+class Remembering(Protocol):
+    """A `Table`."""
+
+    #: By a function and a column's name, what the function gave for that column.
+    memory: dict[tuple[Callable[..., Any], str], Any]
+
+
+Table = TypeVar("Table", bound=Remembering)
+Result = TypeVar("Result")
+
+
+def once_per_column(read: Callable[[Table, str], Result]) -> Callable[[Table, str], Result]:
     """The table keeps the result of `read(table, name)`, so callers must not change it."""
 
     @wraps(read)
-    def remembering(table: Table, name: str) -> T:
+    def remembering(table: Table, name: str) -> Result:
         if (read, name) not in table.memory:
             table.memory[read, name] = read(table, name)
         return table.memory[read, name]
