@@ -12,7 +12,7 @@ from typing import Any
 
 from mtl_mwgrad.checkpoints.formats.pickled_modules import OldModuleFinder
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 sys.meta_path.append(OldModuleFinder(sys.modules[__name__]))  # old pickles name modules that no longer exist
 
 #: The public names, by the module that defines them. Checkpoints and pickles hold the names, and never the modules.
