@@ -8,14 +8,24 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
-from tests.cli.own_data import Stream
 from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
 from tests.processes import on_two_ranks
 
 ROWS = loader(*tiny_data(40)).dataset
 ALL = {"training"}
+
+
+class Stream(IterableDataset):
+    """It does not say whether it shards itself."""
+
+    def __init__(self, rows, is_sharded=False):
+        self.rows = rows
+        self.is_sharded = is_sharded
+
+    def __iter__(self):
+        return iter(self.rows[dist.get_rank() :: dist.get_world_size()] if self.is_sharded else self.rows)
 
 
 class Shuffled(Stream):
