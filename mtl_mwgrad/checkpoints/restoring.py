@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, encoder_state
+from mtl_mwgrad.checkpoints.formats.upgrading import upgraded_state
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
 from mtl_mwgrad.checkpoints.specs import build, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments, stored_class
@@ -72,6 +73,7 @@ def load_state(model: Any, checkpoint: Checkpoint, strict: bool = True) -> None:
     state = checkpoint["state_dict"]
     try:
         if not strict:
+            state = upgraded_state(state, model.ensemble)
             state = for_fine_tuning(state, model.state_dict(), model.ensemble)
         missing, unexpected = model.load_state_dict(state, strict)
     except RuntimeError as error:

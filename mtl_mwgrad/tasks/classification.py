@@ -116,7 +116,7 @@ class Classification(ShippedTask):
         return type(self).log_probabilities is Classification.log_probabilities
 
     @property
-    def takes_logits(self) -> bool:
+    def takes_logits(self) -> bool:  # type: ignore[override]
         return self.has_default_prediction and self.has_default_link
 
     # The loss, predictions and metrics

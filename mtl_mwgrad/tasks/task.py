@@ -46,10 +46,12 @@ class Task(nn.Module):
         takes_gaps: What happens to a row that has some of its labels and lacks others, if the loss has one value per
             row or per batch. With True the loss gets the row as it is, and must ignore the missing labels. With
             False the row is left out. With None, the default, such a row is refused.
+        takes_logits: Whether the outputs are read as logits. A head that ends in a softmax is then refused.
     """
 
     classes: list[str] | None = None
     takes_gaps: bool | None = None
+    takes_logits: bool = False
 
     def make_head(self, feature_dim: int) -> nn.Module:
         """Make a fresh head for one particle. It maps features (B, F), (B, T, F) or (B, F, h, w) to (B, ...)."""
@@ -134,11 +136,6 @@ class Task(nn.Module):
     @property
     def has_unnamed_classes(self) -> bool:
         """Whether `classes` holds indices because the task was given no names."""
-        return False
-
-    @property
-    def takes_logits(self) -> bool:
-        """Whether the outputs are read as logits, so that the head must not end in a sigmoid or a softmax."""
         return False
 
     @property

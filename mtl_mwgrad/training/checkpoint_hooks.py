@@ -79,12 +79,12 @@ class CheckpointHooks(StorableModule):
         if datamodule is not None:
             connect(self.ensemble, datamodule)
         self._run.fit = None
-        self._run.first_epochs = dict(checkpoint["first_epochs"])
-        self.calibration = checkpoint["calibration"]
+        self._run.first_epochs = dict(checkpoint.get("first_epochs", {}))  # a subclass may have dropped entries
+        self.calibration = checkpoint.get("calibration")
         if trainer.state.fn == "fit":
             upgrade_for_fit(checkpoint, self.ensemble, datamodule)
             self._keep_open_settings(checkpoint["recipe"]["model"])
-            self._run.validation_rows = ValidationRows(checkpoint["validation_rows"])
+            self._run.validation_rows = ValidationRows(checkpoint.get("validation_rows"))
             self.optimized.restore(checkpoint, self, self.ensemble)
 
     def _recipe(self) -> dict[str, Spec]:
@@ -104,7 +104,7 @@ class CheckpointHooks(StorableModule):
     # Pickles
 
     def __getstate__(self) -> Attributes:
-        return super().__getstate__() | {"_run": self._run.next()}
+        return super().__getstate__() | {"_run": self._run.stored_part()}
 
     def _stored_model(self) -> StoredModel:
         checkpoint = self._progress() | {

@@ -35,7 +35,7 @@ from mtl_mwgrad.step.step import step
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training import lightning_internals, sharding
 from mtl_mwgrad.training.callbacks.checks import Checks
-from mtl_mwgrad.training.callbacks.lifecycle import Lifecycle, start_scoring
+from mtl_mwgrad.training.callbacks.lifecycle import Lifecycle, finish_scoring, start_scoring
 from mtl_mwgrad.training.callbacks.model_callback import attach
 from mtl_mwgrad.training.callbacks.training_log import TrainingLog
 from mtl_mwgrad.training.fit import Fit, position_of_batch
@@ -156,12 +156,13 @@ class MWGraDModule(Predicting):
         """An override need not call `super()`. These are the only hooks whose work no callback can do."""
         super().__init_subclass__(**keywords)
         hooks = ["configure_callbacks", "on_save_checkpoint", "on_load_checkpoint", "teardown"]
+        hooks += ["on_validation_epoch_start", "on_validation_epoch_end"]
         run_base_first(cls, MWGraDModule, hooks)
 
     # Lightning's hooks
 
     def configure_callbacks(self) -> list[Callback]:
-        self._run = self._run.next()
+        self._run.restart()
         attach(self.trainer, [Checks(self, self._run), TrainingLog(self, self._run), Lifecycle(self, self._run)])
         return []  # Lightning would leave them in the Trainer, which may go on to train another model
 
@@ -184,10 +185,18 @@ class MWGraDModule(Predicting):
         if not self.optimization.waits_for_validation(scheduler):
             super().lr_scheduler_step(scheduler, metric)
 
+    def on_validation_epoch_start(self) -> None:
+        if self._run.scoring is None:  # Lightning's Tuner validates without any callback
+            start_scoring(self, self._run, "val")
+
+    @torch.compiler.disable
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        scoring = self._run.scoring or start_scoring(self, self._run, "val")  # under a Tuner, no callback starts it
-        scoring.update(batch, dataloader_idx)
+        assert self._run.scoring is not None
+        self._run.scoring.update(batch, dataloader_idx)
         release_every_few_batches(batch_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        finish_scoring(self, self._run)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         if dataloader_idx:
@@ -204,6 +213,7 @@ class MWGraDModule(Predicting):
             outcome, state = step(fit.model, batch, fit.state, fit.method, position)
         fit.state = state.kept_in(self.flow)
         fit.outcome = outcome
+        self.trainer.callback_metrics["train/loss"] = outcome.losses.mean
         fit.ledger.note(outcome.losses.heads, position.epoch)
         directions = self.optimized.with_thawed(
             outcome.directions, self, self.ensemble, self.optimization, fit.method.ranks

@@ -64,7 +64,7 @@ class Predicting(CheckpointHooks):
 
         return self._as_answers(self._evaluated(regions, inputs))
 
-    def predictor(
+    def make_predictor(
         self, coverage: float | None = None, tasks: Collection[str] | None = None, per_class: bool = False
     ) -> Callable[[Any], tuple[dict[str, Prediction], dict[str, Interval]]]:
         """A function of inputs that gives what `predict` and `intervals` give, from one run of the networks.

@@ -27,6 +27,10 @@ class Run:
         """The latest batch's, until its backward pass. There is none if a subclass has replaced `training_step`."""
         return None if self.fit is None else self.fit.outcome
 
-    def next(self) -> "Run":
-        """For the next call, or for a copy of the model. It keeps only what checkpoints hold."""
+    def stored_part(self) -> "Run":
+        """A copy of what checkpoints hold."""
         return Run(dict(self.first_epochs), ValidationRows(self.validation_rows.sums))
+
+    def restart(self) -> None:
+        """For the next call. It changes in place, because a callback may call a second Trainer within a fit."""
+        vars(self).update(vars(self.stored_part()))

@@ -233,7 +233,9 @@ def test_an_old_subclass_keeps_its_attributes():
 def test_an_old_model_of_pixels_reads_its_table():
     stored_runs.write_photos()
     pickled, answers = format_5()["pixels"]
-    assert_close(pickle.loads(pickled).predict(pd.read_csv("photos.csv"))["level"].mean, answers)
+    opened = pickle.loads(pickled)
+    for each in (opened, again(opened)):
+        assert_close(each.predict(pd.read_csv("photos.csv"))["level"].mean, answers)
 
 
 @pytest.mark.parametrize("name", ["ids", "large", "adapters"])

@@ -6,9 +6,11 @@ import pytest
 import torch
 import torch._functorch.config
 from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.tuner import Tuner
+from torch.utils.data import DataLoader, TensorDataset
 
 import mtl_mwgrad as mw
-from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
+from tests.helpers import loader, quiet_trainer, saved, tiny_data, tiny_model
 
 BATCHES = loader(*tiny_data())
 
@@ -77,3 +79,50 @@ def test_no_batchs_graph_outlives_its_backward_pass():
 
 def test_help_shows_the_constructors_arguments():
     assert list(inspect.signature(mw.MWGraDModule).parameters)[:2] == ["trunk", "tasks"]
+
+
+def test_the_heads_graph_is_gone_before_the_trunks_go_backward():
+    answers = []
+
+    def note(trainer, model, loss):
+        answers.extend(answer for of_group in model._run.outcome.losses.heads.answers for answer in of_group)
+
+    quiet_trainer(callbacks=[LambdaCallback(on_before_backward=note)]).fit(tiny_model(), BATCHES)
+    assert answers
+    assert not any(answer.outputs.requires_grad for answer in answers)
+
+
+def test_the_tuner_validates_named_loaders_and_follows_the_loss():
+    inputs, targets = tiny_data()
+    named = {name: DataLoader(TensorDataset(inputs, labels), 8) for name, labels in targets.items()}
+    model = tiny_model()
+    trainer = quiet_trainer(max_epochs=3)
+    Tuner(trainer).lr_find(model, BATCHES, named, num_training=30, max_lr=0.1, update_attr=False)
+    assert model.report["tasks"]["a"]["labels"] == 32
+
+
+def test_a_second_trainer_within_a_fit_does_not_freeze_its_figures():
+    learning_rates = []
+
+    def test_elsewhere(trainer, model):
+        quiet_trainer().test(model, BATCHES, verbose=False)
+        model.trainer = trainer
+        learning_rates.append(trainer.callback_metrics.pop("learning_rate"))
+
+    own = LambdaCallback(on_train_epoch_end=test_elsewhere)
+    quiet_trainer(callbacks=[own], max_epochs=2, log_every_n_steps=1).fit(tiny_model(), BATCHES)
+    assert len(learning_rates) == 2
+
+
+class Lean(mw.MWGraDModule):
+    def on_save_checkpoint(self, checkpoint):
+        for key in ("calibration", "validation_rows", "first_epochs"):
+            del checkpoint[key]
+
+
+def test_a_subclass_may_drop_what_validation_has_left_in_a_checkpoint():
+    trainer = quiet_trainer()
+    trainer.fit(tiny_model(cls=Lean), BATCHES, BATCHES)
+    resumed = quiet_trainer(max_epochs=2)
+    resumed.fit(tiny_model(cls=Lean), BATCHES, BATCHES, ckpt_path=saved(trainer))
+    assert resumed.global_step == 2 * len(BATCHES)

@@ -11,6 +11,8 @@ from mtl_mwgrad.checkpoints.formats import table_state
 
 Plain = dict[str, Any]
 
+#: A subclass of `ImageEncoder` is known by having its arguments.
+_IMAGE_ENCODER_ARGUMENTS = {"channels", "size", "column", "mean", "std", "value_range", "background"}
 _SCHEMA: Plain = {
     "inputs": [],
     "targets": [],
@@ -137,9 +139,10 @@ def _photo(name: str, pixels: Mapping[str, Any]) -> Plain:
 def _upgrade_image_encoder(recipe: Plain) -> Plain | None:
     """An `ImageEncoder` that names a column becomes a `TableEncoder`. The result is then a schema of that column."""
     encoder = recipe.get("encoder") or {}
-    if encoder.get("class_path") != "mtl_mwgrad.ImageEncoder":
+    arguments = dict(encoder.get("init_args", {}))
+    is_subclass_without_column = arguments.keys() == _IMAGE_ENCODER_ARGUMENTS and arguments["column"] is None
+    if encoder.get("class_path") != "mtl_mwgrad.ImageEncoder" and not is_subclass_without_column:
         return None
-    arguments = dict(encoder["init_args"])
     column = arguments.pop("column", None)
     if column is None:
         recipe["encoder"] = encoder | {"init_args": arguments}

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout
+from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.tasks.regression import Regression
 
 #: A regression's state begins with this many numbers for each column.
 _MOMENTS = 3
@@ -31,13 +33,28 @@ def upgraded_state(state: dict[str, Any]) -> dict[str, Any]:
     changed = {}
     for key, value in state.items():
         if key.startswith("ensemble.task_list.") and key.endswith(".resize._extra_state"):
-            changed[key] = _resize_state(value)
+            changed[key] = resize_state(value)
     for key in _regression_keys(state):
         changed[key] = _regression_state(state[key])
     return state | changed
 
 
-def _resize_state(state: Tensor) -> Tensor:
+def completed_for_own_heads(state: dict[str, Any], ensemble: Ensemble) -> dict[str, Any]:
+    """Convert format 1's regressions whose own head has no variance layer. Only the model can tell which those are."""
+    if LAYOUT not in state:
+        return state
+    tasks = ensemble.tasks
+    changed = {}
+    for place, name in enumerate(stored_layout(state)["classes"]):
+        task = tasks.get(name)
+        key = f"ensemble.task_list.{place}._extra_state"
+        extra = state.get(key)
+        if isinstance(task, Regression) and isinstance(extra, Tensor) and extra.shape == (task.column_state().numel(),):
+            changed[key] = _regression_state(extra)
+    return state | changed
+
+
+def resize_state(state: Tensor) -> Tensor:
     """Today's holds the ratios of the depth, the height and the width, and whether they refer to a nested image."""
     if len(state) == 2:
         return torch.cat([state.new_ones(1), state, state.new_zeros(1)])

@@ -3,6 +3,8 @@
 Such a pickle holds every object of the model with the attributes that it had then. Its classes may have other
 attributes today, or be stand-ins from `pickled_modules.py`. So nothing here calls them: their raw attributes are turned
 into the checkpoint that their release would have written, and the converters do the rest.
+
+A user's objects and pretrained backbones are used as they were pickled. They only get the attributes that they lack.
 """
 
 from itertools import chain
@@ -15,7 +17,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State
 from mtl_mwgrad.checkpoints.differences import LIBRARY_ATTRIBUTES, Attributes, children, has_same_class, walk
-from mtl_mwgrad.checkpoints.formats import table_state
+from mtl_mwgrad.checkpoints.formats import format_5_columns, format_5_tasks, table_state
 from mtl_mwgrad.checkpoints.formats.pickled_modules import StandIn
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.matching import LAYOUT
@@ -23,11 +25,17 @@ from mtl_mwgrad.checkpoints.pickling import StoredModel, stored_model
 from mtl_mwgrad.checkpoints.specs import needs_no_trust
 from mtl_mwgrad.models.layout import encoded_layout
 from mtl_mwgrad.pickled_names import is_ours
+from mtl_mwgrad.tables.encoder import TableEncoder
+from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.tasks.regression import Regression
+from mtl_mwgrad.tasks.shipped import ShippedTask
 
 #: The model's attributes that its checkpoint replaces, or that only served a running fit.
 _CONVERTED = {"spec", "subclass_spec", "calibration", "split_record", "optimization", "optimized", "shard_backbone"}
 _CONVERTED |= {"_first_epochs", "_validation_rows", "_fit", "_scoring", "_met", "modules_in_eval_mode"}
 _CONVERTED |= {"kernel_space", "gram_space", "update_weights_every"}
+#: What a module of ours keeps of its attributes. Which of its buffers are stored is for today's class to say.
+_KEPT_BY_OURS = LIBRARY_ATTRIBUTES - {"_non_persistent_buffers_set"}
 #: By the name of a column's class, its kind in a checkpoint.
 _KINDS = {
     "BinaryTarget": "binary",
@@ -62,7 +70,7 @@ def converted_model(attributes: Attributes, cls: type[nn.Module]) -> StoredModel
     arguments = _own_arguments(model)
     upgrade(checkpoint)
     for _, module in walk(model):
-        _complete_backbone(module)
+        _complete(module)
 
     kept = {name: value for name, value in attributes.items() if name not in _CONVERTED}
     kept.setdefault("modules_to_train", attributes.get("modules_in_eval_mode", []))
@@ -70,8 +78,8 @@ def converted_model(attributes: Attributes, cls: type[nn.Module]) -> StoredModel
     # What our own modules hold beyond torch's attributes belongs to the old layout.
     modules = dict(walk(model))
     for path, changed in stored["attributes"].items():
-        if path and _has_old_layout(modules[path]):
-            stored["attributes"][path] = {name: changed[name] for name in changed.keys() & LIBRARY_ATTRIBUTES}
+        if path and is_ours(type(modules[path])):
+            stored["attributes"][path] = {name: changed[name] for name in changed.keys() & _KEPT_BY_OURS}
     if vars(modules["ensemble"]).get("has_branches"):
         stored["attributes"].setdefault("ensemble.heads", {})["have_branches"] = True
     return stored
@@ -84,17 +92,28 @@ def _has_same_class(module: object, twin: nn.Module) -> bool:
     return isinstance(twin, type(module)) if is_ours(type(twin)) else has_same_class(module, twin)
 
 
-def _has_old_layout(module: object) -> bool:
-    """A user's subclass of a shipped task is built again from its spec, as the task itself is."""
-    return is_ours(type(module)) or "constructor_keywords" in vars(module)
+def _is_a(module: object, name: str) -> bool:
+    """Whether the module's class is ours of that name, or derives from it."""
+    return any(is_ours(base) and base.__name__ == name for base in type(module).__mro__)
 
 
-def _complete_backbone(module: object) -> None:
-    """A pretrained backbone is used as it was pickled. The first ones could only take the mean of their tokens."""
-    if is_ours(type(module)) and type(module).__name__ == "TextBackbone":
+def _complete(module: object) -> None:
+    """Give a module that may be used as it was pickled the attributes that its class needs today."""
+    attributes = vars(module)
+    if _is_a(module, "TextBackbone"):  # the first ones could only take the mean of their tokens
         for name, value in {"_modes": ("mean",), "_unpooled_tokens": 0, "_place": ""}.items():
-            vars(module).setdefault(name, value)
-        vars(module)["_modules"].setdefault("dense", nn.Sequential())
+            attributes.setdefault(name, value)
+        attributes["_modules"].setdefault("dense", nn.Sequential())
+    elif _is_a(module, "_Resize"):
+        state = format_5_tasks.resize_state(torch.tensor(attributes["ratios"]))
+        attributes["ratios"] = state[:3].tolist()
+        attributes["follows_nested_image"] = bool(state[3])
+    elif isinstance(module, Regression):
+        attributes["constructor_keywords"].setdefault("loss", "squared")
+        attributes.setdefault("head_has_units", False)
+    elif isinstance(module, TableEncoder):
+        module.split_record = None  # the model's own encoder gets it from the checkpoint
+        module.use_schema(Schema.from_plain(format_5_columns.upgraded_schema(_plain(module.schema))))
 
 
 def _checkpoint(model: SimpleNamespace) -> Checkpoint:
@@ -142,8 +161,8 @@ def _tasks(ensemble: object) -> dict[str, Any]:
 
 
 def _task(task: object, spec: Spec) -> Spec:
-    """A shipped task has other attributes today, so it is made again around the factory of its head."""
-    if not _has_old_layout(task) or "init_args" not in spec:
+    """A shipped task is made again around the factory of its head. A user's may hold what no spec tells."""
+    if not is_ours(type(task)) or "init_args" not in spec:
         return task
     if "head" not in spec["init_args"]:
         return spec
@@ -210,7 +229,7 @@ def _layout(ensemble: object) -> dict[str, Any]:
 
 
 def _class_names(task: object) -> list[str] | None:
-    classes = vars(task).get("classes") if _has_old_layout(task) else task.classes  # type: ignore[attr-defined]
+    classes = vars(task).get("classes") if isinstance(task, ShippedTask) else task.classes  # type: ignore[attr-defined]
     if classes is None or classes is vars(task).get("_indices"):
         return None
     return [str(name) for name in classes]
@@ -234,8 +253,9 @@ def _table_state(model: SimpleNamespace) -> State:
     ensemble = children(model)["ensemble"]
     schema = None
     record = vars(model).get("split_record")
-    if "encoder" in children(ensemble):
-        for _, encoder in walk(children(ensemble)["encoder"]):
+    outermost = children(ensemble).get("encoder")
+    if is_ours(type(outermost)) or isinstance(outermost, TableEncoder):  # any other keeps what it holds
+        for _, encoder in walk(outermost):
             if type(vars(encoder).get("schema")).__name__ == "Schema":
                 schema = vars(encoder)["schema"]
                 record = vars(encoder).get("split_record") or record

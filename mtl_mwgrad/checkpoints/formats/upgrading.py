@@ -6,7 +6,15 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 
 from mtl_mwgrad.checkpoints import Checkpoint, Config, State
-from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION, format_1, format_2, format_4, format_5, format_5_splits
+from mtl_mwgrad.checkpoints.formats import (
+    FORMAT_VERSION,
+    format_1,
+    format_2,
+    format_4,
+    format_5,
+    format_5_splits,
+    format_5_tasks,
+)
 from mtl_mwgrad.models.ensemble import Ensemble
 
 #: Per format, what brings a checkpoint to the next. Format 3 has no converter, because format 4 only added entries to
@@ -34,12 +42,12 @@ def upgrade_for_fit(checkpoint: Checkpoint, ensemble: Ensemble, datamodule: Ligh
 def upgraded_state(state: Mapping[str, Any], ensemble: Ensemble) -> State:
     """Convert a bare state dict that `ensemble` is about to load. It names no format, so its entries must tell."""
     upgraded = dict(state)
-    if format_5_splits.is_upgraded(upgraded):
-        return upgraded
-    upgraded = format_1.upgraded_state(upgraded, ensemble)
-    upgraded = format_2.upgraded_state(upgraded)
-    upgraded = format_4.upgraded_state(upgraded)
-    return format_5.upgraded_state(upgraded)
+    if not format_5_splits.is_upgraded(upgraded):
+        upgraded = format_1.upgraded_state(upgraded, ensemble)
+        upgraded = format_2.upgraded_state(upgraded)
+        upgraded = format_4.upgraded_state(upgraded)
+        upgraded = format_5.upgraded_state(upgraded)
+    return format_5_tasks.completed_for_own_heads(upgraded, ensemble)  # an upgraded checkpoint's state needs it too
 
 
 def upgraded_config(config: Config) -> Config:

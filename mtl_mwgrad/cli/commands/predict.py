@@ -101,7 +101,7 @@ class _Answering:
         self.tasks = _chosen_tasks(model.ensemble, options.task)
         self.count = 0
         self.map_folders: set[Path] = set()
-        self._predict = model.predictor(options.coverage, options.task, options.per_class)
+        self._predict = model.make_predictor(options.coverage, options.task, options.per_class)
         self._batch_size: int | None = options.batch_size
         self._suffix = _suffix(options.output)
 

@@ -28,6 +28,10 @@ class GroupOutputs(NamedTuple):
     labels: Labels
     inputs: object  # the part's inputs, for their padding mask
 
+    def detached(self) -> "GroupOutputs":
+        """A decoder's graph can be as large as a trunk's, and must be gone before the trunks go backward."""
+        return self._replace(outputs=self.outputs.detach())
+
 
 def labelled_outputs(ensemble: Ensemble, index: int, batch: TrunkPass) -> list[GroupOutputs]:
     """The outputs of one group of tasks, on each part that has targets for it."""

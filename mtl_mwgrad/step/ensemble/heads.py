@@ -20,6 +20,7 @@ from mtl_mwgrad.step.ensemble.feature_gradients import (
 )
 from mtl_mwgrad.step.ensemble.head_moves import HeadMoves, compared_outputs
 from mtl_mwgrad.step.ensemble.objectives import FurtherLosses, further_losses
+from mtl_mwgrad.step.ensemble.squashed_outputs import refuse_squashed_outputs
 from mtl_mwgrad.step.ensemble.task_order import TaskOrder
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable, gradients
 from mtl_mwgrad.step.ranks import Ranks
@@ -32,8 +33,8 @@ class HeadStep(NamedTuple):
     left_out: Tensor  # (K,): the partly labelled rows on all ranks that a loss could not take
     feature_gradients: FeatureGradients
     directions: Directions  # of the heads, the tasks' own parameters, and outer ones that a further loss uses
-    answers: list[list[GroupOutputs]]  # per group of tasks
-    further: FurtherLosses
+    answers: list[list[GroupOutputs]]  # per group of tasks, and without their graph
+    reached: set[str]  # the tasks whose outputs some further loss depends on
 
 
 class _Share(NamedTuple):
@@ -59,6 +60,7 @@ class Heads:
         of_tasks = [group.places for group in ensemble.groups]
         of_further_losses = [[place] for place in range(len(ensemble.names), len(ensemble.objectives))]
         self._order = TaskOrder(of_tasks + of_further_losses, device)
+        self._unchecked_groups = set(range(len(ensemble.groups)))
 
     def __call__(self, batch: TrunkPass, temperature: float, outer: Sequence[nn.Parameter] = ()) -> HeadStep:
         """`outer` are parameters outside the ensemble, which the further losses may use."""
@@ -70,6 +72,7 @@ class Heads:
         # The forward passes.
         answers = [labelled_outputs(ensemble, index, batch) for index in range(num_groups)]
         further = further_losses(ensemble, batch, answers, like=leaves[0])
+        self._check_outputs(answers, further)
 
         # Each loss is a sum over this rank's labels. A factor makes it this rank's share of the mean over all ranks.
         totals = label_totals(ensemble.groups, answers, further.rows, leaves[0].device)
@@ -94,9 +97,17 @@ class Heads:
             left_out=left_out.long(),
             feature_gradients=FeatureGradients([share.at_features for share in shares], self._order),
             directions=directions,
-            answers=answers,
-            further=further,
+            answers=[[answer.detached() for answer in of_group] for of_group in answers],
+            reached=further.reached,
         )
+
+    def _check_outputs(self, answers: list[list[GroupOutputs]], further: FurtherLosses) -> None:
+        """Each group's heads are checked in the first batch in which they run."""
+        for index in sorted(self._unchecked_groups):
+            outputs = [answer.outputs for answer in answers[index]] + further.outputs_of(index)
+            if outputs:
+                refuse_squashed_outputs(self._ensemble.groups[index], outputs[0])
+                self._unchecked_groups.remove(index)
 
     def _further_shares(
         self, further: FurtherLosses, factors: Sequence[Tensor], leaves: list[Tensor], outer: list[nn.Parameter]

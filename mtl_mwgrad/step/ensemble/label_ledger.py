@@ -40,7 +40,7 @@ class LabelLedger:
         labelled = list(compress(ensemble.names, heads.labels.tolist()))
         for name in labelled:
             self._first_epochs.setdefault(name, epoch)
-        ensemble.untrained -= {*labelled, *heads.further.reached}
+        ensemble.untrained -= {*labelled, *heads.reached}
 
     def _show(self, group: TaskGroup, targets: Tensor | None, weights: Tensor | None, device: torch.device) -> None:
         # If any rank has targets, all must take part in the task's sums.

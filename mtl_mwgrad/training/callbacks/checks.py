@@ -8,8 +8,6 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.priorities import FRONT_NOTE
-from mtl_mwgrad.step.ensemble.heads import HeadStep
-from mtl_mwgrad.step.ensemble.squashed_outputs import refuse_squashed_outputs
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.model_callback import ModelCallback
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
@@ -26,7 +24,6 @@ class Checks(ModelCallback):
     def __init__(self, model: CheckpointHooks, run: Run) -> None:
         super().__init__(model, run)
         self._has_checked_settings = False
-        self._unchecked_heads = set(range(len(model.ensemble.groups)))
         self._unused: UnusedParameters | None = None
         #: This epoch's labels (K,), and its rows (K,) that a loss has left out. They stay on the device until its end.
         self._labels: Tensor | int = 0
@@ -51,13 +48,11 @@ class Checks(ModelCallback):
         if not self._has_checked_settings:
             self._has_checked_settings = True
             self._check_settings(trainer, fit, fit.outcome.losses.shares_features)
-        if self._unchecked_heads:
-            self._check_heads(heads)
         if self._unused is not None:
             self._unused.end_batch(heads.labels, fit.outcome.position.ends_step)
         self._labels = self._labels + heads.labels
         self._left_out = self._left_out + heads.left_out
-        self._excused |= heads.further.reached
+        self._excused |= heads.reached
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         labels = self._labels
@@ -83,14 +78,6 @@ class Checks(ModelCallback):
             log.warning(FRONT_NOTE)
         if fit.method.gram_space == "features" and self.model.flow.reads_gradients and not shares_features:
             log.warning("The tasks share none of their features, so gradients are compared at the parameters.")
-
-    def _check_heads(self, heads: HeadStep) -> None:
-        """Each group's heads are checked in the first batch in which they run."""
-        for index in sorted(self._unchecked_heads):
-            outputs = [answer.outputs for answer in heads.answers[index]] + heads.further.outputs_of(index)
-            if outputs:
-                refuse_squashed_outputs(self.model.ensemble.groups[index], outputs[0])
-                self._unchecked_heads.remove(index)
 
     def _warn_of_labels(self, labels: list[int], left_out: list[int], epoch: int) -> None:
         unlabelled = []

@@ -108,7 +108,7 @@ class Lifecycle(ModelCallback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         model = self.model
-        scoring = self._finish_scoring()
+        scoring = finish_scoring(model, self.run)
         if scoring is None or trainer.sanity_checking:
             return
         assert scoring.calibrator is not None
@@ -125,17 +125,7 @@ class Lifecycle(ModelCallback):
         start_scoring(self.model, self.run, "test")
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._finish_scoring()
-
-    def _finish_scoring(self) -> ScoringPass | None:
-        """Log the pass's figures, and return it. None if it has scored nothing, as under a subclass's own step."""
-        scoring = self.run.scoring
-        self.run.scoring = None
-        report = {} if scoring is None else scoring.finish(self.model)
-        if not report:
-            return None
-        self.model.report = report
-        return scoring
+        finish_scoring(self.model, self.run)
 
 
 def start_scoring(model: CheckpointHooks, run: Run, split: Literal["val", "test"]) -> ScoringPass:
@@ -143,3 +133,14 @@ def start_scoring(model: CheckpointHooks, run: Run, split: Literal["val", "test"
     loaders = lightning_internals.active_loaders(trainer)
     run.scoring = ScoringPass(split, loaders, model.ensemble, model.flow, Ranks(trainer.world_size), model.calibration)
     return run.scoring
+
+
+def finish_scoring(model: CheckpointHooks, run: Run) -> ScoringPass | None:
+    """Log the pass's figures, and return it. None if it has scored nothing, as under a subclass's own step."""
+    scoring = run.scoring
+    run.scoring = None
+    report = {} if scoring is None else scoring.finish(model)
+    if not report:
+        return None
+    model.report = report
+    return scoring

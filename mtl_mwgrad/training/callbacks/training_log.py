@@ -31,7 +31,6 @@ class TrainingLog(ModelCallback):
         if outcome is None:
             return
         position = outcome.position
-        trainer.callback_metrics["train/loss"] = outcome.losses.mean
         if outcome.comparison is not None and position.is_reported:
             self._measure_pareto_figures(outcome.comparison, position.step)
         if position.ends_step and logs_within(trainer, 1):

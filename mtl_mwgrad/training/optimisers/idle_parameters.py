@@ -30,7 +30,7 @@ class IdleParameters:
         parameters = [parameter for network in ensemble.networks() for parameter in trainable(network)]
         used = set(used_parameters(differentiable(features), parameters))
         for group, modules, answers in zip(ensemble.groups, ensemble.heads, heads.answers, strict=True):
-            if answers or heads.further.reached.intersection(group.names):
+            if answers or heads.reached.intersection(group.names):
                 used.update(modules.parameters())
         is_idle = [parameter not in used for parameter in parameters]
         if ranks.size > 1:
