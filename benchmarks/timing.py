@@ -6,6 +6,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -36,6 +37,10 @@ def machine() -> str:
 
 
 def seconds_per_step(model: Any, batch: Any, steps: int, precision: str = "32-true") -> float:
+    return statistics.mean(step_times(model, batch, steps, precision))
+
+
+def step_times(model: Any, batch: Any, steps: int, precision: str = "32-true") -> list[float]:
     """Inside Lightning's loop, logging as often as `mwgrad train` does. The first step is left out."""
     ends: list[float] = []
     trainer = Trainer(
@@ -50,7 +55,7 @@ def seconds_per_step(model: Any, batch: Any, steps: int, precision: str = "32-tr
         enable_model_summary=False,
     )
     trainer.fit(model, DataLoader([batch] * (steps + 1), batch_size=None, collate_fn=lambda own: own))
-    return (ends[-1] - ends[0]) / steps
+    return [end - start for start, end in pairwise(ends)]
 
 
 def seconds_per_bare_step(parameters: Iterable[Any], loss: Callable[[], torch.Tensor], steps: int) -> float:

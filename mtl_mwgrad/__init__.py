@@ -52,6 +52,7 @@ _EXPORTS = {
     "data.benchmarks.published": ["PublishedOverlays"],
     "tables.datamodule": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
+    "training.particle_module": ["ParticleModule"],
     "tables.recipes.table_recipe": ["TableRecipe"],
     "training.optimisers.muon": ["Muon"],
     "training.optimisers.schedule": ["WarmupLinearDecay"],

@@ -100,6 +100,18 @@ def _partial(path: Path) -> Path:
     return path.with_name(f".partial-{path.name}")
 
 
+def write_bytes(location: str | os.PathLike[str], contents: bytes) -> None:
+    """Replace the file at a path or a URL, in one move."""
+    path = local_path(location)
+    if path is None:
+        filesystem, name = url_to_fs(str(location))
+        with filesystem.transaction, filesystem.open(name, "wb") as file:
+            file.write(contents)
+        return
+    with replacing(path) as partial:
+        partial.write_bytes(contents)
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")

@@ -17,13 +17,18 @@ from mtl_mwgrad.checkpoints import Spec
 from mtl_mwgrad.checkpoints.trust import MISPLACED, is_marked
 
 
+def shipped_module(recipe: dict[str, Spec]) -> type:
+    """Which of the two modules the recipe's model is, or derives from."""
+    return mtl_mwgrad.ParticleModule if recipe.get("module") == "ParticleModule" else mtl_mwgrad.MWGraDModule
+
+
 def confined_recipe(recipe: dict[str, Spec]) -> dict[str, Spec]:
     """A copy of a vetted recipe in which each class that does not suit its place is marked `MISPLACED`."""
     hints = {"encoder": mtl_mwgrad.InputEncoder, "data": LightningDataModule}
     confined = {}
     for name, spec in recipe.items():
         if name == "model":
-            confined[name] = confined_arguments(spec, mtl_mwgrad.MWGraDModule)
+            confined[name] = confined_arguments(spec, shipped_module(recipe))
         elif name == "subclass" and isinstance(spec, dict) and is_marked(str(spec.get("class_path"))):
             confined[name] = spec  # its arguments are confined once the user has supplied the class
         else:

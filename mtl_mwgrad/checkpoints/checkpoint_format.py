@@ -5,7 +5,6 @@ import os
 import pickle
 import warnings
 import zipfile
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
@@ -18,7 +17,7 @@ from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
 from mtl_mwgrad.checkpoints.specs import hyperparameters
 from mtl_mwgrad.checkpoints.trust import vetted
-from mtl_mwgrad.files import open_for_reading, replacing
+from mtl_mwgrad.files import open_for_reading, write_bytes
 
 
 def add_specs(checkpoint: Checkpoint, recipe: dict[str, Spec], datamodule: LightningDataModule | None) -> None:
@@ -37,13 +36,12 @@ def add_specs(checkpoint: Checkpoint, recipe: dict[str, Spec], datamodule: Light
         checkpoint["hyper_parameters"] = hyperparameters(recipe["model"]) | kept
 
 
-def write(checkpoint: Checkpoint, path: Path) -> None:
-    """Replace the file at `path` in one move, so that a failure leaves the earlier file whole."""
+def write(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+    """Write it to a path or a URL. A failure leaves the earlier file there whole."""
     _drop_functions(checkpoint)
     buffer = io.BytesIO()  # writing to a file itself, torch would hide a full disk behind an error of its own
     torch.save(checkpoint, buffer)
-    with replacing(path) as partial:
-        partial.write_bytes(buffer.getbuffer())
+    write_bytes(path, buffer.getvalue())
 
 
 def read(path: str | os.PathLike[str], trust: bool = False) -> Checkpoint:

@@ -104,7 +104,7 @@ def restored_model(stored: StoredModel, cls: type[nn.Module]) -> Any:
     _load(model, stored, own_encoder=stored["replaced"].get(ENCODER))
     with _without_given_backbone(model, stored):
         model.to(state["flow.weights"].device)
-    _take_tensors(model, state)
+    take_tensors(model, state)
     for path, attributes in stored["attributes"].items():
         vars(model.get_submodule(path)).update(attributes)
     for path, module in stored["replaced"].items():
@@ -149,7 +149,7 @@ def _trunk_arguments(ensemble: object, specs: dict[str, Spec]) -> dict[str, Spec
 def _stored_backbone(ensemble: object, specs: dict[str, Spec]) -> nn.Module | None:
     backbone = children(ensemble).get("backbone")
     if backbone is not None and specs.get("adapters"):  # no state dict holds its weights
-        return _without_our_hooks(backbone)
+        return without_our_hooks(backbone)
     return None if _can_rebuild(specs["backbone"]) else backbone
 
 
@@ -158,7 +158,7 @@ def _given_whole(stored: StoredModel) -> list[str]:
     return [BACKBONE] if stored["checkpoint"]["recipe"]["model"].get("adapters") else []
 
 
-def _without_our_hooks(network: nn.Module) -> nn.Module:
+def without_our_hooks(network: nn.Module) -> nn.Module:
     """A copy that shares the network's tensors. The constructor adds the hooks again."""
     shared: list[object] = [*network.parameters(), *network.buffers()]
     for layer in network.modules():
@@ -190,7 +190,7 @@ def _constructed(stored: StoredModel, cls: type[nn.Module]) -> Any:
     recipe = stored["checkpoint"]["recipe"]
     given = build(stored["arguments"])
     if stored["backbone"] is not None:
-        make_backbone = _without_our_hooks if _given_whole(stored) else _SizesOf
+        make_backbone = without_our_hooks if _given_whole(stored) else _SizesOf
         given["backbone"] = partial(make_backbone, stored["backbone"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the user has seen them when the model was first made
@@ -240,7 +240,7 @@ def _without_given_backbone(model: Any, stored: StoredModel) -> Iterator[None]:
     model.ensemble.backbone = backbone
 
 
-def _take_tensors(model: nn.Module, state: State) -> None:
+def take_tensors(model: nn.Module, state: State) -> None:
     """Let the model hold the stored tensors themselves, in place of the copies that it has loaded.
 
     So each keeps its dtype and whether it is frozen, and stays tied to whatever else in the pickle holds it.

@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, encoder_state
-from mtl_mwgrad.checkpoints.formats.upgrading import upgraded_state
+from mtl_mwgrad.checkpoints.argument_types import shipped_module
 from mtl_mwgrad.checkpoints.matching import LAYOUT, stored_layout, transferred
 from mtl_mwgrad.checkpoints.specs import build, typed
 from mtl_mwgrad.checkpoints.subclasses import stored_arguments, stored_class
-from mtl_mwgrad.checkpoints.trust import require_buildable
+from mtl_mwgrad.checkpoints.trust import is_unsaved, require_buildable
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.tasks.binary import Binary
@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 Model = TypeVar("Model", bound=nn.Module)
 #: How the keys of a state dict begin that do not belong to a subclass.
 _SHIPPED_PARTS = ("ensemble.", "flow.", "head_estimator.")
+#: The entry of a state dict from which the frozen network of a `ParticleModule` with adapters was drawn.
+_RANDOM_STATE = "ensemble.random_state"
 
 
 def rebuild_model(
@@ -38,15 +40,20 @@ def rebuild_model(
     """
     is_strict = strict is not False
     recipe = checkpoint["recipe"]
+    state = checkpoint["state_dict"]
+    require_model_of(checkpoint, base)
     if cls is base:
         cls = stored_class(checkpoint, base)
-    encoder = arguments.pop("input_encoder", None) or built("encoder", recipe["encoder"])
+    encoder: Any = arguments.pop("input_encoder", None) or built("encoder", recipe["encoder"])
     specs, saved_values = stored_arguments(checkpoint, cls, base)
-    model: Any = construct(cls, specs, saved_values | arguments)
+    model: Any = construct(cls, specs, saved_values | arguments, state.get(_RANDOM_STATE))
     if cls is not base and "particle" in (recipe.get("subclass") or {}):
         model = model.particle(recipe["subclass"]["particle"])
-    model.ensemble.encoder = encoder
-    model.to(checkpoint["state_dict"]["flow.weights"].dtype)
+    if isinstance(model.ensemble, Ensemble):
+        model.ensemble.encoder = encoder
+        model.to(state["flow.weights"].dtype)
+    elif state["flow.weights"].dtype == torch.float64:
+        model.double()  # `to` would drop the imaginary part of complex weights
     # A subclass that fine-tunes a plain model would look in vain for the entries that its own hook saves.
     if is_strict or "subclass" in recipe:
         model.on_load_checkpoint(checkpoint)
@@ -55,13 +62,23 @@ def rebuild_model(
     return model.eval()
 
 
-def construct(cls: type[Model], specs: Mapping[str, Spec], given: Mapping[str, object]) -> Model:
+def require_model_of(checkpoint: Checkpoint, base: type) -> None:
+    stored = shipped_module(checkpoint["recipe"]).__name__
+    if stored != base.__name__:
+        raise ValueError(f"The checkpoint's model is a {stored}, and no {base.__name__}. Open it with load(path).")
+
+
+def construct(
+    cls: type[Model], specs: Mapping[str, Spec], given: Mapping[str, object], random_state: torch.Tensor | None = None
+) -> Model:
     """Call `cls` with the `given` arguments, and with what the `specs` describe for the others."""
     arguments = dict(given)
     for name, spec in specs.items():
         if name not in arguments:
             arguments[name] = _built_argument(name, spec)
     with torch.random.fork_rng(devices=[]):  # the initial values are overwritten, so leave the caller's seed alone
+        if random_state is not None:
+            torch.set_rng_state(random_state)
         try:
             return cls(**typed(cls, arguments))
         except TypeError as error:
@@ -73,19 +90,18 @@ def load_state(model: Any, checkpoint: Checkpoint, strict: bool = True) -> None:
     state = checkpoint["state_dict"]
     try:
         if not strict:
-            state = upgraded_state(state, model.ensemble)
-            state = for_fine_tuning(state, model.state_dict(), model.ensemble)
+            state = model._state_for_fine_tuning(state)
         missing, unexpected = model.load_state_dict(state, strict)
     except RuntimeError as error:
         first_fault = str(error).splitlines()[1].strip()[:200]
         raise _misfit(first_fault, strict) from None
     if missing or unexpected:
         raise _misfit(f"{quoted([*missing, *unexpected], 2)} are in only one", strict)
-    model.calibration = checkpoint["calibration"] if strict else None
+    model.calibration = checkpoint.get("calibration") if strict else None
 
 
 def _misfit(fault: str, strict: bool) -> ValueError:
-    arguments = "trunk and tasks" if strict else "backbone, trunk and num_particles"
+    arguments = "networks and tasks" if strict else "networks and num_particles"
     return ValueError(f"The checkpoint does not fit the model ({fault}). Use its own {arguments}.")
 
 
@@ -149,9 +165,10 @@ def built(name: str, spec: Spec) -> Any:
 
 
 def _built_argument(name: str, spec: Spec) -> object:
-    if name == "losses" and isinstance(spec, dict):
+    is_one_function = isinstance(spec, dict) and (is_unsaved(spec) or isinstance(spec.get("class_path"), str))
+    if name == "losses" and isinstance(spec, dict) and not is_one_function:
         return {key: _built_or_refusing(f"loss {key!r}", loss) for key, loss in spec.items()}
-    if name in ("optimizer", "lr_scheduler"):
+    if name in ("optimizer", "lr_scheduler", "losses"):
         return _built_or_refusing(name, spec)
     return built(name, spec)
 

@@ -45,12 +45,17 @@ class Factory(partial):
     class_path: str
 
     def __call__(self, /, *positional: Any, **keywords: Any) -> Any:
+        if positional:
+            return self.prepared(**keywords)(*positional)
+        return self.func(**typed(self.func, build(self.keywords) | keywords))
+
+    def prepared(self, /, **keywords: Any) -> partial:
+        """A plain `partial`, whose arguments are built once, for calls with positional arguments."""
         arguments = typed(self.func, build(self.keywords) | keywords)
-        leading = []
-        if positional:  # a spec names the arguments that a `partial` held by position, and they still come first
-            names = takewhile(arguments.__contains__, inspect.signature(self.func).parameters)
-            leading = [arguments.pop(name) for name in names]
-        return self.func(*leading, *positional, **arguments)
+        # A spec names the arguments that a `partial` held by position, and they still come first.
+        names = takewhile(arguments.__contains__, inspect.signature(self.func).parameters)
+        leading = [arguments.pop(name) for name in names]
+        return partial(self.func, *leading, **arguments)
 
 
 def _form(spec: Mapping[str, Any]) -> Literal["object", "tensor", "array", "unsaved", "pairs", "mapping"]:

@@ -60,7 +60,8 @@ def require_buildable(spec: Spec) -> None:
     if is_unsaved(spec):
         raise ValueError(
             f"it was made with {spec['unsaved']}, which a checkpoint cannot describe. Pass it again in "
-            "Python, as in load(path, trunk=…, tasks=…), or train with an importable class or function"
+            "Python, as in load(path, trunk=…) or load(path, make_network=…), or train with an importable class or "
+            "function"
         )
     if isinstance(spec, dict):
         _require_unmarked(spec.get("class_path"))

@@ -1,6 +1,7 @@
 """Opening the checkpoint that a command names."""
 
 from mtl_mwgrad.checkpoints import Checkpoint, checkpoint_format
+from mtl_mwgrad.checkpoints.argument_types import shipped_module
 from mtl_mwgrad.cli import working_folder
 from mtl_mwgrad.training.loading import model_in
 from mtl_mwgrad.training.module import MWGraDModule
@@ -15,4 +16,11 @@ def read_checkpoint(path: str, trust: bool) -> Checkpoint:
 
 
 def load_model(path: str, trust: bool) -> MWGraDModule:
-    return model_in(read_checkpoint(path, trust))
+    """For the commands that need a model with tasks."""
+    checkpoint = read_checkpoint(path, trust)
+    if shipped_module(checkpoint["recipe"]) is not MWGraDModule:
+        raise ValueError(
+            f"{path} is of a ParticleModule, whose inputs and outputs only your code knows. In Python, take "
+            "model = load(path, trust=True), and call model(x), model.network(i) or model.save_adapters(folder, i)."
+        )
+    return model_in(checkpoint)

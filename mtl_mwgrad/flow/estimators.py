@@ -3,13 +3,13 @@
 Here s[k, j] is the gradient of energy k at particle j, M mixes the particles' gradients, and r keeps them apart.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_positive
-from mtl_mwgrad.flow.kernel import Reduce, rbf
+from mtl_mwgrad.flow.kernel import Kernel, Reduce, rbf, rbf_of_products
 
 
 class Interaction(NamedTuple):
@@ -17,6 +17,10 @@ class Interaction(NamedTuple):
 
     mixing: Tensor | None = None  # M (m, m); None is the identity
     entropy: Tensor | None = None  # r (m, n), in the space of the points it was computed from; None is zero
+
+
+class LinearInteraction(Interaction):
+    """One whose `entropy` is a matrix C (m, m) that stands for r = C x, where x are the points. Its rows sum to 0."""
 
 
 class Estimator(nn.Module):
@@ -60,25 +64,39 @@ class KernelEstimator(Estimator):
         self.gamma = gamma
         self.standardize = standardize
 
+    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
+        return self.from_kernel(rbf(points, self.gamma, reduce, self.standardize))
+
+    def from_products(self, products: Tensor) -> LinearInteraction:
+        """The same for points of which only the inner products (m, m) are given, if `needs_only_products`."""
+        identity = torch.eye(len(products), dtype=products.dtype, device=products.device)
+        return LinearInteraction(*self.from_kernel(rbf_of_products(products, identity, self.gamma)))
+
+    def from_kernel(self, kernel: Kernel) -> Interaction:
+        raise NotImplementedError
+
 
 class SVGD(KernelEstimator):
     """Stein variational gradient descent (Liu and Wang, 2016): M = K / m, r_i = (1/m) Σ_j ∂K_ij/∂x_i."""
 
     default_step_size = 0.2
 
-    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
-        kernel = rbf(points, self.gamma, reduce, self.standardize)
-        m = points.shape[-2]
+    def from_kernel(self, kernel: Kernel) -> Interaction:
+        m = kernel.matrix.shape[-1]
         return Interaction(kernel.matrix / m, kernel.gradient(1 / m))
 
 
 class Blob(KernelEstimator):
     """The blob method (Carrillo et al., 2019): r_i = Σ_j ∂K_ij/∂x_i (1/S_i + 1/S_j), S_i = Σ_l K_il."""
 
-    def forward(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
-        kernel = rbf(points, self.gamma, reduce, self.standardize)
+    def from_kernel(self, kernel: Kernel) -> Interaction:
         inverse_density = 1 / kernel.matrix.sum(-1, keepdim=True)
         return Interaction(entropy=kernel.gradient(inverse_density + inverse_density.mT))
+
+
+def needs_only_products(estimator: Estimator) -> TypeGuard[KernelEstimator]:
+    """Whether the distances between the points decide all. A subclass may look at more."""
+    return type(estimator) in (SVGD, Blob) and not estimator.standardize
 
 
 def interactions(estimator: Estimator, points: Tensor, reduce: Reduce | None = None) -> Interaction:

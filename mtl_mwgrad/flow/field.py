@@ -15,6 +15,7 @@ class Field:
     mixing: Tensor | None = None  # M (m, m); None is the identity
     entropy: Tensor | None = None  # τ r (m, d); None is zero
     common: "Field | None" = None  # the coordinates that all particles share, as a field of one particle
+    heads: "Field | None" = None  # the last coordinates, each of which one objective moves alone, as a field of one
 
     @cached_property
     def velocities(self) -> Tensor:
@@ -47,7 +48,24 @@ class Field:
     def direction(self, weights: Tensor) -> Tensor:
         """Σ_k w_k v[k, i], of shape (m, d). Per-particle `weights` (m, K) apply before the mixing."""
         mixed = self._mix(weighted_sum(weights, self.gradients))
-        return mixed if self.entropy is None else mixed + weights.sum(-1, keepdim=True) * self.entropy
+        total = weights.sum(-1, keepdim=True)
+        direction = mixed if self.entropy is None else mixed + total * self.entropy
+        if self.heads is None:
+            return direction
+        unweighted = self._mix(self.heads.gradients[0])
+        if self.heads.entropy is not None:
+            unweighted = unweighted + total * self.heads.entropy
+        return torch.cat([direction, unweighted], 1)
+
+    def with_heads(self, count: int) -> "Field":
+        """Set the last `count` coordinates apart. They follow their objective unweighted, and no Gram sees them."""
+        if not count:
+            return self
+        sizes = [self.gradients.shape[2] - count, count]
+        shared, of_heads = self.gradients.split(sizes, 2)
+        entropy, entropy_of_heads = (None, None) if self.entropy is None else self.entropy.split(sizes, 1)
+        heads = Field(of_heads.sum(0, keepdim=True), entropy=entropy_of_heads)
+        return replace(self, gradients=shared.contiguous(), entropy=entropy, heads=heads)
 
     def scaled(self, scales: Tensor) -> "Field":
         common = None if self.common is None else self.common.scaled(scales)
@@ -64,6 +82,7 @@ class Field:
             mixing=None if self.mixing is None or other.mixing is None else self.mixing + other.mixing,
             entropy=None if self.entropy is None or other.entropy is None else self.entropy + other.entropy,
             common=None if self.common is None or other.common is None else self.common + other.common,
+            heads=None if self.heads is None or other.heads is None else self.heads + other.heads,
         )
 
     def _with_common(self, gram: Tensor) -> Tensor:

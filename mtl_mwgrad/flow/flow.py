@@ -23,7 +23,7 @@ class Flow(nn.Module):
     Args:
         estimator: How the particles interact.
         weighting: How the objectives are weighed.
-        shape: (K, m, d).
+        shape: (K, m, d). K may be 0 until `set_objectives` is called.
         temperature: τ, the strength of the entropy term.
         normalize: Rescale each objective's gradients to a common norm before they are weighed. None does so
             if the rule reads the gradients.
@@ -52,18 +52,21 @@ class Flow(nn.Module):
         if not isinstance(weighting, Weighting):
             raise TypeError(f"weighting must be a Weighting such as ProjectedGradient(), not {weighting!r}.")
         require_positive(temperature=temperature, or_zero=True)
-        self.num_objectives, self.num_particles, self.dim = shape
+        num_objectives, self.num_particles, self.dim = shape
         self.estimator = deepcopy(estimator)
         self.weighting = deepcopy(weighting)
         self.temperature = temperature
         self.normalize = weighting.adaptive if normalize is None else normalize
         self.seed = seed
         self.estimator.setup(self.dim, seed)
-        self.register_buffer("weights", self._initial_weights().float())
-        self.register_buffer("scales", torch.ones(self.num_objectives))
-        self.register_buffer("squared_norms", torch.zeros(2, self.num_objectives))
+        self.register_buffer("weights", torch.empty(0, dtype=torch.float32))
+        self.register_buffer("scales", torch.empty(0))
+        self.register_buffer("squared_norms", torch.empty(2, 0))
         # The priorities are a setting, which no checkpoint overrides.
-        self.register_buffer("priorities", self._relative(priorities), persistent=False)
+        self.register_buffer("priorities", None, persistent=False)
+        self.num_objectives = 0
+        if num_objectives:
+            self.set_objectives(num_objectives, priorities)
 
     # The state
 
@@ -115,10 +118,14 @@ class Flow(nn.Module):
 
     def interaction(self, points: Tensor, reduce: Reduce | None = None) -> Interaction:
         """M and τ r at `points` (m, n)."""
-        mixing, entropy = self.estimator(points, reduce)
+        return self.tempered(Interaction(*self.estimator(points, reduce)))
+
+    def tempered(self, interaction: Interaction) -> Interaction:
+        """The estimator's M and r as M and τ r."""
+        mixing, entropy = interaction
         if mixing is not None and self.is_front:
             raise mixing_refused(type(self.estimator).__name__, "Set estimator to Blob or Independent")
-        return Interaction(mixing, None if entropy is None else self.temperature * entropy)
+        return interaction._replace(entropy=None if entropy is None else self.temperature * entropy)
 
     def rebalanced(
         self, balance: Balance, field: Field | GramField, active: Tensor | None = None, memory: float = 0.0
@@ -168,6 +175,16 @@ class Flow(nn.Module):
         return weights
 
     # Setting up
+
+    def set_objectives(self, count: int, priorities: Sequence[float] | Sequence[Sequence[float]] | None) -> None:
+        """Start with a fresh balance of so many objectives."""
+        self.num_objectives = count
+        self.weights = self._initial_weights().to(self.weights.dtype).to(self.weights.device)
+        self.scales = self.scales.new_ones(count)
+        self.squared_norms = self.squared_norms.new_zeros(2, count)
+        self.priorities = self._relative(priorities)
+        if self.weighting.loss_rule is not None:
+            self.weighting.loss_rule.set_extra_state(torch.empty(0, 0))
 
     def prepare(self) -> None:
         """Call it before the first step, once the dtype is final."""
@@ -228,9 +245,9 @@ class Flow(nn.Module):
             return None
         given = torch.tensor(priorities, dtype=torch.float64)
         relative = given / given.amax(-1, keepdim=True)
-        if not ((relative * self.weights).sum(-1) > 0).all():
+        if not ((relative * self.weights.cpu()).sum(-1) > 0).all():
             raise ValueError("No task has both a priority and a weight above 0, so none would be learnt. Raise one.")
-        return relative.float()
+        return relative.to(self.weights.dtype).to(self.weights.device)
 
 
 def _narrowed(indices: Tensor | None, stays: Tensor) -> Tensor:

@@ -42,8 +42,11 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
     points = points - points[..., :1, :]
     points = points.sub_(points.mean(-2, keepdim=True))
     products = points @ points.mT
-    if reduce is not None:
-        products = reduce(products)
+    return rbf_of_products(products if reduce is None else reduce(products), points, gamma)
+
+
+def rbf_of_products(products: Tensor, points: Tensor, gamma: float | None) -> Kernel:
+    """The kernel of points with the inner `products` (..., m, m). Its gradient is a combination of `points`."""
     norms = products.diagonal(dim1=-2, dim2=-1)
     distances = torch.sub(norms[..., None], products, alpha=2).add_(norms[..., None, :]).clamp_(min=0)
     bandwidth = _median_gamma(distances, norms) if gamma is None else points.new_full((), gamma)

@@ -5,7 +5,8 @@ Hooks add the adapters' effect to the layers' outputs, so the base keeps its own
 
 import logging
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -58,6 +59,9 @@ class AdaptedTrunk(nn.Module):
         """The adapters, in the order of the base's layers."""
         return cast(list[Pair], list(self.adapters.values()))
 
+    def matrices(self) -> Matrices:
+        return [(pair.A, pair.B) for pair in self.pairs()]
+
 
 def adapted_trunks(trunks: nn.Module) -> list[AdaptedTrunk]:
     """The particles in the list of trunks of an ensemble that has adapters."""
@@ -98,24 +102,33 @@ class AdaptedBase:
     @torch.compiler.disable
     def __call__(self, particles: Sequence[AdaptedTrunk], inputs: Any) -> list[Any]:
         """The base's outputs for each particle."""
-        if any(parameter.requires_grad for parameter in self.base.parameters()):
-            raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
-        _set_modes(self.base, is_training=particles[0].training)
-        by_particle = [[(pair.A, pair.B) for pair in particle.pairs()] for particle in particles]
+        self._prepare(is_training=particles[0].training)
+        by_particle = [particle.matrices() for particle in particles]
         # The hooks of a sharded base would not see that a tensor within vmap needs a gradient.
         if len(particles) == 1 or self.runs_in_turn or torch.compiler.is_compiling() or is_sharded(self.base):
-            return [self._run_alone(matrices, inputs) for matrices in by_particle]
+            return [self._run_alone(matrices, partial(self._outputs, inputs)) for matrices in by_particle]
         try:
             return self._run_together(by_particle, inputs)
         except RuntimeError as error:
             cause = str(error).strip().partition("\n")[0]
         # If the fault was the network's or the inputs', and not vmap's, it is raised again here.
-        outputs = [self._run_alone(matrices, inputs) for matrices in by_particle]
+        outputs = [self._run_alone(matrices, partial(self._outputs, inputs)) for matrices in by_particle]
         if getattr(self.base, "is_gradient_checkpointing", False):
             cause = _USES_CHECKPOINTING
         log.warning("The backbone does not allow its particles to run in one batch, so they run in turn: %s", cause)
         self.runs_in_turn = True
         return outputs
+
+    @torch.compiler.disable
+    def call_with(self, particle: AdaptedTrunk, call: Callable[[nn.Module], Any]) -> Any:
+        """What `call` returns for the base, while that has this particle's adapters."""
+        self._prepare(particle.training)
+        return self._run_alone(particle.matrices(), partial(call, self.base))
+
+    def _prepare(self, is_training: bool) -> None:
+        if any(parameter.requires_grad for parameter in self.base.parameters()):
+            raise ValueError("The backbone under adapters must stay frozen, because no checkpoint holds its weights.")
+        _set_modes(self.base, is_training)
 
     def _run_together(self, by_particle: Sequence[Matrices], inputs: Any) -> list[Any]:
         """Run all particles under vmap. What no adapter has touched yet is the same for all, and is computed once."""
@@ -123,7 +136,7 @@ class AdaptedBase:
 
         def run(matrices: Matrices) -> list[Tensor]:
             nonlocal structure  # vmap can return only tensors, and the base may return more
-            structure = self._run(matrices, inputs, mapped=matrices[0][0])
+            structure = self._run(matrices, partial(self._outputs, inputs), mapped=matrices[0][0])
             return tensors_in(structure)
 
         stacked = []
@@ -136,26 +149,33 @@ class AdaptedBase:
         unbound = [tensor.unbind() for tensor in tensors]
         return [with_tensors(structure, own) for own in zip(*unbound, strict=True)]
 
-    def _run_alone(self, matrices: Matrices, inputs: Any) -> Any:
+    def _run_alone(self, matrices: Matrices, call: Callable[[], Any]) -> Any:
         was_reentrant = self.hooks.are_in_reentrant_checkpoint
-        outputs = self._run(matrices, inputs)
+        outputs = self._run(matrices, call)
         if self.hooks.are_in_reentrant_checkpoint and not was_reentrant:
-            outputs = self._run(matrices, inputs)  # the pass that found this out left the adapters without a graph
+            outputs = self._run(matrices, call)  # the pass that found this out left the adapters without a graph
         self.hooks.add_in_backward_pass(matrices, tensors_in(outputs))
         return outputs
 
-    def _run(self, matrices: Matrices, inputs: Any, mapped: Tensor | None = None) -> Any:
-        """One pass of the base with these adapters. Under vmap, `mapped` is any tensor with an axis of particles."""
-        # A reentrant checkpoint gives no gradient to what it holds, unless one of its inputs needs one.
-        inputs_need_gradient = self.hooks.are_in_reentrant_checkpoint and torch.is_grad_enabled()
-        if inputs_need_gradient:
+    def _run(self, matrices: Matrices, call: Callable[[], Any], mapped: Tensor | None = None) -> Any:
+        """Make the `call` with these adapters. Under vmap, `mapped` is any tensor with an axis of particles."""
+        with self.hooks.adding(matrices), AdapterMode(mapped, self._inputs_need_gradient()):
+            outputs = call()
+        if tensors_in(outputs):
+            self._report_uncalled_layers()
+        return outputs
+
+    def _outputs(self, inputs: Any) -> Any:
+        if self._inputs_need_gradient():
             inputs = map_tensors(requiring_gradient, inputs)
-        with self.hooks.adding(matrices), AdapterMode(mapped, inputs_need_gradient):
-            outputs = calling.run(self.base, inputs)
+        outputs = calling.run(self.base, inputs)
         if not tensors_in(outputs):
             raise ValueError("Under adapters the backbone must return a tensor, or a tuple, list or dict of them.")
-        self._report_uncalled_layers()
         return outputs
+
+    def _inputs_need_gradient(self) -> bool:
+        """A reentrant checkpoint gives no gradient to what it holds, unless one of its inputs needs one."""
+        return self.hooks.are_in_reentrant_checkpoint and torch.is_grad_enabled()
 
     def _report_uncalled_layers(self) -> None:
         uncalled = sorted(self.hooks.uncalled)

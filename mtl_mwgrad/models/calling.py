@@ -76,6 +76,11 @@ def last_layer(network: nn.Module) -> nn.Module:
     return last_layer(network[-1]) if type(network) is nn.Sequential and len(network) else network
 
 
+def is_container(module: nn.Module) -> bool:
+    """Whether it is made of other modules, and is none of torch's own layers."""
+    return bool(module._modules) and not takes_tensors_only(module)
+
+
 def _may_write_to_inputs(network: nn.Module) -> bool:
     if type(network) is nn.Identity:
         return False
@@ -138,11 +143,18 @@ def make_trainable(networks: list[nn.Module], role: str) -> None:
         for layer in network.modules():
             if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
                 layer.sparse = False  # the method's direction is dense, and DDP would expect a sparse one
-                layer.register_forward_pre_hook(_widen_indices)
             elif trains_in_half and any(weight.dtype in HALF_PRECISION for weight in layer.parameters(recurse=False)):
                 layer.register_forward_pre_hook(_widen_floats)  # the network's code may still cast to half precision
         if trains_in_half:
             network.float()
+
+
+def accept_narrow_indices(networks: list[nn.Module]) -> None:
+    """Let the networks' embeddings take token ids of any integer dtype."""
+    for network in networks:
+        for layer in network.modules():
+            if isinstance(layer, nn.Embedding | nn.EmbeddingBag):
+                layer.register_forward_pre_hook(_widen_indices)
 
 
 def _copy_in_dtype(tensor: Tensor, dtype: torch.dtype | None) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import asdict
+from itertools import product
 from typing import Any, TypeVar, cast
 
 from torch import Tensor, nn
@@ -14,13 +15,22 @@ from torch import Tensor, nn
 from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.models import calling, factories
 from mtl_mwgrad.models.adapted_base import AdaptedBase, adapted_trunks
-from mtl_mwgrad.models.answers import untrained_error
+from mtl_mwgrad.models.answers import starts_untrained, untrained_error
+from mtl_mwgrad.models.base_ensemble import BaseEnsemble, NamedParameters
 from mtl_mwgrad.models.factories import Factory, Loss, trainable
 from mtl_mwgrad.models.feature_layout import FeatureLayout, FeatureReader, are_by_task
-from mtl_mwgrad.models.heads import Branching, head_inputs, head_outputs, make_heads, require_fitting_features
+from mtl_mwgrad.models.heads import (
+    Branching,
+    head_inputs,
+    head_outputs,
+    joined_heads,
+    make_heads,
+    require_fitting_features,
+)
 from mtl_mwgrad.models.layout import Layout, class_names, decoded_layout, encoded_layout
 from mtl_mwgrad.models.lora import LoRA
-from mtl_mwgrad.models.stacked import ParticleNetworks, Stacked, first_particle, keep_particle
+from mtl_mwgrad.models.parameter_groups import ParameterGroups
+from mtl_mwgrad.models.stacked import Stacked, each_network, first_particle, keep_particle
 from mtl_mwgrad.models.trunks import run_trunks, run_under_adapters, stacked_or_looped, trunk_input
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.group import grouped
@@ -29,7 +39,7 @@ from mtl_mwgrad.tasks.task import Prediction, Task
 Value = TypeVar("Value")
 
 
-class Ensemble(nn.Module):
+class Ensemble(BaseEnsemble):
     """Takes inputs through the encoder, the backbone, the trunks and the heads. The first two may be absent.
 
     Shipped dense trunks and linear heads are `Stacked`, so that all particles run at once. Any other network runs in a
@@ -46,6 +56,7 @@ class Ensemble(nn.Module):
         freeze_backbone: bool = False,
         losses: Mapping[str, Loss] | None = None,
         adapters: LoRA | None = None,
+        parameter_groups: ParameterGroups | None = None,
     ) -> None:
         super().__init__()
         require_count(num_particles=num_particles, feature_dim=feature_dim)
@@ -56,31 +67,30 @@ class Ensemble(nn.Module):
         if adapters is not None and backbone is None:
             raise ValueError("adapters go in a backbone, and there is none. Give the pretrained network as `backbone`.")
 
-        self.backbone: nn.Module | None = None
+        self.backbone = None
         if backbone is not None:
             self.backbone = factories.make_backbone(backbone, freeze=freeze_backbone or adapters is not None)
         trunks = factories.make_trunks(trunk, num_particles, self.backbone, list(tasks))
         self.feature_dim = feature_dim or factories.feature_dim_of(trunks[0], self.backbone)
         last_layer = calling.last_layer(trunks[0])
 
-        #: Runs the backbone with each particle's adapters, if there are any. The trunks hold the adapters.
-        self.adapted: AdaptedBase | None = None
+        self.adapted = None
         if self.backbone is not None and adapters is not None:
             self.adapted = AdaptedBase(self.backbone, adapters)
             trunks = [self.adapted.new_particle(own) for own in trunks]
-        self.trunks: ParticleNetworks = stacked_or_looped(trunks)
+        self.trunks = stacked_or_looped(trunks)
 
         # The tasks are in two lists, because a ModuleDict refuses names such as "type" or "size.cm".
         self.names = list(tasks)
         self.task_list = nn.ModuleList(deepcopy(task) for task in tasks.values())
-        #: Tasks of one kind with linear heads form a group, and run as one. Any other task is a group by itself.
-        self.groups = grouped(self.tasks)
         branching = last_layer if isinstance(last_layer, Branching) else None
-        heads, untrained = make_heads(self.tasks, self.groups, num_particles, self.feature_dim, branching)
-        #: For each group of tasks, the particles' heads.
-        self.heads = heads
+        heads = make_heads(self.tasks, num_particles, self.feature_dim, branching)
         #: The tasks whose heads no label and no loss has reached yet.
-        self.untrained = untrained
+        self.untrained = frozenset(name for name in tasks if starts_untrained(heads[name]))
+        #: Tasks of one kind with linear heads form a group, and run as one. Any other task is a group by itself.
+        self.groups = grouped(self.tasks, _options_of_heads(heads, parameter_groups or ParameterGroups()))
+        #: For each group of tasks, the particles' heads.
+        self.heads = joined_heads(heads, self.groups, have_branches=branching is not None)
         #: Whether any fit has begun. Until then the model is as its factories made it, and answers for every task.
         self.is_fitted = False
 
@@ -184,7 +194,18 @@ class Ensemble(nn.Module):
 
     def networks(self) -> list[nn.Module]:
         """The backbone, the trunks and the heads. The encoder and the tasks hold statistics, and are left out."""
-        return [part for part in (self.backbone, self.trunks, self.heads) if part is not None]
+        return [*super().networks(), self.heads]
+
+    def plainly_named_parameters(self) -> NamedParameters:
+        for prefix, part in {"backbone": self.backbone, "encoder": self.encoder}.items():
+            if part is not None:
+                yield from part.named_parameters(prefix, remove_duplicate=False)
+        yield from self._named_trunk_parameters("trunk")
+        for group, heads in zip(self.groups, self.heads, strict=True):
+            for name, head in product(group.names, each_network(heads)):
+                yield from head.named_parameters(f"heads.{name}", remove_duplicate=False)
+        for name, task in self.tasks.items():
+            yield from task.named_parameters(f"tasks.{name}", remove_duplicate=False)
 
     def common_parameters(self) -> list[nn.Parameter]:
         """The trainable parameters in front of the heads that all particles share."""
@@ -251,17 +272,15 @@ class Ensemble(nn.Module):
                 task.name_classes(stored_classes)
         self.refresh()
 
-    def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
-        """A backbone under adapters never changes, so a fingerprint stands for its weights."""
-        state = super().state_dict(*arguments, **keywords)
-        if self.adapted is not None:
-            self.adapted.replace_weights_by_fingerprint(state, keywords.get("prefix", "") + "backbone.")
-        return state
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any, **keywords: Any) -> None:
-        if self.adapted is not None:
-            self.adapted.replace_fingerprint_by_weights(state_dict, prefix + "backbone.")
-        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+def _options_of_heads(heads: Mapping[str, list[nn.Module]], groups: ParameterGroups) -> dict[str, str]:
+    """Per task, what the optimiser is told about its head. Heads that differ in this cannot be one tensor."""
+    if not groups.patterns:
+        return {}
+    return {
+        task: repr([groups.options_of(name) for name, _ in own[0].named_parameters(f"heads.{task}")])
+        for task, own in heads.items()
+    }
 
 
 @contextmanager

@@ -43,8 +43,19 @@ def make_trunks(
         return checked("trunk", [factory() for _ in range(count)])
 
 
+def make_networks(factory: Factory, count: int, freeze: bool = False) -> list[nn.Module]:
+    """Whole networks. A user's own function calls them, so nothing is done about their inputs."""
+    with calling.without_hub_kernels():
+        return _ready_to_train("network", [factory() for _ in range(count)], freeze)
+
+
 def checked(role: str, networks: list[nn.Module], freeze: bool = False) -> list[nn.Module]:
-    """The `networks` that a factory made, one for each particle, checked and ready to train."""
+    """The `networks` that a factory made, one for each particle, checked and ready for the ensemble's inputs."""
+    calling.accept_narrow_indices(_ready_to_train(role, networks, freeze))
+    return networks
+
+
+def _ready_to_train(role: str, networks: list[nn.Module], freeze: bool) -> list[nn.Module]:
     if not all(isinstance(network, nn.Module) for network in networks):
         raise TypeError(f"The {role} must be an nn.Module, and its factory returned {type(networks[0]).__name__}.")
     together = nn.ModuleList(networks)
@@ -56,7 +67,7 @@ def checked(role: str, networks: list[nn.Module], freeze: bool = False) -> list[
     if len(trainable(together)) != len(networks) * len(shapes):
         raise ValueError(
             f"The particles share trainable parameters of the {role}. Its factory must build them anew, or "
-            "return copy.deepcopy(module). What they should share belongs in `backbone`."
+            "return copy.deepcopy(module). What they should share belongs in the `backbone` of an MWGraDModule."
         )
     if freeze:
         together.requires_grad_(False)

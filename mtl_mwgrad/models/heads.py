@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.models import calling, factories
-from mtl_mwgrad.models.answers import starts_untrained
 from mtl_mwgrad.models.feature_layout import TRUNK, FeatureReader, are_by_task, entry_source
 from mtl_mwgrad.models.stacked import ParticleNetworks, Stacked
 from mtl_mwgrad.structures import tensors_in, with_tensors, zip_tensors
@@ -42,21 +41,19 @@ class Heads(nn.ModuleList):
 
 
 def make_heads(
-    tasks: Mapping[str, Task],
-    groups: Sequence[TaskGroup],
-    num_particles: int,
-    feature_dim: int,
-    branching: Branching | None,
-) -> tuple[Heads, frozenset[str]]:
-    """The heads, and the names of the tasks whose heads start with random weights."""
+    tasks: Mapping[str, Task], num_particles: int, feature_dim: int, branching: Branching | None
+) -> dict[str, list[nn.Module]]:
+    """By task name, a fresh head for each particle."""
 
     def make_head(task: Task) -> nn.Module:
         head = task.make_head(feature_dim)
         return head if branching is None else nn.Sequential(branching.make_branch(task), head)
 
-    by_task = {name: [make_head(task) for _ in range(num_particles)] for name, task in tasks.items()}
-    untrained = frozenset(name for name in tasks if starts_untrained(by_task[name]))
-    heads = Heads(have_branches=branching is not None)
+    return {name: [make_head(task) for _ in range(num_particles)] for name, task in tasks.items()}
+
+
+def joined_heads(by_task: Mapping[str, list[nn.Module]], groups: Sequence[TaskGroup], have_branches: bool) -> Heads:
+    heads = Heads(have_branches=have_branches)
     for group in groups:
         if group.has_linear_head:
             by_particle = zip(*(by_task[name] for name in group.names), strict=True)
@@ -64,7 +61,7 @@ def make_heads(
         else:
             (name,) = group.names
             heads.append(nn.ModuleList(factories.checked(f"head of {name!r}", by_task[name])))
-    return heads, untrained
+    return heads
 
 
 def require_fitting_features(features: Any, groups: Sequence[TaskGroup], reader: FeatureReader) -> None:

@@ -10,12 +10,12 @@ from torch import nn
 from mtl_mwgrad.checks import listed, require_extra
 from mtl_mwgrad.files import replacing, write_json
 from mtl_mwgrad.models.adapted_base import adapted_trunks
-from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.base_ensemble import BaseEnsemble
 from mtl_mwgrad.models.library_names import library_names
 from mtl_mwgrad.models.lora import is_transposed
 
 
-def write_for_peft(ensemble: Ensemble, particle: int, folder: Path) -> None:
+def write_for_peft(ensemble: BaseEnsemble, particle: int, folder: Path) -> None:
     """Write the adapters alone. Those of a shipped encoder are named as in the library's network that it wraps."""
     adapted = ensemble.adapted
     if adapted is None:

@@ -139,6 +139,11 @@ def first_particle(networks: ParticleNetworks) -> nn.Module:
     return networks.module if isinstance(networks, Stacked) else networks[0]
 
 
+def each_network(networks: ParticleNetworks) -> list[nn.Module]:
+    """Modules that hold all the parameters, under the names that they have in one particle's network."""
+    return [networks.module] if isinstance(networks, Stacked) else list(networks)
+
+
 def keep_particle(networks: ParticleNetworks, index: int) -> None:
     """Drop all particles but one."""
     if isinstance(networks, Stacked):

@@ -33,7 +33,7 @@ class Backward(NamedTuple):
 
         own = self.particles.parameters
         if self.is_reentrant:
-            found: Sequence[Tensor] = _accumulated_gradients(self.outputs, [*own, *self.common], cotangents)
+            found: Sequence[Tensor] = accumulated_gradients(self.outputs, [*own, *self.common], cotangents)
         else:
             found = gradients(self.outputs, [*own, *self.common] if with_common else own, cotangents)
         if self.loss_scale is not None:
@@ -47,18 +47,31 @@ class Backward(NamedTuple):
 
 def has_reentrant_checkpoint(outputs: Sequence[Tensor]) -> bool:
     """Whether the graph holds a reentrant gradient checkpoint, which hides its parameters from `autograd.grad`."""
-    return any(type(node).__name__ == "CheckpointFunctionBackward" for node in _nodes(outputs))
+    return any(type(node).__name__ == "CheckpointFunctionBackward" for node in nodes_behind(outputs))
 
 
 def used_parameters(outputs: Sequence[Tensor], parameters: Sequence[nn.Parameter]) -> list[nn.Parameter]:
     """Those of the `parameters` that the `outputs` depend on."""
     if not parameters:
         return []
-    leaves = {getattr(node, "variable", None) for node in _nodes(outputs)}
+    leaves = leaves_of(outputs)
     return [parameter for parameter in parameters if parameter in leaves]
 
 
-def _nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
+def leaves_of(outputs: Sequence[Tensor]) -> set[Tensor]:
+    """The tensors that take a gradient from the `outputs`, except those that a reentrant checkpoint hides."""
+    leaves = {node.variable for node in nodes_behind(outputs) if hasattr(node, "variable")}
+    return leaves | {output for output in outputs if output.is_leaf and output.requires_grad}
+
+
+def reached_by_backward(outputs: Sequence[Tensor], parameters: Sequence[nn.Parameter]) -> set[Tensor]:
+    """Those of the `parameters` that the `outputs` depend on, hidden or not. It takes a backward pass."""
+    ones = [torch.ones_like(output) for output in outputs]
+    found = _accumulated(outputs, parameters, ones, keeps_graph=True, is_reentrant=True)
+    return {parameter for parameter, gradient in zip(parameters, found, strict=True) if gradient is not None}
+
+
+def nodes_behind(outputs: Sequence[Tensor]) -> Iterator[Node]:
     pending = [output.grad_fn for output in outputs]
     visited = set()
     while pending:
@@ -69,20 +82,46 @@ def _nodes(outputs: Sequence[Tensor]) -> Iterator[Node]:
             pending += [parent for parent, _ in node.next_functions]
 
 
-def _accumulated_gradients(
-    outputs: Sequence[Tensor], parameters: Sequence[nn.Parameter], cotangents: Sequence[Tensor]
+def accumulated_gradients(
+    outputs: Sequence[Tensor],
+    parameters: Sequence[nn.Parameter],
+    cotangents: Sequence[Tensor],
+    keeps_graph: bool = True,
+    is_reentrant: bool = True,
 ) -> list[Tensor]:
-    """Like `gradients`, but through `backward()`, the only pass that a reentrant checkpoint allows.
+    """Like `gradients`, but through `backward()`. So no two results share their memory, and each may be changed.
 
-    `parameters` must be all that the outputs depend on. What they have accumulated so far is put back.
+    It is the only pass that a reentrant checkpoint allows. `parameters` must then be all that the outputs depend on.
     """
+    found = _accumulated(outputs, parameters, cotangents, keeps_graph, is_reentrant)
+    return [_plain(gradient, parameter) for gradient, parameter in zip(found, parameters, strict=True)]
+
+
+def _plain(gradient: Tensor | None, parameter: Tensor) -> Tensor:
+    if gradient is None:
+        return torch.zeros_like(parameter)
+    if gradient.is_sparse:
+        return gradient.to_dense()
+    return gradient.resolve_conj() if gradient.is_conj() else gradient
+
+
+def _accumulated(
+    outputs: Sequence[Tensor],
+    parameters: Sequence[nn.Parameter],
+    cotangents: Sequence[Tensor],
+    keeps_graph: bool,
+    is_reentrant: bool,
+) -> list[Tensor | None]:
+    """What the parameters have accumulated so far is put back."""
     before = [parameter.grad for parameter in parameters]
     pairs = [(output, given) for output, given in zip(outputs, cotangents, strict=True) if output.requires_grad]
     try:
         for parameter in parameters:
             parameter.grad = None
-        torch.autograd.backward([output for output, _ in pairs], [given for _, given in pairs], retain_graph=True)
-        return [torch.zeros_like(own) if own.grad is None else own.grad.to_dense() for own in parameters]
+        if pairs and parameters:
+            used, given = zip(*pairs, strict=True)
+            torch.autograd.backward(used, given, retain_graph=keeps_graph, inputs=None if is_reentrant else parameters)
+        return [parameter.grad for parameter in parameters]
     finally:
         for parameter, gradient in zip(parameters, before, strict=True):
             parameter.grad = gradient

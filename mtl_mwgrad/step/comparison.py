@@ -96,7 +96,10 @@ class ComparedAtParameters:
         if self.sums.kept:
             return self.sums.move_kept_batches(weights, scales)
         field = self._mean.scaled(scales) if self._normalize else self._mean
-        return self._velocities.along(field, weights * self.sums.batches)
+        directions = self._velocities.along(field, weights)
+        if self.sums.batches == 1:
+            return directions
+        return [(parameter, direction * self.sums.batches) for parameter, direction in directions]
 
 
 class ComparedAtFeatures:
@@ -171,4 +174,5 @@ def _mean(total: Field, batches: int, ranks: Ranks) -> Field:
         mixing=None if total.mixing is None else total.mixing / batches,  # it is the same on all ranks
         entropy=None if total.entropy is None else mean(total.entropy),
         common=None if total.common is None else _mean(total.common, batches, ranks),
+        heads=None if total.heads is None else _mean(total.heads, batches, ranks),
     )

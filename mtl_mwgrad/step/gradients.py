@@ -63,13 +63,18 @@ def differentiable(features: object) -> list[Tensor]:
 
 
 def joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    """All their numbers as one vector. It is a view if there is only one tensor."""
+    return torch._utils._flatten_dense_tensors(tensors)  # a loop in Python would take as long as a small network
+
+
+def pieces_like(values: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `joined`."""
+    return list(torch._utils._unflatten_dense_tensors(values.reshape(-1), tensors))
 
 
 def cut_up(vector: Tensor, parameters: Sequence[nn.Parameter]) -> Directions:
     """The inverse of `joined`, with each piece beside its parameter."""
-    pieces = vector.reshape(-1).split([parameter.numel() for parameter in parameters])
-    return [(like, piece.view(like.shape)) for like, piece in zip(parameters, pieces, strict=True)]
+    return list(zip(parameters, pieces_like(vector, parameters), strict=True))
 
 
 def gradients(
@@ -117,8 +122,18 @@ class _GivenGradient(torch.autograd.Function):
         (factor,) = output_gradients
         directions = ctx.directions
         ctx.directions = None  # Lightning keeps the loss until the next step, and would keep them with it
-        # In each parameter's own memory layout, which DDP and fused optimisers expect.
-        return None, None, *(torch.mul(piece, factor, out=torch.empty_like(like)) for like, piece in directions)
+        pieces = [_laid_out_like(parameter, piece) for parameter, piece in directions]
+        # Reading the factor would make an accelerator wait, and on a CPU it spares a copy of all gradients.
+        if pieces and not (factor.is_cpu and factor.item() == 1):
+            pieces = list(torch._foreach_mul(pieces, factor))
+        return None, None, *pieces
+
+
+def _laid_out_like(parameter: Tensor, piece: Tensor) -> Tensor:
+    """In the parameter's own memory layout, which DDP and fused optimisers expect."""
+    if piece.stride() == parameter.stride() and piece.dtype == parameter.dtype:
+        return piece
+    return torch.empty_like(parameter).copy_(piece)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 
 from mtl_mwgrad.flow.balance import Balance
-from mtl_mwgrad.flow.estimators import Interaction
+from mtl_mwgrad.flow.estimators import Independent, Interaction, needs_only_products
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.step.comparison import (
     SMOOTHING_STEPS,
@@ -46,8 +46,10 @@ class Method:
         if not losses.particles.dim:
             return Interaction()
         self.flow.resize(losses.particles.dim)
+        if type(self.flow.estimator) is Independent:  # it needs no points
+            return Interaction()
         if not losses.points_are_outputs:
-            return _unmixed_if_identical(self.flow.interaction(losses.points()))
+            return _unmixed_if_identical(self._interaction_of_parameters(losses))
         mixing, entropy = _unmixed_if_identical(self.flow.interaction(losses.points(), self.ranks.sum))
         if entropy is not None and self.ranks.size > 1:
             entropy = entropy * self.ranks.size  # the ranks' shares of it must add up, and DDP will average them
@@ -72,6 +74,14 @@ class Method:
             return balance
         return self.flow.rebalanced(balance, comparison.field, comparison.active, comparison.memory)
 
+    def _interaction_of_parameters(self, losses: Losses) -> Interaction:
+        estimator = self.flow.estimator
+        if needs_only_products(estimator):
+            products = losses.point_products()
+            if products is not None:
+                return self.flow.tempered(estimator.from_products(products))
+        return self.flow.interaction(losses.points())
+
     def _updates_weights(self, losses: Losses, balance: Balance, position: Position) -> bool:
         if not (self.flow.reads_gradients and losses.has_parameters):
             return False
@@ -84,7 +94,7 @@ class Method:
         if self._knows_all_scales or not self.flow.normalize:
             return False
         self._knows_all_scales = bool(balance.is_measured.all())
-        is_waiting = ~balance.is_measured & (losses.counts > 0)
+        is_waiting = ~balance.is_measured & losses.competing
         if not is_waiting.any():
             return False
         grams = losses.feature_grams()

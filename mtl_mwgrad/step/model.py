@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import quoted
+from mtl_mwgrad.flow.estimators import LinearInteraction
 from mtl_mwgrad.step.gradients import Directions, Particles
 from mtl_mwgrad.step.position import Position
 
@@ -32,6 +33,8 @@ class Losses(ABC):
     counts: Tensor
     #: The parameters that each particle has to itself.
     particles: Particles
+    #: How many of their last coordinates only one loss reaches. Those follow it unweighted, and stay out of the Gram.
+    head_dim = 0
     #: The parameters that all particles share.
     common: Sequence[nn.Parameter] = ()
     #: Directions for parameters that the tasks do not compete for, such as their heads'. The step passes them on.
@@ -49,6 +52,14 @@ class Losses(ABC):
     def points(self) -> Tensor:
         """What the kernel compares, of shape (m, n)."""
         return self.particles.positions()
+
+    def point_products(self) -> Tensor | None:
+        """The points' inner products (m, m) about any origin, if the model can spare forming the points."""
+        return None
+
+    def interact(self, gradient: Gradient, interaction: LinearInteraction) -> None:
+        """Apply it in place to a result of `pull_back`. A model that has `point_products` must define this."""
+        raise NotImplementedError
 
     def pull_back_each(self, entropy: Tensor | None) -> Iterator[Gradient]:
         """Each loss's own gradient, at a backward pass each."""
@@ -68,6 +79,11 @@ class Losses(ABC):
     def shares_features(self) -> bool:
         """Whether all losses depend on the same features, so that `feature_grams` shows how they agree."""
         return False
+
+    @property
+    def competing(self) -> Tensor:
+        """Which losses (K,) may have a gradient that the Gram sees."""
+        return self.counts > 0
 
     @property
     def has_parameters(self) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.flow.estimators import Interaction
+from mtl_mwgrad.flow.estimators import Interaction, LinearInteraction
 from mtl_mwgrad.flow.field import Field
 from mtl_mwgrad.step.gradients import Directions, cut_up, joined
 from mtl_mwgrad.step.model import Gradient, Losses
@@ -27,10 +27,13 @@ class Velocities(NamedTuple):
         gradient = losses.pull_back(weights, scales, entropy_at_outputs)
         if mixing is None and (entropy is None or losses.points_are_outputs):
             return losses.as_directions(gradient)  # nothing is left to mix or to add
-
-        scores = losses.particles.flatten(gradient.at_particles)
         if entropy is not None:
             entropy = weights.sum(-1, keepdim=True) * entropy
+        if isinstance(self.interaction, LinearInteraction):
+            losses.interact(gradient, LinearInteraction(mixing, entropy))
+            return losses.as_directions(gradient)
+
+        scores = losses.particles.flatten(gradient.at_particles)
         if entropy is not None and losses.points_are_outputs:
             # M must mix the losses' gradients alone, so the entropy term is parted from them. It had to share their
             # pass to reach the common parameters. This second pass stops short of those, which spares a backbone.
@@ -43,6 +46,8 @@ class Velocities(NamedTuple):
         """Every loss's velocities, at a backward pass each. Keeping the entropy term separate may take one more."""
         losses = self.losses
         mixing, entropy = self.interaction
+        if entropy is not None and isinstance(self.interaction, LinearInteraction):
+            entropy = entropy @ losses.points()
         with_each_loss = None
         common_entropy = None
         if entropy is not None and losses.points_are_outputs:
@@ -53,7 +58,7 @@ class Velocities(NamedTuple):
                 entropy = None
         at_particles, at_common = zip(*map(self._flat, losses.pull_back_each(with_each_loss)), strict=True)
         common = Field(torch.stack(at_common), None, common_entropy) if losses.common else None
-        return Field(torch.stack(at_particles), mixing, entropy, common)
+        return Field(torch.stack(at_particles), mixing, entropy, common).with_heads(losses.head_dim)
 
     def along(self, field: Field, weights: Tensor) -> Directions:
         """Σ_k w_k v[k] from a `field` that has been formed already."""

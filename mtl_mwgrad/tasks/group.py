@@ -176,12 +176,13 @@ def _default_losses(task: ShippedTask, outputs: Tensor, labels: Labels) -> Tenso
     return losses.reshape(m, *labels.in_loss.shape).sum(0)
 
 
-def grouped(tasks: Mapping[str, Task]) -> list[TaskGroup]:
-    """Put together the tasks that can run as one. Each other task is a group by itself."""
+def grouped(tasks: Mapping[str, Task], labels: Mapping[str, str] | None = None) -> list[TaskGroup]:
+    """Put together the tasks that can run as one, unless their `labels` differ. Any other task stands alone."""
+    labels = labels or {}
     places_by_key: dict[object, list[int]] = {}
-    for place, task in enumerate(tasks.values()):
+    for place, (name, task) in enumerate(tasks.items()):
         key = _group_key(task)
-        places_by_key.setdefault(place if key is None else (type(task), key), []).append(place)
+        places_by_key.setdefault(place if key is None else (type(task), key, labels.get(name)), []).append(place)
     names = list(tasks)
     groups = []
     for places in places_by_key.values():

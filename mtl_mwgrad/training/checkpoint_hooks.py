@@ -5,106 +5,53 @@ from typing import Any
 
 from torch import nn
 
-from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, checkpoint_format, encoder_state, matching, restoring
+from mtl_mwgrad.checkpoints import Checkpoint, Spec, State, encoder_state, matching, restoring
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.differences import Attributes
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
+from mtl_mwgrad.checkpoints.formats.pickles import converted_model
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade_for_fit, upgraded_state
 from mtl_mwgrad.checkpoints.pickling import StoredModel, portable, restored_model, stored_model
 from mtl_mwgrad.checkpoints.specs import describe, needs_no_trust
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.data.encoder import connect, encoder_entries, load_encoder_entries, take_offered_encoder, use_encoder
-from mtl_mwgrad.data.loaders import run_seed
 from mtl_mwgrad.flow.estimators import Estimator
-from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.training import lightning_internals
-from mtl_mwgrad.training.open_settings import kept_on_resuming
-from mtl_mwgrad.training.optimisers.optimization import Optimization
-from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.run import Run
-from mtl_mwgrad.training.storable import StorableModule
 from mtl_mwgrad.training.validation_rows import ValidationRows
 
 #: The entry of a state dict in which a worker of ddp_spawn sends the main process what the weights do not hold.
 _FROM_WORKER = "from_worker"
 
 
-class CheckpointHooks(StorableModule):
+class CheckpointHooks(MethodModule):
     """The base of `MWGraDModule`."""
 
+    _HOOKS = (*MethodModule._HOOKS, "teardown")
+
     ensemble: Ensemble
-    flow: Flow
-    optimization: Optimization
-    optimized: OptimizedParameters
     head_estimator: Estimator
-    #: What the latest validation pass measured for `intervals`.
-    calibration: Calibration | None = None
-    #: The figures of the latest validation or test pass, as `metrics.json` holds them.
-    report: dict[str, Any]
-    #: `load` ends in evaluation mode. These are the modules that a fit puts back into training mode.
-    modules_to_train: list[str]
-    shard_backbone: bool
-    _run: Run
 
     # Checkpoints
 
-    @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = "cpu", **arguments: Any) -> Any:  # type: ignore[override]
-        """Do what `mtl_mwgrad.load` does, with this class. Lightning's own loader would import what the file names."""
-        arguments.pop("weights_only", None)  # Lightning's loader takes this argument, and here it is always on
-        checkpoint = checkpoint_format.read(checkpoint_path, arguments.pop("trust", False))
-        model = restoring.rebuild_model(checkpoint, cls, cls._shipped_class(), **arguments)
-        return model.to(map_location or "cpu")
-
-    def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
-        checkpoint_format.add_specs(checkpoint, self._recipe(), lightning_internals.datamodule(self.trainer))
-        restoring.complete_averaged_state(checkpoint, self)
-        self.optimized.save(checkpoint, self, self.trainer.optimizers)
-        checkpoint |= self._progress()
-
-    def on_load_checkpoint(self, checkpoint: Checkpoint) -> None:
-        trainer = lightning_internals.attached_trainer(self)
-        if trainer is None or trainer.state.stopped:  # the caller is `load`, which restores everything itself
-            return
-        if trainer.ckpt_path:
-            checkpoint_format.require_intact(trainer.ckpt_path)
-        if "recipe" not in checkpoint:  # a user has cut it down to the state dict
-            return
-        checkpoint_format.admit(checkpoint)
-        datamodule = lightning_internals.datamodule(trainer)
+    def _meet_checkpoint(self, checkpoint: Checkpoint, is_resuming: bool) -> None:
+        datamodule = lightning_internals.datamodule(self.trainer)
         self._restore_encoder(checkpoint["recipe"]["encoder"])
         self._restore_reading(checkpoint["state_dict"])
         if datamodule is not None:
             connect(self.ensemble, datamodule)
-        self._run.fit = None
-        self._run.first_epochs = dict(checkpoint.get("first_epochs", {}))  # a subclass may have dropped entries
-        self.calibration = checkpoint.get("calibration")
-        if trainer.state.fn == "fit":
+        if is_resuming:
             upgrade_for_fit(checkpoint, self.ensemble, datamodule)
-            self._keep_open_settings(checkpoint["recipe"]["model"])
-            self._run.validation_rows = ValidationRows(checkpoint.get("validation_rows"))
-            self.optimized.restore(checkpoint, self, self.ensemble)
 
     def _recipe(self) -> dict[str, Spec]:
-        recipe = {"model": self.spec, "encoder": describe(self.ensemble.encoder), "seed": run_seed()}
-        if self.subclass_spec:
-            recipe["subclass"] = self.subclass_spec
-        return recipe
+        return super()._recipe() | {"encoder": describe(self.ensemble.encoder)}
 
-    def _progress(self) -> Checkpoint:
-        """The entries for what fits and validations have left in the model beside its state dict."""
-        return {
-            "first_epochs": dict(self._run.first_epochs),
-            "calibration": self.calibration,
-            "validation_rows": self._run.validation_rows.sums,
-        }
+    def _state_for_fine_tuning(self, stored: State) -> State:
+        return restoring.for_fine_tuning(upgraded_state(stored, self.ensemble), self.state_dict(), self.ensemble)
 
     # Pickles
-
-    def __getstate__(self) -> Attributes:
-        return super().__getstate__() | {"_run": self._run.stored_part()}
 
     def _stored_model(self) -> StoredModel:
         checkpoint = self._progress() | {
@@ -132,6 +79,11 @@ class CheckpointHooks(StorableModule):
         model._run = Run(checkpoint["first_epochs"], ValidationRows(checkpoint["validation_rows"]))
         model.optimization.rate = checkpoint["lr"]
         return vars(model)
+
+    def __setstate__(self, attributes: Attributes) -> None:
+        if "_format_version" not in attributes:  # an earlier release has pickled the model's objects
+            attributes = self._restored_attributes(converted_model(attributes, self._shipped_class()))
+        super().__setstate__(attributes)
 
     # State dicts
 
@@ -172,14 +124,6 @@ class CheckpointHooks(StorableModule):
         recipe = confined_recipe({"encoder": vetted(sent["encoder"], trust=False)})
         self._restore_encoder(recipe["encoder"])
         self.calibration = sent["calibration"]
-
-    def _keep_open_settings(self, stored_arguments: Mapping[str, Spec]) -> None:
-        kept = kept_on_resuming(self.spec, stored_arguments)
-        self.spec |= kept
-        if "lr_scheduler_interval" in kept:
-            self.optimization.interval = kept["lr_scheduler_interval"]
-        if "normalize_gradients" in kept:
-            self.flow.normalize = kept["normalize_gradients"]
 
     def _restore_reading(self, state: State) -> None:
         """Read inputs and labels as the model that saved this state did."""

@@ -1,50 +1,52 @@
 """What the step is called with during a fit, and where the Trainer stands."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import Any, Generic
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins import MixedPrecision
+from torch import nn
 
-from mtl_mwgrad.step.ensemble.answers import TrunkPass
-from mtl_mwgrad.step.ensemble.head_scales import HeadScales
-from mtl_mwgrad.step.ensemble.label_ledger import LabelLedger
-from mtl_mwgrad.step.ensemble.model import EnsembleLosses, EnsembleModel
-from mtl_mwgrad.step.ensemble.parting import part_equal_particles
+from mtl_mwgrad.scoring.figures import Figures
 from mtl_mwgrad.step.method import Method
+from mtl_mwgrad.step.model import Model
 from mtl_mwgrad.step.position import Position
-from mtl_mwgrad.step.step import Outcome, State
+from mtl_mwgrad.step.step import ModelLosses, Outcome, State
 from mtl_mwgrad.training import lightning_internals
 
 
-@dataclass
-class Fit:
-    model: EnsembleModel
-    method: Method
-    state: State
-    ledger: LabelLedger
-    head_scales: HeadScales
-    #: That of the latest batch, from its step until its backward pass. The callbacks read it there.
-    outcome: Outcome[EnsembleLosses] | None = None
+class Fit(ABC, Generic[ModelLosses]):
+    """Each module has a subclass, which answers what its callbacks need to know of its networks."""
 
-    @classmethod
-    def begin(cls, model: EnsembleModel, method: Method, first_epochs: dict[str, int], is_resumed: bool) -> "Fit":
-        """Get the networks and the tasks ready for the first step. `first_epochs` is as in `LabelLedger`."""
-        ensemble = model.ensemble
-        part_equal_particles(ensemble)
-        if not is_resumed:
-            first_epochs.clear()
-            for task in ensemble.tasks.values():
-                task.begin_fit()
-            ensemble.refresh()
-        ledger = LabelLedger(ensemble, method.ranks, first_epochs)
-        head_scales = HeadScales(ensemble, method.ranks, seen=set(first_epochs))
-        return cls(model, method, State(method.flow.balance), ledger, head_scales)
+    def __init__(self, model: Model[Any, ModelLosses], method: Method) -> None:
+        self.model = model
+        self.method = method
+        self.state = State(method.flow.balance)
+        #: That of the latest batch, from its step until its backward pass. The callbacks read it there.
+        self.outcome: Outcome[ModelLosses] | None = None
 
-    def measure_targets(self, batch: TrunkPass, position: Position) -> None:
-        """A regression finds the scale of its targets from its first labels."""
-        self.ledger.show_targets(batch.parts, position.epoch, self.method.flow.weights.device)
-        self.head_scales.see(batch.parts, batch.features)
+    def before_step(self, batch: Any, position: Position) -> None:
+        """`batch` has gone through the networks."""
+
+    @abstractmethod
+    def after_step(self, outcome: Outcome[ModelLosses]) -> None: ...
+
+    @abstractmethod
+    def run_again(self, batch: Any) -> Any:
+        """Take a loader's batch through the networks, for its losses alone."""
+
+    @abstractmethod
+    def idle_parameters(self, first: ModelLosses) -> list[nn.Parameter]:
+        """The parameters that no loss of the fit's `first` batch reaches on any rank. Every rank must call it."""
+
+    @abstractmethod
+    def figures(self, losses: ModelLosses, in_full: bool) -> Figures:
+        """What a batch logs for each objective. Unless `in_full`, the cheap figures will do."""
+
+    @abstractmethod
+    def headlines(self) -> dict[str, str]:
+        """For the objectives that the progress bar shows, the name of the figure to show."""
 
 
 def position_of_batch(trainer: Trainer, batch_idx: int, update_weights_every: int, device: torch.device) -> Position:

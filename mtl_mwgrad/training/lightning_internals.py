@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from lightning.fabric.utilities.distributed import _destroy_dist_connection, _InfiniteBarrier
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.core.hooks import DataHooks
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
@@ -33,6 +35,14 @@ def callbacks(trainer: Any, kind: type[Kind]) -> list[Kind]:
 
 def set_callbacks(trainer: Any, callbacks: list[Callback]) -> None:
     trainer.callbacks = callbacks
+
+
+def attach_before_checkpoints(trainer: Any, added: list[Callback]) -> None:
+    """Put them behind the user's callbacks, and in front of those that save. They replace any of their classes."""
+    present = [callback for callback in trainer.callbacks if type(callback) not in map(type, added)]
+    users = [callback for callback in present if not isinstance(callback, Checkpoint)]
+    saving = [callback for callback in present if isinstance(callback, Checkpoint)]
+    trainer.callbacks = [*users, *added, *saving]
 
 
 def add_first_callback(trainer: Any, callback: Any) -> None:
@@ -80,8 +90,11 @@ class ModuleWithBatchHooks(LightningModule):
     user's hook would replace it or be replaced by it.
     """
 
+    def _meet_batch(self) -> None:
+        """Called before each batch moves to the device. The `example_input_array` is left out, here and below."""
+
     def _check_batch(self, batch: Any, dataloader_idx: int) -> None:
-        """Called on the host, after the user's `on_before_batch_transfer`. The `example_input_array` is left out."""
+        """Called once the user's hooks have finished the batch. If none of them runs later, that is on the host."""
 
     def _transfer_batch(self, batch: Any, device: torch.device) -> Any:
         """Return the batch on `device`, or None to have `transfer_batch_to_device` move it."""
@@ -91,14 +104,33 @@ class ModuleWithBatchHooks(LightningModule):
         batch = batch.batch if isinstance(batch, Examples) else batch  # from a loader that collates nothing
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
         if not is_example:
-            self._check_batch(batch, dataloader_idx)
+            self._meet_batch()
+            if not self._has_late_hook():
+                self._check_batch(batch, dataloader_idx)
         return batch
 
     def _apply_batch_transfer_handler(self, batch: Any, device: Any = None, dataloader_idx: int = 0) -> Any:
+        is_example = batch is self.example_input_array
         moved = self._transfer_batch(batch, device or self.device)
         if moved is None:
-            return super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
-        return self._call_batch_hook("on_after_batch_transfer", moved, dataloader_idx)
+            batch = super()._apply_batch_transfer_handler(batch, device, dataloader_idx)
+        else:
+            batch = self._call_batch_hook("on_after_batch_transfer", moved, dataloader_idx)
+        if not is_example and self._has_late_hook():
+            self._check_batch(batch, dataloader_idx)
+        return batch
+
+    def _has_late_hook(self) -> bool:
+        """Whether the user may change a batch while it moves to the device, or after that."""
+        return has_own_hook(self, "on_after_batch_transfer") or has_own_hook(self, "transfer_batch_to_device")
+
+
+def has_own_hook(module: LightningModule, name: str) -> bool:
+    """Whether the module or its Trainer's DataModule has replaced one of Lightning's batch hooks."""
+    for owner in (module, datamodule(attached_trainer(module))):
+        if owner is not None and getattr(getattr(owner, name), "__func__", None) is not getattr(DataHooks, name):
+            return True
+    return False
 
 
 # Loaders

@@ -7,35 +7,37 @@ from typing import Any
 from lightning.pytorch import LightningDataModule
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, checkpoint_format
+from mtl_mwgrad.checkpoints.argument_types import shipped_module
 from mtl_mwgrad.checkpoints.data_settings import is_left_out
 from mtl_mwgrad.checkpoints.restoring import built, rebuild_model
 from mtl_mwgrad.checkpoints.specs import build
 from mtl_mwgrad.checks import quoted, suggestion
 from mtl_mwgrad.data.loaders import takes_plain_values
-from mtl_mwgrad.training.module import MWGraDModule
 
 _IN_PYTHON = "in Python: Trainer().test(load(path), datamodule)."
 
 
-def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = True, **arguments: Any) -> MWGraDModule:
-    """Open a checkpoint as a model, on the CPU and in evaluation mode.
+def load(path: str | os.PathLike[str], *, trust: bool = False, strict: bool = True, **arguments: Any) -> Any:
+    """Open a checkpoint, or a file from `model.save`, as a model on the CPU and in evaluation mode.
 
-    The model takes its inputs as raw as its data's files held them.
+    It is an `MWGraDModule` or a `ParticleModule`, whichever was stored. The former takes its inputs as raw as its
+    data's files held them.
 
     Args:
         path: A checkpoint's path, or its URL, such as `s3://bucket/best.ckpt`.
         trust: Allow importing the modules that the checkpoint names, such as your own trunk's or subclass's.
         strict: Pass False to fine-tune on other `tasks`. Only the heads whose name and classes match are then kept.
-        **arguments: Arguments of `MWGraDModule` that replace the stored ones, such as `trunk=make_trunk`, or an
+        **arguments: Arguments of the module that replace the stored ones, such as `trunk=make_trunk`, or an
             `input_encoder`.
     """
     return model_in(checkpoint_format.read(path, trust), strict=strict, **arguments)
 
 
-def model_in(checkpoint: Checkpoint, map_location: Any = None, **arguments: Any) -> MWGraDModule:
+def model_in(checkpoint: Checkpoint, map_location: Any = None, **arguments: Any) -> Any:
     """The model of a checkpoint that has been read."""
     arguments.pop("weights_only", None)  # Lightning's loader takes this argument, and here it is always on
-    model = rebuild_model(checkpoint, MWGraDModule, MWGraDModule, **arguments)
+    module = shipped_module(checkpoint["recipe"])
+    model: Any = rebuild_model(checkpoint, module, module, **arguments)
     return model.to(map_location or "cpu")
 
 
@@ -62,7 +64,7 @@ def data_in(checkpoint: Checkpoint, overrides: dict[str, Spec]) -> LightningData
 def _require_described(spec: Spec) -> None:
     if spec is None:
         raise ValueError(
-            "This model was trained on plain DataLoaders, which a checkpoint does not hold. "
+            "This file does not know its data, as after a fit on plain DataLoaders. "
             "Evaluate it in Python: Trainer().test(load(path), loader)."
         )
     if "class_path" not in spec:

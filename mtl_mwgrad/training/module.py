@@ -1,50 +1,41 @@
 """The LightningModule: its settings, and the hooks that call the step."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import deepcopy
-from itertools import chain
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.utilities.types import LRSchedulerTypeUnion, OptimizerLRScheduler
 from torch import Tensor, nn
 
-from mtl_mwgrad.checkpoints.specs import describe, hyperparameters
-from mtl_mwgrad.checks import require_choice, require_count
+from mtl_mwgrad.checkpoints.specs import describe
+from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.data.encoder import encoder_of
 from mtl_mwgrad.data.origins import show_training_data
 from mtl_mwgrad.flow.estimators import Blob, Estimator
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
-from mtl_mwgrad.memory import release_every_few_batches
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.lora import LoRA
-from mtl_mwgrad.models.peft_folder import write_for_peft
+from mtl_mwgrad.models.parameter_groups import ParameterGroups
 from mtl_mwgrad.step.batches import as_parts, check_batch
-from mtl_mwgrad.step.ensemble.answers import TrunkPass
 from mtl_mwgrad.step.ensemble.model import EnsembleModel
-from mtl_mwgrad.step.gradients import Particles, with_gradient, without_autocast
+from mtl_mwgrad.step.gradients import Particles
 from mtl_mwgrad.step.method import Method
 from mtl_mwgrad.step.ranks import Ranks
-from mtl_mwgrad.step.step import step
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training import lightning_internals, sharding
-from mtl_mwgrad.training.callbacks.checks import Checks
-from mtl_mwgrad.training.callbacks.lifecycle import Lifecycle, finish_scoring, start_scoring
-from mtl_mwgrad.training.callbacks.model_callback import attach
+from mtl_mwgrad.training.callbacks.checks import LabelChecks, SettingChecks
+from mtl_mwgrad.training.callbacks.lifecycle import EnsembleLifecycle
 from mtl_mwgrad.training.callbacks.training_log import TrainingLog
-from mtl_mwgrad.training.fit import Fit, position_of_batch
+from mtl_mwgrad.training.ensemble_fit import EnsembleFit
 from mtl_mwgrad.training.meeting import meet_data
+from mtl_mwgrad.training.method_module import Split
 from mtl_mwgrad.training.optimisers.optimization import Optimization, OptimizerFactory, SchedulerFactory
-from mtl_mwgrad.training.optimisers.optimized_parameters import OptimizedParameters, own_parameters
+from mtl_mwgrad.training.optimisers.optimized_parameters import own_parameters
 from mtl_mwgrad.training.predicting import Predicting
-from mtl_mwgrad.training.run import Run
-from mtl_mwgrad.training.subclassing import run_base_first
+from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import DEFAULT_PARTICLES, checked_head_estimator, particles_of_front
 from mtl_mwgrad.training.transfer import moves_in_bulk, transferred
 
@@ -84,6 +75,9 @@ class MWGraDModule(Predicting):
         losses: Further objectives by name, each a function of one particle's outputs by task name, and the batch.
         adapters: A LoRA. It freezes the backbone, and gives each particle its own low-rank changes to it.
         shard_backbone: Under ddp, give each rank only its part of a frozen backbone, which one device cannot hold.
+        parameter_groups: Options of the optimiser by patterns of the parameters' names, as in
+            `{"*.bias": {"weight_decay": 0}, "backbone.*": {"lr_factor": 0.1}}`. The names begin with `backbone.`,
+            `trunk.`, `heads.TASK.` or `adapters.`.
     """
 
     def __init__(
@@ -110,10 +104,10 @@ class MWGraDModule(Predicting):
         losses: dict[str, Callable] | None = None,
         adapters: LoRA | None = None,
         shard_backbone: bool = False,
+        parameter_groups: dict[str, dict[str, Any]] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
-        require_count(update_weights_every=update_weights_every)
         require_choice("kernel_space", kernel_space, ("outputs", "parameters"))
         require_choice("gram_space", gram_space, ("parameters", "features"))
         is_front = are_per_particle(priorities)
@@ -124,7 +118,10 @@ class MWGraDModule(Predicting):
         if freeze_backbone and backbone is None:
             raise ValueError("freeze_backbone is set, and there is no backbone. Give one, or leave it out.")
 
-        self.ensemble = Ensemble(trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses, adapters)
+        groups = ParameterGroups(parameter_groups)
+        self.ensemble = Ensemble(
+            trunk, tasks, num_particles, feature_dim, backbone, freeze_backbone, losses, adapters, groups
+        )
         self.shard_backbone = shard_backbone
         if shard_backbone:
             sharding.require_frozen(self.ensemble.backbone)
@@ -143,87 +140,29 @@ class MWGraDModule(Predicting):
         self.head_estimator = head_estimator
         self.kernel_space = kernel_space
         self.gram_space = gram_space
-        self.update_weights_every = update_weights_every
-        self.optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor)
-        self.optimized = OptimizedParameters()
-        self.report = {}
-        self.modules_to_train = []
-        self._run = Run()
-        self.spec = describe(arguments)
-        lightning_internals.set_hyperparameters(self, hyperparameters(self.spec))
+        optimization = Optimization(optimizer, lr_scheduler, lr_scheduler_interval, backbone_lr_factor, groups)
+        self._set_up(arguments, optimization)
 
-    def __init_subclass__(cls, **keywords: object) -> None:
-        """An override need not call `super()`. These are the only hooks whose work no callback can do."""
-        super().__init_subclass__(**keywords)
-        hooks = ["configure_callbacks", "on_save_checkpoint", "on_load_checkpoint", "teardown"]
-        hooks += ["on_validation_epoch_start", "on_validation_epoch_end"]
-        run_base_first(cls, MWGraDModule, hooks)
-
-    # Lightning's hooks
-
-    def configure_callbacks(self) -> list[Callback]:
-        self._run.restart()
-        attach(self.trainer, [Checks(self, self._run), TrainingLog(self, self._run), Lifecycle(self, self._run)])
-        return []  # Lightning would leave them in the Trainer, which may go on to train another model
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        self.optimized.begin(self, is_resumed=self.trainer.ckpt_path is not None)
-        parameters = trainable(self.ensemble)
-        # An override adds a subclass's own parameters itself, and torch refuses a parameter in two groups.
-        if type(self).configure_optimizers is MWGraDModule.configure_optimizers:
-            parameters += own_parameters(self).values()
-        configured = self.optimization.configure(parameters, self.ensemble, self.trainer)
-        self.optimized.fit_stored_state(self, configured["optimizer"] if isinstance(configured, dict) else configured)
-        return configured
+    # Training and scoring
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Return the mean loss, with the method's direction as its gradient."""
         fit = self._current_fit()
         return self._step(fit, fit.model.run_trunks(as_parts(batch)), batch_idx)
 
-    def lr_scheduler_step(self, scheduler: LRSchedulerTypeUnion, metric: object) -> None:
-        if not self.optimization.waits_for_validation(scheduler):
-            super().lr_scheduler_step(scheduler, metric)
+    def _own_callbacks(self) -> list[Callback]:
+        run = self._run
+        checks = [SettingChecks(self, run), LabelChecks(self, run, self.ensemble)]
+        return [*checks, TrainingLog(self, run), EnsembleLifecycle(self, run)]
 
-    def on_validation_epoch_start(self) -> None:
-        if self._run.scoring is None:  # Lightning's Tuner validates without any callback
-            start_scoring(self, self._run, "val")
-
-    @torch.compiler.disable
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        assert self._run.scoring is not None
-        self._run.scoring.update(batch, dataloader_idx)
-        release_every_few_batches(batch_idx)
-
-    def on_validation_epoch_end(self) -> None:
-        finish_scoring(self, self._run)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if dataloader_idx:
-            self.validation_step(batch, batch_idx, dataloader_idx)
-        else:  # a subclass's validation_step need not take the loader's index
-            self.validation_step(batch, batch_idx)
-
-    @torch.compiler.disable  # the networks are worth compiling, and the rest cannot be
-    def _step(self, fit: Fit, batch: TrunkPass, batch_idx: int) -> Tensor:
-        device = self.flow.weights.device
-        position = position_of_batch(self.trainer, batch_idx, self.update_weights_every, device)
-        with without_autocast(device):
-            fit.measure_targets(batch, position)
-            outcome, state = step(fit.model, batch, fit.state, fit.method, position)
-        fit.state = state.kept_in(self.flow)
-        fit.outcome = outcome
-        self.trainer.callback_metrics["train/loss"] = outcome.losses.mean
-        fit.ledger.note(outcome.losses.heads, position.epoch)
-        directions = self.optimized.with_thawed(
-            outcome.directions, self, self.ensemble, self.optimization, fit.method.ranks
-        )
-        return with_gradient(outcome.losses.mean, directions)
+    def _new_pass(self, split: Split) -> ScoringPass:
+        loaders = lightning_internals.active_loaders(self.trainer)
+        return ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration)
 
     @torch.compiler.disable
-    def _current_fit(self) -> Fit:
+    def _current_fit(self) -> EnsembleFit:
         """It begins at the first batch, when a checkpoint is restored and callbacks have frozen what they want."""
-        if self._run.fit is None:
+        if not isinstance(self._run.fit, EnsembleFit):
             is_resumed = self.global_step > 0
             self._show_training_data(is_resumed)
             self.optimized.release_checkpoint()
@@ -231,7 +170,7 @@ class MWGraDModule(Predicting):
             outer = list(own_parameters(self).values())
             model = EnsembleModel(self.ensemble, self.flow, self.head_estimator, self.kernel_space, ranks, outer)
             method = Method(self.flow, self.update_weights_every, self.gram_space, ranks)
-            self._run.fit = Fit.begin(model, method, self._run.first_epochs, is_resumed)
+            self._run.fit = EnsembleFit(model, method, self._run.first_epochs, is_resumed)
         self._run.fit.outcome = None  # under a Tuner, no callback has let go of the last batch's graph
         return self._run.fit
 
@@ -244,12 +183,14 @@ class MWGraDModule(Predicting):
             if spec != before[name]:
                 self.spec["tasks"][name] = spec
 
+    def _meet_batch(self) -> None:
+        trainer = lightning_internals.attached_trainer(self)
+        if trainer is not None and trainer.state.stage is not None:
+            meet_data(self.ensemble, trainer, self._run, lightning_internals.active_loaders(trainer).flattened)
+
     def _check_batch(self, batch: object, dataloader_idx: int) -> None:
         trainer = lightning_internals.attached_trainer(self)
-        if trainer is None or trainer.state.stage is None:
-            return
-        meet_data(self.ensemble, trainer, self._run, lightning_internals.active_loaders(trainer).flattened)
-        if trainer.predicting:
+        if trainer is None or trainer.state.stage is None or trainer.predicting:
             return
         if self._run.scoring is not None and not trainer.training:
             batch = self._run.scoring.named(batch, dataloader_idx)
@@ -282,28 +223,6 @@ class MWGraDModule(Predicting):
         """The network in front of the trunks. Lightning's `BackboneFinetuning` looks for it under this name."""
         return self._modules.get("backbone", self.ensemble.backbone)  # a subclass may have one of its own
 
-    @property
-    def weights(self) -> Tensor:
-        """The tasks' weights (K,), or (m, K) under a per-particle rule. They include the priorities."""
-        return self.flow.move_weights
-
-    @property
-    def lr(self) -> float:
-        """The optimiser's learning rate. `Tuner.lr_find` sets it."""
-        return self.optimization.learning_rate()
-
-    @lr.setter
-    def lr(self, rate: float) -> None:
-        self.optimization.set_learning_rate(float(rate), lightning_internals.attached_trainer(self))
-        self.hparams["lr"] = float(rate)
-
-    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
-        """The networks' and a subclass's. Weight averaging averages these, which would ruin a critic or an encoder."""
-        networks = self.ensemble.networks() if recurse else []
-        named = self.named_buffers(recurse=recurse)
-        of_subclass = (buffer for name, buffer in named if not name.startswith(("ensemble.", "flow.")))
-        return chain(*(network.buffers() for network in networks), of_subclass)
-
     # One particle by itself
 
     def particle(self, index: int) -> "MWGraDModule":
@@ -324,12 +243,3 @@ class MWGraDModule(Predicting):
         alone.calibration = None
         alone.report = {}
         return alone
-
-    def save_adapters(self, folder: str | os.PathLike[str], particle: int) -> None:
-        """Write one particle's adapters, without its trunk and heads, for `peft.PeftModel.from_pretrained`."""
-        self._require_particle(particle)
-        write_for_peft(self.ensemble, particle, Path(folder))
-
-    def _require_particle(self, index: int) -> None:
-        if index not in range(-self.flow.num_particles, self.flow.num_particles):
-            raise ValueError(f"There is no particle {index!r}. Choose one from 0 to {self.flow.num_particles - 1}.")

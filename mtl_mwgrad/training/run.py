@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from mtl_mwgrad.step.ensemble.model import EnsembleLosses
 from mtl_mwgrad.step.step import Outcome
 from mtl_mwgrad.training.fit import Fit
-from mtl_mwgrad.training.scoring_pass import ScoringPass
+from mtl_mwgrad.training.passes import Pass
 from mtl_mwgrad.training.validation_rows import ValidationRows
 
 
@@ -18,12 +17,12 @@ class Run:
     #: From the first training step on.
     fit: Fit | None = None
     #: During a pass over the validation or test data.
-    scoring: ScoringPass | None = None
+    scoring: Pass | None = None
     #: The DataModules and data sets that the model's encoder has met.
     met: list[object] = field(default_factory=list)
 
     @property
-    def outcome(self) -> Outcome[EnsembleLosses] | None:
+    def outcome(self) -> Outcome | None:
         """The latest batch's, until its backward pass. There is none if a subclass has replaced `training_step`."""
         return None if self.fit is None else self.fit.outcome
 

@@ -1,32 +1,26 @@
-"""One pass over the validation or test data, from one loader or several."""
+"""A pass of an `MWGraDModule` over the validation or test data."""
 
 from collections.abc import Mapping
 from statistics import fmean
 from typing import Any, NamedTuple, Protocol
 
-import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities import CombinedLoader
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.scoring.baseline import BaselineBoard, warn_of_baselines
+from mtl_mwgrad.scoring.baseline import BaselineBoard
 from mtl_mwgrad.scoring.conformal import Calibration, Calibrator
 from mtl_mwgrad.scoring.coverage import CoverageBoard
-from mtl_mwgrad.scoring.figures import dominated, is_defined, means
+from mtl_mwgrad.scoring.figures import dominated
 from mtl_mwgrad.scoring.scoreboard import Scoreboard, Scored, mean_loss, mean_score, scored
 from mtl_mwgrad.step.batches import as_parts
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.classification import Classification
-from mtl_mwgrad.training.numerics import full_precision
-from mtl_mwgrad.training.publishing import publish
+from mtl_mwgrad.training.passes import Pass, Report
 from mtl_mwgrad.training.repeated_rows import RowChecksums
-from mtl_mwgrad.training.samplers import SHARD_IT, real_batches
+from mtl_mwgrad.training.samplers import SHARD_IT
 from mtl_mwgrad.training.validation_rows import RowSums
-
-#: The figures of a pass, as `metrics.json` holds them.
-Report = dict[str, Any]
 
 
 class _Board(Protocol):
@@ -44,12 +38,8 @@ class _ReportBoards(NamedTuple):
     coverage: CoverageBoard
 
 
-class ScoringPass:
-    """Scores the batches of a pass, and logs their figures at its end.
-
-    The figures are those of all loaders together. If there are several loaders, each also has its own. A validation
-    pass also calibrates the intervals, and a test pass measures the coverage that the model's `calibration` gives.
-    """
+class ScoringPass(Pass):
+    """A validation also calibrates the intervals, and a test measures the coverage that the `calibration` gives."""
 
     def __init__(
         self,
@@ -60,16 +50,8 @@ class ScoringPass:
         ranks: Ranks,
         calibration: Calibration | None = None,
     ) -> None:
-        self.split = split
+        super().__init__(split, loaders, flow, ranks)
         self.ensemble = ensemble
-        self.flow = flow
-        self._ranks = ranks
-        self._device = flow.weights.device
-        self._names = list(loaders.iterables) if isinstance(loaders.iterables, Mapping) else []
-        #: Per loader, how many batches it has given.
-        self._batches = [0 for _ in loaders.flattened]
-        #: Per loader, how many batches come before the one that only evens out the ranks, if it has such a one.
-        self._real_batches = [real_batches(loader) for loader in loaders.flattened]
         self._repeats = RowChecksums(loaders.flattened, ranks, self._device)
 
         tested = calibration if split == "test" else None
@@ -81,57 +63,29 @@ class ScoringPass:
         if flow.is_front:
             self._of_particles = [Scoreboard(ensemble, self._device, ranks) for _ in range(flow.num_particles)]
         self._baseline = BaselineBoard(ensemble, self._device, ranks)
-        self.calibrator = Calibrator(ensemble, self._device, ranks) if split == "val" else None
-        #: If the caller sets it, it sees the pass's rows too.
-        self.row_sums: RowSums | None = None
+        self._calibrator = Calibrator(ensemble, self._device, ranks) if split == "val" else None
 
-    def named(self, batch: Any, loader: int) -> Any:
-        """The batch under its loader's name, if the loaders are a dict. Lightning hands it over without that name."""
-        if len(self._names) == len(self._batches):
-            return {self._names[loader]: batch}
-        return batch
+    def watch_rows(self) -> None:
+        self.row_sums = RowSums(self.ensemble.names, self._device)
 
-    @torch.compiler.disable
-    def update(self, batch: Any, loader: int) -> None:
-        real = self._real_batches[loader]
-        is_real = real is None or self._batches[loader] < real
-        self._batches[loader] += 1
+    def calibration(self) -> Calibration | None:
+        return None if self._calibrator is None else self._calibrator.compute()
+
+    def _score(self, batch: Any, loader: int, is_real: bool) -> None:
         boards = self._common_boards()
         if self._of_loaders:
             boards += self._of_loaders[loader]
-        with full_precision(self._device):
-            for part in as_parts(self.named(batch, loader)):
-                self._repeats.see(loader, part)
-                outputs = scored(self.ensemble, part)  # even if it is not real, as a sharded backbone needs all ranks
-                if not is_real:
-                    continue
-                if self.row_sums is not None:
-                    self.row_sums.update(part)
-                for board in boards:
-                    board.update(outputs)
-                for index, scoreboard in enumerate(self._of_particles):
-                    scoreboard.update(outputs.of_particle(index))
-
-    def has_scored(self) -> bool:
-        """Whether any rank has scored a batch. Every rank must call it."""
-        batches = torch.tensor(sum(self._batches)).to(self._device)
-        return bool(self._ranks.sum(batches))
-
-    def finish(self, module: LightningModule) -> Report:
-        """Log the figures, and return them. If no rank has scored a batch, there are none. Every rank must call it."""
-        if not self.has_scored():
-            return {}
-        self._count_repeated_rows_once()
-        report = self._report()
-
-        figures = self._flat_figures(report, "")
-        for index, of_loader in enumerate(report.get("loaders", [])):
-            figures |= self._flat_figures(of_loader, f"/dataloader_idx_{index}")
-        _log(module, figures)
-        trainer = module.trainer
-        if trainer.state.fn != "fit" and trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False):
-            warn_of_baselines(report)
-        return report
+        for part in as_parts(self.named(batch, loader)):
+            self._repeats.see(loader, part)
+            outputs = scored(self.ensemble, part)  # even if it is not real, as a sharded backbone needs all ranks
+            if not is_real:
+                continue
+            if self.row_sums is not None:
+                self.row_sums.update(part)
+            for board in boards:
+                board.update(outputs)
+            for index, scoreboard in enumerate(self._of_particles):
+                scoreboard.update(outputs.of_particle(index))
 
     def overall(self, report: Mapping[str, Any]) -> dict[str, float]:
         """The loss and the score that pick a checkpoint. On a front, each particle is judged by its own priorities."""
@@ -156,8 +110,8 @@ class ScoringPass:
     def _common_boards(self) -> list[_Board]:
         """The boards that see the whole ensemble's outputs on every loader."""
         boards: list[_Board] = [*self._of_all, self._baseline]
-        if self.calibrator is not None:
-            boards.append(self.calibrator)
+        if self._calibrator is not None:
+            boards.append(self._calibrator)
         return boards
 
     def _count_repeated_rows_once(self) -> None:
@@ -177,6 +131,7 @@ class ScoringPass:
             board.ranks = Ranks()
 
     def _report(self) -> Report:
+        self._count_repeated_rows_once()
         report = {"split": self.split, **_computed(self._of_all)}
         if self._of_particles:
             report["particles"] = self._front()
@@ -201,16 +156,6 @@ class ScoringPass:
             particle["dominated"] = is_dominated
         return particles
 
-    def _flat_figures(self, report: Report, suffix: str) -> dict[str, float]:
-        """The figures by the names under which they are logged, such as `val/loss` and `val/price/rmse`."""
-        overall = means(report["tasks"]) | self.overall(report)
-        flat = {f"{self.split}/{key}{suffix}": value for key, value in overall.items() if key != "labels"}
-        for name, of_task in report["tasks"].items():
-            for key, value in of_task.items():
-                if key != "labels" and is_defined(value):
-                    flat[f"{self.split}/{name}/{key}{suffix}"] = value
-        return flat
-
 
 def _computed(boards: _ReportBoards) -> Report:
     examples, figures = boards.scores.compute()
@@ -222,22 +167,6 @@ def _computed(boards: _ReportBoards) -> Report:
     if worst_classes:
         report["worst_covered_classes"] = worst_classes
     return report
-
-
-def _log(module: LightningModule, figures: dict[str, float]) -> None:
-    """`LightningModule.log` is slow for many figures. Only `validate` and `test` need it, for what they return."""
-    trainer = module.trainer
-    if trainer.barebones:
-        return
-    if trainer.sanity_checking:  # Lightning shows these figures to the callbacks, and not to the loggers
-        trainer.callback_metrics.update({key: torch.tensor(value) for key, value in figures.items()})
-    elif trainer.state.fn == "fit":
-        last_step = max(trainer.global_step - 1, 0)
-        publish(trainer, figures | {"epoch": trainer.current_epoch}, last_step)
-        for logger in trainer.loggers:
-            logger.save()
-    else:  # the ranks agree already, but rank_zero_only would hide the figures from the other ranks' callbacks
-        module.log_dict(figures, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
 
 
 def _positive_classes(ensemble: Ensemble) -> dict[str, str]:

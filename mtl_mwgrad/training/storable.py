@@ -4,14 +4,10 @@ from copy import deepcopy
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, TypeVar
 
-from torch import nn
-
 import mtl_mwgrad
 from mtl_mwgrad.checkpoints import Spec
 from mtl_mwgrad.checkpoints.differences import Attributes
 from mtl_mwgrad.checkpoints.formats import FORMAT_VERSION
-from mtl_mwgrad.checkpoints.formats.pickles import converted_model
-from mtl_mwgrad.checkpoints.pickling import StoredModel
 from mtl_mwgrad.checkpoints.subclasses import subclass_spec
 from mtl_mwgrad.pickled_names import PicklesByPublicName, is_ours
 from mtl_mwgrad.training.lightning_internals import ModuleWithBatchHooks
@@ -42,19 +38,19 @@ class StorableModule(PicklesByPublicName, ModuleWithBatchHooks, metaclass=Rememb
         ForkingPickler.register(cls, _with_attributes_as_they_are)
 
     @classmethod
-    def _shipped_class(cls) -> type[nn.Module]:
+    def _shipped_class(cls) -> type:
         """This package's model that `cls` is, or derives from."""
         return next(base for base in cls.__mro__ if is_ours(base))
 
     def _remember_call(self, positional: tuple[Any, ...], keywords: dict[str, Any]) -> None:
         self.subclass_spec = subclass_spec(type(self), self._shipped_class(), positional, keywords)
 
-    def _stored_model(self) -> StoredModel:
+    def _stored_model(self) -> Any:
         """What the model's pickle holds."""
         raise NotImplementedError
 
     @classmethod
-    def _restored_attributes(cls, stored: StoredModel) -> Attributes:
+    def _restored_attributes(cls, stored: Any) -> Attributes:
         """The attributes of the model that `_stored_model` was called on."""
         raise NotImplementedError
 
@@ -66,13 +62,8 @@ class StorableModule(PicklesByPublicName, ModuleWithBatchHooks, metaclass=Rememb
         create, arguments, *_ = super().__reduce_ex__(protocol)
         return create, arguments, self._stored_model(), None, None, mtl_mwgrad._fill
 
-    def _restore_pickled(self, stored: StoredModel) -> None:
+    def _restore_pickled(self, stored: Any) -> None:
         self.__setstate__(self._restored_attributes(stored))  # a subclass may have its own
-
-    def __setstate__(self, attributes: Attributes) -> None:
-        if "_format_version" not in attributes:
-            attributes = self._restored_attributes(converted_model(attributes, self._shipped_class()))
-        super().__setstate__(attributes)
 
     def __copy__(self: Self) -> Self:
         copy = type(self).__new__(type(self))

@@ -18,17 +18,21 @@ def checked_head_estimator(of_trunks: Estimator | None, of_heads: Estimator | No
     """The heads' estimator, with its default filled in."""
     if of_heads is None:
         of_heads = Independent() if is_front or isinstance(of_trunks, Independent) else SVGD()
-    if isinstance(of_trunks, Langevin) or isinstance(of_heads, Langevin):
+    require_trainable_estimator("estimator", of_trunks, is_front)
+    require_trainable_estimator("head_estimator", of_heads, is_front)
+    if isinstance(of_heads, Critic) or not isinstance(of_heads, Estimator):
+        raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
+    return of_heads
+
+
+def require_trainable_estimator(argument: str, estimator: Estimator | None, is_front: bool) -> None:
+    if isinstance(estimator, Langevin):
         raise ValueError(
             "Langevin serves `sample` only: its noise must match a plain step, and in training an optimiser "
             "takes the steps. Use Blob(), SVGD() or Independent()."
         )
-    if isinstance(of_heads, Critic) or not isinstance(of_heads, Estimator):
-        raise ValueError("head_estimator must be SVGD(), Blob() or Independent().")
-    for name, estimator in {"estimator": of_trunks, "head_estimator": of_heads}.items():
-        if is_front and isinstance(estimator, SVGD):
-            raise mixing_refused("SVGD", f"Set {name} to Blob or Independent")
-    return of_heads
+    if is_front and isinstance(estimator, SVGD):
+        raise mixing_refused("SVGD", f"Set {argument} to Blob or Independent")
 
 
 def particles_of_front(mappings: int, asked: int) -> int:

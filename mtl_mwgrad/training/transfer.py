@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from lightning.pytorch.core.hooks import DataHooks
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
@@ -20,11 +19,7 @@ def moves_in_bulk(batch: Any, module: LightningModule) -> bool:
     targets = batch[1]
     if type(targets) is not dict or len(targets) <= FEW_TASKS:
         return False
-    datamodule = lightning_internals.datamodule(lightning_internals.attached_trainer(module))
-    owners: list[DataHooks] = [module] if datamodule is None else [module, datamodule]
-    has_own_hook = any(
-        type(owner).transfer_batch_to_device is not DataHooks.transfer_batch_to_device for owner in owners
-    )
+    has_own_hook = lightning_internals.has_own_hook(module, "transfer_batch_to_device")
     return not has_own_hook and set(map(type, targets.values())) == {Tensor}
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checks import listed
 from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.models.stacked import each_network
 
 #: An adapter that starts at zero needs two or three steps until all its parameters have a gradient.
 WATCHED_STEPS = 8
@@ -88,13 +88,9 @@ class UnusedParameters:
         ensemble = self._ensemble
         if ensemble.backbone is not None:
             yield "backbone", ensemble.backbone
-        for trunk in _particles(ensemble.trunks):
+        for trunk in each_network(ensemble.trunks):
             yield "trunk", trunk
         for group, heads in zip(ensemble.groups, ensemble.heads, strict=True):
             if any(labels[place] for place in group.places):
-                for head in _particles(heads):
+                for head in each_network(heads):
                     yield f"heads[{group.names[0]!r}]", head
-
-
-def _particles(modules: nn.ModuleList | Stacked) -> list[nn.Module]:
-    return [modules.module] if isinstance(modules, Stacked) else list(modules)

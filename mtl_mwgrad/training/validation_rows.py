@@ -97,15 +97,15 @@ class ValidationRows:
         self.sums = sums or {}
         self._passes = 0
 
-    def begin(self, trainer: Trainer, tasks: Collection[str], device: torch.device) -> RowSums | None:
-        """What the pass must show its rows to, or None if this pass is not looked at."""
-        is_watched = trainer.state.fn == "fit" and not trainer.sanity_checking and self._passes < 2
-        return RowSums(tasks, device) if is_watched else None
+    def is_watching(self, trainer: Trainer) -> bool:
+        """Whether the pass that begins must sum up its rows."""
+        return trainer.state.fn == "fit" and not trainer.sanity_checking and self._passes < 2
 
-    def end(self, trainer: Trainer, rows: RowSums, calibration: Calibration) -> None:
+    def end(self, trainer: Trainer, rows: RowSums, calibration: Calibration | None) -> None:
         """Call it before any callback or schedule sees the pass's figures."""
         sums, margins = rows.compute(Ranks(trainer.world_size))
-        sums["calibrated"] = [float(scores.isfinite().sum()) for _, scores in sorted(calibration["scores"].items())]
+        by_task = {} if calibration is None else calibration["scores"]
+        sums["calibrated"] = [float(scores.isfinite().sum()) for _, scores in sorted(by_task.items())]
         margins["calibrated"] = [0.0 for _ in sums["calibrated"]]
         changed = {name for name, then in self.sums.items() if _differ(then, sums[name], margins[name])}
         self._passes += 1

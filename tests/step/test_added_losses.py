@@ -156,3 +156,43 @@ def test_from_the_command_line(capsys):
 def test_a_loss_that_cannot_work(losses, error):
     with pytest.raises(ValueError, match=error):
         quiet_trainer().fit(tiny_model(tasks=TASKS, losses=losses), loader(X, TARGETS))
+
+
+def by_inputs(outputs, batch):
+    (slope,) = torch.autograd.grad(outputs["a"].sum(), batch[0].requires_grad_(), materialize_grads=True)
+    return slope.square().mean()
+
+
+def by_inputs_of_a_product(outputs, batch):
+    inputs = batch[0].requires_grad_()
+    return torch.autograd.grad((outputs["a"] * inputs).sum(), inputs, create_graph=True)[0].square().mean()
+
+
+def by_a_column(outputs, batch):
+    return torch.autograd.grad(outputs["a"].sum(), batch[0][:, 0], allow_unused=True)[0]
+
+
+def by_backward(outputs, batch):
+    outputs["a"].sum().backward(retain_graph=True)
+    return batch[0].grad
+
+
+def by_jacobian(outputs, batch):
+    return torch.autograd.functional.jacobian(lambda _: outputs["a"].sum(), batch[0]).sum()
+
+
+@pytest.mark.parametrize("loss", [by_inputs, by_inputs_of_a_product, by_a_column, by_backward, by_jacobian])
+def test_a_derivative_by_the_inputs_is_refused(loss):
+    with pytest.raises(ValueError, match=r"'slope' takes a derivative by the inputs.*ParticleModule"):
+        quiet_trainer().fit(tiny_model(losses={"slope": loss}), loader(*tiny_data()))
+
+
+def test_a_derivative_by_the_outputs_is_allowed():
+    def by_outputs(outputs, batch):
+        (slope,) = torch.autograd.grad(outputs["a"].sin().sum(), outputs["a"], create_graph=True)
+        return slope.mean()
+
+    models = [tiny_model(losses={"slope": loss}) for loss in (by_outputs, lambda outputs, _: outputs["a"].cos().mean())]
+    for model in models:
+        quiet_trainer().fit(model, loader(*tiny_data()))
+    torch.testing.assert_close(*(model.state_dict() for model in models))

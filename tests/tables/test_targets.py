@@ -214,7 +214,7 @@ def test_empty_cells_of_a_multilabel_target_are_asked_about(cells):
         table().prepare_data()
     for answer, labels in [({"columns": {"y": "tags"}}, [0, 0]), ({"missing_values": [""]}, [9, 9])]:
         first, later = table(**answer), table()
-        later.load_state_dict(first.state_dict())
+        later.adopt(first.encoder, first.tasks)
         for data in (first, later):
             assert data.dataset("all").targets["y"][:3].nan_to_num(9).tolist() == [[1, 1], labels, [1, 0]]
 

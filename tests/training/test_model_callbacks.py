@@ -5,6 +5,7 @@ import inspect
 import pytest
 import torch
 import torch._functorch.config
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader, TensorDataset
@@ -126,3 +127,26 @@ def test_a_subclass_may_drop_what_validation_has_left_in_a_checkpoint():
     resumed = quiet_trainer(max_epochs=2)
     resumed.fit(tiny_model(cls=Lean), BATCHES, BATCHES, ckpt_path=saved(trainer))
     assert resumed.global_step == 2 * len(BATCHES)
+
+
+class Unfinished(LightningDataModule):
+    """Its batches are bare tensors until they are on the device."""
+
+    def train_dataloader(self):
+        return DataLoader(tiny_data()[0], 8)
+
+    val_dataloader = train_dataloader
+
+    def on_after_batch_transfer(self, inputs, dataloader_idx):
+        return inputs, {"a": inputs.argmax(1) + self.shift, "b": (inputs[:, 0] > 0).long()}
+
+
+def test_a_batch_is_checked_once_the_users_hook_has_finished_it():
+    data = Unfinished()
+    data.shift = 0
+    model = tiny_model()
+    quiet_trainer().fit(model, data)
+    assert model.report["examples"] == 32
+    data.shift = 5
+    with pytest.raises(ValueError, match="'a'"):
+        quiet_trainer().fit(tiny_model(), data)

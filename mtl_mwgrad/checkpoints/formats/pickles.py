@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import Checkpoint, Spec, State
 from mtl_mwgrad.checkpoints.differences import LIBRARY_ATTRIBUTES, Attributes, children, has_same_class, walk
+from mtl_mwgrad.checkpoints.encoder_state import FittedState
 from mtl_mwgrad.checkpoints.formats import format_5_columns, format_5_tasks, table_state
 from mtl_mwgrad.checkpoints.formats.pickled_modules import StandIn
 from mtl_mwgrad.checkpoints.formats.upgrading import upgrade
@@ -25,8 +26,6 @@ from mtl_mwgrad.checkpoints.pickling import StoredModel, stored_model
 from mtl_mwgrad.checkpoints.specs import needs_no_trust
 from mtl_mwgrad.models.layout import encoded_layout
 from mtl_mwgrad.pickled_names import is_ours
-from mtl_mwgrad.tables.encoder import TableEncoder
-from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.shipped import ShippedTask
 
@@ -97,7 +96,7 @@ def _is_a(module: object, name: str) -> bool:
     return any(is_ours(base) and base.__name__ == name for base in type(module).__mro__)
 
 
-def _complete(module: object) -> None:
+def _complete(module: Any) -> None:
     """Give a module that may be used as it was pickled the attributes that its class needs today."""
     attributes = vars(module)
     if _is_a(module, "TextBackbone"):  # the first ones could only take the mean of their tokens
@@ -111,9 +110,9 @@ def _complete(module: object) -> None:
     elif isinstance(module, Regression):
         attributes["constructor_keywords"].setdefault("loss", "squared")
         attributes.setdefault("head_has_units", False)
-    elif isinstance(module, TableEncoder):
-        module.split_record = None  # the model's own encoder gets it from the checkpoint
-        module.use_schema(Schema.from_plain(format_5_columns.upgraded_schema(_plain(module.schema))))
+    elif _is_a(module, "TableEncoder"):  # the model's own gets its record of the split from the checkpoint
+        values = {"schema": format_5_columns.upgraded_schema(_plain(module.schema)), "split": None}
+        module.load_fitted_state(FittedState("TableEncoder", values), SimpleNamespace(tasks={}))
 
 
 def _checkpoint(model: SimpleNamespace) -> Checkpoint:
@@ -254,7 +253,7 @@ def _table_state(model: SimpleNamespace) -> State:
     schema = None
     record = vars(model).get("split_record")
     outermost = children(ensemble).get("encoder")
-    if is_ours(type(outermost)) or isinstance(outermost, TableEncoder):  # any other keeps what it holds
+    if is_ours(type(outermost)) or _is_a(outermost, "TableEncoder"):  # any other keeps what it holds
         for _, encoder in walk(outermost):
             if type(vars(encoder).get("schema")).__name__ == "Schema":
                 schema = vars(encoder)["schema"]

@@ -19,6 +19,7 @@ from mtl_mwgrad.data.encoder import AdaptingDataModule
 from mtl_mwgrad.files import require_writable, write_json
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.training.loading import data_in, model_in
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.samplers import cover_all_rows
 
@@ -52,6 +53,8 @@ def run(arguments: list[str]) -> None:
 
     checkpoint = read_checkpoint(options.ckpt_path, options.trust)
     model = model_in(checkpoint)
+    if options.plots and not isinstance(model, MWGraDModule):
+        raise ValueError("--plots draws the tasks of an MWGraDModule, and a ParticleModule has none. Leave it out.")
     datamodule = _datamodule(checkpoint, _settings(data_flags), options.split)
     trainer = _trainer(model, _settings(trainer_flags), draws=options.plots is not None)
     if trainer is None:
@@ -93,7 +96,7 @@ def _stored_data(checkpoint: Checkpoint, overrides: Settings) -> LightningDataMo
     return datamodule
 
 
-def _trainer(model: MWGraDModule, asked: Settings, draws: bool) -> Trainer | None:
+def _trainer(model: MethodModule, asked: Settings, draws: bool) -> Trainer | None:
     """It is None on a rank that has nothing to do."""
     precision = "64-true" if model.weights.element_size() == 8 else "32-true"
     settings = {"devices": 1, "logger": False, "enable_checkpointing": False, "precision": precision} | asked
@@ -108,13 +111,13 @@ def _trainer(model: MWGraDModule, asked: Settings, draws: bool) -> Trainer | Non
     return assembly.make_trainer(settings | alone, [])
 
 
-def _show(model: MWGraDModule, loader: Iterable[object], options: Namespace) -> None:
+def _show(model: MethodModule, loader: Iterable[object], options: Namespace) -> None:
     report = model.report | {"split": options.split}
     print(f"\n{metrics_table(report)}\n")
     if options.output:
         write_json(options.output, report)
         print(f"Wrote {options.output}")
-    if options.plots:
+    if options.plots and isinstance(model, MWGraDModule):
         from mtl_mwgrad.reports.evaluation_plots import draw_all  # It needs the extra `plots`.
 
         for path in draw_all(model, loader, options.plots):

@@ -30,7 +30,7 @@ from mtl_mwgrad.training.callbacks.replay import Replay
 from mtl_mwgrad.training.callbacks.same_recipe import SameRecipe
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
-from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.method_module import MethodModule
 
 log = logging.getLogger(__name__)
 
@@ -136,9 +136,9 @@ def _datamodule(request: Request, settings: Settings, start: Start) -> Lightning
 
 def _model(
     request: Request, settings: Settings, start: Start, data: LightningDataModule, trainer: Trainer
-) -> MWGraDModule:
-    knows_tasks = settings["model"]["tasks"] or isinstance(data, BatchedDataModule) or getattr(data, "tasks", None)
-    if not knows_tasks:
+) -> MethodModule:
+    lacks_tasks = "tasks" in settings["model"] and not settings["model"]["tasks"]
+    if lacks_tasks and not (isinstance(data, BatchedDataModule) or getattr(data, "tasks", None)):
         # The DataModule may name them in `setup`. A spare one is asked, so that the fit gets a fresh DataModule.
         with isolate_rng(include_cuda=False), processes.process_group(trainer, data):
             data = _datamodule(request, settings, start)
@@ -180,7 +180,7 @@ def _after_stopping(trainer: Trainer, stop: Stopped) -> None:
 
 def _finish(
     trainer: Trainer,
-    model: MWGraDModule,
+    model: MethodModule,
     datamodule: LightningDataModule,
     settings: Settings,
     stopwatch: Stopwatch,
@@ -208,7 +208,7 @@ def _finish(
             score_best_state(alone, model, datamodule, folder)
 
 
-def _write_records(trainer: Trainer, model: MWGraDModule, stopwatch: Stopwatch, folder: Path) -> None:
+def _write_records(trainer: Trainer, model: MethodModule, stopwatch: Stopwatch, folder: Path) -> None:
     """The timings have a file of their own, so that a repeated run has the same `metrics.json`."""
     if trainer.global_step > 0:  # Under ddp_spawn, only the workers have made steps.
         about = {"steps": trainer.global_step, "precision": trainer.precision, "threads": torch.get_num_threads()}

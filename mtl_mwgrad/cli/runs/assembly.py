@@ -23,15 +23,22 @@ from mtl_mwgrad.tasks.shipped import ShippedTask
 from mtl_mwgrad.training.callbacks.progress import ProgressBar
 from mtl_mwgrad.training.hardware import runs_on_cpu
 from mtl_mwgrad.training.lightning_internals import profiler
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.module import MWGraDModule
 from mtl_mwgrad.training.support import require_supported, require_whole_parameters
 
 
-def make_model(settings: Settings, datamodule: LightningDataModule) -> MWGraDModule:
+def make_model(settings: Settings, datamodule: LightningDataModule) -> MethodModule:
     """The DataModule supplies the tasks and the input sizes that the model's `settings` leave open."""
     cls = model_class(settings.get("class_path"))
     takes = model_arguments(cls)
-    specs = _model_specs(settings, datamodule)
+    if issubclass(cls, MWGraDModule):
+        specs = _ensemble_specs(settings, datamodule)
+    else:
+        specs = settings | network_spec.particle_functions(settings, takes)
+    for name in ("optimizer", "lr_scheduler"):
+        if specs[name] is not None:
+            specs[name] = _as_factory(specs[name])
     arguments = build({name: spec for name, spec in specs.items() if name in takes})
     if "tasks" in takes and not arguments["tasks"]:
         arguments["tasks"] = getattr(datamodule, "tasks", None)
@@ -43,17 +50,15 @@ def make_model(settings: Settings, datamodule: LightningDataModule) -> MWGraDMod
     except TypeError as error:
         raise ValueError(f"The model cannot be built: {error}") from error
     model.flow.weighting.prepare()
-    take_offered_encoder(model.ensemble, datamodule)  # A checkpoint may have values for the encoder's buffers.
+    if isinstance(model, MWGraDModule):
+        take_offered_encoder(model.ensemble, datamodule)  # A checkpoint may have values for the encoder's buffers.
     return model
 
 
-def _model_specs(settings: Settings, datamodule: LightningDataModule) -> Settings:
+def _ensemble_specs(settings: Settings, datamodule: LightningDataModule) -> Settings:
     """The settings in the form that `build` takes, in which a factory is marked as one."""
     encoder = getattr(datamodule, "input_encoder", None)  # A user's DataModule need not have one.
     specs: Settings = settings | network_spec.factories(settings, getattr(encoder, "trunk_arguments", {}))
-    for name in ("optimizer", "lr_scheduler"):
-        if specs[name] is not None:
-            specs[name] = _as_factory(specs[name])
     if specs["tasks"]:
         specs["tasks"] = {name: _with_head_factory(task) for name, task in specs["tasks"].items()}
     if specs["losses"]:

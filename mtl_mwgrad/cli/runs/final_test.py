@@ -9,15 +9,16 @@ from mtl_mwgrad.checkpoints import checkpoint_format
 from mtl_mwgrad.checkpoints.restoring import load_state
 from mtl_mwgrad.data.loaders import BatchedDataModule
 from mtl_mwgrad.files import write_json
+from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from mtl_mwgrad.scoring.baseline import warn_of_baselines
 from mtl_mwgrad.scoring.conformal import fingerprint
-from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.publishing import publish
 from mtl_mwgrad.training.samplers import cover_all_rows
 
 
-def score_best_state(trainer: Trainer, model: MWGraDModule, data: LightningDataModule, folder: Path | None) -> None:
+def score_best_state(trainer: Trainer, model: MethodModule, data: LightningDataModule, folder: Path | None) -> None:
     """Test the checkpoint that validation chose, or else the final state. Only the first rank has a `folder`."""
     cover_all_rows(trainer)
     if folder is not None and (folder / "checkpoints" / "best.ckpt").exists():
@@ -40,17 +41,22 @@ def score_best_state(trainer: Trainer, model: MWGraDModule, data: LightningDataM
     print(f"Run folder: {folder}")
 
 
-def _load_best(trainer: Trainer, model: MWGraDModule, data: LightningDataModule, path: Path) -> None:
+def _load_best(trainer: Trainer, model: MethodModule, data: LightningDataModule, path: Path) -> None:
     checkpoint = checkpoint_format.read(path, trust=True)  # This run wrote it.
     model.on_load_checkpoint(checkpoint)
     load_state(model, checkpoint)
     # SWA's average enters the model after the last validation, so it is not calibrated yet.
-    if model.calibration and model.calibration["fingerprint"] != fingerprint(model.ensemble):
+    ensemble = model.ensemble
+    if (
+        model.calibration
+        and isinstance(ensemble, Ensemble)
+        and model.calibration["fingerprint"] != fingerprint(ensemble)
+    ):
         _validate_at(checkpoint["global_step"] - 1, trainer, model, data)
         checkpoint_format.write(checkpoint | {"calibration": model.calibration}, path)
 
 
-def _validate_at(step: int, trainer: Trainer, model: MWGraDModule, data: LightningDataModule) -> None:
+def _validate_at(step: int, trainer: Trainer, model: MethodModule, data: LightningDataModule) -> None:
     """Validate, and log the figures at `step`. A new Trainer would log them at step 0."""
     loggers = trainer.loggers
     trainer.loggers = []

@@ -10,7 +10,7 @@ from lightning.pytorch.plugins import MixedPrecision
 
 from mtl_mwgrad.cli.settings.config_files import Settings
 from mtl_mwgrad.training.hardware import fastest_precision
-from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.method_module import MethodModule
 
 _IMAGE_NETWORKS = (
     "mtl_mwgrad.LeNet",
@@ -22,7 +22,7 @@ _IMAGE_NETWORKS = (
 )
 
 
-def settle_precision(trainer: Trainer, settings: Settings, model: MWGraDModule) -> None:
+def settle_precision(trainer: Trainer, settings: Settings, model: MethodModule) -> None:
     """Choose the precision for the Trainer and its `settings`, unless they, a plugin or a strategy have set one."""
     if settings["precision"] is not None or settings["plugins"] or trainer.precision != "32-true":
         return
@@ -34,11 +34,11 @@ def settle_precision(trainer: Trainer, settings: Settings, model: MWGraDModule) 
         trainer.strategy.precision_plugin = MixedPrecision("bf16-mixed", trainer.strategy.root_device.type)
 
 
-def _is_shipped_image_model(model: MWGraDModule) -> bool:
+def _is_shipped_image_model(model: MethodModule) -> bool:
     """Whether a shipped image network gets the inputs, and no trunk of a user's runs behind it."""
-    backbone = _class_path(model.spec["backbone"])
-    trunk = _class_path(model.spec["trunk"])
-    if model.spec["backbone"] is None:
+    backbone = _class_path(model.spec.get("backbone"))
+    trunk = _class_path(model.spec.get("trunk"))
+    if model.spec.get("backbone") is None:
         return trunk in _IMAGE_NETWORKS
     return backbone in _IMAGE_NETWORKS and (trunk.startswith("mtl_mwgrad.") or trunk == "torch.nn.Identity")
 

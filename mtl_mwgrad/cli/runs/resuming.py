@@ -9,7 +9,7 @@ from mtl_mwgrad.checkpoints import Checkpoint, checkpoint_format
 from mtl_mwgrad.checkpoints.argument_types import confined_recipe
 from mtl_mwgrad.checkpoints.data_settings import data_arguments
 from mtl_mwgrad.checkpoints.formats.format_5_runs import unrecorded_batching
-from mtl_mwgrad.checkpoints.restoring import load_state
+from mtl_mwgrad.checkpoints.restoring import load_state, require_model_of
 from mtl_mwgrad.checkpoints.trust import vetted
 from mtl_mwgrad.cli.runs import run_folders, slurm
 from mtl_mwgrad.cli.runs.differences import INCIDENTAL, differences
@@ -17,7 +17,7 @@ from mtl_mwgrad.cli.runs.request import Request
 from mtl_mwgrad.cli.settings.config_files import Settings, read_config
 from mtl_mwgrad.files import local_path
 from mtl_mwgrad.training.callbacks.combined_batch import Batching
-from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.method_module import MethodModule
 
 log = logging.getLogger(__name__)
 
@@ -64,13 +64,16 @@ def earlier_batching(start: Start, devices: int) -> Batching | None:
     return None
 
 
-def load_same_model(start: Start, model: MWGraDModule) -> None:
+def load_same_model(start: Start, model: MethodModule) -> None:
     """Load the checkpoint now, so that one of another model is refused before anything is written."""
     if start.checkpoint is None:
         return
     # The model comes from the settings. What the checkpoint names is only compared with it, and needs no trust.
     stored = start.checkpoint["recipe"]
-    asked = confined_recipe(vetted({"model": model.spec, "subclass": model.subclass_spec}, trust=False))
+    module = model._shipped_class()
+    require_model_of(start.checkpoint, module)
+    recipe = {"module": module.__name__, "model": model.spec, "subclass": model.subclass_spec}
+    asked = confined_recipe(vetted(recipe, trust=False))
     changes = [change for key in asked if key in stored for change in differences(stored[key], asked[key], "model")]
     if changes:
         raise ValueError(f"{start.path} is of another model: {changes[0]}. Resume with its run's config.yaml.")

@@ -3,10 +3,12 @@
 import logging
 
 from mtl_mwgrad.checkpoints import Checkpoint
+from mtl_mwgrad.checkpoints.restoring import require_model_of
 from mtl_mwgrad.checkpoints.specs import class_name
 from mtl_mwgrad.checkpoints.trust import require_buildable
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.config_files import Settings
+from mtl_mwgrad.cli.settings.model_class import model_class
 
 log = logging.getLogger(__name__)
 
@@ -14,8 +16,9 @@ log = logging.getLogger(__name__)
 def of_origin(checkpoint: Checkpoint, asked: Settings) -> Settings:
     """The networks of the checkpoint that is fine-tuned. One that cannot be taken must be among those `asked` for."""
     stored = checkpoint["recipe"]["model"]
-    model = {key: stored[key] for key in ("num_particles", "feature_dim")}
-    for role in (*network_spec.ROLES, "adapters"):
+    require_model_of(checkpoint, model_class(asked["model"].get("class_path"))._shipped_class())
+    model = {key: stored[key] for key in ("num_particles", "feature_dim") if key in stored}
+    for role in (*network_spec.ROLES, "make_network", "adapters"):
         if stored.get(role) is None:
             continue
         try:

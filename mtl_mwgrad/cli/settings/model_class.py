@@ -10,17 +10,27 @@ from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.cli.settings.config_files import Settings
 from mtl_mwgrad.cli.settings.flags import take_flags
 from mtl_mwgrad.cli.settings.public_classes import constructor_defaults
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.particle_module import ParticleModule
+
+SHIPPED: dict[str, type[MethodModule]] = {"MWGraDModule": MWGraDModule, "ParticleModule": ParticleModule}
 
 
-def model_class(path: str | None) -> type[MWGraDModule]:
-    cls = MWGraDModule if path in (None, "MWGraDModule") else resolve(str(path))
-    if not (inspect.isclass(cls) and issubclass(cls, MWGraDModule)):
-        raise ValueError(f"model.class_path must name a subclass of MWGraDModule, and {path} is none.")
+def model_class(path: str | None) -> type[MethodModule]:
+    cls = SHIPPED.get(path or "MWGraDModule") or resolve(str(path))
+    if not (inspect.isclass(cls) and issubclass(cls, MWGraDModule | ParticleModule)):
+        raise ValueError(
+            f"model.class_path must name MWGraDModule, ParticleModule or a subclass of one, and {path} is none."
+        )
     return cls
 
 
-def take_model_class(configs: list[Settings], flags: list[str]) -> tuple[type[MWGraDModule], list[str]]:
+def class_path(cls: type) -> str:
+    return f"mtl_mwgrad.{cls.__name__}" if cls in SHIPPED.values() else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def take_model_class(configs: list[Settings], flags: list[str]) -> tuple[type[MethodModule], list[str]]:
     """The class that is named last, and the flags that name none. The `configs` lose their `model.class_path`."""
     path = None
     for config in configs:

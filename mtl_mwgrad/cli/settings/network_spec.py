@@ -1,10 +1,10 @@
-"""The settings `model.trunk` and `model.backbone`.
+"""The settings `model.trunk` and `model.backbone`, and a `ParticleModule`'s `model.make_network` and `model.losses`.
 
 The parser does not read them, because it takes only annotated factories, and these may be any callable.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from torch import nn
@@ -13,10 +13,17 @@ from mtl_mwgrad.checkpoints.specs import resolve
 from mtl_mwgrad.checks import suggestion
 from mtl_mwgrad.cli.settings.config_files import Settings, flat
 from mtl_mwgrad.cli.settings.public_classes import public_classes
+from mtl_mwgrad.training.particle_module import ParticleModule
 
 ROLES = ("trunk", "backbone")
+PARTICLE_ROLES = ("make_network", "losses")
 #: The model fills in these arguments of a factory.
 _FROM_THE_MODEL = {"in_features", "task_names"}
+
+
+def roles_of(cls: type) -> tuple[str, str]:
+    """The settings of this kind that a model of this class has."""
+    return PARTICLE_ROLES if issubclass(cls, ParticleModule) else ROLES
 
 
 def updated(role: str, spec: Settings, value: Any) -> Settings:
@@ -46,6 +53,28 @@ def factories(model: Settings, from_data: Mapping[str, int]) -> dict[str, Settin
     }
 
 
+def particle_functions(model: Settings, taken: Collection[str]) -> dict[str, Settings]:
+    """The specs of a `ParticleModule`'s two functions, as far as its class takes them."""
+    specs = {}
+    for role in PARTICLE_ROLES:
+        if role not in taken:
+            continue
+        if not (model[role] or {}).get("class_path"):
+            raise ValueError(f"Set model.{role} to the import path of a function, such as my_problem.{role}.")
+        specs[role] = _completed(role, model[role], "", {}) if role == "make_network" else _loss_function(model[role])
+    return specs
+
+
+def _loss_function(spec: Settings) -> Settings:
+    """A class is called once, to make the function."""
+    target = resolve(spec["class_path"])
+    try:
+        inspect.signature(target).bind_partial(**spec["init_args"])
+    except TypeError as error:
+        raise ValueError(f"model.losses: {spec['class_path']} {error}.") from None
+    return spec if inspect.isclass(target) else spec | {"factory": True}
+
+
 def _shipped_networks() -> dict[str, type]:
     homes = ("mtl_mwgrad.models.", "mtl_mwgrad.pretrained.")
     modules = {name: cls for name, cls in public_classes().items() if issubclass(cls, nn.Module)}
@@ -64,7 +93,7 @@ def _completed(role: str, spec: Settings, default: str, from_data: Mapping[str, 
     if "." not in path:
         raise ValueError(
             f"There is no {role} {path}.{suggestion(path, shipped)} Choose {', '.join(shipped)}, "
-            f"or give an import path such as my_models.make_{role}."
+            f"or give an import path such as my_models.make_{role.removeprefix('make_')}."
         )
     factory = resolve(path)
     if not callable(factory):

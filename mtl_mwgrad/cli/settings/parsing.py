@@ -15,15 +15,18 @@ from jsonargparse import ActionConfigFile, DefaultHelpFormatter, Namespace
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
+from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.cli import working_folder
 from mtl_mwgrad.cli.settings import network_spec
 from mtl_mwgrad.cli.settings.config_files import Settings, flat, read_config, shipped_configs
 from mtl_mwgrad.cli.settings.flags import flag_value, parse_value, take_flags
-from mtl_mwgrad.cli.settings.model_class import model_arguments, take_model_class
+from mtl_mwgrad.cli.settings.model_class import class_path, model_arguments, take_model_class
 from mtl_mwgrad.cli.settings.parser_errors import one_line_errors
 from mtl_mwgrad.cli.settings.public_classes import public_classes
 from mtl_mwgrad.tasks.task import Task
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.module import MWGraDModule
+from mtl_mwgrad.training.particle_module import DEFAULT_MUON, ParticleModule
 
 RecipeName = Literal["auto", "none", "noisy", "smooth", "shallow", "plain", "precise", "finetune", "adapters"]
 
@@ -37,6 +40,7 @@ _MODEL_DEFAULTS = {
     "optimizer": {"class_path": "torch.optim.AdamW", "init_args": {"lr": 0.005}},
     "lr_scheduler": {"class_path": "mtl_mwgrad.WarmupLinearDecay"},
 }
+_PARTICLE_DEFAULTS = {"optimizer": {"class_path": "mtl_mwgrad.Muon", "init_args": describe(DEFAULT_MUON)}}
 _DATA_HELP = """The DataModule: MultiFashion, MultiMNIST, MultiFashionMNIST, TableDataModule, PublishedOverlays or \
 an import path. Its arguments are flags too: --data.root DIR, --data.batch_size N (per device), --data.train_size N, \
 --data.val_size N, --data.test_size N. `--data.help MultiFashion` lists them all."""
@@ -47,6 +51,12 @@ as they are for any other data. `finetune` trains the encoder of a table's text 
 and `adapters` gives each particle its own low-rank changes to it."""
 _BACKBONE_HELP = """One network in front of all trunks: ResidualBackbone, FullResolutionBackbone, or the import \
 path of any factory. The trunk is then Identity by default, so that the particles are the heads alone."""
+_ROLE_HELP = {
+    "trunk": _TRUNK_HELP,
+    "backbone": _BACKBONE_HELP,
+    "make_network": "The import path of a class or function that makes a network. Its arguments are flags too.",
+    "losses": "The import path of a function of (network, batch). Its further arguments are flags too.",
+}
 
 
 def parse(configs: Sequence[Path | Settings], flags: list[str]) -> Settings:
@@ -61,13 +71,13 @@ def parse(configs: Sequence[Path | Settings], flags: list[str]) -> Settings:
     users_own = [config for source, config in zip(configs, read, strict=True) if isinstance(source, Path)]
     working_folder.add_if_named([users_own, flags])
     cls, flags = take_model_class(read, flags)
-    untaken = model_arguments(MWGraDModule).keys() - model_arguments(cls)
+    untaken = model_arguments(cls._shipped_class()).keys() - model_arguments(cls)
     for source, config in zip(configs, read, strict=True):
         model = config.get("model", {})
         for key in untaken & model.keys():
             if model[key] is None or not isinstance(source, Path):  # The user did not ask for it.
                 del model[key]
-    networks, flags = _take_networks(read, flags)
+    networks, flags = _take_networks(network_spec.roles_of(cls), read, flags)
     settings = _parsed(_parser(cls), read, flags)
 
     model = settings["model"]
@@ -81,7 +91,7 @@ def parse(configs: Sequence[Path | Settings], flags: list[str]) -> Settings:
                 f"{cls.__name__} takes no `{key}`. Leave out model.{key}, or pass it on in the constructor."
             )
     if cls is not MWGraDModule:
-        settings["model"] = {"class_path": f"{cls.__module__}.{cls.__qualname__}"} | model
+        settings["model"] = {"class_path": class_path(cls)} | model
     return settings
 
 
@@ -109,10 +119,12 @@ def _normalised(flags: list[str]) -> list[str]:
     return words
 
 
-def _take_networks(configs: list[Settings], flags: list[str]) -> tuple[dict[str, Settings], list[str]]:
-    """The specs of the trunk and the backbone, and the other flags. The `configs` lose these settings."""
+def _take_networks(
+    roles: Sequence[str], configs: list[Settings], flags: list[str]
+) -> tuple[dict[str, Settings], list[str]]:
+    """The specs of the model's factories, and the other flags. The `configs` lose these settings."""
     networks: dict[str, Settings] = {}
-    for role in network_spec.ROLES:
+    for role in roles:
         values = []
         for config in configs:
             if role in config.get("model", {}):
@@ -182,7 +194,7 @@ def _trainer_parser() -> LightningArgumentParser:
 
 
 @cache
-def _parser(cls: type) -> LightningArgumentParser:
+def _parser(cls: type[MethodModule]) -> LightningArgumentParser:
     public_classes()  # The parser looks a short name such as Blob up among the imported classes.
     parser = LightningArgumentParser(
         prog="mwgrad train",
@@ -202,19 +214,23 @@ def _parser(cls: type) -> LightningArgumentParser:
     parser.add_argument("--recipe", type=RecipeName, default="auto", help=_RECIPE_HELP)
     parser.add_argument("--monitor", type=Literal["val/score", "val/loss"] | None, help="Picks best.ckpt: val/score.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="The seed; true draws one.")
-    parser.add_class_arguments(cls, "model", skip={"tasks", *network_spec.ROLES}, sub_configs=True, fail_untyped=False)
+    roles = network_spec.roles_of(cls)
+    is_particle_module = issubclass(cls, ParticleModule)
+    parser.add_class_arguments(cls, "model", skip={"tasks", *roles}, sub_configs=True, fail_untyped=False)
     groups = parser.groups or {}
     model = groups["model"]
-    model.add_argument("--model.trunk", type=str | None, help=_TRUNK_HELP)
-    model.add_argument("--model.backbone", type=str | None, help=_BACKBONE_HELP)
-    model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
+    for role in roles:
+        model.add_argument(f"--model.{role}", type=str | None, help=_ROLE_HELP[role])
+    if not is_particle_module:
+        model.add_argument("--model.tasks", type=dict[str, Task] | None, help="By default the DataModule's `tasks`.")
     parser.add_subclass_arguments(LightningDataModule, "data", fail_untyped=False, help=_DATA_HELP)
     groups["data"].title = "The data"
     parser.add_lightning_class_args(Trainer, "trainer")
     parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
     own = model_arguments(cls)
-    inherited = model_arguments(MWGraDModule)
-    for key, default in _MODEL_DEFAULTS.items():
+    inherited = model_arguments(cls._shipped_class())
+    defaults = _MODEL_DEFAULTS | (_PARTICLE_DEFAULTS if is_particle_module else {})
+    for key, default in defaults.items():
         if key in own and own[key] is inherited[key]:  # A subclass's own default stands.
             parser.set_defaults({f"model.{key}": deepcopy(default)})
     return parser

@@ -1,15 +1,17 @@
 """The losses that a user adds to the tasks' own. Each sees one particle's outputs, and the batch."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtl_mwgrad.copies import private_copy
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import Loss
 from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.ensemble.answers import GroupOutputs, TrunkPass
+from mtl_mwgrad.step.ensemble.input_derivatives import RefusingInputDerivatives
 
 
 class AddedLoss(NamedTuple):
@@ -88,7 +90,7 @@ def added_losses(ensemble: Ensemble, outputs: Mapping[str, Tensor], part: Part) 
     losses = {}
     for name, loss in ensemble.losses.items():
         shown = [_Outputs(private_copy(own)) for own in particles]
-        values = [loss(own, private_copy(batch)) for own in shown]
+        values = [_value_of(name, loss, own, private_copy(batch)) for own in shown]
         given = [value for value in values if value is not None]
         if not given:
             continue
@@ -97,6 +99,11 @@ def added_losses(ensemble: Ensemble, outputs: Mapping[str, Tensor], part: Part) 
         read = {task for own in shown for task in own.read if task in outputs}
         losses[name] = AddedLoss(stacked, rows=max(outputs[task].shape[1] for task in read or outputs))
     return losses
+
+
+def _value_of(name: str, loss: Loss, outputs: _Outputs, batch: tuple[object, ...]) -> Any:
+    with RefusingInputDerivatives(name, outputs, inputs=batch[0]):
+        return loss(outputs, batch)
 
 
 def _require_one_number(name: str, value: object) -> None:

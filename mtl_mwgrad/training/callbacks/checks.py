@@ -8,10 +8,11 @@ from torch import Tensor
 
 from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.priorities import FRONT_NOTE
+from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.callbacks.model_callback import ModelCallback
-from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
 from mtl_mwgrad.training.fit import Fit
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.optimisers.optimized_parameters import require_optimized
 from mtl_mwgrad.training.run import Run
 from mtl_mwgrad.training.samplers import warn_of_unsharded_loaders
@@ -20,10 +21,35 @@ from mtl_mwgrad.training.unused_parameters import UnusedParameters
 log = logging.getLogger(__name__)
 
 
-class Checks(ModelCallback):
-    def __init__(self, model: CheckpointHooks, run: Run) -> None:
+class SettingChecks(ModelCallback):
+    _has_checked = False
+
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
+        fit = self.run.fit
+        if not self._has_checked and fit is not None and fit.outcome is not None:
+            self._has_checked = True
+            self._check_settings(trainer, fit, fit.outcome.losses.shares_features)
+
+    def _check_settings(self, trainer: Trainer, fit: Fit, shares_features: bool) -> None:
+        """This waits for the first batch, because only then are the loaders, the optimiser and the features known."""
+        self.model.optimization.require_validation(trainer)
+        require_optimized(self.model)
+        if not trainer.is_global_zero:
+            return
+        if trainer.world_size > 1:
+            warn_of_unsharded_loaders(lightning_internals.training_loaders(trainer))
+        if self.model.flow.is_front:
+            log.warning(FRONT_NOTE)
+        if fit.method.gram_space == "features" and self.model.flow.reads_gradients and not shares_features:
+            log.warning("The tasks share none of their features, so gradients are compared at the parameters.")
+
+
+class LabelChecks(ModelCallback):
+    """Warns of the tasks and the parameters of an `MWGraDModule` that do not learn."""
+
+    def __init__(self, model: MethodModule, run: Run, ensemble: Ensemble) -> None:
         super().__init__(model, run)
-        self._has_checked_settings = False
+        self._ensemble = ensemble
         self._unused: UnusedParameters | None = None
         #: This epoch's labels (K,), and its rows (K,) that a loss has left out. They stay on the device until its end.
         self._labels: Tensor | int = 0
@@ -36,7 +62,7 @@ class Checks(ModelCallback):
         if batch_idx == 0:  # a fit that resumes within an epoch cannot tell which labels that epoch has had
             self._saw_epoch_start = True
         if self._unused is None and trainer.is_global_zero:
-            self._unused = UnusedParameters(self.model.ensemble)
+            self._unused = UnusedParameters(self._ensemble)
         if self._unused is not None:
             self._unused.start_batch()
 
@@ -45,9 +71,6 @@ class Checks(ModelCallback):
         if fit is None or fit.outcome is None:
             return
         heads = fit.outcome.losses.heads
-        if not self._has_checked_settings:
-            self._has_checked_settings = True
-            self._check_settings(trainer, fit, fit.outcome.losses.shares_features)
         if self._unused is not None:
             self._unused.end_batch(heads.labels, fit.outcome.position.ends_step)
         self._labels = self._labels + heads.labels
@@ -65,19 +88,6 @@ class Checks(ModelCallback):
     def close(self) -> None:
         if self._unused is not None:
             self._unused.stop()
-
-    def _check_settings(self, trainer: Trainer, fit: Fit, shares_features: bool) -> None:
-        """This waits for the first batch, because only then are the loaders, the optimiser and the features known."""
-        self.model.optimization.require_validation(trainer)
-        require_optimized(self.model)
-        if not trainer.is_global_zero:
-            return
-        if trainer.world_size > 1:
-            warn_of_unsharded_loaders(lightning_internals.training_loaders(trainer))
-        if self.model.flow.is_front:
-            log.warning(FRONT_NOTE)
-        if fit.method.gram_space == "features" and self.model.flow.reads_gradients and not shares_features:
-            log.warning("The tasks share none of their features, so gradients are compared at the parameters.")
 
     def _warn_of_labels(self, labels: list[int], left_out: list[int], epoch: int) -> None:
         unlabelled = []

@@ -1,7 +1,6 @@
-"""What surrounds a model's steps: getting ready, the start and end of a scoring pass, and the optimiser's step."""
+"""What surrounds a model's steps: getting ready, and the optimiser's step."""
 
 from contextlib import ExitStack
-from typing import Literal
 
 import torch
 import torch._functorch.config
@@ -10,42 +9,38 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from mtl_mwgrad.data.origins import require_untrained
-from mtl_mwgrad.step.batches import Part
 from mtl_mwgrad.step.gradients import without_autocast
 from mtl_mwgrad.step.position import Position
-from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.training import lightning_internals, sharding
 from mtl_mwgrad.training.callbacks.model_callback import ModelCallback
 from mtl_mwgrad.training.checkpoint_hooks import CheckpointHooks
 from mtl_mwgrad.training.meeting import meet_data
+from mtl_mwgrad.training.method_module import MethodModule
 from mtl_mwgrad.training.optimisers.idle_parameters import IdleParameters
 from mtl_mwgrad.training.run import Run
 from mtl_mwgrad.training.samplers import score_each_item_once
-from mtl_mwgrad.training.scoring_pass import ScoringPass
 from mtl_mwgrad.training.support import require_supported
 
 
 class Lifecycle(ModelCallback):
     """It comes last among the model's callbacks, because it lets go of each step's outcome."""
 
-    def __init__(self, model: CheckpointHooks, run: Run) -> None:
+    def __init__(self, model: MethodModule, run: Run) -> None:
         super().__init__(model, run)
         self._to_undo = ExitStack()
         self._idle: IdleParameters | None = None
-        self._last_labelled_batch: list[Part] = []
+        #: For a weight rule that sees a step's losses again: the running batch, and the last that had any labels.
+        self._batch: object = None
+        self._last_labelled_batch: object = None
 
     # Getting ready
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        model = self.model
         require_supported(trainer)
         if trainer.world_size > 1:
             score_each_item_once(trainer)
-        meet_data(model.ensemble, trainer, self.run, loaders=[])
         if stage == "fit":
             self._prepare_for_training()
-        if model.shard_backbone:
-            sharding.shard(model, trainer)
 
     def close(self) -> None:
         self._to_undo.close()
@@ -69,6 +64,11 @@ class Lifecycle(ModelCallback):
             hook = trainer.optimizers[0].register_step_post_hook(lambda *_: self._show_losses_after_step(trainer))
             self._to_undo.callback(hook.remove)
 
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: object, batch_idx: int) -> None:
+        rule = self.model.flow.weighting.loss_rule
+        if rule is not None and rule.needs_losses_after_step:
+            self._batch = batch
+
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         fit = self.run.fit
         if fit is None or fit.outcome is None:
@@ -76,10 +76,9 @@ class Lifecycle(ModelCallback):
         losses = fit.outcome.losses
         fit.outcome = None  # it holds the batch's graph
         if self._idle is None:
-            self._idle = IdleParameters(self.model.ensemble, losses.batch.features, losses.heads, fit.method.ranks)
-        rule = self.model.flow.weighting.loss_rule
-        if rule is not None and rule.needs_losses_after_step and losses.counts.any():
-            self._last_labelled_batch = losses.batch.parts
+            self._idle = IdleParameters(fit.idle_parameters(losses))
+        if self._batch is not None and losses.counts.any():
+            self._last_labelled_batch = self._batch
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Optimizer) -> None:
         if self._idle is not None:
@@ -87,60 +86,40 @@ class Lifecycle(ModelCallback):
 
     def _show_losses_after_step(self, trainer: Trainer) -> None:
         """Run the last batch again, for a weight rule that learns from what the step has done to its losses."""
-        parts = self._last_labelled_batch
-        self._last_labelled_batch = []
+        batch = self._last_labelled_batch
+        self._last_labelled_batch = None
         fit = self.run.fit
         rule = self.model.flow.weighting.loss_rule
-        if not parts or fit is None or rule is None:
+        if batch is None or fit is None or rule is None:
             return
         with trainer.precision_plugin.train_step_context():  # the losses must be rounded as they were before
-            with torch.no_grad():
-                batch = fit.model.run_trunks(parts)
+            batch = fit.run_again(batch)
             with torch.enable_grad(), without_autocast(self.model.device):
                 rule.after_step(fit.model.losses(batch, Position()).labelled_values())
 
-    # Validation and test
 
-    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        model = self.model
-        scoring = start_scoring(model, self.run, "val")
-        scoring.row_sums = self.run.validation_rows.begin(trainer, model.ensemble.names, model.flow.weights.device)
+class EnsembleLifecycle(Lifecycle):
+    """That of an `MWGraDModule`, whose encoder must meet the data."""
 
-    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        model = self.model
-        scoring = finish_scoring(model, self.run)
-        if scoring is None or trainer.sanity_checking:
-            return
-        assert scoring.calibrator is not None
-        model.calibration = scoring.calibrator.compute()
-        if scoring.row_sums is not None:
-            self.run.validation_rows.end(trainer, scoring.row_sums, model.calibration)
-        if trainer.state.fn == "fit":
-            model.optimization.validated(trainer, scoring.overall(model.report)["loss"])
+    model: CheckpointHooks
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        meet_data(self.model.ensemble, trainer, self.run, loaders=[])
+        if self.model.shard_backbone:
+            sharding.shard(self.model, trainer)
 
     def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loaders = lightning_internals.active_loaders(trainer).flattened
         meet_data(self.model.ensemble, trainer, self.run, loaders)
         require_untrained(self.model.ensemble, loaders)
-        start_scoring(self.model, self.run, "test")
-
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        finish_scoring(self.model, self.run)
 
 
-def start_scoring(model: CheckpointHooks, run: Run, split: Literal["val", "test"]) -> ScoringPass:
-    trainer = model.trainer
-    loaders = lightning_internals.active_loaders(trainer)
-    run.scoring = ScoringPass(split, loaders, model.ensemble, model.flow, Ranks(trainer.world_size), model.calibration)
-    return run.scoring
+class NetworkLifecycle(Lifecycle):
+    """That of a `ParticleModule`, whose losses may take derivatives when it is scored too."""
 
-
-def finish_scoring(model: CheckpointHooks, run: Run) -> ScoringPass | None:
-    """Log the pass's figures, and return it. None if it has scored nothing, as under a subclass's own step."""
-    scoring = run.scoring
-    run.scoring = None
-    report = {} if scoring is None else scoring.finish(model)
-    if not report:
-        return None
-    model.report = report
-    return scoring
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        for loop in (trainer.validate_loop, trainer.test_loop):
+            self._to_undo.callback(setattr, loop, "inference_mode", loop.inference_mode)
+            loop.inference_mode = False

@@ -12,7 +12,7 @@ from torchvision.utils import make_grid
 from tqdm import tqdm
 
 from mtl_mwgrad.progress import LogBar, can_redraw
-from mtl_mwgrad.step.batches import as_parts
+from mtl_mwgrad.structures import tensors_in
 
 
 class ProgressBar(TQDMProgressBar):
@@ -63,7 +63,7 @@ class SampleImages(Callback):
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         if trainer.current_epoch > 0 or batch_idx > 0:
             return
-        images = as_parts(batch)[0].inputs
+        images = next(iter(tensors_in(batch)), None)
         if not (isinstance(images, Tensor) and images.ndim == 4 and images.shape[1] in (1, 3)):
             return
         for logger in trainer.loggers:

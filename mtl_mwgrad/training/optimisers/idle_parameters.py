@@ -3,14 +3,8 @@
 from itertools import compress
 
 import torch
+from torch import nn
 from torch.optim import Optimizer
-
-from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.factories import trainable
-from mtl_mwgrad.step.backward import used_parameters
-from mtl_mwgrad.step.ensemble.heads import HeadStep
-from mtl_mwgrad.step.gradients import differentiable
-from mtl_mwgrad.step.ranks import Ranks
 
 
 class IdleParameters:
@@ -18,25 +12,10 @@ class IdleParameters:
 
     The step gives them a gradient of zeros, because DDP needs one. An optimiser would then decay them, whereas in
     plain torch they have no gradient and are skipped.
-
-    Args:
-        ensemble: The networks.
-        features: Those of a fit's first batch, with their graph.
-        heads: What the heads made of that batch.
-        ranks: The processes, all of which must make one.
     """
 
-    def __init__(self, ensemble: Ensemble, features: list[object], heads: HeadStep, ranks: Ranks) -> None:
-        parameters = [parameter for network in ensemble.networks() for parameter in trainable(network)]
-        used = set(used_parameters(differentiable(features), parameters))
-        for group, modules, answers in zip(ensemble.groups, ensemble.heads, heads.answers, strict=True):
-            if answers or heads.reached.intersection(group.names):
-                used.update(modules.parameters())
-        is_idle = [parameter not in used for parameter in parameters]
-        if ranks.size > 1:
-            votes = ranks.sum(torch.tensor(is_idle, device=heads.losses.device).long())
-            is_idle = (votes == ranks.size).tolist()
-        self._idle = list(compress(parameters, is_idle))
+    def __init__(self, at_first_batch: list[nn.Parameter]) -> None:
+        self._idle = at_first_batch
 
     def withhold(self, optimizer: Optimizer) -> None:
         """Call it before each optimiser step. A parameter stops being idle with its first gradient."""

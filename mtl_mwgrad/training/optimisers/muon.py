@@ -84,7 +84,7 @@ def _sides(parameter: Tensor) -> tuple[int, int]:
 
 
 def _is_matrix(parameter: Tensor) -> bool:
-    return parameter.ndim > 1 and min(_sides(parameter)) >= SMALLEST_SIDE
+    return parameter.ndim > 1 and not parameter.is_complex() and min(_sides(parameter)) >= SMALLEST_SIDE
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:

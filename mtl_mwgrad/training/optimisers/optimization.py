@@ -3,7 +3,8 @@
 import inspect
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from itertools import product
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Trainer
@@ -14,7 +15,8 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mtl_mwgrad.checks import require_choice, require_positive
-from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.base_ensemble import BaseEnsemble
+from mtl_mwgrad.models.parameter_groups import LR_FACTOR, Options, ParameterGroups
 from mtl_mwgrad.models.stacked import Stacked
 from mtl_mwgrad.training import lightning_internals
 from mtl_mwgrad.training.optimisers.schedule import default_interval
@@ -22,8 +24,6 @@ from mtl_mwgrad.training.optimisers.schedule import default_interval
 OptimizerFactory = Callable[[Iterable], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
-#: A key that only the backbone's parameter groups have. Its value is the group's share of the learning rate.
-BACKBONE_FACTOR = "lr_factor"
 _UNSUPPORTED = {
     torch.optim.LBFGS: "the method's direction is not the gradient of one loss",
     torch.optim.SparseAdam: "the method's direction is dense",
@@ -33,8 +33,9 @@ _UNSUPPORTED = {
 class Optimization:
     """Makes the optimiser and its schedule. It sets `fused` and `total_steps` unless the user has.
 
-    If the backbone learns at its own rate, each parameter group that the user's factory makes gets a twin, which holds
-    the backbone's part of it. The twins follow all of the factory's groups, in the same order.
+    Some parameters may have options of their own, by `parameter_groups` or `backbone_lr_factor`. For each distinct set
+    of options, each group that the user's factory makes gets a twin, which holds that group's parameters with those
+    options. The twins follow all of the factory's groups, in the same order.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Optimization:
         scheduler: SchedulerFactory | None,
         interval: str | None,
         backbone_lr_factor: float = 1.0,
+        parameter_groups: ParameterGroups | None = None,
     ) -> None:
         require_positive(backbone_lr_factor=backbone_lr_factor)
         require_choice("lr_scheduler_interval", "step" if interval is None else interval, ("step", "epoch"))
@@ -50,62 +52,66 @@ class Optimization:
         self.scheduler = scheduler
         self.interval = interval
         self.backbone_lr_factor = backbone_lr_factor
+        self.parameter_groups = parameter_groups or ParameterGroups()
+        self._schedule_is_optional = False
         #: If set, it replaces the learning rate that the optimiser was given.
         self.rate: float | None = None
         #: The `_options` of each group that the factory made when the fit began.
         self._group_options: list[dict[str, str]] = []
+        #: For each parameter with options of its own, how many places after its group its twin stands.
+        self._twin_offsets: dict[nn.Parameter, int] = {}
+
+    def schedule_if_length_is_known(self, scheduler: SchedulerFactory) -> None:
+        """For a schedule that the user has not asked for, and that must not stop a run without an end."""
+        self.scheduler = scheduler
+        self._schedule_is_optional = True
 
     def configure(
-        self, parameters: list[nn.Parameter], ensemble: Ensemble, trainer: Trainer
+        self, parameters: list[nn.Parameter], model: nn.Module, trainer: Trainer
     ) -> Optimizer | OptimizerLRSchedulerConfig:
         """What `configure_optimizers` returns. The factory sees all `parameters` at once."""
         if not parameters:
-            raise ValueError("There is nothing to train: every parameter of the trunk and the heads is frozen.")
-        for module in ensemble.modules():
+            raise ValueError("There is nothing to train: every parameter of the networks is frozen.")
+        for module in model.modules():
             if isinstance(module, Stacked):
                 module.mark()
         may_fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
         optimizer = self._optimizer_for(parameters, fused=may_fuse and _can_fuse(parameters, trainer))
         self._group_options = [_options(group) for group in optimizer.param_groups]
-        twins = self._split_off_backbone(optimizer, ensemble.backbone)
-        if self.scheduler is None:
+        twins = self._add_twins(optimizer, self._own_options(model))
+        if self.scheduler is None or (self._schedule_is_optional and not _has_length(trainer, self.interval)):
             return optimizer
 
         length = {"total_steps": _run_length(trainer, self.interval)} if _needs_length(self.scheduler) else {}
         schedule = self.scheduler(optimizer, **length)
-        if any(group["lr"] == twin["lr"] != 0 for group, twin in zip(optimizer.param_groups, twins, strict=False)):
+        if any(group["lr"] == twin["lr"] != 0 for group, twin in twins):
             raise ValueError(
-                f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor. Give it a list of "
-                "two rates, the particles' and the backbone's, or set backbone_lr_factor to 1."
+                f"{type(schedule).__name__} sets the rates itself, which undoes backbone_lr_factor and the rates of "
+                f"parameter_groups. Give it a list of {len(optimizer.param_groups)} rates, first that of all other "
+                "parameters, or leave those settings out."
             )
         if isinstance(schedule, ReduceLROnPlateau):  # `validated` advances it, but Lightning insists on a monitor
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": "train/loss"}}
         interval = self._interval_of(schedule)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": interval}}
 
-    def add_thawed(
-        self, thawed: list[nn.Parameter], parameters: list[nn.Parameter], ensemble: Ensemble, optimizer: Optimizer
-    ) -> None:
+    def add_thawed(self, thawed: list[nn.Parameter], parameters: list[nn.Parameter], optimizer: Optimizer) -> None:
         """Put each `thawed` parameter in the group that it would have had if it had been trainable from the start.
 
         `parameters` are all that are trainable now. The factory groups them anew, in an optimiser that is not kept.
         """
         wanted = set(thawed)
-        in_twins: set[nn.Parameter] = set()
-        if ensemble.backbone is not None and self.backbone_lr_factor != 1:
-            in_twins = set(ensemble.backbone.parameters())
         for group in self._optimizer_for(parameters).param_groups:
             for parameter in group["params"]:
                 if parameter not in wanted:
                     continue
-                place = self._place_of(_options(group))
-                if parameter in in_twins:
-                    place += len(self._group_options)
+                place = self._place_of(_options(group)) + self._twin_offsets.get(parameter, 0)
                 optimizer.param_groups[place]["params"].append(parameter)
 
     def try_out(self) -> None:
         """Make the optimiser and its schedule for a dummy, so that a bad argument fails before any long work."""
         optimizer = self._dummy_optimizer()
+        self.parameter_groups.require_known_options(optimizer.param_groups[0], type(optimizer).__name__)
         if self.scheduler is not None:
             length = {"total_steps": 1000} if _needs_length(self.scheduler) else {}
             self._interval_of(self.scheduler(optimizer, **length))
@@ -122,7 +128,7 @@ class Optimization:
             schedule = config.scheduler
             if hasattr(schedule, "base_lrs"):
                 groups = schedule.optimizer.param_groups[: len(schedule.base_lrs)]
-                schedule.base_lrs = [rate * group.get(BACKBONE_FACTOR, 1) for group in groups]
+                schedule.base_lrs = [rate * group.get(LR_FACTOR, 1) for group in groups]
 
     def require_validation(self, trainer: Trainer) -> None:
         has_no_batches = bool(trainer.num_val_batches) and not any(trainer.num_val_batches)  # empty until counted
@@ -141,18 +147,38 @@ class Optimization:
             for schedule in self._plateaus(trainer):
                 schedule.step(loss)
 
-    def _split_off_backbone(self, optimizer: Optimizer, backbone: nn.Module | None) -> list[dict[str, Any]]:
-        """Give each group a twin at the backbone's rate. A frozen backbone's twins are empty until it thaws."""
-        if backbone is None or self.backbone_lr_factor == 1:
-            return []
-        of_backbone = set(backbone.parameters())
+    def _own_options(self, model: nn.Module) -> dict[nn.Parameter, Options]:
+        """For the parameters that have any, frozen ones included, since those may thaw."""
+        if not self.parameter_groups.patterns and self.backbone_lr_factor == 1:
+            return {}
+        ensemble = cast(BaseEnsemble, model.ensemble)
+        of_subclass = [pair for pair in model.named_parameters() if not pair[0].startswith(("ensemble.", "flow."))]
+        options = self.parameter_groups.by_parameter([*ensemble.plainly_named_parameters(), *of_subclass])
+        if ensemble.backbone is not None and self.backbone_lr_factor != 1:
+            for parameter in ensemble.backbone.parameters():
+                options[parameter][LR_FACTOR] = options[parameter].get(LR_FACTOR, 1) * self.backbone_lr_factor
+        return {parameter: own for parameter, own in options.items() if own}
+
+    def _add_twins(self, optimizer: Optimizer, options: dict[nn.Parameter, Options]) -> list[tuple[Options, Options]]:
+        """Returns each twin that has another learning rate than its group, after that group."""
         groups = list(optimizer.param_groups)
-        for group in groups:
-            twin = group | {"lr": group["lr"] * self.backbone_lr_factor, BACKBONE_FACTOR: self.backbone_lr_factor}
-            twin["params"] = [parameter for parameter in group["params"] if parameter in of_backbone]
-            group["params"] = [parameter for parameter in group["params"] if parameter not in of_backbone]
+        self.parameter_groups.require_known_options(groups[0], type(optimizer).__name__)
+        variants: list[Options] = []
+        for own in options.values():
+            if own not in variants:
+                variants.append(own)
+        self._twin_offsets = {own: (variants.index(options[own]) + 1) * len(groups) for own in options}
+        at_other_rates = []
+        for variant, group in product(variants, groups):
+            twin = group | variant
+            if LR_FACTOR in variant:
+                twin["lr"] = twin["lr"] * variant[LR_FACTOR]
+            twin["params"] = [parameter for parameter in group["params"] if options.get(parameter) == variant]
+            group["params"] = [parameter for parameter in group["params"] if options.get(parameter) != variant]
             optimizer.add_param_group(twin)
-        return optimizer.param_groups[len(groups) :]
+            if twin.get("lr") != group.get("lr"):
+                at_other_rates.append((group, twin))
+        return at_other_rates
 
     def _place_of(self, options: dict[str, str]) -> int:
         """The position of the factory's group that had these `options` when the fit began."""
@@ -225,11 +251,18 @@ def _can_fuse(parameters: list[nn.Parameter], trainer: Trainer) -> bool:
     return all(parameter.is_floating_point() and parameter.device.type in ("cpu", "cuda") for parameter in parameters)
 
 
+def _length(trainer: Trainer, interval: str | None) -> float:
+    return (trainer.max_epochs or -1) if interval == "epoch" else trainer.estimated_stepping_batches
+
+
+def _has_length(trainer: Trainer, interval: str | None) -> bool:
+    return 0 <= _length(trainer, interval) < math.inf
+
+
 def _run_length(trainer: Trainer, interval: str | None) -> int:
-    steps = (trainer.max_epochs or -1) if interval == "epoch" else trainer.estimated_stepping_batches
-    if math.isinf(steps) or steps < 0:
+    if not _has_length(trainer, interval):
         raise ValueError(
             "The learning-rate schedule needs the run's length. Set the trainer's max_steps, or max_epochs "
             "with a loader that has a length, or the schedule's total_steps."
         )
-    return max(int(steps), 1)
+    return max(int(_length(trainer, interval)), 1)

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from mtl_mwgrad.checkpoints.matching import stored_layout
 from mtl_mwgrad.checkpoints.optimizer_state import rearranged_optimizer, regroup_optimizer
 from mtl_mwgrad.checks import listed
+from mtl_mwgrad.models.base_ensemble import BaseEnsemble
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.step.gradients import Directions
@@ -59,7 +60,7 @@ class OptimizedParameters:
             self.thawed = []
 
     def with_thawed(
-        self, directions: Directions, model: LightningModule, ensemble: Ensemble, made_by: Optimization, ranks: Ranks
+        self, directions: Directions, model: LightningModule, made_by: Optimization, ranks: Ranks
     ) -> Directions:
         """Give the optimiser what was unfrozen since the fit began. DDP does not know those, so average them here."""
         if self._trainable_at_start is None:
@@ -73,7 +74,7 @@ class OptimizedParameters:
         held = _held_by(optimizer)
         lacking = [parameter for parameter in thawed.values() if parameter not in held]
         if lacking:
-            made_by.add_thawed(lacking, trainable(ensemble), ensemble, optimizer)
+            made_by.add_thawed(lacking, trainable(model.get_submodule("ensemble")), optimizer)
         return [
             (parameter, ranks.mean(direction) if id(parameter) in late else direction)
             for parameter, direction in directions
@@ -85,7 +86,7 @@ class OptimizedParameters:
         checkpoint["optimized"] = [name for group in groups for name in group]
         checkpoint["thawed"] = list(self.thawed)
 
-    def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: Ensemble) -> None:
+    def restore(self, checkpoint: dict[str, Any], model: nn.Module, ensemble: BaseEnsemble) -> None:
         """Rename the checkpoint's optimiser state to fit this model. Call it before the optimiser is made."""
         if self._resumed is checkpoint:  # a subclass's hook that calls its base gets here a second time
             return
@@ -95,14 +96,8 @@ class OptimizedParameters:
             parameters[name].requires_grad_()
         if not checkpoint.get("optimizer_states"):
             return
-        names = checkpoint["optimized"]
-        layout = stored_layout(checkpoint["state_dict"])
-        stored = checkpoint["optimizer_states"][0]
-        if layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys():
-            order = [name for name, parameter in parameters.items() if parameter.requires_grad]
-            stored, names = rearranged_optimizer(stored, names, layout, ensemble, order)
-        checkpoint["optimizer_states"][0] = stored
-        checkpoint["optimized"] = names
+        if isinstance(ensemble, Ensemble):
+            _match_groups_of_heads(checkpoint, parameters, ensemble)
         self._resumed = checkpoint
 
     def release_checkpoint(self) -> None:
@@ -116,6 +111,16 @@ class OptimizedParameters:
         if len(checkpoint["optimizer_states"][0]["param_groups"]) <= len(optimizer.param_groups):
             regroup_optimizer(checkpoint, _names_by_group(model, optimizer))
         self.release_checkpoint()
+
+
+def _match_groups_of_heads(checkpoint: dict[str, Any], parameters: dict[str, nn.Parameter], ensemble: Ensemble) -> None:
+    names = checkpoint["optimized"]
+    layout = stored_layout(checkpoint["state_dict"])
+    if layout["groups"] != ensemble.layout()["groups"] or set(names) - parameters.keys():
+        order = [name for name, parameter in parameters.items() if parameter.requires_grad]
+        stored = checkpoint["optimizer_states"][0]
+        rearranged = rearranged_optimizer(stored, names, layout, ensemble, order)
+        checkpoint["optimizer_states"][0], checkpoint["optimized"] = rearranged
 
 
 def _held_by(optimizer: Optimizer) -> set[nn.Parameter]:

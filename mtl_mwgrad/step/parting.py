@@ -1,10 +1,10 @@
 """Particles that are equal get equal gradients and do not repel each other, so they must be moved apart once."""
 
-import torch
-from torch import nn
+from collections.abc import Collection
 
-from mtl_mwgrad.models.ensemble import Ensemble
-from mtl_mwgrad.models.stacked import Stacked
+import torch
+
+from mtl_mwgrad.models.stacked import ParticleNetworks, Stacked
 from mtl_mwgrad.step.gradients import Particles
 
 #: The noise, as a share of a parameter's root mean square.
@@ -12,29 +12,29 @@ NUDGE = 0.01
 
 
 @torch.no_grad()
-def part_equal_particles(ensemble: Ensemble) -> None:
+def part_equal_particles(trunks: ParticleNetworks, all_heads: Collection[ParticleNetworks] = ()) -> None:
     """Only what would otherwise stay equal is nudged.
 
     Trunks that differ give equal heads different gradients, and heads that differ do the same for equal trunks.
     """
-    if len(ensemble.trunks) == 1 or not _has_twins(ensemble.trunks):
+    if len(trunks) == 1 or not _has_twins(trunks):
         return
-    alike = [heads for heads in ensemble.heads if _has_twins(heads)]
-    if len(alike) == len(ensemble.heads):
-        alike.append(ensemble.trunks)
+    alike = [heads for heads in all_heads if _has_twins(heads)]
+    if len(alike) == len(all_heads):
+        alike.append(trunks)
     generator = torch.Generator().manual_seed(0)  # the same on all ranks
     for modules in alike:
         _nudge(modules, generator)
 
 
-def _has_twins(modules: Stacked | nn.ModuleList) -> bool:
+def _has_twins(modules: ParticleNetworks) -> bool:
     """Whether two particles agree in the sum of each parameter, frozen or not."""
     each = _by_parameter(modules)
     sums = [[own.sum().item() for own in values] for values in each]
     return len(set(zip(*sums, strict=True))) < len(modules)
 
 
-def _nudge(modules: Stacked | nn.ModuleList, generator: torch.Generator) -> None:
+def _nudge(modules: ParticleNetworks, generator: torch.Generator) -> None:
     """The noise sums to zero over the particles, so that the ensemble's mean prediction hardly moves."""
     if not Particles(modules).dim:
         return
@@ -48,7 +48,7 @@ def _nudge(modules: Stacked | nn.ModuleList, generator: torch.Generator) -> None
             own.add_(step.to(own.device), alpha=NUDGE * size)
 
 
-def _by_parameter(modules: Stacked | nn.ModuleList) -> list[tuple[torch.Tensor, ...]]:
+def _by_parameter(modules: ParticleNetworks) -> list[tuple[torch.Tensor, ...]]:
     """Per parameter, each particle's values."""
     if isinstance(modules, Stacked):
         return [tuple(own[index] for index in range(len(own))) for own in modules.per_particle_parameters()]

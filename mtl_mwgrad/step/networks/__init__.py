@@ -1,0 +1,1 @@
+"""Whole networks and a function for their losses, as the step's `Model`."""
