@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import IterableDataset
 
-INNER_POINTS = 256
 EDGE_POINTS = 128
 WIDTH = 48
 Batch = dict[str, Tensor]
@@ -33,6 +32,7 @@ class Equation(IterableDataset):
 
     low = (0.0, 0.0)
     high = (1.0, 1.0)
+    inner_points = 256
 
     def solution(self, points: Tensor) -> Tensor:
         raise NotImplementedError
@@ -43,7 +43,7 @@ class Equation(IterableDataset):
     def __iter__(self) -> Iterator[Batch]:
         while True:
             yield {
-                "inner": self._in_domain(torch.rand(INNER_POINTS, 2)),
+                "inner": self._in_domain(torch.rand(self.inner_points, 2)),
                 "sides": self._on_edges(axis=0, ends=2),
                 "start": self._on_edges(axis=1, ends=1),
                 "ends": self._on_edges(axis=1, ends=2),
@@ -112,6 +112,7 @@ class Burgers(Equation):
     """u_t + u u_x = ν u_xx, from u = -sin πx."""
 
     low = (-1.0, 0.0)
+    inner_points = 512  # few of them fall on its narrow shock
     viscosity = 0.01 / math.pi
 
     def solution(self, points: Tensor) -> Tensor:

@@ -53,6 +53,7 @@ _EXPORTS = {
     "tables.datamodule": ["TableDataModule"],
     "training.module": ["MWGraDModule"],
     "training.particle_module": ["ParticleModule"],
+    "training.particles.strategy": ["ParticleStrategy"],
     "tables.recipes.table_recipe": ["TableRecipe"],
     "training.optimisers.muon": ["Muon"],
     "training.optimisers.schedule": ["WarmupLinearDecay"],
@@ -70,7 +71,15 @@ _HOMES |= dict.fromkeys(["_widen_indices", "_widen_floats"], "models.calling")
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    _register_strategy()
+    return value
+
+
+def _register_strategy() -> None:
+    """Let a Trainer take `strategy="particles"`, as soon as Lightning is in use. Lightning has no hook for that."""
+    if "lightning.pytorch" in sys.modules:
+        import_module(f"{__name__}.{_HOMES['ParticleStrategy']}")
 
 
 def __dir__() -> list[str]:
@@ -89,3 +98,6 @@ def _new(name: str) -> object:
 def _fill(model: Any, stored: dict[str, Any]) -> None:
     """Give a model that has no attributes yet what its pickle holds."""
     model._restore_pickled(stored)
+
+
+_register_strategy()

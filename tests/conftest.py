@@ -26,7 +26,10 @@ SLOW = (
     *(f"tests/sampling/test_{name}" for name in ("bounded", "sampler", "synthetic")),
     *(f"tests/tables/{name}" for name in ("recipes/", "test_estimators", "test_text_and_photos")),
     "tests/tasks/test_dense",
-    *(f"tests/training/test_{name}" for name in ("devices", "front", "lightning.py", "ranks", "sharding", "streams")),
+    *(
+        f"tests/training/test_{name}"
+        for name in ("devices", "front", "lightning.py", "particle_strategy", "ranks", "sharding", "streams")
+    ),
 )
 
 

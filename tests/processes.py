@@ -40,14 +40,20 @@ def loopback():
         return {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
 
 
-def torchrun_environments():
-    """The variables that torchrun gives each of two ranks."""
-    shared = {"TORCHELASTIC_RUN_ID": "none", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "GROUP_RANK": "0"} | loopback()
-    return [{"RANK": str(rank), "LOCAL_RANK": str(rank)} | shared for rank in range(2)]
+def torchrun_environments(count=2):
+    """The variables that torchrun gives each rank."""
+    shared = {
+        "TORCHELASTIC_RUN_ID": "none",
+        "WORLD_SIZE": str(count),
+        "LOCAL_WORLD_SIZE": str(count),
+        "GROUP_RANK": "0",
+    }
+    shared |= loopback()
+    return [{"RANK": str(rank), "LOCAL_RANK": str(rank)} | shared for rank in range(count)]
 
 
-def on_two_ranks(function):
-    """Call `function()` on two CPU ranks, and return both results. It trains with `devices=2, strategy="ddp"`."""
+def on_ranks(function, count=2):
+    """Call `function()` on so many CPU ranks, and return all results. It trains with that many `devices`."""
 
     def run(environment, folder):
         os.environ.update(environment)
@@ -56,12 +62,12 @@ def on_two_ranks(function):
             torch.distributed.barrier()
 
     with tempfile.TemporaryDirectory() as folder:
-        ranks = [fork(run, environment, folder) for environment in torchrun_environments()]
+        ranks = [fork(run, environment, folder) for environment in torchrun_environments(count)]
         for rank in ranks:
             rank.join(PATIENCE)
             rank.kill()
-        assert [rank.exitcode for rank in ranks] == [0, 0]
-        return [torch.load(Path(folder, name), weights_only=False) for name in "01"]
+        assert [rank.exitcode for rank in ranks] == [0] * count
+        return [torch.load(Path(folder, str(rank)), weights_only=False) for rank in range(count)]
 
 
 def forked_python(*arguments, check=True, env=None, cwd=None):

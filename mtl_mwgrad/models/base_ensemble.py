@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from mtl_mwgrad.models.adapted_base import AdaptedBase, adapted_trunks
+from mtl_mwgrad.models.share import Share
 from mtl_mwgrad.models.stacked import ParticleNetworks, each_network
 
 #: Parameters with the names that `parameter_groups` knows them by. All particles have the same names.
@@ -20,6 +21,8 @@ class BaseEnsemble(nn.Module):
     backbone: nn.Module | None
     #: Runs the backbone with each particle's adapters, if there are any. The trunks hold the adapters.
     adapted: AdaptedBase | None
+    #: Which particles' trunks this process holds.
+    share = Share()
 
     @property
     def objectives(self) -> list[str]:
@@ -29,6 +32,10 @@ class BaseEnsemble(nn.Module):
     def networks(self) -> list[nn.Module]:
         """The parts that hold weights, as opposed to statistics of the data."""
         return [part for part in (self.backbone, self.trunks) if part is not None]
+
+    def answer(self, question: Any) -> Any:
+        """What this process's trunks contribute to a call of any process."""
+        raise NotImplementedError
 
     def plainly_named_parameters(self) -> NamedParameters:
         raise NotImplementedError

@@ -10,6 +10,7 @@ from dataclasses import asdict
 from itertools import product
 from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor, nn
 
 from mtl_mwgrad.checks import require_count
@@ -32,6 +33,7 @@ from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.parameter_groups import ParameterGroups
 from mtl_mwgrad.models.stacked import Stacked, each_network, first_particle, keep_particle
 from mtl_mwgrad.models.trunks import run_trunks, run_under_adapters, stacked_or_looped, trunk_input
+from mtl_mwgrad.structures import zip_tensors
 from mtl_mwgrad.tasks.classification import Classification
 from mtl_mwgrad.tasks.group import grouped
 from mtl_mwgrad.tasks.task import Prediction, Task
@@ -109,21 +111,29 @@ class Ensemble(BaseEnsemble):
 
     # From inputs to predictions
 
-    def features(self, inputs: Any) -> Any:
+    def features(self, inputs: Any, are_common: bool = False) -> Any:
         """What the trunks return, with the particles as each tensor's first axis.
 
         A single tensor is (m, B, F), (m, B, T, F) or (m, B, F, h, w). Its padding is zero, so that no kernel sees it.
+        `are_common` says that every process with particles has these same inputs.
         """
+        share = self.share
+        of_shares = share.gather(self.answer(inputs)) if are_common else share.answers(self.answer, inputs)
+        return of_shares[0] if len(of_shares) == 1 else zip_tensors(torch.cat, of_shares)
+
+    def answer(self, inputs: Any) -> Any:
+        """The features of this process's particles."""
         reader = self._reader(inputs)
         hidden = inputs if self.encoder is None else self.encoder(inputs)
         if self.backbone is not None and self.adapted is None:
             with evaluating(self.backbone, enabled=self.backbone.training and not trainable(self.backbone)):
                 hidden = calling.run(self.backbone, hidden)
             hidden = trunk_input(first_particle(self.trunks), hidden, reader)
-        if self.adapted is None:
-            features = run_trunks(self.trunks, hidden, self.heads)
-        else:
-            features = run_under_adapters(self.adapted, self.trunks, hidden, reader, self.heads)
+        with self.share.own_randomness():
+            if self.adapted is None:
+                features = run_trunks(self.trunks, hidden, self.heads)
+            else:
+                features = run_under_adapters(self.adapted, self.trunks, hidden, reader, self.heads)
         require_fitting_features(features, self.groups, reader)
         return reader.with_padding_zeroed(features)
 

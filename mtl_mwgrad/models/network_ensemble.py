@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,6 +25,15 @@ NamedLosses = dict[str, Tensor]
 
 #: What a loss function raises if it takes apart a network's losses, and the network has given its predictions.
 _MISREAD_OUTPUTS = (TypeError, LookupError, AttributeError, ValueError)
+
+
+class _Call(NamedTuple):
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+
+class _Scoring(NamedTuple):
+    batch: object
 
 
 class NetworkEnsemble(BaseEnsemble):
@@ -68,12 +77,28 @@ class NetworkEnsemble(BaseEnsemble):
 
     def forward(self, *arguments: Any, **keywords: Any) -> Any:
         """What the networks return, with the particles as each tensor's first axis."""
+        return tree_map(_along_particles, *self._ask_all(_Call(arguments, keywords)))
+
+    def scored_losses(self, batch: object) -> list[NamedLosses]:
+        """The losses of each of all particles, without their graphs."""
+        return self._ask_all(_Scoring(batch))
+
+    def _ask_all(self, question: _Call | _Scoring) -> list[Any]:
+        return [own for of_share in self.share.answers(self.answer, question) for own in of_share]
+
+    def answer(self, question: _Call | _Scoring) -> list[Any]:
+        """A list, with the answer of each of this process's particles."""
+        if isinstance(question, _Scoring):
+            return [self._detached_losses(index, question.batch) for index in range(len(self.trunks))]
 
         def call(network: nn.Module) -> Any:
-            return network(*private_copy(arguments), **private_copy(keywords))
+            return network(*private_copy(question.arguments), **private_copy(question.keywords))
 
-        outputs = [self._run(index, call) for index in range(len(self.trunks))]
-        return tree_map(_along_particles, *outputs)
+        return [self._run(index, call) for index in range(len(self.trunks))]
+
+    @torch.enable_grad()
+    def _detached_losses(self, index: int, batch: object) -> NamedLosses:
+        return {name: loss.detach() for name, loss in self.losses(index, batch).items()}
 
     def losses(self, index: int, batch: object) -> NamedLosses:
         """One particle's losses. It gets a copy of the batch, since the user's function may change that."""

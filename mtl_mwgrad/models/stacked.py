@@ -109,10 +109,16 @@ class Stacked(nn.Module):
     def common_parameters(self) -> list[nn.Parameter]:
         return [getattr(layer, attribute) for layer, attribute in self._common]
 
-    def keep_particle(self, index: int) -> None:
-        self.axes = (1, *self.axes[1:])
+    def replace_particles(self, count: int, replace: Callable[[Tensor], Tensor]) -> None:
+        """Hold `count` particles from now on. `replace` makes each of their tensors from the present one."""
+        self.axes = (count, *self.axes[1:])
         for (layer, attribute), values in zip(self._per_particle, self.per_particle_parameters(), strict=True):
-            layer.register_parameter(attribute, nn.Parameter(values.detach()[[index]], values.requires_grad))
+            layer.register_parameter(attribute, nn.Parameter(replace(values.detach()), values.requires_grad))
+        self.mark()
+
+    def keep_particle(self, index: int) -> None:
+        count = len(self)
+        self.replace_particles(1, lambda values: values.chunk(count)[index].clone())
 
     def mark(self) -> None:
         """Mark the stacked parameters, so that `is_stacked` knows them.

@@ -207,21 +207,21 @@ def fingerprint(ensemble: Ensemble) -> int:
     """The sum of the networks' bits, which is the same on any device and in any order, sharded or not."""
     whole = []
     shards = []
-    for network in ensemble.networks():
+    for network in [part for part in ensemble.networks() if part is not ensemble.trunks]:
         for parameter in network.parameters():
             if hasattr(parameter, "to_local"):  # a DTensor, whose module is slow to import
                 shards.append(parameter.to_local())
             else:
                 whole.append(parameter)
-    total = int(_bits(whole)) if whole else 0
+    total = sum(ensemble.share.gather(int(_bits(list(ensemble.trunks.parameters()))))) + int(_bits(whole))
     if shards:
         total += int(Ranks(torch.distributed.get_world_size()).sum(_bits(shards)))
     return total
 
 
 def _bits(tensors: Collection[Tensor]) -> Tensor:
-    first, *rest = (tensor.detach().float().view(torch.int32).sum() for tensor in tensors)
-    return sum(rest, first)
+    sums = [tensor.detach().float().view(torch.int32).sum() for tensor in tensors]
+    return torch.stack(sums).sum() if sums else torch.tensor(0)
 
 
 def _exact(coverage: float) -> Fraction:

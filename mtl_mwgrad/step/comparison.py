@@ -15,6 +15,7 @@ from mtl_mwgrad.step.gradients import Directions
 from mtl_mwgrad.step.position import Position
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.velocities import Velocities
+from mtl_mwgrad.step.whole_field import whole_field
 
 #: With the Gram at the features, the norms are smoothed over about this many steps.
 SMOOTHING_STEPS = 20
@@ -88,7 +89,8 @@ class ComparedAtParameters:
     def compare(self) -> Comparison | None:
         if self._mean is None:
             return None
-        return Comparison(self._mean, self.sums.counts.nonzero().flatten(), memory=1 - 1 / SMOOTHING_UPDATES)
+        field = whole_field(self._mean, self._velocities.share)
+        return Comparison(field, self.sums.counts.nonzero().flatten(), memory=1 - 1 / SMOOTHING_UPDATES)
 
     def move(self, weights: Tensor, scales: Tensor) -> Directions:
         if self._mean is None:

@@ -8,6 +8,7 @@ import torch
 from mtl_mwgrad.flow.balance import Balance
 from mtl_mwgrad.flow.estimators import Independent, Interaction, needs_only_products
 from mtl_mwgrad.flow.flow import Flow
+from mtl_mwgrad.models.share import Share
 from mtl_mwgrad.step.comparison import (
     SMOOTHING_STEPS,
     ComparedAtFeatures,
@@ -29,7 +30,9 @@ class Method:
     flow: Flow
     update_weights_every: int = 1
     gram_space: Literal["parameters", "features"] = "parameters"
+    #: The processes that share out the rows, and those that share out the particles. One of the two is a single one.
     ranks: Ranks = field(default_factory=Ranks)
+    share: Share = field(default_factory=Share)
     #: Remembers that every scale is known, because asking the balance again would wait for the device.
     _knows_all_scales: bool = field(default=False, init=False)
 
@@ -51,6 +54,8 @@ class Method:
         if not losses.points_are_outputs:
             return _unmixed_if_identical(self._interaction_of_parameters(losses))
         mixing, entropy = _unmixed_if_identical(self.flow.interaction(losses.points(), self.ranks.sum))
+        if mixing is not None:
+            self.share.refuse(f"{type(self.flow.estimator).__name__} on the trunks")
         if entropy is not None and self.ranks.size > 1:
             entropy = entropy * self.ranks.size  # the ranks' shares of it must add up, and DDP will average them
         return Interaction(mixing, entropy)
@@ -59,7 +64,7 @@ class Method:
         self, losses: Losses, interaction: Interaction, balance: Balance, earlier: Sums | None, position: Position
     ) -> Uncompared | ComparedAtParameters | ComparedAtFeatures:
         """This batch's velocities, joined with those of the step's `earlier` batches if it updates the weights."""
-        velocities = Velocities(losses, interaction)
+        velocities = Velocities(losses, interaction, self.share)
         if earlier is None and not self._updates_weights(losses, balance, position):
             return Uncompared(velocities)
         if self.gram_space == "features" and losses.shares_features:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mtl_mwgrad.flow.estimators import Interaction, LinearInteraction
 from mtl_mwgrad.flow.field import Field
+from mtl_mwgrad.models.share import Share
 from mtl_mwgrad.step.gradients import Directions, cut_up, joined
 from mtl_mwgrad.step.model import Gradient, Losses
 
@@ -16,6 +17,7 @@ class Velocities(NamedTuple):
 
     losses: Losses
     interaction: Interaction
+    share: Share
 
     def weighted(self, weights: Tensor, scales: Tensor) -> Directions:
         """Σ_k w_k v[k] without forming any v[k]. It is linear in the losses, so one backward pass serves them all."""
@@ -62,9 +64,10 @@ class Velocities(NamedTuple):
 
     def along(self, field: Field, weights: Tensor) -> Directions:
         """Σ_k w_k v[k] from a `field` that has been formed already."""
+        own_weights = weights if weights.ndim == 1 else weights[self.share.own]
         directions = []
         if self.losses.particles.dim:
-            directions += self.losses.particles.directions(field.direction(weights))
+            directions += self.losses.particles.directions(field.direction(own_weights))
         if field.common is not None:
             directions += cut_up(field.common.direction(weights), self.losses.common)
         return directions

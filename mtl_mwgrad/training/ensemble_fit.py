@@ -17,21 +17,19 @@ from mtl_mwgrad.step.ensemble.label_ledger import LabelLedger
 from mtl_mwgrad.step.ensemble.model import EnsembleLosses, EnsembleModel
 from mtl_mwgrad.step.gradients import differentiable
 from mtl_mwgrad.step.method import Method
-from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.position import Position
 from mtl_mwgrad.step.step import Outcome
 from mtl_mwgrad.training.fit import Fit
 
 
 class EnsembleFit(Fit[EnsembleLosses]):
-    """It gets the networks and the tasks ready for the first step. `first_epochs` is as in `LabelLedger`."""
+    """It gets the tasks ready for the first step. `first_epochs` is as in `LabelLedger`."""
 
     model: EnsembleModel
 
     def __init__(self, model: EnsembleModel, method: Method, first_epochs: dict[str, int], is_resumed: bool) -> None:
         super().__init__(model, method)
         ensemble = model.ensemble
-        part_equal_particles(ensemble.trunks, list(ensemble.heads))
         if not is_resumed:
             first_epochs.clear()
             for task in ensemble.tasks.values():

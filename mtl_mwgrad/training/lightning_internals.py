@@ -7,7 +7,7 @@ tests/training/test_lightning_internals.py has a test for each item.
 import atexit
 import subprocess
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from copy import deepcopy
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,6 +47,11 @@ def attach_before_checkpoints(trainer: Any, added: list[Callback]) -> None:
 
 def add_first_callback(trainer: Any, callback: Any) -> None:
     trainer.callbacks.insert(0, callback)
+
+
+def remove_callback(trainer: Any, removed: Callback) -> None:
+    """It makes a new list, because Lightning may be going through the old one."""
+    trainer.callbacks = [callback for callback in trainer.callbacks if callback is not removed]
 
 
 def datamodule(trainer: Any) -> LightningDataModule | None:
@@ -102,6 +107,9 @@ class ModuleWithBatchHooks(LightningModule):
     def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
         is_example = batch is self.example_input_array
         batch = batch.batch if isinstance(batch, Examples) else batch  # from a loader that collates nothing
+        strategy: Any = getattr(attached_trainer(self), "strategy", None)
+        if hasattr(strategy, "collate_batch") and not is_example:  # Lightning shows a strategy the batch too late
+            batch = strategy.collate_batch(batch)
         batch = super()._on_before_batch_transfer(batch, dataloader_idx)
         if not is_example:
             self._meet_batch()
@@ -238,6 +246,24 @@ def _counters(begun: int, finished: int) -> dict[str, int]:
 def dump_checkpoint(trainer: Trainer) -> dict[str, Any]:
     """What `trainer.save_checkpoint` would write. All ranks must call it."""
     return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+
+
+@contextmanager
+def completing_checkpoints(trainer: Trainer, complete: Callable[[dict[str, Any]], None]) -> Iterator[None]:
+    """Within this, every rank calls `complete` on each checkpoint, after the callbacks' and the model's hooks."""
+    connector = trainer._checkpoint_connector
+    dump = connector.dump_checkpoint
+
+    def dump_complete(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+        checkpoint = dump(*arguments, **keywords)
+        complete(checkpoint)
+        return checkpoint
+
+    vars(connector)["dump_checkpoint"] = dump_complete
+    try:
+        yield
+    finally:
+        del vars(connector)["dump_checkpoint"]
 
 
 def ignore_hpc_checkpoints(trainer: Trainer) -> None:

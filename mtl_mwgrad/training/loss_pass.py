@@ -92,9 +92,7 @@ class LossPass(Pass):
         totals.examples += rows
         if self.row_sums is not None:
             self.row_sums.update(Part(batch, {"rows": torch.ones(rows)}))
-        for particle in range(self.flow.num_particles):
-            with torch.enable_grad():
-                losses = {name: loss.detach() for name, loss in self._ensemble.losses(particle, batch).items()}
+        for particle, losses in enumerate(self._ensemble.scored_losses(batch)):
             for name, loss in losses.items():
                 totals.add(name, particle, rows * loss.to(self.flow.weights), rows)
 

@@ -24,6 +24,7 @@ from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.peft_folder import write_for_peft
 from mtl_mwgrad.scoring.conformal import Calibration
 from mtl_mwgrad.step.gradients import with_gradient, without_autocast
+from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.step.step import step
 from mtl_mwgrad.structures import map_tensors
 from mtl_mwgrad.training import lightning_internals
@@ -91,7 +92,18 @@ class MethodModule(StorableModule):
         """What this model starts from, if `stored` is the state of one with other tasks or losses."""
         raise NotImplementedError
 
+    def _part_equal_particles(self) -> None:
+        raise NotImplementedError
+
+    def _needs_other_particles(self) -> str | None:
+        """What, if anything, makes a particle's move depend on other particles' parameters or gradients."""
+        raise NotImplementedError
+
     # Training
+
+    def _row_ranks(self) -> Ranks:
+        """The processes that each have some rows of a training batch."""
+        return Ranks(self.trainer.world_size // self.ensemble.share.size)
 
     def configure_callbacks(self) -> list[Callback]:
         self._run.restart()
@@ -183,13 +195,15 @@ class MethodModule(StorableModule):
         Args:
             path: A path, or a URL such as `s3://bucket/model.ckpt`.
         """
+        trainer = lightning_internals.attached_trainer(self)
+        is_running = trainer is not None and not trainer.state.stopped
+        state = trainer.strategy.lightning_module_state_dict() if trainer and is_running else self.state_dict()
         checkpoint = {
             "pytorch-lightning_version": lightning.__version__,
             "hyper_parameters": dict(self.hparams),
-            "state_dict": map_tensors(Tensor.cpu, self.state_dict()),
+            "state_dict": map_tensors(Tensor.cpu, state),
         }
         self.on_save_checkpoint(checkpoint)
-        trainer = lightning_internals.attached_trainer(self)
         if trainer is None or trainer.is_global_zero:  # under ddp every rank runs the user's script
             checkpoint_format.write(checkpoint, path)
 

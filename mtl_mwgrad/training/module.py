@@ -12,17 +12,19 @@ from mtl_mwgrad.checkpoints.specs import describe
 from mtl_mwgrad.checks import require_choice
 from mtl_mwgrad.data.encoder import encoder_of
 from mtl_mwgrad.data.origins import show_training_data
-from mtl_mwgrad.flow.estimators import Blob, Estimator
+from mtl_mwgrad.flow.estimators import SVGD, Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, mixing_refused, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
 from mtl_mwgrad.models.ensemble import Ensemble
+from mtl_mwgrad.models.factories import trainable
 from mtl_mwgrad.models.lora import LoRA
 from mtl_mwgrad.models.parameter_groups import ParameterGroups
 from mtl_mwgrad.step.batches import as_parts, check_batch
 from mtl_mwgrad.step.ensemble.model import EnsembleModel
 from mtl_mwgrad.step.gradients import Particles
 from mtl_mwgrad.step.method import Method
+from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training import lightning_internals, sharding
@@ -155,6 +157,21 @@ class MWGraDModule(Predicting):
         checks = [SettingChecks(self, run), LabelChecks(self, run, self.ensemble)]
         return [*checks, TrainingLog(self, run), EnsembleLifecycle(self, run)]
 
+    def _part_equal_particles(self) -> None:
+        part_equal_particles(self.ensemble.trunks, list(self.ensemble.heads))
+
+    def _needs_other_particles(self) -> str | None:
+        estimator = self.flow.estimator
+        if self.ensemble.backbone is not None and trainable(self.ensemble.backbone):
+            return "a trained backbone"
+        if self.ensemble.common_parameters():
+            return "weights that the trunks share, as those of a SharedMLP"
+        if isinstance(estimator, Independent) or not trainable(self.ensemble.trunks):
+            return None
+        if isinstance(estimator, SVGD) or not estimator.accepts_outputs:
+            return f"{type(estimator).__name__} on the trunks"
+        return "a kernel on parameters" if self.kernel_space == "parameters" else None
+
     def _new_pass(self, split: Split) -> ScoringPass:
         loaders = lightning_internals.active_loaders(self.trainer)
         return ScoringPass(split, loaders, self.ensemble, self.flow, Ranks(self.trainer.world_size), self.calibration)
@@ -166,10 +183,11 @@ class MWGraDModule(Predicting):
             is_resumed = self.global_step > 0
             self._show_training_data(is_resumed)
             self.optimized.release_checkpoint()
-            ranks = Ranks(self.trainer.world_size)
+            ranks = self._row_ranks()
             outer = list(own_parameters(self).values())
             model = EnsembleModel(self.ensemble, self.flow, self.head_estimator, self.kernel_space, ranks, outer)
-            method = Method(self.flow, self.update_weights_every, self.gram_space, ranks)
+            method = Method(self.flow, self.update_weights_every, self.gram_space, ranks, self.ensemble.share)
+            self._part_equal_particles()
             self._run.fit = EnsembleFit(model, method, self._run.first_epochs, is_resumed)
         self._run.fit.outcome = None  # under a Tuner, no callback has let go of the last batch's graph
         return self._run.fit

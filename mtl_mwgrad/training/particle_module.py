@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mtl_mwgrad.checkpoints import State, network_pickles
 from mtl_mwgrad.checkpoints.differences import Attributes
 from mtl_mwgrad.checkpoints.specs import Factory
-from mtl_mwgrad.flow.estimators import Blob, Estimator
+from mtl_mwgrad.flow.estimators import Blob, Estimator, Independent
 from mtl_mwgrad.flow.flow import Flow
 from mtl_mwgrad.flow.priorities import are_per_particle, priority_table
 from mtl_mwgrad.flow.weightings import ProjectedGradient, Weighting
@@ -82,7 +82,7 @@ class ParticleModule(MethodModule):
         num_particles: int = DEFAULT_PARTICLES,
         estimator: Estimator | None = None,
         weighting: Weighting | None = None,
-        temperature: float = 0.0001,
+        temperature: float = 1e-5,
         update_weights_every: int = 8,
         normalize_gradients: bool | None = None,
         priorities: dict[str, float] | list[dict[str, float]] | None = None,
@@ -137,7 +137,7 @@ class ParticleModule(MethodModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Return the mean loss, with the method's direction as its gradient."""
         if self._run.fit is None:
-            part_equal_particles(self.ensemble.trunks)
+            self._part_equal_particles()
         else:
             self._run.fit.outcome = None  # under a Tuner, no callback has let go of the last batch's graph
         network_pass = run_networks(self.ensemble, batch)
@@ -146,15 +146,17 @@ class ParticleModule(MethodModule):
     @torch.compiler.disable
     def _begin_fit(self, first: NetworkPass) -> Fit:
         """A resumed fit keeps the names of its losses, which its next batch need not all have."""
-        ranks = Ranks(self.trainer.world_size)
+        ranks = self._row_ranks()
         if self.global_step == 0 or not self.loss_names:
-            names = names_in(first, ranks)
+            names = names_in(first, Ranks(self.trainer.world_size))
             if not names:
                 raise ValueError("`losses` gave no loss for the first batch, which must name all of them.")
             self._name_losses(names)
         self.optimized.release_checkpoint()
         model = NetworkModel(self.ensemble, self.flow, ranks, list(own_parameters(self).values()))
-        self._run.fit = NetworkFit(model, Method(self.flow, self.update_weights_every, ranks=ranks))
+        self._run.fit = NetworkFit(
+            model, Method(self.flow, self.update_weights_every, ranks=ranks, share=self.ensemble.share)
+        )
         return self._run.fit
 
     def _name_losses(self, names: list[str]) -> None:
@@ -165,6 +167,15 @@ class ParticleModule(MethodModule):
 
     def _own_callbacks(self) -> list[Callback]:
         return [SettingChecks(self, self._run), TrainingLog(self, self._run), NetworkLifecycle(self, self._run)]
+
+    def _part_equal_particles(self) -> None:
+        part_equal_particles(self.ensemble.trunks)
+
+    def _needs_other_particles(self) -> str | None:
+        estimator = self.flow.estimator
+        if type(estimator) is Independent:
+            return None
+        return f"a ParticleModule's {type(estimator).__name__} in place of Independent"
 
     def _new_pass(self, split: Split) -> LossPass:
         loaders = lightning_internals.active_loaders(self.trainer)

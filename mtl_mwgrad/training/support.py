@@ -53,7 +53,8 @@ def require_whole_parameters(strategy: object) -> None:
     if not works:
         raise ValueError(
             f"The strategy {name} cannot work: it shards what is trained and keeps only the summed gradient, and "
-            "MWGraD needs each task's. Use ddp or ddp_spawn, and for a large frozen backbone set model.shard_backbone."
+            "MWGraD needs each task's. Use ddp, ddp_spawn or particles, and for a large frozen backbone set "
+            "model.shard_backbone."
         )
 
 

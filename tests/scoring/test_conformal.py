@@ -9,7 +9,7 @@ import mtl_mwgrad as mw
 from mtl_mwgrad.checkpoints.formats import format_5_tasks
 from mtl_mwgrad.reports.metrics_table import metrics_table
 from tests.helpers import loader, quiet_trainer, saved, tiny_model, whole_batches
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 
 TASKS = {
     "mass": mw.Regression(),
@@ -161,5 +161,5 @@ def test_a_test_pass_reports_the_weighted_coverage_of_its_intervals_on_any_ranks
     assert f"{worst:.2%}" in table
     assert f"'rare' for kind ({len(rare)} of its labels)" in table
     assert "the positive class: 'fraud' for sign." in table
-    on_two = on_two_ranks(lambda: run(devices=2, strategy="ddp")[0])
+    on_two = on_ranks(lambda: run(devices=2, strategy="ddp")[0])
     assert_close(on_two[0]["tasks"], report["tasks"], rtol=1e-5, atol=1e-5)

@@ -17,7 +17,7 @@ from mtl_mwgrad.tables.reading import source
 from mtl_mwgrad.tables.recipes import presets
 from mtl_mwgrad.tables.splits import ruling
 from tests.helpers import assert_same_state, checkpoint, flat, mwgrad, newest_run, quiet_trainer, saved
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 
 TARGETS = {"y": "regression", "kind": "classification"}
 PARTS = ("train", "val", "test")
@@ -237,7 +237,7 @@ def test_two_ranks_train_as_one():
         return flat(model)
 
     written(rows())
-    assert_close(on_two_ranks(lambda: trained(devices=2, strategy="ddp"))[0], trained(), rtol=1e-3, atol=1e-3)
+    assert_close(on_ranks(lambda: trained(devices=2, strategy="ddp"))[0], trained(), rtol=1e-3, atol=1e-3)
 
 
 def train(*flags):

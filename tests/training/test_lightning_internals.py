@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader
 from mtl_mwgrad.training import lightning_internals as internals
 from tests.cli.jobs import slurm
 from tests.helpers import quiet_trainer, saved
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 
 
 class Module(internals.ModuleWithBatchHooks):
@@ -277,7 +277,7 @@ def test_the_barrier_waits_at_its_end():
                 Path("prepared").touch()
         return Path("prepared").exists()
 
-    assert on_two_ranks(run) == [True, True]
+    assert on_ranks(run) == [True, True]
 
 
 def test_hyperparameters_are_set_as_if_saved():

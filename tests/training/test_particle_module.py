@@ -16,7 +16,7 @@ from torchvision.models.detection.rpn import AnchorGenerator
 import mtl_mwgrad as mw
 from mtl_mwgrad.step.networks import particles
 from tests.helpers import flat, quiet_trainer, whole_batches
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 from tests.step import network_reference
 from tests.training.problems import POINTS, SGD, Field, batches, losses, model
 
@@ -26,7 +26,7 @@ def fitted(made, data=None, validation=None, **trainer):
     return made
 
 
-@pytest.mark.parametrize("block", [4, 2**15])
+@pytest.mark.parametrize("block", [4, 2**16])
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("rule", ["ProjectedGradient", "MinNorm", "PerParticleMinNorm", "Uniform"])
 @pytest.mark.parametrize("estimator", ["Blob", "SVGD", "Independent"])
@@ -109,7 +109,7 @@ def test_two_ranks_equal_one_process():
 
     order = torch.randperm(32, generator=torch.Generator().manual_seed(0))  # that of a DistributedSampler
     alone = fitted(model(), batches(8, POINTS[order]), batches(4, POINTS[:13]))
-    first, second = on_two_ranks(train)
+    first, second = on_ranks(train)
     assert_close(first[:2], (flat(alone), alone.weights))
     assert first[2]["examples"] == 13
     assert_close(first[2]["tasks"], alone.report["tasks"], rtol=1e-5, atol=1e-5)

@@ -25,7 +25,7 @@ from tests.helpers import (
     tiny_data,
     tiny_model,
 )
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 from tests.tiny_encoders import WORDS, save_text_encoder, save_tiny_resnet
 
 BASES = {"frozen": {"freeze_backbone": True}, "adapters": {"adapters": mw.LoRA(rank=2, last_layers=2)}}
@@ -93,7 +93,7 @@ def test_it_trains_scores_and_resumes_as_without_sharding(base):
         whole, sharded = (run(base, shards, num_sanity_val_steps=2) for shards in (False, True))
         return whole, sharded, run(base, True, path=f"{base}-False/epoch=0.ckpt")
 
-    (first, second), alone = on_two_ranks(runs), run(base, True, ranks=1, path=f"{base}-True/epoch=0.ckpt")
+    (first, second), alone = on_ranks(runs), run(base, True, ranks=1, path=f"{base}-True/epoch=0.ckpt")
     for (expected, all_weights, _), (found, held, (calibration, bits)), _ in (first, second):
         assert_close(found, expected, rtol=1e-5, atol=1e-6)
         assert max(held) < 0.7 * min(all_weights)
@@ -125,7 +125,7 @@ def test_pretrained_backbones_shard_too():
             quiet_trainer(devices=2, strategy="ddp").fit(model, loader(x, tiny_data(16)[1], 4))
             yield model.state_dict()
 
-    assert_close(*on_two_ranks(lambda: [list(trained(shards)) for shards in (False, True)])[0])
+    assert_close(*on_ranks(lambda: [list(trained(shards)) for shards in (False, True)])[0])
 
 
 def seeded_base(seed):
@@ -150,7 +150,7 @@ def test_what_cannot_be_sharded_is_refused():
             with pytest.raises(ValueError, match=cause):
                 quiet_trainer(devices=2, strategy="ddp", callbacks=[callback]).fit(model, loader(*tiny_data()))
 
-    on_two_ranks(refusals)
+    on_ranks(refusals)
 
 
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_fork"])

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from tests.helpers import loader, quiet_trainer, tiny_data, tiny_model
-from tests.processes import on_two_ranks
+from tests.processes import on_ranks
 
 ROWS = loader(*tiny_data(40)).dataset
 ALL = {"training"}
@@ -85,7 +85,7 @@ def warned_of(case):
 
 @pytest.fixture(scope="module")
 def ranks():
-    return on_two_ranks(lambda: {case: warned_of(case) for case in CASES})
+    return on_ranks(lambda: {case: warned_of(case) for case in CASES})
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -31,6 +31,7 @@ from mtl_mwgrad.training.callbacks.same_recipe import SameRecipe
 from mtl_mwgrad.training.callbacks.signals import Stopped, requeue_signal
 from mtl_mwgrad.training.hardware import embedding_on, own_devices
 from mtl_mwgrad.training.method_module import MethodModule
+from mtl_mwgrad.training.particles.strategy import ParticleStrategy
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +70,8 @@ def _train(request: Request) -> None:
     with embedding_on(*own_devices(trainer)):
         datamodule = _datamodule(request, settings, start)
         model = _model(request, settings, start, datamodule, trainer)
+        if isinstance(trainer.strategy, ParticleStrategy):  # A refusal should not leave an empty run behind either.
+            trainer.strategy.require_suitable(trainer, model)
         resuming.load_same_model(start, model)
         if trainer.local_rank == 0:
             datamodule.prepare_data()  # Bad data should not leave an empty run behind.
@@ -188,9 +191,10 @@ def _finish(
 ) -> None:
     """Write the run's records and test it.
 
-    The first rank tests alone, because the others may not see the best checkpoint. Only a sharded backbone needs all.
+    The first rank tests alone, because the others may not see the best checkpoint. A model that one device
+    may not hold needs all ranks.
     """
-    is_sharded = model.shard_backbone and trainer.world_size > 1
+    is_sharded = (model.shard_backbone or isinstance(trainer.strategy, ParticleStrategy)) and trainer.world_size > 1
     tests_together = is_sharded and processes.each_rank_runs_the_script(trainer)
     if not tests_together:
         processes.leave_process_group()

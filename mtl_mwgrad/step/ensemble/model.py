@@ -111,7 +111,7 @@ class EnsembleModel:
         def widened(tensor: Tensor) -> Tensor:
             return tensor.to(dtype) if tensor.is_floating_point() else tensor
 
-        features = [self.ensemble.features(part.inputs) for part in parts]
+        features = [self.ensemble.features(part.inputs, are_common=True) for part in parts]
         return TrunkPass(parts, map_tensors(widened, features))
 
     def losses(self, batch: TrunkPass, position: Position) -> EnsembleLosses:
@@ -120,6 +120,8 @@ class EnsembleModel:
         common = ensemble.common_parameters() + used_parameters(features, self._outer_parameters)
         if self._flow.is_front and (common or trainable(ensemble.task_list)):  # a callback may have unfrozen them
             raise mixing_refused("a shared parameter", "Keep the backbone and the tasks' own parameters frozen")
+        if common:
+            ensemble.share.refuse("a trained parameter in front of the trunks")
         heads = self._heads(batch, self._flow.temperature, self._outer_parameters)
         is_reentrant = self._may_checkpoint and has_reentrant_checkpoint(features)
         backward = Backward(features, Particles(ensemble.trunks), common, position.loss_scale, is_reentrant)

@@ -59,7 +59,8 @@ class NetworkLosses(Losses):
 
     def pull_back(self, weights: Tensor, scales: Tensor, entropy: Tensor | None) -> Gradient:
         """This is the batch's last pass, so it frees the graph as it goes."""
-        factors = (weights * scales).expand(self.particles.axes[0], -1)
+        factors = weights * scales
+        factors = factors.expand(self.particles.axes[0], -1) if factors.ndim == 1 else factors[self.roles.own]
         if not self.roles.heads:
             return self._backward(dict(enumerate(factors.unbind(1))), keeps_graph=False)
 

@@ -22,7 +22,8 @@ NetworkPass = list[NamedLosses]
 
 def run_networks(ensemble: NetworkEnsemble, batch: object) -> NetworkPass:
     """The forward passes. They are all that runs in mixed precision."""
-    return [ensemble.losses(index, batch) for index in range(len(ensemble.trunks))]
+    with ensemble.share.own_randomness():
+        return [ensemble.losses(index, batch) for index in range(len(ensemble.trunks))]
 
 
 def names_in(batch: NetworkPass, ranks: Ranks) -> list[str]:
@@ -47,6 +48,7 @@ class NetworkModel:
         self.ensemble = ensemble
         self._flow = flow
         self._ranks = ranks
+        self._everyone = Ranks(ranks.size * ensemble.share.size)
         self._outer_parameters = outer_parameters
         self._networks = [dict(network.named_parameters()) for network in ensemble.trunks]
         self._name_of: dict[Tensor, str] = {
@@ -64,14 +66,15 @@ class NetworkModel:
 
         zero = self._flow.weights.new_zeros(())
         terms = [_stacked([losses.get(name, zero) for losses in batch], zero) for name in names]
-        values = torch.stack([term.detach() for term in terms]).mean(1)
+        values = torch.stack([term.detach() for term in terms]).sum(1) / self._flow.num_particles
         are_given = [self._is_given(name, term) for name, term in zip(names, terms, strict=True)]
-        if self._ranks.size > 1:
-            sums = self._ranks.sum(torch.cat([values, values.new_tensor([*are_given, found_more])]))
+        if self._everyone.size > 1:
+            sums = self._everyone.sum(torch.cat([values, values.new_tensor([*are_given, found_more])]))
             *counts, ranks_that_found_more = sums[len(names) :].tolist()
-            # DDP averages over all ranks, and a loss must be averaged over those that have it.
-            terms = [term * (self._ranks.size / max(count, 1)) for term, count in zip(terms, counts, strict=True)]
-            values = sums[: len(names)] / sums[len(names) : -1].clamp(min=1)
+            values = sums[: len(names)]
+            if self._ranks.size > 1:  # DDP averages over all ranks, and a loss must be averaged over those that have it
+                terms = [term * (self._ranks.size / max(count, 1)) for term, count in zip(terms, counts, strict=True)]
+                values = values / sums[len(names) : -1].clamp(min=1)
             are_given = [count > 0 for count in counts]
             found_more = ranks_that_found_more > 0
         if found_more or self._roles is None:
@@ -132,7 +135,7 @@ class NetworkModel:
         """Every rank must call it, because a loss may reach a parameter on one rank alone."""
         reach = self.ensemble.reach
         outer = [parameter in self._used_outer for parameter in self._outer_parameters]
-        for their_reach, their_outer in self._ranks.gather((reach, outer)):
+        for their_reach, their_outer in self._everyone.gather((reach, outer)):
             for name, reached in their_reach.items():
                 reach[name] |= reached
             self._used_outer |= {
@@ -143,10 +146,12 @@ class NetworkModel:
                 raise _unreaching(name)
         if self._flow.is_front and self._used_outer:
             raise mixing_refused("a parameter outside the networks", "Move it into the network, or freeze it")
+        if self._used_outer:
+            self.ensemble.share.refuse("a trained parameter outside the networks")
         flags = [[parameter.requires_grad for parameter in own.values()] for own in self._networks]
         if any(own != flags[0] for own in flags):
             raise ValueError("The particles differ in which parameters are frozen. Freeze the same in all.")
-        self._roles = Roles(self._networks, reach, self._flow.weights.dtype)
+        self._roles = Roles(self._networks, reach, self._flow.weights.dtype, self.ensemble.share.own)
 
     def _warn_of_strangers(self, name: str, leaves: set[Tensor]) -> None:
         strangers = leaves - self._name_of.keys() - set(self._outer_parameters)

@@ -9,7 +9,7 @@ from mtl_mwgrad.flow.estimators import LinearInteraction
 from mtl_mwgrad.step.gradients import Directions, Particles, joined, pieces_like
 
 #: The coordinates that are worked on at once. On a CPU they stay in its cache, and elsewhere they take few launches.
-BLOCK_ON_CPU = 2**15
+BLOCK_ON_CPU = 2**16
 BLOCK_ELSEWHERE = 2**23
 
 #: The places of some parameters in a particle's list, and the rows to take if it is a part of one parameter.

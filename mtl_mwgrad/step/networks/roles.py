@@ -15,11 +15,17 @@ class Roles:
         networks: Each particle's parameters by name.
         reach: By the name of each loss, the names of the parameters that it has reached.
         dtype: That of the method's own numbers.
+        own: The places of these networks among all particles.
     """
 
     def __init__(
-        self, networks: Sequence[Mapping[str, nn.Parameter]], reach: Mapping[str, set[str]], dtype: torch.dtype
+        self,
+        networks: Sequence[Mapping[str, nn.Parameter]],
+        reach: Mapping[str, set[str]],
+        dtype: torch.dtype,
+        own: slice,
     ) -> None:
+        self.own = own
         first = networks[0]
         losses_at = {
             name: [loss for loss, reached in enumerate(reach.values()) if name in reached]
@@ -31,7 +37,7 @@ class Roles:
         idle = [name for name, losses in losses_at.items() if not losses]
 
         #: Each particle's shared parameters, and after those its heads'.
-        self.particles = NetworkParticles([[own[name] for name in shared + heads] for own in networks], dtype)
+        self.particles = NetworkParticles([[network[name] for name in shared + heads] for network in networks], dtype)
         self.head_dim = NetworkParticles([[first[name] for name in heads]], dtype).dim
         #: For each head's parameter, its place in `particles.parameters`, its particle and its loss.
         self.heads = [
@@ -40,7 +46,7 @@ class Roles:
             for place, name in enumerate(heads, start=len(shared))
         ]
         self.idle_names = idle
-        self.idle = [own[name] for own in networks for name in idle]
+        self.idle = [network[name] for network in networks for name in idle]
         #: For each loss, whether it reaches a shared parameter.
         self.competes = [not reached.isdisjoint(shared) for reached in reach.values()]
         #: Whether no later batch can change a role, because all parameters are shared already.

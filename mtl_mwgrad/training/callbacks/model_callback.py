@@ -29,5 +29,4 @@ class ModelCallback(Callback):
 
     def _leave(self, trainer: Trainer) -> None:
         self.close()
-        others = [callback for callback in lightning_internals.callbacks(trainer, Callback) if callback is not self]
-        lightning_internals.set_callbacks(trainer, others)
+        lightning_internals.remove_callback(trainer, self)

@@ -76,6 +76,8 @@ class Optimization:
             if isinstance(module, Stacked):
                 module.mark()
         may_fuse = _left_open(self.optimizer, "fused") and not _given(self.optimizer, "foreach")
+        # torch's fused SGD fails if a parameter gets its first gradient later than the others, as one that thaws does.
+        may_fuse = may_fuse and not isinstance(self._dummy_optimizer(), torch.optim.SGD)
         optimizer = self._optimizer_for(parameters, fused=may_fuse and _can_fuse(parameters, trainer))
         self._group_options = [_options(group) for group in optimizer.param_groups]
         twins = self._add_twins(optimizer, self._own_options(model))

@@ -1,0 +1,1 @@
+"""The strategy `particles`, under which each device holds its own particles."""
