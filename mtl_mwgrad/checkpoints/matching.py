@@ -1,7 +1,7 @@
 """Fitting stored tensors to a model by the tasks' names, whether either keeps its particles stacked or apart.
 
 Particles that are kept apart have keys such as `0.weight` and `1.weight`. Stacked ones have one key,
-`module.weight`, whose first axis is the particles. The stacked heads of a group have its tasks as their second axis.
+`module.weight`, whose first axis holds the particles. The stacked heads of a group have its tasks as their second axis.
 """
 
 from collections.abc import Collection, Mapping
@@ -13,9 +13,11 @@ from torch import Tensor, nn
 
 from mtl_mwgrad.checkpoints import State
 from mtl_mwgrad.checks import quoted
+from mtl_mwgrad.models.convolutional import ImageTrunk
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.layout import Layout, decoded_layout, encoded_layout
 from mtl_mwgrad.models.stacked import Stacked
+from mtl_mwgrad.models.stacked_images import StackedImageTrunks
 from mtl_mwgrad.tasks.regression import Regression
 from mtl_mwgrad.tasks.task import Task
 
@@ -208,12 +210,21 @@ def _stacked_like(particles: State, module: nn.Module) -> State:
     if is_stacked:
         return _apart(below(particles, _STACKED), module)
     each = list(_by_index(particles).values())
+    if isinstance(module, StackedImageTrunks):
+        joined = {key: torch.cat([own[key] for own in each]) for key, first in each[0].items() if _has_axes(first)}
+        return with_prefix(_STACKED, each[0] | joined)
     return with_prefix(_STACKED, _stack(each, axis=0))
 
 
 def _apart(stacked: State, module: nn.Module) -> State:
     wanted_shapes = _shapes(module.state_dict())
     own_count = len(list(module.children()))
+    if isinstance(next(module.children()), ImageTrunk):
+        return {
+            f"{particle}.{name}": value.tensor_split(own_count)[particle] if _has_axes(value) else value
+            for particle in range(own_count)
+            for name, value in stacked.items()
+        }
     count = max(len(value) if _has_axes(value) else own_count for value in stacked.values())
     apart = {}
     for particle in range(count):

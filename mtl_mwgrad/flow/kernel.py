@@ -38,11 +38,15 @@ def rbf(points: Tensor, gamma: float | None = None, reduce: Reduce | None = None
         points, scale = standardized(points)
         kernel = rbf(points, gamma, reduce)
         return kernel._replace(points=kernel.points / scale)
-    # Centring keeps |a|² + |b|² - 2ab accurate. The first subtraction makes identical points exactly zero.
-    points = points - points[..., :1, :]
-    points = points.sub_(points.mean(-2, keepdim=True))
+    points = centred(points)
     products = points @ points.mT
     return rbf_of_products(products if reduce is None else reduce(products), points, gamma)
+
+
+def centred(points: Tensor) -> Tensor:
+    """It keeps |a|² + |b|² - 2ab accurate. The first subtraction makes identical points exactly zero."""
+    points = points - points[..., :1, :]
+    return points.sub_(points.mean(-2, keepdim=True))
 
 
 def rbf_of_products(products: Tensor, points: Tensor, gamma: float | None) -> Kernel:

@@ -9,7 +9,7 @@ from mtl_mwgrad.checks import require_count
 from mtl_mwgrad.copies import only_reads_tensors
 
 
-class _ImageTrunk(nn.Module):
+class ImageTrunk(nn.Module):
     """Convolutions in channels-last layout, the fast one on CPUs and tensor cores, then dense layers."""
 
     def __init__(self, convolutions: list[nn.Module], dense: list[nn.Module], shape: tuple[int, ...]) -> None:
@@ -20,16 +20,18 @@ class _ImageTrunk(nn.Module):
 
     @only_reads_tensors
     def forward(self, images: Tensor) -> Tensor:
+        return self.dense(self.maps(images).permute(0, 2, 3, 1).flatten(1))  # in memory order, so without a copy
+
+    def maps(self, images: Tensor) -> Tensor:
         if images.shape[1:] != self.input_shape:
             raise ValueError(
                 f"{type(self).__name__} was built for images of shape {self.input_shape}, and got "
                 f"{tuple(images.shape[1:])}. Set its in_channels and image_size, or choose another trunk."
             )
-        maps = self.convolutions(images.to(memory_format=torch.channels_last))
-        return self.dense(maps.permute(0, 2, 3, 1).flatten(1))  # in memory order, so without a copy
+        return self.convolutions(images.to(memory_format=torch.channels_last))
 
 
-class LeNet(_ImageTrunk):
+class LeNet(ImageTrunk):
     """The paper's trunk: two convolutions and a linear layer to 50 features.
 
     Args:
@@ -51,7 +53,7 @@ class LeNet(_ImageTrunk):
         self.constructor_keywords = {"in_channels": in_channels, "image_size": image_size}
 
 
-class ConvNet(_ImageTrunk):
+class ConvNet(ImageTrunk):
     """The default image trunk: strided convolutions with BatchNorm, which learn more per second than LeNet.
 
     Args:
@@ -92,7 +94,7 @@ class ConvNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
-class CompactNet(_ImageTrunk):
+class CompactNet(ImageTrunk):
     """An image trunk that is cheaper than ConvNet. It shrinks the image early, which suits digits more than garments.
 
     Args:
@@ -126,7 +128,7 @@ class CompactNet(_ImageTrunk):
         self.feature_dim = feature_dim
 
 
-class ResidualBackbone(_ImageTrunk):
+class ResidualBackbone(ImageTrunk):
     """A convolutional backbone for all particles to share. It has no dense layer, and returns its last maps, flattened.
 
     Args:
@@ -150,7 +152,7 @@ class ResidualBackbone(_ImageTrunk):
         self.feature_dim = 4 * width * (side - 2) ** 2
 
 
-class FullResolutionBackbone(_ImageTrunk):
+class FullResolutionBackbone(ImageTrunk):
     """A convolutional backbone whose first layer has no stride, which helps to tell overlaid shapes apart.
 
     Args:
@@ -189,3 +191,18 @@ def _convolution(
     """A convolution, its BatchNorm, and a ReLU or a SiLU."""
     convolution = nn.Conv2d(inputs, outputs, size, stride, padding, bias=False)
     return [convolution, nn.BatchNorm2d(outputs), nn.SiLU() if silu else nn.ReLU(inplace=True)]
+
+
+TRUNKS = (LeNet, ConvNet, CompactNet, ResidualBackbone, FullResolutionBackbone)
+#: What they are made of. `stacked_images.py` has stand-ins for the first two, and the others treat each channel alone.
+LAYERS = (
+    nn.Conv2d,
+    nn.Linear,
+    nn.BatchNorm1d,
+    nn.BatchNorm2d,
+    nn.MaxPool2d,
+    nn.ReLU,
+    nn.SiLU,
+    nn.Sequential,
+    _Residual,
+)

@@ -44,7 +44,7 @@ Value = TypeVar("Value")
 class Ensemble(BaseEnsemble):
     """Takes inputs through the encoder, the backbone, the trunks and the heads. The first two may be absent.
 
-    Shipped dense trunks and linear heads are `Stacked`, so that all particles run at once. Any other network runs in a
+    Shipped trunks and linear heads are `Stacked`, so that all particles can run at once. Any other network runs in a
     plain loop over the particles, which on a CPU is faster than `vmap`. The arguments are those of `MWGraDModule`.
     """
 

@@ -1,11 +1,12 @@
 """m modules of the same structure as one module, whose parameters have the particles as their first axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import deepcopy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from mtl_mwgrad.models.experts import PLE, ExpertLinear, Level, MMoE
 from mtl_mwgrad.models.mlp import MLP
@@ -114,6 +115,10 @@ class Stacked(nn.Module):
         self.axes = (count, *self.axes[1:])
         for (layer, attribute), values in zip(self._per_particle, self.per_particle_parameters(), strict=True):
             layer.register_parameter(attribute, nn.Parameter(replace(values.detach()), values.requires_grad))
+        for layer in self.module.modules():
+            for attribute, statistics in layer.named_buffers(recurse=False):
+                if isinstance(layer, _BatchNorm) and statistics.ndim:
+                    setattr(layer, attribute, replace(statistics))
         self.mark()
 
     def keep_particle(self, index: int) -> None:
@@ -121,7 +126,7 @@ class Stacked(nn.Module):
         self.replace_particles(1, lambda values: values.chunk(count)[index].clone())
 
     def mark(self) -> None:
-        """Mark the stacked parameters, so that `is_stacked` knows them.
+        """Mark the stacked parameters, so that `one_particles_shape` knows them.
 
         Muon must tell m matrices (m, out, in) from a convolution's kernel of the same shape. An optimiser that a user
         makes is given nothing but the parameters, so the mark has to be on them. Copying a parameter, or moving it to
@@ -135,9 +140,13 @@ class Stacked(nn.Module):
 ParticleNetworks = Stacked | nn.ModuleList
 
 
-def is_stacked(parameter: Tensor) -> bool:
-    """Whether the parameter's last two axes are one particle's matrix, and the axes before them count the particles."""
-    return getattr(parameter, "is_stacked", False)
+def one_particles_shape(parameter: Tensor) -> torch.Size:
+    """The shape of one particle's, and one task's, part of a parameter. For most parameters that is all of it."""
+    if getattr(parameter, "is_stacked", False):
+        return parameter.shape[-2:]
+    if hasattr(parameter, "joined_particles"):
+        return torch.Size([len(parameter) // parameter.joined_particles, *parameter.shape[1:]])
+    return parameter.shape
 
 
 def first_particle(networks: ParticleNetworks) -> nn.Module:
@@ -161,11 +170,16 @@ def keep_particle(networks: ParticleNetworks, index: int) -> None:
 
 def can_stack(trunks: Sequence[nn.Module]) -> bool:
     """Whether the trunks are shipped dense ones, all alike and as their constructor left them."""
-    first = trunks[0]
-    if not isinstance(first, _STACKABLE_TRUNKS) or _has_tied_parameters(first):
+    kinds = (*_STACKABLE_TRUNKS, *_STACKABLE_LAYERS, *_STAND_INS)
+    return isinstance(trunks[0], _STACKABLE_TRUNKS) and are_alike(trunks, kinds)
+
+
+def are_alike(trunks: Sequence[nn.Module], kinds: Collection[type]) -> bool:
+    """Whether the trunks have one structure, and consist of plain modules of exactly these classes."""
+    if _has_tied_parameters(trunks[0]):
         return False
-    structure = _structure(first)
-    return all(_structure(trunk) == structure and _has_only_stackable_layers(trunk) for trunk in trunks)
+    structure = _structure(trunks[0])
+    return all(_structure(trunk) == structure and _has_only(kinds, trunk) for trunk in trunks)
 
 
 def _with_stand_ins(module: nn.Module) -> nn.Module:
@@ -176,20 +190,20 @@ def _with_stand_ins(module: nn.Module) -> nn.Module:
     return module
 
 
-def _structure(trunk: nn.Module) -> tuple[str, list[tuple[str, bool]]]:
-    parameters = trunk.named_parameters(remove_duplicate=False)
-    return repr(trunk), [(name, parameter.requires_grad) for name, parameter in parameters]
+def _structure(trunk: nn.Module) -> tuple[str, list[tuple[str, bool]], list[bool]]:
+    flags = [(name, parameter.requires_grad) for name, parameter in trunk.named_parameters(remove_duplicate=False)]
+    return repr(trunk), flags, [layer.training for layer in trunk.modules()]
 
 
 def _has_tied_parameters(trunk: nn.Module) -> bool:
     return len(list(trunk.named_parameters(remove_duplicate=False))) > len(list(trunk.parameters()))
 
 
-def _has_only_stackable_layers(trunk: nn.Module) -> bool:
+def _has_only(kinds: Collection[type], trunk: nn.Module) -> bool:
     """A subclass, a hook or compiled code might not expect the particles' axis."""
     for layer in trunk.modules():
-        if type(layer) not in (*_STACKABLE_TRUNKS, *_STACKABLE_LAYERS, *_STAND_INS):
+        if type(layer) not in kinds:
             return False
-        if layer._forward_hooks or layer._forward_pre_hooks or layer._compiled_call_impl:
+        if layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks or layer._compiled_call_impl:
             return False
     return True

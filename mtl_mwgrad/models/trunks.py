@@ -14,6 +14,7 @@ from mtl_mwgrad.models.feature_layout import BACKBONE, FeatureReader
 from mtl_mwgrad.models.mlp import MLP
 from mtl_mwgrad.models.shared_mlp import SharedMLP
 from mtl_mwgrad.models.stacked import ParticleNetworks, Stacked, can_stack
+from mtl_mwgrad.models.stacked_images import StackedImageTrunks, can_stack_images
 from mtl_mwgrad.structures import tensors_in, zip_tensors
 from mtl_mwgrad.tasks.features import with_padding_filled
 
@@ -22,6 +23,8 @@ def stacked_or_looped(trunks: list[nn.Module]) -> ParticleNetworks:
     """The particles' trunks as one module."""
     if can_stack(trunks):
         return Stacked(trunks)
+    if can_stack_images(trunks):
+        return StackedImageTrunks(trunks)
     if len(trunks) > 1 and any(isinstance(layer, SharedMLP) for layer in trunks[0].modules()):
         warnings.warn(
             f"The {len(trunks)} particles do not share the matrices of this SharedMLP, because it is subclassed, "

@@ -52,7 +52,7 @@ class Particles:
         """The inverse of `flatten`, with each piece beside its parameter."""
         if not self.is_stacked:
             return cut_up(matrix, self.parameters)
-        pieces = matrix.split([parameter.shape[len(self.axes) :].numel() for parameter in self.parameters], -1)
+        pieces = matrix.split([parameter.numel() // math.prod(self.axes) for parameter in self.parameters], -1)
         return [(like, piece.reshape(like.shape)) for like, piece in zip(self.parameters, pieces, strict=True)]
 
 

@@ -17,6 +17,7 @@ from mtl_mwgrad.step.comparison import (
     Sums,
     Uncompared,
 )
+from mtl_mwgrad.step.finite import FiniteLosses
 from mtl_mwgrad.step.model import Losses
 from mtl_mwgrad.step.position import Position
 from mtl_mwgrad.step.ranks import Ranks
@@ -33,11 +34,18 @@ class Method:
     #: The processes that share out the rows, and those that share out the particles. One of the two is a single one.
     ranks: Ranks = field(default_factory=Ranks)
     share: Share = field(default_factory=Share)
+    finite_losses: FiniteLosses = field(default_factory=FiniteLosses, init=False)
     #: Remembers that every scale is known, because asking the balance again would wait for the device.
     _knows_all_scales: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         self.flow.prepare()
+
+    def require_finite(self, losses: Losses, position: Position) -> None:
+        """On an accelerator the error may come some steps later, unless the weight rule is about to read the losses."""
+        self.finite_losses.note(losses.names, losses.values, position.step)
+        if self.flow.weighting.loss_rule is not None:
+            self.finite_losses.check()
 
     def weigh_by_losses(self, balance: Balance, losses: Losses, position: Position) -> Balance:
         """Some of TorchJD's rules read the losses in place of a Gram. They set the weights at every batch."""

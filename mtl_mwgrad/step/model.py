@@ -1,16 +1,13 @@
 """All that the step asks of a model: K losses, a way to pull them back to the parameters, and points to compare."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from mtl_mwgrad.checks import quoted
 from mtl_mwgrad.flow.estimators import LinearInteraction
 from mtl_mwgrad.step.gradients import Directions, Particles
 from mtl_mwgrad.step.position import Position
@@ -92,16 +89,6 @@ class Losses(ABC):
     @cached_property
     def mean(self) -> Tensor:
         return self.values.mean()
-
-    def require_finite(self, position: Position) -> None:
-        """The values are the same on all ranks, so the ranks stop together."""
-        if math.isfinite(self.mean):
-            return
-        failed = list(compress(self.names, (~self.values.isfinite()).tolist()))
-        raise FloatingPointError(
-            f"The loss of the task {quoted(failed)} is not finite at step {position.step}. Check the inputs "
-            "for NaN, lower the learning rate, or set the trainer's gradient_clip_val."
-        )
 
     def labelled_values(self) -> Tensor:
         """The `values`, with NaN for the losses that had no label."""

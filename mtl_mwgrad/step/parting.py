@@ -51,5 +51,5 @@ def _nudge(modules: ParticleNetworks, generator: torch.Generator) -> None:
 def _by_parameter(modules: ParticleNetworks) -> list[tuple[torch.Tensor, ...]]:
     """Per parameter, each particle's values."""
     if isinstance(modules, Stacked):
-        return [tuple(own[index] for index in range(len(own))) for own in modules.per_particle_parameters()]
+        return [own.chunk(len(modules)) for own in modules.per_particle_parameters()]
     return list(zip(*(module.parameters() for module in modules), strict=False))

@@ -1,5 +1,6 @@
 """Collective operations that do nothing in a single process."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -22,6 +23,13 @@ class Ranks:
         total = tensor.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total)
         return total
+
+    def sum_all(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The `sum` of each, in one message."""
+        if self.size == 1:
+            return list(tensors)
+        totals = self.sum(torch.cat([tensor.flatten() for tensor in tensors])).split([own.numel() for own in tensors])
+        return [total.view(tensor.shape).to(tensor.dtype) for total, tensor in zip(totals, tensors, strict=True)]
 
     def gather(self, value: Value) -> list[Value]:
         """Each rank's `value`, which may be any object that can be pickled."""

@@ -45,7 +45,7 @@ def step(
 
     # The losses L_k, ready to give their gradients s[k].
     losses = model.losses(batch, position)
-    losses.require_finite(position)
+    method.require_finite(losses, position)
     before = method.weigh_by_losses(state.balance, losses, position)
 
     # The kernel: the matrix M that mixes the particles' gradients, and the entropy term τ r that keeps them apart.

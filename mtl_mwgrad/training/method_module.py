@@ -144,6 +144,7 @@ class MethodModule(StorableModule):
     # Validation and test
 
     def on_validation_epoch_start(self) -> None:
+        self._run.require_finite_losses()
         self._run.scoring = self._new_pass("val")
         if self._run.validation_rows.is_watching(self.trainer):
             self._run.scoring.watch_rows()
@@ -216,6 +217,7 @@ class MethodModule(StorableModule):
         return model.to(map_location or "cpu")
 
     def on_save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self._run.require_finite_losses()
         trainer = lightning_internals.attached_trainer(self)
         checkpoint_format.add_specs(checkpoint, self._recipe(), lightning_internals.datamodule(trainer))
         restoring.complete_averaged_state(checkpoint, self)

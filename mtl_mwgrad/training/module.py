@@ -28,6 +28,7 @@ from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.tasks.task import Task
 from mtl_mwgrad.training import lightning_internals, sharding
+from mtl_mwgrad.training.callbacks.batch_statistics import BatchStatistics
 from mtl_mwgrad.training.callbacks.checks import LabelChecks, SettingChecks
 from mtl_mwgrad.training.callbacks.lifecycle import EnsembleLifecycle
 from mtl_mwgrad.training.callbacks.training_log import TrainingLog
@@ -155,7 +156,7 @@ class MWGraDModule(Predicting):
     def _own_callbacks(self) -> list[Callback]:
         run = self._run
         checks = [SettingChecks(self, run), LabelChecks(self, run, self.ensemble)]
-        return [*checks, TrainingLog(self, run), EnsembleLifecycle(self, run)]
+        return [*checks, BatchStatistics(self, run), TrainingLog(self, run), EnsembleLifecycle(self, run)]
 
     def _part_equal_particles(self) -> None:
         part_equal_particles(self.ensemble.trunks, list(self.ensemble.heads))

@@ -24,6 +24,7 @@ from mtl_mwgrad.step.networks.model import NetworkModel, NetworkPass, names_in, 
 from mtl_mwgrad.step.parting import part_equal_particles
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.training import lightning_internals
+from mtl_mwgrad.training.callbacks.batch_statistics import BatchStatistics
 from mtl_mwgrad.training.callbacks.checks import SettingChecks
 from mtl_mwgrad.training.callbacks.lifecycle import NetworkLifecycle
 from mtl_mwgrad.training.callbacks.training_log import TrainingLog
@@ -166,7 +167,8 @@ class ParticleModule(MethodModule):
         self.ensemble.reach = {name: set() for name in names}
 
     def _own_callbacks(self) -> list[Callback]:
-        return [SettingChecks(self, self._run), TrainingLog(self, self._run), NetworkLifecycle(self, self._run)]
+        kinds = (SettingChecks, BatchStatistics, TrainingLog, NetworkLifecycle)
+        return [kind(self, self._run) for kind in kinds]
 
     def _part_equal_particles(self) -> None:
         part_equal_particles(self.ensemble.trunks)

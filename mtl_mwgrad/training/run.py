@@ -26,6 +26,11 @@ class Run:
         """The latest batch's, until its backward pass. There is none if a subclass has replaced `training_step`."""
         return None if self.fit is None else self.fit.outcome
 
+    def require_finite_losses(self) -> None:
+        """On an accelerator, the latest steps' losses have not been looked at yet."""
+        if self.fit is not None:
+            self.fit.method.finite_losses.check()
+
     def stored_part(self) -> "Run":
         """A copy of what checkpoints hold."""
         return Run(dict(self.first_epochs), ValidationRows(self.validation_rows.sums))

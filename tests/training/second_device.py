@@ -17,10 +17,10 @@ from torch.utils import _pytree, backend_registration
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.models.exporting import traced
-from mtl_mwgrad.step import backward
 from mtl_mwgrad.tables.columns.category import Category
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.schema import Schema
+from mtl_mwgrad.training import unused_parameters
 from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
 
 backend_registration._setup_privateuseone_for_python_backend("second")
@@ -97,7 +97,7 @@ def install():
     from mtl_mwgrad.flow import density_ratio, simplex
 
     simplex.WITHOUT_FLOAT64.add(DEVICE.type)
-    backward.WATCHED_STEPS = 2  # so that a run's last two steps come after the start-up checks
+    unused_parameters.WATCHED_STEPS = 2  # so that a run's last two steps come after the start-up checks
 
     class HostRandomness:
         Generator = staticmethod(lambda device="cpu": torch.Generator())

@@ -52,10 +52,10 @@ def test_it_trains_validates_and_predicts_as_on_the_host(runs, case):
 
 
 @pytest.mark.parametrize("case", CASES[:-1])
-def test_a_plain_step_waits_once_and_a_logged_one_twice(runs, case):
-    """Once to check that the losses are finite, and once for all its figures."""
+def test_a_plain_step_never_waits_and_a_logged_one_twice(runs, case):
+    """Once to check that the losses so far are finite, and once for all its figures."""
     _, (_, waits) = runs[case]
-    assert [len(step) for step in waits[-2:]] == [1, 2], waits[-2:]
+    assert [len(step) for step in waits[-2:]] == [0, 2], waits[-2:]
     assert len(waits[1]) > 1  # while the targets are measured
 
 

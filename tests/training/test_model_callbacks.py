@@ -8,10 +8,12 @@ import torch._functorch.config
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.tuner import Tuner
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import mtl_mwgrad as mw
 from tests.helpers import loader, quiet_trainer, saved, tiny_data, tiny_model
+from tests.processes import on_ranks
 
 BATCHES = loader(*tiny_data())
 
@@ -150,3 +152,20 @@ def test_a_batch_is_checked_once_the_users_hook_has_finished_it():
     data.shift = 5
     with pytest.raises(ValueError, match="'a'"):
         quiet_trainer().fit(tiny_model(), data)
+
+
+def test_an_ordinary_step_under_ddp_has_two_collectives_beside_its_gradients():
+    def fit():
+        trunk = lambda: nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4))  # noqa: E731
+        model = tiny_model(trunk=trunk, update_weights_every=16)
+        profiler = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU])
+        watch = LambdaCallback(
+            on_train_batch_start=lambda trainer, *_: trainer.global_step == 3 and profiler.start(),
+            on_train_batch_end=lambda trainer, *_: trainer.global_step == 4 and profiler.stop(),
+        )
+        quiet_trainer(devices=2, strategy="ddp", callbacks=[watch]).fit(model, loader(*tiny_data(), 4))
+        return [event.name for event in profiler.events() if event.name.startswith("c10d::")], model.state_dict()
+
+    (collectives, state), (_, other_state) = on_ranks(fit)
+    assert collectives == ["c10d::allreduce_"] * 3
+    torch.testing.assert_close(state, other_state, rtol=0, atol=0)

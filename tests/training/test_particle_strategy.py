@@ -54,6 +54,7 @@ def moments(stored):
     return {stored["optimized"][number]: own for number, own in stored["optimizer_states"][0]["state"].items()}
 
 
+@pytest.mark.filterwarnings("ignore:These trainable parameters got no gradient")
 def test_a_checkpoint_is_the_ordinary_one_and_resumes_on_other_ranks():
     def each(ranks, **arguments):
         paths = {key: [f"{stem}{index}.ckpt" for index in range(len(RESUMED))] for key, stem in arguments.items()}

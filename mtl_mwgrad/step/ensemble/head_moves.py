@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtl_mwgrad.flow.estimators import Estimator, Independent, Interaction, interactions
+from mtl_mwgrad.flow.estimators import Estimator, Independent, Interaction, interactions, needs_only_products
+from mtl_mwgrad.flow.kernel import centred, rbf_of_products
 from mtl_mwgrad.step.ensemble.answers import GroupOutputs
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, from_columns, gradients
 from mtl_mwgrad.step.ranks import Ranks
@@ -30,6 +31,16 @@ class Compared(NamedTuple):
         return at_points.permute(1, 2, 0, 3).contiguous().view(self.outputs.shape)
 
 
+class Points(NamedTuple):
+    """What the kernel of one group's heads compares on this rank."""
+
+    compared: list[Compared]
+    of_parts: list[Tensor]  # each (k, m, B, n)
+    together: Tensor  # (k, m, N): all parts side by side
+    #: (k, m, m): the inner products of `together`, which is then centred. It is empty if the estimator needs more.
+    products: Tensor
+
+
 class HeadMoves(NamedTuple):
     """Moves the heads of a group of k tasks at once, each task's by itself."""
 
@@ -37,15 +48,26 @@ class HeadMoves(NamedTuple):
     on_outputs: bool  # whether the kernel compares the heads' outputs, or else their parameters
     ranks: Ranks
 
+    def points(self, compared: list[Compared], num_tasks: int, like: Tensor) -> Points:
+        """The caller sums their `products` over the ranks. `like` has the particles as its first axis."""
+        if type(self.estimator) is Independent or not self.on_outputs:
+            return Points([], [], like.new_empty(0), like.new_empty(0))
+        of_parts = [part.points() for part in compared]
+        together = as_columns(of_parts, 2) if of_parts else like.new_zeros(num_tasks, len(like), 1)
+        if not needs_only_products(self.estimator):
+            return Points(compared, of_parts, together, like.new_empty(0))
+        together = centred(together)
+        return Points(compared, of_parts, together, together @ together.mT)
+
     def directions(
-        self, heads: Particles, num_tasks: int, compared: list[Compared], scores: list[Tensor], temperature: float
+        self, heads: Particles, num_tasks: int, points: Points, scores: list[Tensor], temperature: float
     ) -> Directions:
         """`scores` are the losses' gradients at `heads.parameters`."""
         if type(self.estimator) is Independent:
             return list(zip(heads.parameters, scores, strict=True))
         velocity = _by_task(heads.flatten(scores), num_tasks)
         if self.on_outputs:
-            mixing, entropy = self._interaction_of_outputs(heads, compared, like=velocity)
+            mixing, entropy = self._interaction_of_outputs(heads, points)
             temperature *= self.ranks.size  # the ranks' shares of the entropy term add up, and DDP will average them
         else:
             mixing, entropy = interactions(self.estimator, _by_task(heads.positions(), num_tasks))
@@ -55,18 +77,20 @@ class HeadMoves(NamedTuple):
             velocity = velocity.add(entropy, alpha=temperature)
         return heads.directions(velocity.transpose(0, 1))
 
-    def _interaction_of_outputs(self, heads: Particles, compared: list[Compared], like: Tensor) -> Interaction:
-        """M (k, m, m), and r pulled back to the heads' parameters, of the shape (k, m, d) of `like`."""
-        num_tasks, num_particles, _ = like.shape
-        points = [part.points() for part in compared]
-        together = as_columns(points, 2) if points else like.new_zeros(num_tasks, num_particles, 1)
-        mixing, entropy = interactions(self.estimator, together, self.ranks.sum)
+    def _interaction_of_outputs(self, heads: Particles, points: Points) -> Interaction:
+        """M (k, m, m), and r (k, m, d) pulled back to the heads' parameters."""
+        estimator = self.estimator
+        compared = points.compared
+        if needs_only_products(estimator):
+            mixing, entropy = estimator.from_kernel(rbf_of_products(points.products, points.together, estimator.gamma))
+        else:
+            mixing, entropy = interactions(estimator, points.together, self.ranks.sum)
         if entropy is None:
             return Interaction(mixing)
-        pieces = from_columns(entropy, points)
+        pieces = from_columns(entropy, points.of_parts)
         at_outputs = [part.like_outputs(piece) for part, piece in zip(compared, pieces, strict=True)]
         at_heads = gradients([part.outputs for part in compared], heads.parameters, at_outputs)
-        return Interaction(mixing, _by_task(heads.flatten(at_heads), num_tasks))
+        return Interaction(mixing, _by_task(heads.flatten(at_heads), len(points.together)))
 
 
 def compared_outputs(

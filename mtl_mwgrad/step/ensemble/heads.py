@@ -18,13 +18,14 @@ from mtl_mwgrad.step.ensemble.feature_gradients import (
     PulledGradients,
     linear_gradients,
 )
-from mtl_mwgrad.step.ensemble.head_moves import HeadMoves, compared_outputs
+from mtl_mwgrad.step.ensemble.head_moves import HeadMoves, Points, compared_outputs
 from mtl_mwgrad.step.ensemble.objectives import FurtherLosses, further_losses
 from mtl_mwgrad.step.ensemble.squashed_outputs import refuse_squashed_outputs
 from mtl_mwgrad.step.ensemble.task_order import TaskOrder
 from mtl_mwgrad.step.gradients import Directions, Particles, as_columns, differentiable, gradients
 from mtl_mwgrad.step.ranks import Ranks
 from mtl_mwgrad.structures import map_tensors
+from mtl_mwgrad.tasks.group import TaskGroup
 
 
 class HeadStep(NamedTuple):
@@ -37,10 +38,18 @@ class HeadStep(NamedTuple):
     reached: set[str]  # the tasks whose outputs some further loss depends on
 
 
+class _GroupPass(NamedTuple):
+    """One group of k tasks after the forward pass."""
+
+    answers: list[GroupOutputs]
+    losses: Tensor  # (k,), summed over the particles and this rank's labels
+    factors: Tensor  # (k,)
+    points: Points
+
+
 class _Share(NamedTuple):
     """What one group of k tasks, or one further loss, contributes."""
 
-    losses: Tensor  # (k,), summed over the particles
     at_features: Gradients
     directions: Directions
 
@@ -74,25 +83,40 @@ class Heads:
         further = further_losses(ensemble, batch, answers, like=leaves[0])
         self._check_outputs(answers, further)
 
+        of_groups = list(zip(ensemble.groups, answers, strict=True))
+        losses = [_summed_losses(group, own, like=leaves[0]) for group, own in of_groups]
+        points = [
+            self._moves.points(
+                compared_outputs(group, own, further.outputs_of(index), further.reached), len(group), leaves[0]
+            )
+            for index, (group, own) in enumerate(of_groups)
+        ]
+
+        # All that the ranks must know of each other's rows, in one message.
+        totals = self._order.join(label_totals(ensemble.groups, answers, further.rows, leaves[0].device))
+        sums = self._order.join([loss.detach() for loss in [*losses, *further.sums]])
+        totals, sums, *products = self._ranks.sum_all([totals, sums, *(own.products for own in points)])
+        points = [own._replace(products=total) for own, total in zip(points, products, strict=True)]
+
         # Each loss is a sum over this rank's labels. A factor makes it this rank's share of the mean over all ranks.
-        totals = label_totals(ensemble.groups, answers, further.rows, leaves[0].device)
-        labels, left_out, label_weights = self._ranks.sum(self._order.join(totals))
+        labels, left_out, label_weights = totals
         factors = self._ranks.size / label_weights.masked_fill(label_weights == 0, 1)
-        factors_by_share = self._order.split(factors.to(leaves[0].dtype))
+        factors = factors.to(leaves[0].dtype)
+        factors_by_share = self._order.split(factors)
 
         # The backward passes. The further losses go first, because each head that they reach adds their gradient.
         used_outer = used_parameters(further.sums, outer)
         further_shares, from_further = self._further_shares(further, factors_by_share[num_groups:], leaves, used_outer)
         shares = [
-            self._group_share(index, answers[index], factors_by_share[index], batch, further, from_further, temperature)
-            for index in range(num_groups)
+            self._group_share(index, _GroupPass(*of_group), batch, from_further, temperature)
+            for index, of_group in enumerate(zip(answers, losses, factors_by_share, points, strict=False))
         ]
         shares += further_shares
 
         directions = [pair for share in shares for pair in share.directions]
         directions += [(parameter, from_further[parameter] / num_particles) for parameter in used_outer]
         return HeadStep(
-            losses=self._ranks.mean(self._order.join([share.losses for share in shares])) / num_particles,
+            losses=sums * factors / (num_particles * self._ranks.size),
             labels=labels.long(),
             left_out=left_out.long(),
             feature_gradients=FeatureGradients([share.at_features for share in shares], self._order),
@@ -123,16 +147,14 @@ class Heads:
             pairs = zip(parameters, found[: len(parameters)], strict=True)
             at_parameters = {parameter: gradient + at_parameters.get(parameter, 0) for parameter, gradient in pairs}
             at_features = FullGradient(as_columns(found[len(parameters) :]))
-            shares.append(_Share(loss.detach() * factor, at_features, []))
+            shares.append(_Share(at_features, []))
         return shares, at_parameters
 
     def _group_share(
         self,
         index: int,
-        answers: list[GroupOutputs],
-        factors: Tensor,
+        of_group: _GroupPass,
         batch: TrunkPass,
-        further: FurtherLosses,
         from_further: dict[nn.Parameter, Tensor],
         temperature: float,
     ) -> _Share:
@@ -140,8 +162,7 @@ class Heads:
         heads = Particles(self._ensemble.heads[index])
         common = trainable(group.task)  # a task's own parameters are common to the particles
         parameters = [*heads.parameters, *common]
-        of_parts = [group.summed_losses(answer.outputs, answer.labels) for answer in answers]
-        losses = sum(of_parts[1:], of_parts[0]) if of_parts else torch.zeros_like(factors)
+        answers, losses, factors, points = of_group
 
         # A stacked head's gradient at the features follows from that at its outputs, which is far smaller.
         ends = [answer.outputs for answer in answers] if heads.is_stacked else differentiable(batch.features)
@@ -156,8 +177,7 @@ class Heads:
         at_common = [gradient / heads.axes[0] for gradient in at_parameters[len(at_heads) :]]
         directions = list(zip(common, at_common, strict=True))
         if heads.dim:
-            compared = compared_outputs(group, answers, further.outputs_of(index), further.reached)
-            directions += self._moves.directions(heads, len(group), compared, at_heads, temperature)
+            directions += self._moves.directions(heads, len(group), points, at_heads, temperature)
 
         at_features: Gradients
         if not heads.is_stacked:
@@ -166,7 +186,12 @@ class Heads:
             at_features = linear_gradients(self._ensemble, index, answers, at_ends, batch.features)
         else:
             at_features = PulledGradients(ends, at_ends, differentiable(batch.features), len(group))
-        return _Share(losses.detach() * factors, at_features, directions)
+        return _Share(at_features, directions)
+
+
+def _summed_losses(group: TaskGroup, answers: list[GroupOutputs], like: Tensor) -> Tensor:
+    of_parts = [group.summed_losses(answer.outputs, answer.labels) for answer in answers]
+    return sum(of_parts[1:], of_parts[0]) if of_parts else like.new_zeros(len(group))
 
 
 def _detached(batch: TrunkPass) -> tuple[TrunkPass, list[Tensor]]:

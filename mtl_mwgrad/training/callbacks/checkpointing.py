@@ -106,6 +106,7 @@ class RunCheckpoints(KeepBest, Checkpoint):
 
     def _save(self, trainer: Trainer, name: str) -> None:
         started = time.monotonic()
+        checkpoint = lightning_internals.dump_checkpoint(trainer)  # first, because it names a loss that is not finite
         are_finite = [parameter.isfinite().all() for parameter in trainable(trainer.lightning_module)]
         if not torch.stack(are_finite).all():
             raise FloatingPointError(
@@ -113,7 +114,6 @@ class RunCheckpoints(KeepBest, Checkpoint):
                 "it is. Lower the learning rate, or set the trainer's gradient_clip_val."
             )
         # Lightning's own writer may copy a file into place across file systems, which is not atomic.
-        checkpoint = lightning_internals.dump_checkpoint(trainer)
         if trainer.is_global_zero and self.folder is not None:
             checkpoint_format.write(checkpoint, self.folder / name)
             is_state_to_test = name == "best.ckpt" or not (self.folder / "best.ckpt").exists()

@@ -84,6 +84,9 @@ class Lifecycle(ModelCallback):
         if self._idle is not None:
             self._idle.withhold(optimizer)
 
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.run.require_finite_losses()
+
     def _show_losses_after_step(self, trainer: Trainer) -> None:
         """Run the last batch again, for a weight rule that learns from what the step has done to its losses."""
         batch = self._last_labelled_batch

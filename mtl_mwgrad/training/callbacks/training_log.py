@@ -47,6 +47,7 @@ class TrainingLog(ModelCallback):
     def _log(self, trainer: Trainer, losses: Losses, step: int) -> None:
         fit = self.run.fit
         assert fit is not None
+        self.run.require_finite_losses()
         # Writing the figures of many tasks takes longer than the steps in between, so not every log has them.
         logs_so_far = (step + 1) // lightning_internals.log_every_n_steps(trainer)
         in_full = step == 0 or logs_so_far % math.ceil(len(losses.names) / MANY_TASKS) == 0

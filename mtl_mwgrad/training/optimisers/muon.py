@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import AdamW
 
-from mtl_mwgrad.models.stacked import is_stacked
+from mtl_mwgrad.models.stacked import one_particles_shape
 
 #: A matrix with fewer rows or columns, such as most heads, is left to AdamW.
 SMALLEST_SIDE = 16
@@ -22,6 +22,8 @@ C = 2.0315
 SHIFT = 1e-9
 #: From this many columns per row, a CPU is two or three times as fast with `_through_singular_values`.
 WIDE = 6
+#: Up to these rows and columns, an accelerator takes longer to launch a matrix's products than to compute them.
+SMALL = (64, 1024)
 
 
 class Muon(AdamW):
@@ -63,23 +65,62 @@ class Muon(AdamW):
         means = [self.state[parameter]["exp_avg"] for parameter in parameters]
         torch._foreach_lerp_(means, gradients, 1 - momentum)
         nesterov = torch._foreach_lerp(gradients, means, momentum)
-        # Matrices of one shape are orthogonalised in one batch.
-        by_shape: dict[tuple[int, int], list[tuple[Tensor, Tensor]]] = {}
-        for parameter, update in zip(parameters, nesterov, strict=True):
-            sides = _sides(parameter)
-            by_shape.setdefault(sides, []).append((parameter, update.reshape(-1, *sides)))
+        steps = _orthogonalised_in_batches([_as_matrices(*pair) for pair in zip(nesterov, parameters, strict=True)])
+        # At this size, a step's root mean square is about AdamW's.
+        sign = 1 if group["maximize"] else -1
+        torch._foreach_mul_(steps, [sign * 0.2 * max(step.shape[1:]) ** 0.5 * rate for step in steps])
         torch._foreach_mul_(parameters, 1 - rate * group["weight_decay"])
-        for sides, pairs in by_shape.items():
-            matrices, updates = zip(*pairs, strict=True)
-            steps = _orthogonalised(torch.cat(updates)).split([len(update) for update in updates])
-            shaped = [step.reshape_as(matrix) for matrix, step in zip(matrices, steps, strict=True)]
-            size = 0.2 * max(sides) ** 0.5 * rate  # at which the step's root mean square is about AdamW's
-            torch._foreach_sub_(matrices, shaped, alpha=-size if group["maximize"] else size)
+        torch._foreach_add_(parameters, [_like(*pair) for pair in zip(steps, parameters, strict=True)])
+
+
+def _is_channels_last(parameter: Tensor) -> bool:
+    is_convolution = len(one_particles_shape(parameter)) == 4
+    return is_convolution and parameter.is_contiguous(memory_format=torch.channels_last)
+
+
+def _as_matrices(values: Tensor, parameter: Tensor) -> Tensor:
+    """(n, rows, columns). The order of the columns does not matter, and that of the memory spares a copy."""
+    if _is_channels_last(parameter):
+        values = values.permute(0, 2, 3, 1)
+    return values.reshape(-1, *_sides(parameter))
+
+
+def _like(matrices: Tensor, parameter: Tensor) -> Tensor:
+    """The inverse of `_as_matrices`."""
+    if _is_channels_last(parameter):
+        return matrices.reshape_as(parameter.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+    return matrices.reshape_as(parameter)
+
+
+def _orthogonalised_in_batches(stacks: list[Tensor]) -> list[Tensor]:
+    """Stacks of one shape share a batch. On an accelerator all small ones do, as zeros around a matrix stay zeros."""
+    batches: dict[object, list[int]] = {}
+    for place, stack in enumerate(stacks):
+        is_small = not stack.is_cpu and stack.shape[1] <= SMALL[0] and stack.shape[2] <= SMALL[1]
+        batches.setdefault((stack.dtype, None if is_small else stack.shape[1:]), []).append(place)
+    results = {}
+    for places in batches.values():
+        members = [stacks[place] for place in places]
+        steps = _orthogonalised(_padded(members)).split([len(member) for member in members])
+        for place, member, step in zip(places, members, steps, strict=True):
+            results[place] = step[:, : member.shape[1], : member.shape[2]].contiguous()
+    return [results[place] for place in range(len(stacks))]
+
+
+def _padded(stacks: list[Tensor]) -> Tensor:
+    if len({stack.shape[1:] for stack in stacks}) == 1:
+        return stacks[0] if len(stacks) == 1 else torch.cat(stacks)
+    _, rows, columns = map(max, zip(*(stack.shape for stack in stacks), strict=True))
+    lengths = [len(stack) for stack in stacks]
+    padded = stacks[0].new_zeros(sum(lengths), rows, columns)
+    for part, stack in zip(padded.split(lengths), stacks, strict=True):
+        part[:, : stack.shape[1], : stack.shape[2]] = stack
+    return padded
 
 
 def _sides(parameter: Tensor) -> tuple[int, int]:
     """Its rows and columns. A convolution has a row per output channel, and stacked particles are a matrix each."""
-    shape = parameter.shape[-2:] if is_stacked(parameter) else parameter.shape
+    shape = one_particles_shape(parameter)
     return shape[0], shape[1:].numel()
 
 
