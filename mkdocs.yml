@@ -10,6 +10,7 @@ theme:
 nav:
   - Home: README.md
   - The framework:
+      - docs/any_network.md
       - docs/own_model.md
       - docs/tasks.md
       - docs/networks.md

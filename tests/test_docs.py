@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.data.benchmarks import modules, sources
@@ -22,6 +23,7 @@ from mtl_mwgrad.tables import fitting
 from mtl_mwgrad.tables.recipes import trial
 from tests.helpers import ROOT, mwgrad, newest_run
 from tests.processes import forked_run
+from tests.tiny_encoders import WORDS, save_text_encoder
 
 #: A new page is found by itself.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("[!.]*/README.md")), *sorted((ROOT / "docs").rglob("*.md"))]
@@ -147,3 +149,34 @@ def test_the_table_example(tmp_path, monkeypatch):
     mwgrad("train", "--config", "examples/plants.yaml", "--trainer.default_root_dir", tmp_path, "--recipe", "noisy")
     tasks = json.loads((newest_run(tmp_path) / "metrics.json").read_text())["tasks"]
     assert min(tasks["height"]["r2"], tasks["habit"]["accuracy"], tasks["flowers"]["accuracy"]) > 0.8
+
+
+def test_the_equation_example_finds_the_coefficient(capsys):
+    runpy.run_path(str(ROOT / "examples" / "equation.py"), run_name="__main__")
+    mean, spread = map(float, re.search(r"k = (\S+) ± (\S+)", capsys.readouterr().out).groups())
+    assert mean == pytest.approx(0.3, abs=0.03)
+    assert 0 < spread < 0.03
+
+
+def test_the_equation_example_runs_from_its_config(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for words in commands(ROOT / "docs" / "any_network.md"):
+        run_briefly(words, monkeypatch)
+    assert list(json.loads((newest_run() / "metrics.json").read_text())["tasks"]) == ["equation", "readings"]
+
+
+def test_the_detector_example_finds_the_square(capsys):
+    runpy.run_path(str(ROOT / "examples" / "detector.py"), run_name="__main__")
+    overlaps = re.findall(r"IoU of (\S+)", capsys.readouterr().out)
+    assert [float(overlap) > 0.6 for overlap in overlaps] == [True, True]
+
+
+def test_the_language_model_example(capsys):
+    save_text_encoder("tiny", 0)  # for its tokeniser
+    size = len(AutoTokenizer.from_pretrained("tiny"))
+    config = GPT2Config(vocab_size=size, n_embd=16, n_layer=2, n_head=2, bos_token_id=0, eos_token_id=0, pad_token_id=1)
+    GPT2LMHeadModel(config).save_pretrained("tiny")
+    Path("corpus.txt").write_text(" ".join(WORDS * 40))
+    runpy.run_path(str(ROOT / "examples" / "language_model.py"))["main"]("tiny", "corpus.txt", "corpus.txt")
+    assert "particle 1: " in capsys.readouterr().out
+    assert Path("adapters/adapter_model.safetensors").exists()
