@@ -69,7 +69,7 @@ class KernelEstimator(Estimator):
 
     def from_products(self, products: Tensor) -> LinearInteraction:
         """The same for points of which only the inner products (m, m) are given, if `needs_only_products`."""
-        identity = torch.eye(len(products), dtype=products.dtype, device=products.device)
+        identity = torch.diag(torch.ones_like(products[0]))
         return LinearInteraction(*self.from_kernel(rbf_of_products(products, identity, self.gamma)))
 
     def from_kernel(self, kernel: Kernel) -> Interaction:

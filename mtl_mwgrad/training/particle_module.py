@@ -170,6 +170,7 @@ class ParticleModule(MethodModule):
         kinds = (SettingChecks, BatchStatistics, TrainingLog, NetworkLifecycle)
         return [kind(self, self._run) for kind in kinds]
 
+    @torch.compiler.disable
     def _part_equal_particles(self) -> None:
         part_equal_particles(self.ensemble.trunks)
 

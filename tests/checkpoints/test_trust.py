@@ -88,7 +88,7 @@ def test_a_trusted_prefix_is_not_enough(name):
 def test_trust_imports_it(stranger):
     model = mw.load(edited("recipe", "model", "trunk", "class_path", value="stranger.Thing"), trust=True)
     assert stranger.exists()
-    assert isinstance(model.ensemble.trunks[0], mw.ConvNet)
+    assert isinstance(model.ensemble.trunks.module, mw.ConvNet)
 
 
 def test_lightnings_instantiator_is_not_imported(stranger):

@@ -102,7 +102,7 @@ def test_a_benchmarks_recipe_takes_adamws_flags_and_loads_without_trust():
     flags = ["--data", "MultiFashionSample", "--model.optimizer.betas", "[0.8, 0.9]", "--model.optimizer.eps", 1e-6]
     folder = train("--config", "multi_mnist.yaml", *flags, "--trainer.max_steps", 2)
     model = mw.load(folder / "checkpoints" / "last.ckpt")
-    assert isinstance(model.ensemble.trunks[0], mw.CompactNet)
+    assert isinstance(model.ensemble.trunks.module, mw.CompactNet)
     optimizer = model.optimization.optimizer(model.parameters())
     assert (type(optimizer), tuple(optimizer.defaults["betas"])) == (mw.Muon, (0.8, 0.9))
 
@@ -119,7 +119,7 @@ def test_short_names_and_nested_flags():
     ]
     folder = train(*flags, "--model.optimizer", "SGD", "--model.lr_scheduler", "null", "--trainer.max_steps", 2)
     model = mw.load(folder / "checkpoints" / "last.ckpt")
-    assert isinstance(model.ensemble.trunks[0], mw.LeNet)
+    assert isinstance(model.ensemble.trunks.module, mw.LeNet)
     assert (model.flow.estimator.gamma, model.flow.weighting.name) == (0.01, "CAGrad")
 
 

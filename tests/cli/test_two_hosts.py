@@ -22,18 +22,19 @@ def ip(*words, check=True):
 
 
 @pytest.fixture
-def hosts(request):
+def hosts():
     names = [f"mwgrad-{os.getpid()}-{index}" for index in range(2)]
     for name in names:
         if not shutil.which("ip") or ip("netns", "add", name, check=False).returncode:
             pytest.skip("making a network namespace needs iproute2 and the right to use it")
-        request.addfinalizer(lambda name=name: ip("netns", "delete", name))
     ip("-n", names[0], "link", "add", "cable", "type", "veth", "peer", "name", "cable", "netns", names[1])
     for name, address in zip(names, ADDRESSES, strict=True):
         ip("-n", name, "address", "add", f"{address}/24", "dev", "cable")
         ip("-n", name, "link", "set", "cable", "up")
         ip("-n", name, "link", "set", "lo", "up")
-    return names
+    yield names
+    for name in names:
+        ip("netns", "delete", name)
 
 
 def test_two_hosts_give_the_run_of_one_process(hosts):

@@ -110,6 +110,13 @@ def a_text_encoder_trains_and_its_export_moves(device):
     assert_close(traced(model.ensemble, ids).module().to(device)(ids.to(device))["a"]["mean"].cpu(), expected, **CLOSE)
 
 
+def stacked_image_trunks_answer_as_on_the_cpu(device):
+    images = torch.rand(8, 1, 36, 36)
+    model = tiny_model(trunk=partial(mw.ConvNet, 4, 2, 16), feature_dim=16)
+    expected = model.predict(images)
+    assert_close(model.to(device).predict(images.to(device)), expected, **CLOSE)
+
+
 #: Those that fork come first.
 CHECKS = [
     a_rank_can_be_forked_after_the_preparations,
@@ -117,6 +124,7 @@ CHECKS = [
     embeddings_are_those_of_the_cpu,
     an_estimator_fits_and_leaves_the_random_state,
     a_text_encoder_trains_and_its_export_moves,
+    stacked_image_trunks_answer_as_on_the_cpu,
 ]
 
 

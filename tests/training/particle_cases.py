@@ -1,5 +1,6 @@
 """Runs that must give the same result under the strategy `particles` as in one process, on any accelerator."""
 
+import sys
 from functools import partial
 
 import torch
@@ -11,6 +12,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 import mtl_mwgrad as mw
 from tests.helpers import quiet_trainer, tiny_backbone, tiny_model
+from tests.processes import on_ranks
 from tests.step.test_plain_loops import ByTask
 from tests.training import problems, two_ranks
 
@@ -132,11 +134,13 @@ def run(case, ranks, accelerator="cpu", epochs=1, resumed=None, saved=None, stra
     flags = CASES[case][1](accelerator) if CASES[case][1] else {}
     strategy = strategy if ranks > 1 else "auto"
     trainer = quiet_trainer(accelerator=accelerator, devices=ranks, strategy=strategy, max_epochs=epochs, **flags)
-    if saved:
+    if saved and epochs == 1:  # within the fit, and otherwise after it
         trainer.callbacks.append(LambdaCallback(on_train_epoch_end=lambda *_: trainer.save_checkpoint(saved)))
     trainer.fit(model, make_loader(case, 48, trainer, True), make_loader(case, 25, trainer), ckpt_path=resumed)
     validation = model.report
     trainer.test(model, make_loader(case, 31, trainer), verbose=False)
+    if saved and epochs > 1:
+        trainer.save_checkpoint(saved)
     for report in (validation, model.report):
         report["tasks"].pop("across", None)  # in a pass, each rank's batch is one by itself
     figures = [{key: report[key] for key in ("examples", "tasks")} for report in (validation, model.report)]
@@ -148,3 +152,15 @@ def assert_same(shared, alone, case):
     tolerance = 5e-3 if case == "float16" else 1e-5
     torch.testing.assert_close(shared["state"], alone["state"], rtol=1e-6, atol=tolerance)  # for the large norms
     torch.testing.assert_close(shared["figures"], alone["figures"], rtol=10 * tolerance, atol=10 * tolerance)
+
+
+def run_all(cases, ranks, accelerator):
+    torch.backends.cudnn.allow_tf32 = False
+    return {case: run(case, ranks, accelerator) for case in cases}
+
+
+if __name__ == "__main__":  # a new process, since no rank can be forked from one that has started CUDA
+    _, accelerator, *cases = sys.argv
+    alone, shared = (on_ranks(partial(run_all, cases, ranks, accelerator), ranks)[0] for ranks in (1, 2))
+    for case in cases:
+        assert_same(shared[case], alone[case], case)

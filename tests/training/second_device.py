@@ -22,6 +22,7 @@ from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.schema import Schema
 from mtl_mwgrad.training import unused_parameters
 from tests.helpers import loader, quiet_trainer, tiny_backbone, tiny_data, tiny_model
+from tests.training import problems
 
 backend_registration._setup_privateuseone_for_python_backend("second")
 torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
@@ -184,6 +185,13 @@ def run(case, on_device):
     }, per_step
 
 
+def run_networks(on_device):
+    model = problems.model(optimizer=None, parameter_groups={"*.bias": {"lr_factor": 2}})
+    where = {"strategy": SingleDeviceStrategy(DEVICE, SecondAccelerator()), "accelerator": "auto"} if on_device else {}
+    quiet_trainer(**where).fit(model, problems.batches(), problems.batches())
+    return {"outputs": model(problems.POINTS).tolist(), "losses": model.report["tasks"]}
+
+
 def moved_program():
     x, _ = tiny_data(4)
     model = tiny_model(tasks={"a": mw.Classification(3), "b": mw.Binary(), "c": mw.Binary()})
@@ -196,4 +204,4 @@ if __name__ == "__main__":
     install()
     results = {case: [run(case, on_device) for on_device in (False, True)] for case in CASES}
     with open(sys.argv[1], "w") as file:
-        json.dump(results | {"program": moved_program()}, file)
+        json.dump(results | {"program": moved_program(), "networks": list(map(run_networks, (False, True)))}, file)

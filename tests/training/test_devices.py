@@ -59,6 +59,10 @@ def test_a_plain_step_never_waits_and_a_logged_one_twice(runs, case):
     assert len(waits[1]) > 1  # while the targets are measured
 
 
+def test_a_particle_module_trains_and_validates_as_on_the_host(runs):
+    assert_close(*runs["networks"], rtol=1e-3, atol=1e-3)
+
+
 def test_an_exported_program_moves_to_it(runs):
     assert_close(*runs["program"])
 

@@ -123,7 +123,7 @@ def test_the_batch_hooks_run_beside_the_users(transfers):
             return batch + 100
 
     quiet_trainer().fit(model := Hooked(), Data())
-    assert calls == [("check", 1)]
+    assert calls == [("check", 121 if transfers else 111)]
     assert model.seen == [(0, 0, 121 if transfers else 111)]
 
 

@@ -21,6 +21,7 @@ from tests.helpers import (
     flat,
     loader,
     newest_run,
+    python,
     quiet_trainer,
     tiny_backbone,
     tiny_data,
@@ -224,23 +225,11 @@ def test_a_rank_that_fails_ends_the_others(is_killed, failing):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("case", CASES)
-def test_two_gpus_equal_one(case):
+def test_two_gpus_equal_one():
     if torch.cuda.device_count() < 2:
         pytest.skip("it needs two GPUs")
-    equals_one_process(case, "cuda")
+    python("-m", "tests.training.particle_cases", "cuda", *CASES)
 
 
 def test_the_check_for_gpus_passes_on_cpu_ranks():
-    equals_one_process("clipped and accumulated", "cpu")
-
-
-def equals_one_process(case, accelerator):
-    """Each run has a process of its own, since no rank can be forked once CUDA has started."""
-
-    def without_tf32(ranks):
-        torch.backends.cudnn.allow_tf32 = False
-        return run(case, ranks, accelerator)
-
-    (alone,) = on_ranks(partial(without_tf32, 1), 1)
-    assert_same(on_ranks(partial(without_tf32, 2))[0], alone, case)
+    python("-m", "tests.training.particle_cases", "cpu", "clipped and accumulated")

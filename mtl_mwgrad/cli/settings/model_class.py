@@ -18,7 +18,7 @@ SHIPPED: dict[str, type[MethodModule]] = {"MWGraDModule": MWGraDModule, "Particl
 
 
 def model_class(path: str | None) -> type[MethodModule]:
-    cls = SHIPPED.get(path or "MWGraDModule") or resolve(str(path))
+    cls = MWGraDModule if path is None else SHIPPED.get(str(path)) or resolve(str(path))
     if not (inspect.isclass(cls) and issubclass(cls, MWGraDModule | ParticleModule)):
         raise ValueError(
             f"model.class_path must name MWGraDModule, ParticleModule or a subclass of one, and {path} is none."

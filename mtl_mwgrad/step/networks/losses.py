@@ -1,6 +1,7 @@
 """The losses of whole networks on one batch."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -42,7 +43,7 @@ class NetworkLosses(Losses):
         self.names = names
         self.values = values
         self.are_given = are_given
-        self.counts = values.new_tensor(are_given)
+        self.counts = _as_counts(tuple(are_given), values.device)
         self.roles = roles
         self.particles = roles.particles
         self.head_dim = roles.head_dim
@@ -55,7 +56,7 @@ class NetworkLosses(Losses):
 
     @property
     def competing(self) -> Tensor:
-        return super().competing & self.counts.new_tensor(self.roles.competes, dtype=torch.bool)
+        return super().competing & _as_counts(tuple(self.roles.competes), self.counts.device).bool()
 
     def pull_back(self, weights: Tensor, scales: Tensor, entropy: Tensor | None) -> Gradient:
         """This is the batch's last pass, so it frees the graph as it goes."""
@@ -114,3 +115,9 @@ class NetworkLosses(Losses):
             torch._foreach_div_(found, scale)
         at_common = [gradient / self.particles.axes[0] for gradient in found[len(own) :]]
         return Gradient(found[: len(own)], at_common)
+
+
+@lru_cache(64)
+def _as_counts(are_given: tuple[bool, ...], device: torch.device) -> Tensor:
+    """It is kept, because copying it to an accelerator would make every step wait."""
+    return torch.tensor(are_given).long().to(device)

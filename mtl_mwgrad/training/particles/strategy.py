@@ -40,6 +40,8 @@ class ParticleStrategy(DDPStrategy):
         self._trunks: OwnTrunks | None = None
         self._joiner = BatchJoiner()
         self._resumed: Checkpoint | None = None
+        #: A checkpoint's entries for the whole optimiser, from the end of a fit until the next one begins.
+        self._of_last_fit: Checkpoint = {}
         self._seed = 0
         self._has_failed = False
         self._to_undo = ExitStack()
@@ -71,6 +73,7 @@ class ParticleStrategy(DDPStrategy):
         self.model_to_device()
         if is_fitting:
             self._joiner = BatchJoiner()
+            self._of_last_fit = {}
             self._cut_optimizer_state()
             self.setup_optimizers(trainer)
         self.setup_precision_plugin()
@@ -122,6 +125,7 @@ class ParticleStrategy(DDPStrategy):
         super().teardown()  # it moves the model to the host
         with self._to_undo:
             if self._trunks is not None and not self._has_failed:
+                self._keep_optimizer_state(self._trunks)
                 self._trunks.restore()
         self._trunks = None
 
@@ -191,8 +195,23 @@ class ParticleStrategy(DDPStrategy):
         return state if self._trunks is None else self._trunks.whole(state)
 
     def _complete(self, checkpoint: Checkpoint) -> None:
-        assert self._trunks is not None
-        self._trunks.join_optimizer_state(checkpoint)
+        if self._trunks is not None and not self._of_last_fit:
+            self._trunks.join_optimizer_state(checkpoint)
+        elif "optimizer_states" in checkpoint:
+            checkpoint |= self._of_last_fit
+
+    def _keep_optimizer_state(self, trunks: OwnTrunks) -> None:
+        """A checkpoint may be saved after the fit too, when the optimiser still has only this rank's parameters."""
+        if self._module.trainer.state.fn == "fit":
+            entries: Checkpoint = {"optimizer_states": [self.optimizer_state(own) for own in self.optimizers]}
+            self._module.optimized.save(entries, self._module, self.optimizers)
+            trunks.join_optimizer_state(entries)
+            self._of_last_fit = entries
+
+    def save_checkpoint(self, checkpoint: Checkpoint, filepath: Any, storage_options: Any = None) -> None:
+        if self._trunks is None:
+            self._complete(checkpoint)
+        super().save_checkpoint(checkpoint, filepath, storage_options)
 
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
         """A run loads its checkpoint while the model is whole. Only a Tuner loads one later."""
