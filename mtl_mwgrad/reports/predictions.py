@@ -10,6 +10,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
+from json.encoder import encode_basestring
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 from urllib.parse import quote
@@ -90,11 +91,15 @@ class Output(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """A column of a CSV or a Parquet file."""
+    """A column of a CSV or a Parquet file, or one value of each object in JSON."""
 
     title: str
     field: str  # the field of an answer that it is written like; empty for an identifier
     cells: Cells
+
+
+#: The layout of an example's object in JSON, with a column in place of each value.
+_Record: TypeAlias = "dict[str, _Record | _Column]"
 
 
 def require_fitting(tasks: Tasks, suffix: str) -> None:
@@ -178,8 +183,7 @@ def _csv_cells(column: _Column) -> list[str]:
         return [_csv_cell(cell) for cell in _as_list(column.field, cells)]
     if column.field not in _ROUNDED:
         return list(map(repr, cells.tolist()))
-    lines = "%.7g\n" * len(cells) % tuple(cells.tolist())  # one format is quicker than one for each number
-    return lines.replace("nan", "").splitlines()
+    return _rounded(cells, missing="")
 
 
 def _csv_cell(cell: object) -> str:
@@ -209,33 +213,87 @@ def _prepend(start: bytes, file: IO[bytes]) -> None:
 
 
 def write_json(outputs: Iterable[Output], file: IO[bytes]) -> None:
-    """One list with an object per example."""
-    separator = "["
+    """One list with an object per example, laid out as `as_json` would do it.
+
+    That would take a call for each value. Here a column at a time becomes text, and each row fills one template.
+    """
+    separator = "[\n  "
     for output in _in_small_pieces(outputs):
-        for record in _json_records(output):
-            indented = as_json([record]).removeprefix("[").removesuffix("\n]\n")
-            file.write((separator + indented).encode())
-            separator = ","
+        template, columns = _json_template(_json_record(output), depth=1)
+        records = [template % row for row in zip(*columns, strict=True)]
+        file.write(separator.encode())
+        file.write(",\n  ".join(records).encode())
+        separator = ",\n  "
     file.write(b"\n]\n")
 
 
-def _json_records(output: Output) -> Iterator[dict[str, Any]]:
-    answers = {}
+def _json_record(output: Output) -> _Record:
+    tasks: _Record = {}
     for name, fields in output.answers.items():
         readable = _with_class_names(fields, output.tasks[name])
-        answers[name] = {field: _as_list(field, cells) for field, cells in readable.items()}
-    for row in range(output.num_rows):
-        record: dict[str, Any] = {
-            "input": _row_of(output.identifiers, row),
-            "tasks": {name: _row_of(columns, row) for name, columns in answers.items()},
-        }
-        if output.far_outside is not None:
-            record["far_outside"] = output.far_outside[row]
-        yield record
+        tasks[name] = {field: _Column(field, field, cells) for field, cells in readable.items()}
+    record: _Record = {
+        "input": {title: _Column(title, "", cells) for title, cells in output.identifiers.items()},
+        "tasks": tasks,
+    }
+    if output.far_outside is not None:
+        record["far_outside"] = _Column("far_outside", "set", output.far_outside)
+    return record
 
 
-def _row_of(columns: Mapping[str, Sequence[Any]], row: int) -> dict[str, Any]:
-    return {title: cells[row] for title, cells in columns.items()}
+def _json_template(record: "_Record | _Column", depth: int) -> tuple[str, list[list[str]]]:
+    """The text of a record that is nested so deeply, with a `%s` for each column, and the texts of those columns."""
+    if isinstance(record, _Column):
+        return "%s", [_json_cells(record.field, record.cells, depth)]
+    entries = []
+    columns = []
+    for key, value in record.items():
+        template, own_columns = _json_template(value, depth + 1)
+        entries.append(f"{encode_basestring(key).replace('%', '%%')}: {template}")
+        columns += own_columns
+    return _json_block(entries, depth, "{}"), columns
+
+
+def _json_cells(field: str, cells: Cells, depth: int) -> list[str]:
+    if not isinstance(cells, np.ndarray):
+        return [_json_cell(cell, depth) for cell in cells]
+    if cells.ndim > 1:
+        rows, width, *further_axes = cells.shape
+        entries = _json_cells(field, cells.reshape(rows * width, *further_axes), depth + 1)
+        return [_json_block(entries[row * width : (row + 1) * width], depth) for row in range(rows)]
+    if cells.dtype.kind == "b":
+        return np.where(cells, "true", "false").tolist()
+    is_finite = np.isfinite(cells)
+    if field in _ROUNDED:
+        texts = _rounded(cells)
+        # A float is written as 1.0 and not as 1, and as 15000000.0 and not as 1.5e+07.
+        numbers = np.where(is_finite, cells, 0.5).astype(np.float64)
+        for place in np.flatnonzero(np.isclose(numbers.round(), numbers, rtol=1e-6, atol=0)).tolist():
+            texts[place] = repr(float(texts[place]))
+    else:
+        texts = list(map(repr, cells.tolist()))
+    for place in np.flatnonzero(~is_finite).tolist():
+        texts[place] = "null"
+    return texts
+
+
+def _json_cell(cell: object, depth: int) -> str:
+    if type(cell) is int:
+        return repr(cell)
+    if isinstance(cell, str):
+        return encode_basestring(cell)
+    if isinstance(cell, list):
+        return _json_block([_json_cell(item, depth + 1) for item in cell], depth) if cell else "[]"
+    return as_json(cell, indent=None).rstrip()
+
+
+def _json_block(entries: Sequence[str], depth: int, brackets: str = "[]") -> str:
+    """A list or an object, with a line for each entry."""
+    if not entries:
+        return brackets
+    margin = "\n" + "  " * depth
+    inner = f",{margin}  ".join(entries)
+    return f"{brackets[0]}{margin}  {inner}{margin}{brackets[1]}"
 
 
 # Parquet
@@ -359,6 +417,12 @@ def _members(masks: np.ndarray, classes: np.ndarray) -> list[Any]:
     if masks.ndim == 1:
         return classes[masks].tolist()
     return [_members(mask, classes) for mask in masks]
+
+
+def _rounded(numbers: np.ndarray, missing: str = "nan") -> list[str]:
+    """Each number with seven digits."""
+    lines = "%.7g\n" * len(numbers) % tuple(numbers.tolist())  # one format is quicker than one for each number
+    return lines.replace("nan", missing).splitlines()
 
 
 def _as_list(field: str, cells: Cells) -> Sequence[Any]:

@@ -1,6 +1,7 @@
 """`load`, `predict`, `export` and `evaluate --plots`, on the stored checkpoints."""
 
 import csv
+import io
 import json
 import re
 import warnings
@@ -17,8 +18,10 @@ from PIL import Image
 from torch.testing import assert_close
 
 import mtl_mwgrad as mw
+from mtl_mwgrad.files import as_json
 from mtl_mwgrad.models.ensemble import Ensemble
 from mtl_mwgrad.models.exporting import as_onnx, traced
+from mtl_mwgrad.reports.predictions import Output, write_json
 from tests.helpers import FIXTURES, PLANTS, loader, mwgrad, newest_run, python, quiet_trainer, saved, tiny_model
 
 IMAGES, TABLE = (FIXTURES / "format_1" / run / "checkpoints" / "last.ckpt" for run in ("images", "table"))
@@ -50,6 +53,34 @@ def test_predict_reads_a_folder_of_images():
     assert [record["input"] for record in json.loads(Path("out.json").read_text())] == [
         {"file": r["file"]} for r in rows
     ]
+
+
+def test_the_json_of_predictions_is_what_the_json_module_writes():
+    numbers = [1 - 1e-8, 1 / 3, 12345678.0, 1e-5, -0.0, 1e22, np.nan, -np.inf]
+    rounded = [1.0, 0.3333333, 12345680.0, 1e-5, -0.0, 1e22, None, None]
+    names = ['"%s"\n', "é", None, True, 1.5, np.nan, "", "\\"]
+    masks = np.arange(16).reshape(8, 2) % 3 == 0
+    maps = np.arange(48).reshape(8, 2, 3)
+    answers = {
+        "100%": {"prediction": np.array(numbers), "confidence": np.array(numbers)},
+        "kind": {"prediction": np.arange(8) % 2, "set": masks},
+        "map": {"prediction": maps, "set": masks, "lower": np.empty((8, 0))},
+    }
+    tasks = {"100%": mw.Regression(), "kind": mw.Classification(2, classes=["a", "ß"]), "map": mw.Regression()}
+    far_outside = [["x", "y"][: row % 3] for row in range(8)]
+    output = Output({"row": list(range(8)), "%d": names}, answers, tasks, far_outside)
+    file = io.BytesIO()
+    write_json([output.part(slice(0, 3)), output.part(slice(3, 8))], file)
+
+    expected = []
+    for row in range(8):
+        of_tasks = {
+            "100%": {"prediction": numbers[row], "confidence": rounded[row]},
+            "kind": {"prediction": "aß"[row % 2], "set": np.array(["a", "ß"])[masks[row]].tolist()},
+            "map": {"prediction": maps[row].tolist(), "set": masks[row].tolist(), "lower": []},
+        }
+        expected.append({"input": {"row": row, "%d": names[row]}, "tasks": of_tasks, "far_outside": far_outside[row]})
+    assert file.getvalue().decode() == as_json(expected)
 
 
 def test_predict_takes_columns_in_any_order_and_unseen_categories():
