@@ -90,6 +90,7 @@ class Trial:
         folds = _cross_validation(self.train) if self.cross_validates else [Fold(self.train, validation)]
         self.folds = [fold for fold in folds if self._labelled_rows(fold.train) and self._labelled_rows(fold.held_out)]
         self._measured: dict[str, Losses] = {}
+        self._screened: dict[TensorRows, list[float]] = {}
 
     def __str__(self) -> str:
         return f"In a trial on {'held-out training' if self.cross_validates else 'the validation'} rows"
@@ -108,9 +109,11 @@ class Trial:
         return torch.cat([_as_numbers(task, targets[name]) for name, task in self.data.tasks.items()], 1)
 
     def input_scales(self, rows: TensorRows) -> list[float]:
-        """The screening's scale for each input, in three digits."""
-        scales = screening.input_scales(self.data.encoder(rows.inputs), self.targets_as_numbers(rows))
-        return [float(f"{scale:.3g}") for scale in scales.tolist()]
+        """The screening's scale for each input, in three digits. The same rows are screened only once."""
+        if rows not in self._screened:
+            scales = screening.input_scales(self.data.encoder(rows.inputs), self.targets_as_numbers(rows))
+            self._screened[rows] = [float(f"{scale:.3g}") for scale in scales.tolist()]
+        return self._screened[rows]
 
     def _measure(self, picks: Picks) -> Losses:
         board = None

@@ -64,6 +64,20 @@ def test_the_few_useful_columns_of_a_wide_table_are_scaled_up():
     assert set(np.argsort(picks.input_scales)[-2:]) == {7, 31}
 
 
+def test_each_set_of_rows_is_screened_once(monkeypatch):
+    screened = []
+
+    def numbered(features, targets):
+        screened.append(len(features))
+        return torch.full([2], float(len(screened)))
+
+    monkeypatch.setattr(screening, "input_scales", numbered)
+    frame, noise = inputs(100, 2)
+    own = trial.Trial(mw.TableDataModule(frame.assign(y=noise), {"y": "regression"}))
+    sets = [own.train, *(fold.train for fold in own.folds)]
+    assert [own.input_scales(rows)[0] for rows in 2 * sets] == 2 * [1, 2, 3, 4]
+
+
 def test_the_screening_reads_classes_and_missing_labels_and_ignores_constants():
     frame, _ = inputs(300, 30)
     features = torch.tensor(frame.assign(x0=0.0).to_numpy())
