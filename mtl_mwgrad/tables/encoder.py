@@ -297,10 +297,9 @@ class TableEncoder(InputEncoder):
 
     def is_far(self, inputs: Tensor | StreamedInputs) -> Tensor:
         """(rows, numbers): which of the numbers that `encode` gave are far outside what training saw."""
-        ranges = [slot.seen or (-torch.inf, torch.inf) for _, slot in self.schema.slots if isinstance(slot, NumberSlot)]
-        low, high = torch.tensor(ranges, dtype=torch.float32).view(-1, 2).T
+        low, high = torch.from_numpy(self.schema.seen_ranges).float()
         margin = FAR * (high - low)
-        numbers = cells_of(inputs)[:, : len(ranges)].cpu().float()
+        numbers = cells_of(inputs)[:, : len(low)].cpu().float()
         return (numbers < low - margin) | (numbers > high + margin)
 
     def far_outside(self, inputs: Tensor | StreamedInputs) -> list[list[str]]:
@@ -315,8 +314,10 @@ class TableEncoder(InputEncoder):
     def warn_of_far_values(self, counts: Tensor) -> None:
         """`counts` has the number of such values for each of the model's numbers."""
         notes = []
-        for count, (column, slot) in zip(counts.tolist(), self.schema.slots, strict=False):
-            if count and isinstance(slot, NumberSlot) and slot.seen:
+        for place in counts.nonzero().flatten().tolist():
+            count = int(counts[place])
+            column, slot = self.schema.slots[place]
+            if isinstance(slot, NumberSlot) and slot.seen:
                 notes.append(f"{count:,} in {column.name} (trained on {slot.seen[0]:.4g} to {slot.seen[1]:.4g})")
         if notes:
             log.warning(

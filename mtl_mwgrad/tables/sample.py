@@ -44,6 +44,7 @@ def sample_of(asked: TableArguments, given: Inheritance) -> tuple[Sample, Schema
     source = schema.open(asked.source, (), asked.encoding, asked.decimal, roles.named_columns(asked))
     targets, inputs = roles.targets_and_inputs(asked, source.header, given)
     source.keep([*targets, *inputs, *_further_columns(asked, given)])
+    source.expect_several_passes()
     if is_new:
         schema = _keeping_declared_values(schema, source)
         schema = replace(schema, header_rows=_second_header(source))
@@ -91,7 +92,7 @@ def _keeping_declared_values(schema: Schema, source: Source) -> Schema:
 
 def _second_header(source: Source) -> tuple[tuple[tuple[str, str], ...], ...]:
     """Leave out the rows, such as one of units, that belong to the header. They are returned as a schema holds them."""
-    first = next(source.pieces("Reading"))
+    first = source.beginning()
     rows = header_rows(first)
     for place, cells in enumerate(rows):
         found = f"{first.row(place)} looks like a second header ({listed(map(repr, cells.values()), 3)})"

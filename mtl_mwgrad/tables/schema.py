@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from mtl_mwgrad.checks import require_extra
-from mtl_mwgrad.tables.columns.column import Array, CategorySlot, Column, InputColumn, Slot, TargetColumn
+from mtl_mwgrad.tables.columns.column import Array, CategorySlot, Column, InputColumn, NumberSlot, Slot, TargetColumn
 from mtl_mwgrad.tables.columns.kinds import ALL_KINDS
 from mtl_mwgrad.tables.columns.photos import Photo
 from mtl_mwgrad.tables.columns.pretrained import PretrainedColumn
@@ -52,7 +52,11 @@ class Schema:
     header_rows: tuple[tuple[tuple[str, str], ...], ...] = ()
     components: Array | None = None
 
-    @property
+    @cached_property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.inputs)
+
+    @cached_property
     def pixel_column(self) -> Photo | None:
         """The column of photos whose pixels go straight to the trunks, if there is one. It is then the only input."""
         for column in self.inputs:
@@ -60,7 +64,7 @@ class Schema:
                 return column
         return None
 
-    @property
+    @cached_property
     def pretrained(self) -> tuple[PretrainedColumn, ...]:
         """The columns of text and photos that a pretrained encoder reads."""
         return tuple(column for column in self.inputs if isinstance(column, PretrainedColumn) and column.has_encoder)
@@ -85,6 +89,23 @@ class Schema:
         """What each place of an encoded row holds: first all numbers, then all categories."""
         slots = [(column, slot) for column in self.inputs for slot in column.slots()]
         return sorted(slots, key=lambda pair: isinstance(pair[1], CategorySlot))
+
+    @cached_property
+    def seen_ranges(self) -> np.ndarray:
+        """(2, numbers): the lowest and the highest value in training, or infinities where those do not matter."""
+        ranges = [slot.seen or (-math.inf, math.inf) for _, slot in self.slots if isinstance(slot, NumberSlot)]
+        return np.array(ranges, np.float64).reshape(-1, 2).T
+
+    @cached_property
+    def _kinds(self) -> dict[type[InputColumn], tuple[list[InputColumn], list[list[int]]]]:
+        """For each kind of input, its columns, and the places of each column's slots in an encoded row."""
+        place_of = {(column.name, slot.name): place for place, (column, slot) in enumerate(self.slots)}
+        kinds: dict[type[InputColumn], tuple[list[InputColumn], list[list[int]]]] = {}
+        for column in self.inputs:
+            columns, places = kinds.setdefault(type(column), ([], []))
+            columns.append(column)
+            places.append([place_of[column.name, slot.name] for slot in column.slots()])
+        return kinds
 
     @property
     def row_size(self) -> int:
@@ -136,7 +157,7 @@ class Schema:
         from mtl_mwgrad.tables.reading.opening import open_table  # It needs that extra.
 
         missing_values = None if self.missing_values is None else list(self.missing_values)
-        wanted = [*(column.name for column in self.inputs), *also]
+        wanted = [*self.input_names, *also]
         table = self._as_path_or_table(source)
         opened = open_table(table, wanted, encoding, decimal, missing_values, hints, self.missing_by_value)
         opened.leave_out_below_header([dict(cells) for cells in self.header_rows])
@@ -174,15 +195,14 @@ class Schema:
 
     def encode_inputs(self, table: Table) -> Tensor:
         """(rows, slots), or (rows, channels, height, width) for a `pixel_column`."""
-        table.header.require(column.name for column in self.inputs)
+        table.header.require(self.input_names)
         if self.pixel_column is not None:
             return torch.from_numpy(self.pixel_column.encode(table))
-        place_of = {(column.name, slot.name): place for place, (column, slot) in enumerate(self.slots)}
         encoded = np.empty((len(table), len(self.slots)), np.float32)
-        for column in self.inputs:
-            places = [place_of[column.name, slot.name] for slot in column.slots()]
-            with np.errstate(over="ignore"):  # The model bounds what float32 cannot hold.
-                encoded[:, places] = column.encode(table)
+        with np.errstate(over="ignore"):  # The model bounds what float32 cannot hold.
+            for kind, (columns, places) in self._kinds.items():
+                for members, values in kind.encode_all(columns, table):
+                    encoded[:, [place for member in members for place in places[member]]] = values
         return torch.from_numpy(encoded)
 
     def encode_targets(self, table: Table) -> dict[str, Tensor]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mtl_mwgrad.tables.choices import Choices
-from mtl_mwgrad.tables.columns.column import CategorySlot, InputColumn, Slot
+from mtl_mwgrad.tables.columns.column import CategorySlot, Encoded, InputColumn, Slot
 from mtl_mwgrad.tables.columns.keys import word_keys
 from mtl_mwgrad.tables.columns.letter_case import input_slips, warn_of_slips
 from mtl_mwgrad.tables.columns.number import FEWEST_ROWS_FOR_IDENTIFIERS
@@ -89,13 +91,42 @@ class Category(InputColumn):
         return [CategorySlot(self.name, (*self.categories, POOL) if self.pools else self.categories)]
 
     def encode(self, table: Table) -> np.ndarray:
-        cells = table.categories(self.name)
-        codes = category_codes(cells, self.categories)
-        unseen = np.isnan(codes) & ~cells.missing
-        table.note_unknown(self.name, unseen, self.new_share, are_missing=not self.pools)
-        if self.pools:
-            codes[unseen] = len(self.categories)
-        return codes[:, None]
+        ((_, codes),) = self.encode_all([self], table)
+        return codes
+
+    @classmethod
+    def encode_all(cls, columns: Sequence[Category], table: Table) -> Encoded:
+        from mtl_mwgrad.tables.reading.stacks import stacks  # It needs pandas, which is an extra.
+
+        for stack in stacks(table, [column.name for column in columns], with_text=True):
+            members = [columns[member] for member in stack.members]
+            cells = stack.table.categories(stack.name)
+            codes = _codes(cells, [column._coder for column in members])
+            unseen = np.isnan(codes) & ~cells.missing.reshape(codes.shape)
+            # In a table of several pieces, the known cells of each piece count too.
+            for place in np.flatnonzero(unseen.any(1) | (table.tally is not None)):
+                column = members[place]
+                table.note_unknown(column.name, unseen[place], column.new_share, are_missing=not column.pools)
+                if column.pools:
+                    codes[place, unseen[place]] = len(column.categories)
+            yield stack.members, codes.T
+
+    @cached_property
+    def _coder(self) -> _Coder:
+        return _Coder(self.categories)
+
+
+class _Coder:
+    """Finds a word's index among the `known` ones. Letter case matters only where it tells two categories apart."""
+
+    def __init__(self, known: tuple[str, ...]) -> None:
+        self._exact = {name: code for code, name in enumerate(known)}
+        self._folded: dict[str, float] = {}
+        for name, code in self._exact.items():
+            self._folded[name.casefold()] = np.nan if name.casefold() in self._folded else code
+
+    def code(self, word: str) -> float:
+        return self._exact[word] if word in self._exact else self._folded.get(word.casefold(), np.nan)
 
 
 def in_order(words: list[str]) -> tuple[str, ...]:
@@ -105,9 +136,18 @@ def in_order(words: list[str]) -> tuple[str, ...]:
 
 
 def category_codes(cells: Cells, known: tuple[str, ...]) -> np.ndarray:
-    """Each cell's index in `known`, or NaN. Letter case matters only where it tells two categories apart."""
-    exact = {name: code for code, name in enumerate(known)}
-    folded: dict[str, float] = {}
-    for name, code in exact.items():
-        folded[name.casefold()] = np.nan if name.casefold() in folded else code
-    return cells.spread([exact.get(word, folded.get(word.casefold(), np.nan)) for word in cells.words], np.nan)
+    """Each cell's index in `known`, or NaN."""
+    return _codes(cells, [_Coder(known)])[0]
+
+
+def _codes(cells: Cells, coders: Sequence[_Coder]) -> np.ndarray:
+    """(columns, rows), for the stacked `cells` of a column for each coder. A column looks up each of its words once."""
+    words = cells.codes.reshape(len(coders), len(cells.codes) // len(coders))
+    columns = np.arange(len(coders))[:, None]
+    # The last entry stands for a missing cell, whose code is -1.
+    occurs = np.zeros((len(coders), len(cells.words) + 1), bool)
+    occurs[columns, words] = True
+    occurs[:, -1] = False
+    codes = np.full(occurs.shape, np.nan)
+    codes[occurs] = [coders[column].code(cells.words[word]) for column, word in np.argwhere(occurs).tolist()]
+    return codes[columns, words]

@@ -10,9 +10,9 @@ which is why this folder imports `Table` and `Cells` only for type checking.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -50,6 +50,8 @@ class CategorySlot(NamedTuple):
 
 
 Slot = NumberSlot | CategorySlot
+#: Some columns at a time: their places among all that are encoded, and their slots side by side, as (rows, slots).
+Encoded = Iterator[tuple[list[int], np.ndarray]]
 #: A signal is one number per row that is made from a target's labels, with NaN where they are missing. These functions
 #: make each named signal when it is needed, since all of a large table's signals would not fit into memory.
 Signals = Mapping[str, Callable[[], np.ndarray]]
@@ -124,6 +126,12 @@ class InputColumn(Column):
     def encode(self, table: Table) -> np.ndarray:
         """(rows, slots): numbers and categories' indices, with NaN where a cell is missing."""
         raise NotImplementedError
+
+    @classmethod
+    def encode_all(cls, columns: Sequence[Any], table: Table) -> Encoded:
+        """`encode` for each of some `columns` of this kind. A kind of which tables have hundreds does many at once."""
+        for member, column in enumerate(columns):
+            yield [member], column.encode(table)
 
     def times(self, table: Table) -> np.ndarray:
         """A number per row that grows with time, for `time_column`. It is NaN where a cell is missing."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mtl_mwgrad.tables.choices import Choices
+from mtl_mwgrad.tables.columns.column import Encoded
 from mtl_mwgrad.tables.columns.keys import number_keys
 from mtl_mwgrad.tables.columns.number import Number
 from mtl_mwgrad.tables.columns.spelling import MISTAKES, begins_with_bare_numbers, is_mostly
@@ -69,6 +71,11 @@ class Duration(Number):
 
     def identifies_rows(self, table: Table) -> bool:
         return False
+
+    @classmethod
+    def encode_all(cls, columns: Sequence[Number], table: Table) -> Encoded:
+        """One by one, since even a typed number is in its column's unit."""
+        return super(Number, cls).encode_all(columns, table)
 
     def _microseconds(self, table: Table) -> np.ndarray:
         column = table.column(self.name)

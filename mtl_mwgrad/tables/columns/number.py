@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mtl_mwgrad.tables.choices import Choices
-from mtl_mwgrad.tables.columns.column import InputColumn, NumberSlot, Slot, require_training_values
+from mtl_mwgrad.tables.columns.column import Encoded, InputColumn, NumberSlot, Slot, require_training_values
 from mtl_mwgrad.tables.columns.keys import number_keys
 from mtl_mwgrad.tables.columns.spelling import commonest_unit, has_many_numbers, is_mostly_numbers
 
@@ -117,6 +118,20 @@ class Number(InputColumn):
 
     def encode(self, table: Table) -> np.ndarray:
         return self.values(table)[:, None]
+
+    @classmethod
+    def encode_all(cls, columns: Sequence[Number], table: Table) -> Encoded:
+        """Only typed numbers are stacked. They have no unit or decimal mark, so one column reads for all."""
+        from mtl_mwgrad.tables.reading.stacks import stacks  # It needs pandas, which is an extra.
+
+        for stack in stacks(table, [column.name for column in columns], with_text=False):
+            try:
+                values = columns[stack.members[0]].encode(stack.table)
+            except ValueError:
+                for member in stack.members:  # by itself, the column that is at fault names its cell
+                    columns[member].encode(table)
+                raise
+            yield stack.members, values.reshape(len(stack.members), len(table)).T
 
 
 def is_called_id(name: str) -> bool:

@@ -4,14 +4,16 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, parquet
 
 from mtl_mwgrad.tables.reading import reader
 from mtl_mwgrad.tables.reading.arrow_columns import StoredColumn, declared_categories, is_text, stored_columns
+from mtl_mwgrad.tables.reading.joining import index_of_files
 from mtl_mwgrad.tables.reading.reader import Reader, beyond_limit
 
 #: The dtype of a column of text. Its cells stay in Arrow's memory.
@@ -48,10 +50,14 @@ def as_frame(table: pa.Table) -> pd.DataFrame:
 
 def with_categories(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with pandas' categories in place of Arrow's dictionaries."""
-    frame = frame.copy(deep=False)
-    for place, dtype in enumerate(frame.dtypes):
+    places = []
+    for place, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
-            frame.isetitem(place, _series(pa.chunked_array(pa.array(frame.iloc[:, place]))).array)
+            places.append(place)
+    if places:
+        frame = frame.copy(deep=False)
+    for place in places:
+        frame.isetitem(place, _series(pa.chunked_array(pa.array(frame.iloc[:, place]))).array)
     return frame
 
 
@@ -114,6 +120,7 @@ class ParquetReader(_ColumnReader):
             about = file.metadata
         columns = stored_columns(schema, about.num_rows, wanted)
         super().__init__(columns, about.num_rows, declared_categories(about.metadata))
+        self._schema = schema.remove_metadata()
         #: Per column, its bytes once it is unpacked.
         self._sizes = dict.fromkeys(self.names, 0)
         #: These columns are read as dictionaries, so that a text which is repeated is unpacked only once.
@@ -129,14 +136,43 @@ class ParquetReader(_ColumnReader):
         return reader.CELL_MEMORY // _STORED_CELL_BYTES * size
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
-        stored = [self.names[place] for place in places if self.columns[place].counted is None]
+        stored = self._stored_names(places)
         start = 0
-        with self._open(dictionaries=self._texts.intersection(stored)) as file:
+        with self._open(stored) as file:
             batches = file.iter_batches(rows, columns=stored, use_threads=False) if rows else [file.read(stored)]
             for batch in batches:
-                cells = {place: self._cells(batch, self.columns[place], start) for place in places}
-                yield self._as_declared(cells, start, batch.num_rows)
+                yield self._as_frame(batch, places, start)
                 start += batch.num_rows
+
+    def is_like(self, other: Reader) -> bool:
+        if not isinstance(other, ParquetReader) or not other._schema.equals(self._schema):
+            return False
+        # An index that is not stored is counted from the start of its own file.
+        has_counted = any(column.counted is not None for column in (*self.columns, *other.columns))
+        return not has_counted and other._texts == self._texts and other._categories == self._categories
+
+    def frames_of_all(self, readers: Sequence[Reader], places: Sequence[int]) -> Iterator[pd.DataFrame]:
+        """Arrow joins the files, since making a frame takes far longer than reading a small file."""
+        stored = self._stored_names(places)
+        tables = []
+        for each in cast(Sequence[ParquetReader], readers):
+            with each._open(stored) as file:
+                tables.append(file.read(stored, use_threads=False))
+        try:
+            frame = self._as_frame(pa.concat_tables(tables).combine_chunks(), places, 0)
+        except (ValueError, pa.ArrowException):
+            yield from super().frames_of_all(readers, places)  # the file that is at fault names itself and its row
+            return
+        counts = list(map(len, tables))
+        numbers = np.concatenate([np.arange(1, count + 1) for count in counts])
+        yield frame.set_axis(index_of_files([each.path for each in readers], counts, numbers))
+
+    def _stored_names(self, places: Sequence[int]) -> list[str]:
+        return [self.names[place] for place in places if self.columns[place].counted is None]
+
+    def _as_frame(self, batch: pa.Table | pa.RecordBatch, places: Sequence[int], start: int) -> pd.DataFrame:
+        cells = {place: self._cells(batch, self.columns[place], start) for place in places}
+        return self._as_declared(cells, start, batch.num_rows)
 
     def _note(self, chunk: parquet.ColumnChunkMetaData) -> None:
         """Take in what the file says of one column in one group of rows."""
@@ -163,7 +199,9 @@ class ParquetReader(_ColumnReader):
         return _series(cells.cast(cells.type.value_type))
 
     @contextmanager
-    def _open(self, dictionaries: Collection[str] | None = None) -> Iterator[parquet.ParquetFile]:
+    def _open(self, columns: Collection[str] = ()) -> Iterator[parquet.ParquetFile]:
+        """The file, ready to give these `columns`."""
+        dictionaries = [name for name in columns if name in self._texts]
         try:
             content = pa.BufferReader(self._data) if self._data else self.path
             # In nanoseconds, a date of Spark's or Hive's before 1677 or after 2262 would wrap around.

@@ -123,14 +123,18 @@ class DelimitedReader(TextReader):
 
 def _best_layout(head: str, wanted: Collection[str]) -> _Layout:
     """Spaces are tried last, and only if no delimiter gives the header several cells."""
-    head = "\n".join(head.split("\n", _FIRST_LINES)[:_FIRST_LINES])
+    lines = _FIRST_LINES if '"' in head else HEADER_ROWS + 1  # only a quoted cell has several lines
+    head = "\n".join(head.split("\n", lines)[:lines])
     delimiters = DELIMITERS
     declared = _SEPARATOR_LINE.match(head)
     if declared:
         delimiters = declared[1]
         head = head[declared.end() :]
-    layouts = [_layout(head, delimiter, wanted) for delimiter in delimiters]
-    best = max(layouts, key=lambda layout: layout.header.score)
+    layouts = {delimiter: _layout(head, delimiter, wanted) for delimiter in delimiters if delimiter in head}
+    # A delimiter that does not occur gives rows of one cell, which cannot beat a wider header with all the names.
+    if not any(layout.header.has_all(wanted) and layout.header.width > 1 for layout in layouts.values()):
+        layouts = {delimiter: layouts.get(delimiter) or _layout(head, delimiter, wanted) for delimiter in delimiters}
+    best = max(layouts.values(), key=lambda layout: layout.header.score)
     if best.header.width < 2:
         aligned = _layout(head, " ", wanted)
         if aligned.header.names_found > best.header.names_found:

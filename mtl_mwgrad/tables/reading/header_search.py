@@ -26,6 +26,10 @@ class HeaderRow(NamedTuple):
     def score(self) -> tuple[int, int]:
         return self.names_found, self.width
 
+    def has_all(self, wanted: Collection[str]) -> bool:
+        """Whether no row can have more of the `wanted` names and patterns."""
+        return self.names_found >= len(wanted)
+
 
 def find_header(rows: Iterable[list[str]], wanted: Collection[str]) -> HeaderRow:
     """The first row that has most of the `wanted` names and patterns."""
@@ -34,11 +38,15 @@ def find_header(rows: Iterable[list[str]], wanted: Collection[str]) -> HeaderRow
     first_rows = list(islice(rows, HEADER_ROWS))
     best = HeaderRow()
     for number, row in enumerate(first_rows, 1):
+        if not any(map(str.strip, row)):
+            continue
+        may_be_example = _could_head(best.cells, row)
+        if may_be_example and best.has_all(wanted):  # only more names would make this row the header
+            continue
         keys = [column_key(cell) for cell in row]
         filled = set(keys) - {""}
         if not filled:
             continue
-        may_be_example = _could_head(best.cells, row)
         if may_be_example and _is_example(row, keys, wanted_keys, below=first_rows[number:]):
             continue
         names_found = len(filled & wanted_keys)

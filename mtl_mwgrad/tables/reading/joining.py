@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 
 def typed(cells: Sequence[Any]) -> pd.Series:
@@ -23,6 +25,13 @@ def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
         if len(set(dtypes[place])) > 1:
             whole[place] = _retyped(whole[place], dtypes[place]).array
     return whole
+
+
+def index_of_files(files: Sequence[object], counts: ArrayLike, numbers: ArrayLike) -> pd.MultiIndex:
+    """Each row's file and its number there, for `files` that follow each other with so many rows each."""
+    file_codes = np.repeat(np.arange(len(files)), np.asarray(counts))
+    number_codes, distinct_numbers = pd.factorize(np.asarray(numbers, np.int64))
+    return pd.MultiIndex([list(map(str, files)), distinct_numbers], [file_codes, number_codes], verify_integrity=False)
 
 
 def joined_cells(parts: Sequence[pd.Series]) -> pd.Series:

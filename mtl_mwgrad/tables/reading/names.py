@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 from mtl_mwgrad.checks import listed, suggestion
 
@@ -48,6 +49,33 @@ def matching(pattern: str, names: Collection[str]) -> list[str]:
     return []
 
 
+class _Lookup(dict[str, list[int]]):
+    """From a name to the places of the columns that it finds. Each name is searched for only once."""
+
+    def __init__(self, headers: tuple[str, ...]) -> None:
+        # A blank header gets the name that pandas gives it, so that `ignore` can name it either way.
+        self.names = [column_name(header) or f"Unnamed: {place}" for place, header in enumerate(headers)]
+        #: For each way to compare names, from the strictest to the loosest: the places of the names in that form.
+        self._places: dict[Callable[[object], str], dict[str, list[int]]] = {}
+        for form in (_spelling, _caseless, column_key):
+            self._places[form] = {}
+            for place, name in enumerate(self.names):
+                self._places[form].setdefault(form(name), []).append(place)
+        #: What `Header.require` has given, by the names that it was asked for.
+        self.required: dict[tuple[str, ...], list[int]] = {}
+
+    def __missing__(self, name: str) -> list[int]:
+        found = (places.get(form(name)) for form, places in self._places.items())
+        places = next(filter(None, found), [])
+        if isinstance(name, str):  # as keys, the names 1 and True would be one
+            self[name] = places
+        return places
+
+
+#: The files of a folder have the same header, and so have the rows that a model is asked about one after another.
+_lookup = lru_cache(maxsize=16)(_Lookup)
+
+
 class Header:
     """The names of a table's columns.
 
@@ -57,29 +85,19 @@ class Header:
 
     def __init__(self, headers: Iterable[object], owner: str) -> None:
         self.owner = owner
-        # A blank header gets the name that pandas gives it, so that `ignore` can name it either way.
-        self.names = [column_name(header) or f"Unnamed: {place}" for place, header in enumerate(headers)]
-        #: For each way to compare names, from the strictest to the loosest: the places of the names in that form.
-        self._places: dict[Callable[[object], str], dict[str, list[int]]] = {}
-        for form in (_spelling, _caseless, column_key):
-            self._places[form] = {}
-            for place, name in enumerate(self.names):
-                self._places[form].setdefault(form(name), []).append(place)
+        self._lookup = _lookup(tuple(map(str, headers)))
+        self.names = self._lookup.names
 
     def __contains__(self, name: str) -> bool:
         return bool(self.places(name))
 
     def places(self, name: str) -> list[int]:
         """The exact spelling wins over another letter case, and that over other spaces and underscores."""
-        for form, places in self._places.items():
-            found = places.get(form(name))
-            if found:
-                return found
-        return []
+        return self._lookup[name]
 
     def place(self, name: str) -> int:
         """Refuses a name that finds no column, or several."""
-        places = self.places(name)
+        places = self._lookup[name]
         if not places:
             raise ValueError(
                 f"{self.owner} has no column {name!r}.{suggestion(str(name), self.names)} "
@@ -92,15 +110,19 @@ class Header:
             raise ValueError(f"{self.owner}: columns {places[0] + 1} and {places[1] + 1} are both {name!r}. {cure}")
         return places[0]
 
-    def require(self, names: Iterable[str]) -> None:
-        """Each name must find a column of its own. A table with only `T` does not serve for both `t` and `T`."""
-        seen: dict[int, str] = {}
-        for name in names:
-            other = seen.setdefault(self.place(name), name)
-            if other != name:
-                raise ValueError(
-                    f"{self.owner} has one column for both {other!r} and {name!r}. Add the other, or name it once."
-                )
+    def require(self, names: Iterable[str]) -> list[int]:
+        """The names' places. Each needs a column of its own: a table with only `T` does not serve for `t` too."""
+        names = tuple(names)
+        if names not in self._lookup.required:
+            seen: dict[int, str] = {}
+            for name in names:
+                other = seen.setdefault(self.place(name), name)
+                if other != name:
+                    raise ValueError(
+                        f"{self.owner} has one column for both {other!r} and {name!r}. Add the other, or name it once."
+                    )
+            self._lookup.required[names] = [self.place(name) for name in names]
+        return self._lookup.required[names]
 
     def select(self, entry: str, argument: str, skip: Collection[int] = ()) -> list[str]:
         """The columns that an `entry` of the setting `argument` stands for.

@@ -61,10 +61,9 @@ def open_parts(path: Path, wanted: Collection[str], open_file: Callable[[Path], 
 
 def _refuse_versioned_tables(files: Collection[Path]) -> None:
     """Their folders keep the rows of earlier versions too. A pattern or a link may reach into one."""
-    holders = set()
-    for file in files:
-        if file.suffix.lower() in (".parquet", ".orc", ".avro"):
-            holders |= {file.parent.resolve(), file.resolve().parent}
+    parts = [file for file in files if file.suffix.lower() in (".parquet", ".orc", ".avro")]
+    holders = {folder.resolve() for folder in {file.parent for file in parts}}
+    holders |= {file.resolve().parent for file in parts if file.is_symlink()}
     folders = holders.union(*(holder.parents for holder in holders))
     for folder in sorted(folders):
         for mark, kind, call in _VERSIONED:

@@ -2,10 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from mtl_mwgrad.tables.reading.joining import index_of_files
 
 MAX_ROW_BYTES = 16 * 2**20
 MAX_ROW_CELLS = 1_000_000
@@ -49,6 +53,20 @@ class Reader(ABC):
         that has to take all columns apart may give more than were asked for.
         """
 
+    def is_like(self, other: "Reader") -> bool:
+        """Whether the other file has the same columns, stored in the same way. Such files may share a piece."""
+        return False
+
+    def frames_of_all(self, readers: Sequence["Reader"], places: Sequence[int]) -> Iterator[pd.DataFrame]:
+        """All rows of some small files that are like this one, in few pieces. An index has files and rows' numbers."""
+        frames = ((reader.path, frame) for reader in readers for frame in reader.frames(places, None))
+        # Joining whole numbers with floats would round a long id.
+        for _, alike in groupby(frames, lambda pair: pair[1].dtypes.tolist()):
+            files, parts = zip(*alike, strict=True)
+            numbers = np.concatenate([part.index for part in parts])
+            index = index_of_files(files, list(map(len, parts)), numbers)
+            yield pd.concat(parts, ignore_index=True).set_axis(index)
+
     def is_null(self, place: int) -> bool:
         """Whether the column is known to have no value at all. It may then stand for a record that is always null."""
         return False
@@ -69,13 +87,14 @@ class FrameReader(Reader):
         self.frame = frame
         self.path = path
         self.percentages = percentages
-        self.names = list(frame.columns)
+        self.names = frame.columns.tolist()
         self.rows = len(frame)
 
     def frames(self, places: Sequence[int], rows: int | None) -> Iterator[pd.DataFrame]:
         step = rows or self.rows or 1
         for start in range(0, self.rows, step):
-            yield self.frame.iloc[start : start + step].set_axis(range(len(self.names)), axis=1)
+            piece = self.frame if step >= self.rows else self.frame.iloc[start : start + step]
+            yield piece.set_axis(range(len(self.names)), axis=1)
 
     def is_null(self, place: int) -> bool:
         return bool(self.frame.iloc[:, place].isna().all())

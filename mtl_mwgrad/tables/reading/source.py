@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, NoReturn
 from urllib.parse import unquote
@@ -14,7 +14,7 @@ import pandas as pd
 
 from mtl_mwgrad.progress import with_progress
 from mtl_mwgrad.tables.reading.cells import Table
-from mtl_mwgrad.tables.reading.joining import joined
+from mtl_mwgrad.tables.reading.joining import index_of_files, joined
 from mtl_mwgrad.tables.reading.names import Header, is_unnamed
 from mtl_mwgrad.tables.reading.reader import Reader
 from mtl_mwgrad.tables.reading.reservoir import ALWAYS, Reservoir, row_draws
@@ -68,6 +68,11 @@ class Source:
         self._kept_places = list(range(len(self.header.names)))
         self._stamps_when_opened = self._stamps()
         self._whole: Table | None = None
+        #: What `_own_places` has worked out, by the index of the first of some like files.
+        self._places_of_like: dict[int, dict[int, int]] = {}
+        #: The frames of the runs of small files that are kept for the next pass, and how many more bytes may be kept.
+        self._kept_frames: dict[range, list[pd.DataFrame]] = {}
+        self._room = 0
 
     def __str__(self) -> str:
         return str(self.path or "The table")
@@ -75,12 +80,19 @@ class Source:
     def keep(self, names: Iterable[str]) -> "Source":
         """Read no other columns."""
         self._kept_places = sorted({place for name in names for place in self.header.places(name)})
+        self._places_of_like = {}
+        self._kept_frames = {}
         return self
+
+    def expect_several_passes(self) -> None:
+        """Keep the rows of small files as far as memory allows, since opening one takes longer than using its rows."""
+        self._room = LARGE_MEMORY
 
     def leave_out_below_header(self, rows: Collection[Mapping[str, str]]) -> None:
         """Skip these rows where they stand directly below a file's header."""
         self.header_rows = rows if self.path else ()
         self._whole = None
+        self._kept_frames = {}
 
     @cached_property
     def is_one_piece(self) -> bool:
@@ -92,6 +104,16 @@ class Source:
             frames = [frame for _, frame in self._frames(None)]
             self._whole = self._table(joined(frames), self.readers[0])
         return self._whole
+
+    def beginning(self) -> Table:
+        """A table that is a single piece, or else the first rows of the first file that has any."""
+        if self.is_one_piece:
+            return self.whole()
+        reader, frame = next(self._frames(self._piece_rows(self._memory)))
+        if self.has_files:
+            files = frame.index.codes[0]
+            frame = frame[files == files[0]]
+        return self._table(frame, reader, Tally())
 
     def pieces(self, activity: str, encoded_width: int = 0) -> Iterator[Table]:
         """All rows in their order, in at least one piece.
@@ -105,7 +127,7 @@ class Source:
             return
         encodable_rows = PIECE_MEMORY // max(ENCODING_MEMORY * encoded_width, 1)
         rows = max(min(self._piece_rows(self._memory), encodable_rows), 1)
-        count = sum(math.ceil(reader.rows / rows) for reader in self.readers)
+        count = sum(math.ceil(sum(self.readers[index].rows for index in run) / rows) for run in self._runs(rows))
         tally = Tally()
         for reader, frame in with_progress(self._frames(rows), f"{activity} {self}", count):
             yield self._table(frame, reader, tally)
@@ -185,7 +207,7 @@ class Source:
             records = {record for name in names for record in records_above(name)}.difference(wanted)
             names = [name for name in names if not (name in records and self._is_never_filled(name))]
         for name in wanted:
-            if any(map(self._is_never_filled, records_above(name))) and name not in Header(names, ""):
+            if "." in name and any(map(self._is_never_filled, records_above(name))) and name not in Header(names, ""):
                 names.append(name)
         return names
 
@@ -196,11 +218,43 @@ class Source:
         nulls = [self._is_null(index, name) for index, header in enumerate(self._headers) if name in header]
         return bool(nulls) and all(nulls)
 
+    @cached_property
+    def _first_like(self) -> list[int]:
+        """For each file, the index of the first in the row of like files that it stands in."""
+        firsts = [0]
+        for before, index in pairwise(range(len(self.readers))):
+            has_same_keys = self._partitions[index].keys() == self._partitions[before].keys()
+            is_like = has_same_keys and self.readers[index].is_like(self.readers[before])
+            firsts.append(firsts[-1] if is_like else index)
+        return firsts
+
+    def _runs(self, rows: int | None) -> list[range]:
+        """The indices of the files that are read together: like files that fill a piece, or all if `rows` is None.
+
+        The runs do not depend on the number of `rows`, so those of one pass serve the next.
+        """
+        most_rows = math.inf if rows is None else self._piece_rows(self._memory)
+        starts = []
+        rows_of_run = 0
+        for index, reader in enumerate(self.readers):
+            rows_of_run += reader.rows
+            if self._first_like[index] == index or rows_of_run > most_rows:
+                starts.append(index)
+                rows_of_run = reader.rows
+        return [range(start, stop) for start, stop in pairwise([*starts, len(self.readers)])]
+
     def _own_places(self, index: int) -> dict[int, int]:
         """From the place of each kept column in the file with this `index` to its place in the `header`."""
+        first = self._first_like[index]
+        if first not in self._places_of_like:
+            self._places_of_like[first] = self._find_places(first)
+        return self._places_of_like[first]
+
+    def _find_places(self, index: int) -> dict[int, int]:
         own = self._headers[index]
         if not self.has_files:
-            return {place: place for place in self._kept_places if place < len(own.names)}
+            width = len(own.names)
+            return {place: place for place in self._kept_places if place < width}
         places = {}
         for place in self._kept_places:
             name = self.header.names[place]
@@ -216,43 +270,76 @@ class Source:
         return any(self._is_null(index, record) for record in records_above(name))
 
     def _frames(self, rows: int | None) -> Iterator[tuple[Reader, pd.DataFrame]]:
-        """About so many `rows` at a time, or a file at a time. Columns are called by their places in the `header`."""
+        """About so many `rows` at a time, or as many as can be. Columns are called by their places in the `header`."""
         is_empty = True
-        for index, reader in enumerate(self.readers):
-            places = self._own_places(index)
-            for number, frame in enumerate(reader.frames(list(places), rows)):
-                # A single file that is read whole keeps its other columns, since they may show its decimal mark.
-                if self.has_files or rows:
-                    frame = frame[list(places)].set_axis(list(places.values()), axis=1)
-                self._add_absent_columns(frame, self._partitions[index])
-                if self.has_files:
-                    frame.index = pd.MultiIndex.from_product([[str(reader.path)], frame.index])
-                if number == 0:
-                    frame = self._without_header_rows(frame)
+        for run in self._runs(rows):
+            frames = self._frames_of_file(run, rows) if len(run) == 1 else self._frames_of_run(run, rows)
+            for frame in frames:
                 if len(frame):
                     is_empty = False
-                    yield reader, frame
+                    yield self.readers[run[0]], frame
         if is_empty:
             raise ValueError(f"{self} has a header and no rows.")
 
-    def _add_absent_columns(self, frame: pd.DataFrame, partition: Mapping[str, str | None]) -> None:
-        """A column that the file lacks has the value that its folder's name gives, or else is empty."""
-        for name, value in partition.items():
-            if self.header.place(name) not in frame:
-                frame[self.header.place(name)] = pd.Series(value, frame.index, "string")
-        for place in set(self._kept_places).difference(frame.columns):
-            frame[place] = None
+    def _frames_of_file(self, run: range, rows: int | None) -> Iterator[pd.DataFrame]:
+        reader = self.readers[run[0]]
+        for number, frame in enumerate(reader.frames(list(self._own_places(run[0])), rows)):
+            if self.has_files:
+                frame = frame.set_axis(index_of_files([reader.path], [len(frame)], frame.index))
+            frame = self._with_all_columns(frame, run, is_cut=bool(rows))
+            yield frame if number else self._without_header_rows(frame)
 
-    def _without_header_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
-        for cells in self.header_rows:
-            if len(frame) and self._begins_with(frame, cells):
-                frame = frame.iloc[1:]
+    def _frames_of_run(self, run: range, rows: int | None) -> Iterator[pd.DataFrame]:
+        frames = self._kept_frames.get(run)
+        if frames is None:
+            readers = self.readers[run.start : run.stop]
+            places = list(self._own_places(run[0]))
+            frames = []
+            for frame in readers[0].frames_of_all(readers, places):
+                frames.append(self._without_header_rows(self._with_all_columns(frame, run, is_cut=True)))
+            if rows and self._room > 0:
+                # The readers know the size of lists, and only the frames know that of a text which is often repeated.
+                self._room -= sum(reader.memory(places) for reader in readers)
+                self._room -= sum(frame.memory_usage(index=False).sum() for frame in frames)
+                self._kept_frames[run] = frames
+        for frame in frames:
+            step = rows or len(frame) or 1
+            for start in range(0, len(frame), step):
+                yield frame.iloc[start : start + step]
+
+    def _with_all_columns(self, frame: pd.DataFrame, run: range, is_cut: bool) -> pd.DataFrame:
+        """The kept columns. One that the files lack has the values that their folders' names give, or else is empty."""
+        places = self._own_places(run[0])
+        # A single file that is read whole keeps its other columns, since they may show its decimal mark.
+        if self.has_files or is_cut:
+            frame = frame[list(places)].set_axis(list(places.values()), axis=1)
+        for name in self._partitions[run[0]]:
+            if self.header.place(name) not in frame:
+                by_file = {str(self.readers[index].path): self._partitions[index][name] for index in run}
+                values = pd.array([by_file[file] for file in frame.index.levels[0]], "string")
+                frame[self.header.place(name)] = values.take(frame.index.codes[0])
+        for place in set(self._kept_places).difference(frame.columns.tolist()):
+            frame[place] = None
         return frame
 
-    def _begins_with(self, frame: pd.DataFrame, cells: Mapping[str, str]) -> bool:
-        first = Table(frame.iloc[:1], header=self.header)
+    def _without_header_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The `frame` has the first rows of each of its files."""
+        for cells in self.header_rows:
+            files = frame.index.codes[0] if self.has_files else np.zeros(len(frame))
+            firsts = np.flatnonzero(np.diff(files, prepend=-1))
+            unwanted = firsts[self._have_cells(frame.iloc[firsts], cells)]
+            if len(unwanted):
+                frame = frame.iloc[np.delete(np.arange(len(frame)), unwanted)]
+        return frame
+
+    def _have_cells(self, frame: pd.DataFrame, cells: Mapping[str, str]) -> np.ndarray:
+        """Per row, whether it has those of the `cells` for which there are columns."""
+        table = Table(frame, header=self.header)
         present = [name for name in cells if name in self.header and self.header.place(name) in frame]
-        return bool(present) and all(first.spelled(name).tolist() == [cells[name]] for name in present)
+        are_equal = np.full(len(frame), bool(present))
+        for name in present:
+            are_equal &= table.spelled(name).where(cells[name].__eq__)
+        return are_equal
 
     def _table(self, frame: pd.DataFrame, reader: Reader, tally: Tally | None = None) -> Table:
         return Table(

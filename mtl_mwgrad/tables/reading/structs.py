@@ -36,9 +36,18 @@ def without_null_records(is_filled: Mapping[str, bool]) -> list[str]:
 
 def with_fields(frame: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
     """The frame with the fields in place of each column of dicts. That column stays too if it is `wanted`."""
+    places = []
+    for place, dtype in enumerate(frame.dtypes.tolist()):
+        if dtype.kind == "O" and not isinstance(dtype, (pd.StringDtype, pd.CategoricalDtype)):
+            places.append(place)
+    if not places or not len(frame):
+        return frame
+    # The first row rules most columns out, and is far quicker to get than each of them.
+    first_row = frame.iloc[:1] if len(frame) > 1 else frame
+    first_cells = first_row.take(places, axis=1).to_numpy(object)[0]
     fields = {}
-    for place, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O" and not isinstance(dtype, pd.StringDtype | pd.CategoricalDtype):
+    for place, cell, is_missing in zip(places, first_cells, pd.isna(first_cells), strict=True):
+        if is_missing or isinstance(cell, dict):
             fields[place] = _fields(frame.iloc[:, place], frame.columns)
     if not any(fields.values()):
         return frame

@@ -129,6 +129,9 @@ class TextReader(Reader):
         self.path = file.path
         self.rows = file.line_count
 
+    def is_like(self, other: Reader) -> bool:
+        return type(other) is type(self) and other.names == self.names and other.semicolons == self.semicolons
+
     def memory(self, places: Sequence[int]) -> int:
         return reader.TEXT_MEMORY * self.file.size
 
