@@ -104,10 +104,11 @@ def test_an_index_that_is_not_stored_is_counted_in_each_file(size):
 def test_each_files_row_of_units_is_left_out(monkeypatch):
     monkeypatch.setattr(source, "LARGE_ROWS", 10)
     units = pd.DataFrame({"x": ["metres"], "y": ["seconds"]})
+    few_values = pd.DataFrame({"x": np.arange(30) % 3, "y": np.arange(30) % 2})  # among these, units would recur too
     for index in range(4):
-        write(pd.concat([units, rows(30 * index, 30)[["x", "y"]]]), f"{index}.csv")
+        write(pd.concat([units, few_values]), f"{index}.csv")
     data = mw.TableDataModule("log", {"y": "regression"}, val_fraction=0, test_fraction=0)
-    assert data.dataset("train").inputs[:, 0].tolist() == rows(0, 120).x.tolist()
+    assert data.dataset("all").inputs[:, 0].tolist() == 4 * few_values.x.tolist()
 
 
 @pytest.mark.parametrize("has_room", [True, False])
