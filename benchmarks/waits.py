@@ -108,8 +108,8 @@ def checkpoint_under(runs: Path) -> Path:
 # The ratios
 
 
-def many_files(folder: Path, scale: float, suffix: str, rows: int) -> Pair:
-    frame = table_of(round(scale * rows))
+def many_files(folder: Path, scale: float, suffix: str) -> Pair:
+    frame = table_of(round(scale * 401_000))
     jobs = []
     counts = (max(round(scale * 1000), 10), 10)
     for name, count in zip(("many", "few"), counts, strict=True):
@@ -153,7 +153,7 @@ def trial(folder: Path, scale: float) -> Pair:
 
 
 RATIOS: dict[str, list[Callable[[Path, float], Pair]]] = {
-    "A": [partial(many_files, suffix=suffix, rows=rows) for suffix, rows in (("parquet", 401_000), ("csv", 401_000))],
+    "A": [partial(many_files, suffix=suffix) for suffix in ("parquet", "csv")],
     "B": [
         partial(one_wide_row, is_mixed=is_mixed, is_sklearn=is_sklearn)
         for is_mixed in (False, True)
@@ -215,7 +215,10 @@ class Workload:
             return [lambda: self.checkpoint, lambda: self.fitted, lambda: self.estimator]
         if action == "compare":
             folders = ["--output", self.folder / "comparison", "--runs", self.folder / "grid"]
-            flags = ["--single_task", "--seeds", 0, "--recipe", "smooth", *table_flags(self.path), *folders]
+            config = self.folder / "run.yaml"
+            # The rows of `train` have the trial's time already.
+            config.write_text("data: {class_path: mtl_mwgrad.TableDataModule}\nrecipe: smooth\n")
+            flags = ["--single_task", "--config", config, "--seeds", 0, *table_flags(self.path), *folders]
             return [partial(in_new_process, "compare", *flags)]
         if action == "sample":
             flags = ["--methods", "mwgrad_blob", "--particles", self.particles, "--steps", self.steps]
