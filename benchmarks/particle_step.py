@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 from equation_problems import EQUATIONS, make_network
+from lightning.pytorch import LightningModule
 from timing import interleaved, machine, quiet, ratio, step_times
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -60,6 +61,25 @@ def ours(problem: Problem, with_updates: bool) -> float:
     return statistics.mean(own for step, own in enumerate(times, start=1) if with_updates or step % every)
 
 
+class LoopInLightning(LightningModule):
+    """Shows what Lightning itself costs."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem = problem
+        self.networks = nn.ModuleList(problem.make_network() for _ in range(PARTICLES))
+
+    def training_step(self, batch: Any) -> Tensor:
+        return sum(sum(self.problem.losses(network, batch).values()) for network in self.networks)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), fused=True)
+
+
+def in_lightning(problem: Problem) -> float:
+    return statistics.mean(step_times(LoopInLightning(problem), problem.batch, problem.steps))
+
+
 def loop(problem: Problem, upgrad: bool) -> float:
     networks = nn.ModuleList(problem.make_network() for _ in range(PARTICLES))
     optimizer = torch.optim.AdamW(networks.parameters(), fused=True)
@@ -86,22 +106,22 @@ def main() -> None:
     options = parser.parse_args()
     quiet()
     print(machine())
-    print("| networks | loop, ms | ordinary step, ms | over the loop | UPGrad, ms | mean step, ms | over UPGrad |")
-    print("|---|---|---|---|---|---|---|")
+    print("| networks | ordinary step, ms | over a bare loop | over that loop in Lightning | mean step over UPGrad |")
+    print("|---|---|---|---|---|")
     for name, problem in problems().items():
         if not name.startswith(options.only):
             continue
         candidates = {
             "loop": partial(loop, problem, upgrad=False),
+            "lightning": partial(in_lightning, problem),
             "ordinary": partial(ours, problem, with_updates=False),
             "upgrad": partial(loop, problem, upgrad=True),
             "mean": partial(ours, problem, with_updates=True),
         }
         times = interleaved(candidates, options.rounds)
-        cells = [name]
-        for rival, own in (("loop", "ordinary"), ("upgrad", "mean")):
-            cells += [f"{1e3 * statistics.median(times[key]):.1f}" for key in (rival, own)]
-            cells.append(f"{ratio(times[own], times[rival]):.2f}")
+        pairs = [("ordinary", "loop"), ("ordinary", "lightning"), ("mean", "upgrad")]
+        cells = [name, f"{1e3 * statistics.median(times['ordinary']):.1f}"]
+        cells += [f"{ratio(times[own], times[rival]):.2f}" for own, rival in pairs]
         print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -12,10 +12,9 @@ model:
   priorities: {bottom_right: 1.25}  # the harder task wherever the two differ
   optimizer:
     class_path: mtl_mwgrad.Muon
-    init_args: {lr: 0.02, weight_decay: 0.05}
+    init_args: {lr: 0.02, weight_decay: 0.025}
   lr_scheduler:
     class_path: mtl_mwgrad.WarmupLinearDecay
     init_args: {warmup: 0.03}
 trainer:
-  max_epochs: 8
-  check_val_every_n_epoch: 4  # the rate falls to zero, so the last state is the best
+  max_epochs: 16
