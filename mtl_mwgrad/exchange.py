@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from mtl_mwgrad.structures import map_tensors
+
 #: Each tensor starts at a multiple of this many bytes, so that it can be viewed in any dtype.
 _ALIGNMENT = 16
 
@@ -86,6 +88,18 @@ class Exchange:
 
     def _place(self, is_on_host: bool) -> torch.device:
         return torch.device("cpu") if is_on_host else self._device
+
+
+class Parcel:
+    """A value with all its tensors in one buffer. Between a loader's processes, each tensor takes an open file."""
+
+    def __init__(self, value: Any) -> None:
+        packed = _Packed(map_tensors(Tensor.cpu, value))
+        self._skeleton, sizes = packed.header()
+        self._buffer = packed.buffer(True, torch.device("cpu"), sizes[True])
+
+    def opened(self) -> Any:
+        return _unpacked(self._skeleton, {True: self._buffer})
 
 
 class _Packed(pickle.Pickler):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 from functools import partial
 
@@ -10,7 +11,7 @@ import torch
 from lightning.pytorch.callbacks import EMAWeightAveraging, LambdaCallback
 from torch import nn
 from torch.testing import assert_close
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 import mtl_mwgrad as mw
 from mtl_mwgrad.training.particles.batches import BatchJoiner
@@ -132,7 +133,7 @@ class Augmenting(mw.MWGraDModule):
         return batch[0] + torch.randn_like(batch[0]), batch[1]
 
 
-@pytest.mark.parametrize("collate_fn", [None, lambda rows: torch.utils.data.default_collate(rows)])
+@pytest.mark.parametrize("collate_fn", [None, lambda rows: default_collate(rows)])
 def test_the_ranks_share_their_augmentation_and_their_heads_dropout_but_not_their_trunks(collate_fn):
     def fit():
         seen = {}
@@ -188,6 +189,18 @@ def test_batches_are_joined_whatever_their_padding_and_their_tasks():
     assert_close(targets, {"tag": torch.tensor([[1, -100], [2, 3]]), "y": torch.tensor([torch.nan, 1])}, equal_nan=True)
     with pytest.raises(ValueError, match=r"cannot join object objects.*collate_fn"):
         BatchJoiner().joined([object(), object()])
+
+
+def test_workers_hand_over_many_examples_without_an_open_file_for_each():
+    def fit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (400, 400))
+        rows = [(torch.randn(3), {"a": torch.tensor(0), "b": torch.tensor(1)}) for _ in range(2000)]
+        trainer = on_particles()
+        batches = DataLoader(rows, 500, collate_fn=lambda rows: default_collate(rows), num_workers=1, timeout=30)
+        trainer.fit(tiny_model(), batches)
+        return trainer.global_step
+
+    assert on_ranks(fit) == [2, 2]
 
 
 def test_the_command_gives_the_run_of_one_process():

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, default_collate
 
 from mtl_mwgrad.data.loaders import BatchedDataset
+from mtl_mwgrad.exchange import Parcel
 from mtl_mwgrad.step.batches import has_targets
 from mtl_mwgrad.tasks.task import MISSING
 
@@ -22,7 +23,7 @@ class Uncollated:
 
     def __init__(self, loader: int, examples: Sequence[object]) -> None:
         self.loader = loader
-        self.examples = list(examples)
+        self.examples = Parcel(list(examples))
 
 
 class Padding(NamedTuple):
@@ -75,7 +76,9 @@ class BatchJoiner:
         padding = padding or self._padding
         first = batches[0]
         if isinstance(first, Uncollated):
-            return self._collate_functions[first.loader](self._joined_lists([batch.examples for batch in batches]))
+            return self._collate_functions[first.loader](
+                self._joined_lists([batch.examples.opened() for batch in batches])
+            )
         if isinstance(first, Tensor):
             return self._joined_tensors(batches, padding)
         if isinstance(first, Mapping):
